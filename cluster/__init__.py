@@ -1,0 +1,1 @@
+"""Where the work runs: Dask clients and batch jobs."""

@@ -1,0 +1,1 @@
+"""Latent dynamics, observation families and priors."""

@@ -1,0 +1,1 @@
+"""Phase 1: the Markov chain on the approximate posterior."""

@@ -1,0 +1,1 @@
+"""Phase 2: a weight for each accepted state."""

@@ -1,0 +1,1 @@
+"""Exact Bayesian inference for state space models in two phases."""

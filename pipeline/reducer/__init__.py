@@ -1,0 +1,1 @@
+"""Weighted estimates, their errors and diagnostics."""

@@ -1,0 +1,1 @@
+"""Replication and calibration studies."""
