@@ -8,7 +8,7 @@ from itertools import islice, pairwise
 
 from ismcmc.errors import InputError
 from ismcmc.reading.grid import Grid, Request
-from ismcmc.reading.header import SEARCHED_ROWS, filled_cells, names_found
+from ismcmc.reading.header import SEARCHED_ROWS, filled_cells, holds_value, names_found
 from ismcmc.reading.layout import header_position, lay_out
 from ismcmc.reading.table_format import TableFormat
 
@@ -42,27 +42,26 @@ def _trimmed(lines: list[str], delimiter: str) -> list[str]:
     return [line.replace("\t", " ").strip() + "\n" for line in lines] if delimiter == " " else lines
 
 
-def _fit(
-    sample: list[str], delimiter: str, request: Request, table_format: TableFormat
-) -> tuple[int, bool, bool, int]:
-    """Ranks a delimiter: the wanted names that it finds, then whether rows match the header, then width."""
+def _fit(sample: list[str], delimiter: str, request: Request, table_format: TableFormat) -> tuple[int, ...]:
+    """Ranks a delimiter: by the wanted names it finds, values below them, rows that match, then width."""
     try:
         rows = list(csv.reader(_trimmed(sample, delimiter), delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
-        return -1, False, False, 0
+        return (-1,)
     header = header_position(rows, range(1, len(rows) + 1), request, table_format)
     if header is None:
-        return 0, False, False, 0
+        return (0,)
     width = len(rows[header])
-    widths = [len(row) for row in islice(filter(filled_cells, rows[header + 1 :]), 50)]
+    body = list(islice(filter(filled_cells, rows[header + 1 :]), 50))
+    widths = [len(row) for row in body]
     matches = widths.count(width) >= len(widths) / 2
     if width == 1:
         matches = all(count == 1 for count in widths)
     elif delimiter == " " and not matches:
-        return -1, False, False, 0
+        return (-1,)
     # Headers and dates hold spaces, so a space is the last resort.
     found = names_found(rows[header], request.names)
-    return found, matches, width > 1 and delimiter != " ", width
+    return found, any(map(holds_value, body[:10])), matches, width > 1 and delimiter != " ", width
 
 
 def _split(lines: list[str], delimiter: str, name: str) -> tuple[list[list[str]], Sequence[int]]:

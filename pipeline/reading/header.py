@@ -21,6 +21,8 @@ def holds_value(row: Row) -> bool:
 
 
 def names_found(row: Row, names: Sequence[str]) -> int:
+    if not names:
+        return 0
     keys = {header_key(cell_text(cell)) for cell in row}
     return sum(header_key(name) in keys for name in names)
 
@@ -28,12 +30,7 @@ def names_found(row: Row, names: Sequence[str]) -> int:
 def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The position of the row with most of `names` or, with none of them, of the fullest row of words."""
     rows = rows[:SEARCHED_ROWS]
-    scores = []
-    for row in rows:
-        scores.append(names_found(row, names))
-        # The rows below a whole header and its first values cannot change the choice.
-        if names and len(names) in scores[:-1] and holds_value(row):
-            break
+    scores = [names_found(row, names) for row in rows]
     if not any(scores):
         scores = _counts_of_words(rows)
     best = max(scores, default=0)
@@ -42,10 +39,10 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     header = scores.index(best)
     # A title or a row of group names may score as well as the header below it.
     for below in range(header + 1, len(scores)):
-        if scores[below] == best:
-            header = below
-        elif holds_value(rows[below]):
-            break
+        if scores[below] == best and not holds_value(rows[below]):
+            is_title = len(filled_cells(rows[header])) == 1 < len(filled_cells(rows[below]))
+            if is_title or not any(map(holds_value, rows[header + 1 : below])):
+                header = below
     return header
 
 

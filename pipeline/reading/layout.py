@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ismcmc.errors import InputError
 from ismcmc.reading.cells import Cell, cell_text, is_number, missing_spellings, quoted
+from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.grid import Column, Grid, Request, find_column
 from ismcmc.reading.header import Row, filled_cells, find_header, holds_value
 from ismcmc.reading.table_format import TableFormat
@@ -62,6 +63,11 @@ class _Layout:
                 f"{name} has no header. Put the column names above the values, or set data.header_row."
             )
         self.header = header
+        if table_format.header_row is None and sum(map(holds_value, rows[:header])) > 2:
+            self.notes.append(
+                f"{self._place(header)} is taken as the header, and the values above it are not read. "
+                "data.header_row sets another."
+            )
         self.headers = [cell_text(cell) for cell in rows[header]]
         self.named = [index for index, text in enumerate(self.headers) if text]
         self.wanted = [find_column(self.headers, column, name) for column in request.columns]
@@ -70,7 +76,7 @@ class _Layout:
     def grid(self) -> Grid:
         filled = [at for at in range(self.header + 1, len(self.rows)) if not _is_blank(self.rows[at])]
         start = self.header + 1
-        if len(filled) > 1 and self._is_units(self.rows[filled[0]]):
+        if len(filled) > 1 and self._is_units(self.rows[filled[0]], self.rows[filled[1]]):
             self._skip(filled[0], "a row of units")
             start = filled.pop(0) + 1
         footer = self._drop_footer(filled)
@@ -102,7 +108,7 @@ class _Layout:
         first = quoted(filled_cells(self.rows[at])[0])
         self.notes.append(f"{self._place(at)}: skipped {what}, which begins with {first}.")
 
-    def _is_units(self, row: Row) -> bool:
+    def _is_units(self, row: Row, below: Row) -> bool:
         if holds_value(row):
             return False
         words = [text for text in map(cell_text, row) if text.lower() not in self.missing]
@@ -110,7 +116,9 @@ class _Layout:
             return True
         if re.search(r"\d", "".join(words)):
             return False
-        if self.time is not None:
+        label = self.named[0]
+        lacks_label = label not in self.wanted and not filled_cells(row[: label + 1])
+        if self.time is not None or (lacks_label and any(map(is_date, below[: label + 1]))):
             return True
         # With no time, a first observation that is missing must keep its place.
         wanted = [cell_text(row[index]) for index in self.wanted if index < len(row)]

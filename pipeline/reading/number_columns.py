@@ -138,7 +138,7 @@ class _NumberColumn:
 
     def _marks_elsewhere(self) -> dict[str, str]:
         """The decimal marks that the other columns of numbers show, each with one such column's header."""
-        marks = {}
+        marks: dict[str, str] = {}
         for index, header in enumerate(self.grid.headers):
             cells = [] if index == self.index else self.grid.column(index)[:1000]
             texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in self.missing]

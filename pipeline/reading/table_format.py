@@ -86,7 +86,7 @@ class TableFormat:
         except (LookupError, ValueError):
             raise self._error(
                 "encoding", 'is not a known encoding. Examples: "utf-8", "cp1250", "shift_jis".'
-            )
+            ) from None
 
     def _check_date_format(self) -> None:
         if self.date_format is None:

@@ -85,7 +85,9 @@ class _DateColumn:
             try:
                 stamps.append(cell if isinstance(cell, datetime) else _strptime(cell_text(cell), pattern))
             except ValueError:
-                raise self._error(row, f"does not fit data.date_format = {pattern!r}. Correct one of them.")
+                raise self._error(
+                    row, f"does not fit data.date_format = {pattern!r}. Correct one of them."
+                ) from None
         if "%y" in pattern and not any(isinstance(cell, datetime) for cell in self.cells):
             years = _with_centuries([stamp.year % 100 for stamp in stamps])
             stamps = [stamp.replace(year=year) for stamp, year in zip(stamps, years, strict=True)]
