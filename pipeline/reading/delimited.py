@@ -28,7 +28,7 @@ def delimited_grid(text: str, name: str, request: Request, table_format: TableFo
     lines = io.StringIO(text).readlines()
     if delimiter is None:
         sample = lines[: (table_format.header_row or 0) + SEARCHED_ROWS]
-        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(sample, candidate, request, table_format))
+        delimiter = max(_candidates(sample), key=lambda mark: _fit(sample, mark, request, table_format))
     rows, row_numbers = _split(lines, delimiter, name)
     grid = lay_out(name, rows, row_numbers, request, table_format, delimiter)
     if len(grid.headers) == 1 and table_format.separator is None and table_format.decimal_mark is None:
@@ -36,6 +36,13 @@ def delimited_grid(text: str, name: str, request: Request, table_format: TableFo
     if len(rows) < len(lines):
         _note_swallowed_rows(grid, rows, row_numbers)
     return grid
+
+
+def _candidates(sample: list[str]) -> list[str]:
+    """The delimiters that occur, and one that does not, which stands for a file of one column."""
+    text = "".join(sample)
+    absent = [mark for mark in _DELIMITERS if mark not in text]
+    return [mark for mark in _DELIMITERS if mark not in absent[1:]]
 
 
 def _trimmed(lines: list[str], delimiter: str) -> list[str]:
