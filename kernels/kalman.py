@@ -1,0 +1,213 @@
+"""The Kalman recursions, in information form, for eight values of θ at once.
+
+Each observation is replaced by log g̃(s) = slope (s − point) − ½ curvature (s − point)². A missing
+value or a zero return has no curvature, which this form takes in its stride.
+
+`backward` carries the information (Ω, ω) that later data hold about the state, and takes in the noise
+sources R_k one at a time. That leaves the smoothing law as a forward recursion:
+
+    ε_k | x ~ N(shift − gain · x, variance),    x ← x + R_k ε_k
+
+`forward` follows its mean, and the ψ-APF draws from it.
+"""
+
+import math
+
+from ismcmc.kernels.compile import helper, inline
+from ismcmc.kernels.lanes import Lanes, spread, where
+from ismcmc.kernels.linear import (
+    Sparse,
+    System,
+    add_row,
+    copy,
+    dot,
+    fill,
+    first_source,
+    row_dot,
+    step_into,
+    transform,
+    values_at,
+)
+from ismcmc.kernels.observations import Observations, observed, regression
+from ismcmc.kernels.special import log
+from ismcmc.kernels.structs import Struct
+from ismcmc.kernels.views import Lanes1, Lanes2, lanes_array
+
+# Where the data shrink a noise variance further than this, too few digits of Ω are left.
+_LEAST_VARIANCE = 1e-13
+
+
+class Smoother(Struct):
+    system: System
+    data: Observations
+    point: Lanes2  # (time, series)
+    slope: Lanes2
+    curvature: Lanes2
+    change: Lanes2  # the smoothed signal less `point`
+    gain: Lanes2  # (source, state)
+    shift: Lanes1
+    variance: Lanes1
+    states: Lanes2  # (time, reported): the smoothed mean
+    energy: Lanes1  # (1,) Σ ε² along it
+    x: Lanes1  # after `forward`, the whole smoothed state at the last time
+    vector: Lanes1
+    matrix: Lanes2
+    spare: Lanes2
+
+
+def new_smoother(system: System, data: Observations) -> Smoother:
+    (steps, series), dimension = data.y.shape, system.dimension
+    sources = system.first.noise.rows + (steps - 1) * system.later.noise.rows
+    return Smoother(
+        system,
+        data,
+        *(lanes_array(steps, series) for _ in range(4)),
+        lanes_array(sources, dimension),
+        lanes_array(sources),
+        lanes_array(sources),
+        lanes_array(steps, system.reported),
+        lanes_array(1),
+        *(lanes_array(dimension) for _ in range(2)),
+        *(lanes_array(dimension, dimension) for _ in range(2)),
+    )
+
+
+@inline
+def _offset(smoother: Smoother, t: int, series: int) -> Lanes:
+    total = regression(smoother.data, t, series)
+    offset = smoother.system.offset
+    for entry in range(offset.starts[series], offset.starts[series + 1]):
+        total += values_at(offset, t)[entry]
+    return total
+
+
+@inline
+def _times_row(symmetric: Lanes2, matrix: Sparse, values: Lanes1, row: int, out: Lanes1) -> None:
+    for i in range(len(out)):
+        out[i] = row_dot(matrix, values, row, symmetric[i], None)
+
+
+@inline
+def _pull_through(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes2) -> None:
+    """out = Tᵀ sourceᵀ."""
+    for i in range(len(out)):
+        fill(out[i], 0.0)
+    for row in range(transition.rows):
+        for entry in range(transition.starts[row], transition.starts[row + 1]):
+            target, value = out[transition.columns[entry]], values[entry]
+            for j in range(len(out)):
+                target[j] += value * source[j, row]
+
+
+@helper
+def backward(smoother: Smoother) -> None:
+    system, data, loading = smoother.system, smoother.data, smoother.system.loading
+    information, omega, u = smoother.matrix, smoother.x, smoother.vector
+    dimension = len(omega)
+    fill(omega, 0.0)
+    for i in range(dimension):
+        fill(information[i], 0.0)
+    for t in range(len(data.y) - 1, -1, -1):
+        z = values_at(loading, t)
+        for series in range(data.y.shape[1]):
+            if observed(data, t, series):
+                curvature = smoother.curvature[t, series]
+                pull = smoother.slope[t, series] + curvature * (
+                    smoother.point[t, series] - _offset(smoother, t, series)
+                )
+                add_row(loading, z, series, pull, omega, None)
+                for entry in range(loading.starts[series], loading.starts[series + 1]):
+                    add_row(loading, z, series, curvature * z[entry], information[loading.columns[entry]], None)
+
+        step = step_into(system, t)
+        noise = values_at(step.noise, t - 1)
+        for k in range(step.noise.rows - 1, -1, -1):
+            source = first_source(system, t) + k
+            _times_row(information, step.noise, noise, k, u)
+            variance = 1.0 / (1.0 + max(row_dot(step.noise, noise, k, u, None), 0.0))
+            shift = variance * row_dot(step.noise, noise, k, omega, None)
+            smoother.variance[source], smoother.shift[source] = variance, shift
+            for i in range(dimension):
+                gain = u[i] * variance
+                smoother.gain[source, i] = gain
+                omega[i] -= u[i] * shift
+                for j in range(i + 1):
+                    information[j, i] = information[i, j] = information[i, j] - gain * u[j]
+
+        if t:
+            transition = values_at(step.transition, t - 1)
+            _times_row(information, step.intercept, values_at(step.intercept, t - 1), 0, u)
+            for i in range(dimension):
+                u[i] = omega[i] - u[i]
+                omega[i] = 0.0
+            for i in range(dimension):
+                add_row(step.transition, transition, i, u[i], omega, None)
+            _pull_through(step.transition, transition, information, smoother.spare)
+            _pull_through(step.transition, transition, smoother.spare, information)
+
+
+@helper
+def forward(smoother: Smoother) -> None:
+    """Fill `states`, `change` and `energy`."""
+    system, x, moved = smoother.system, smoother.x, smoother.vector
+    energy = spread(0.0)
+    for t in range(len(smoother.states)):
+        step = step_into(system, t)
+        transform(step.transition, values_at(step.transition, t - 1), x, moved, None)
+        add_row(step.intercept, values_at(step.intercept, t - 1), 0, spread(1.0), moved, None)
+        for k in range(step.noise.rows):
+            source = first_source(system, t) + k
+            epsilon = smoother.shift[source] - dot(smoother.gain[source], moved, None)
+            energy += epsilon * epsilon
+            add_row(step.noise, values_at(step.noise, t - 1), k, epsilon, moved, None)
+        copy(moved, x)
+        copy(moved, smoother.states[t])
+        for series in range(smoother.change.shape[1]):
+            signal = row_dot(system.loading, values_at(system.loading, t), series, moved, None)
+            smoother.change[t, series] = signal + _offset(smoother, t, series) - smoother.point[t, series]
+    smoother.energy[0] = energy
+
+
+@helper
+def log_volume(smoother: Smoother) -> Lanes:
+    """½ Σ log variance, the log determinant's part in the Gaussian integral; NaN where it is unreliable."""
+    total, product, least = spread(0.0), spread(1.0), spread(1.0)
+    initial = smoother.system.first.noise.rows
+    for source in range(len(smoother.variance)):
+        product *= smoother.variance[source]
+        if source >= initial:
+            least = min(least, smoother.variance[source])
+        if source < initial or source % 16 == 0:
+            total += log(product)
+            product = spread(1.0)
+    return where(least < _LEAST_VARIANCE, math.nan, 0.5 * (total + log(product)))
+
+
+@helper
+def signal_variances(smoother: Smoother, out: Lanes2) -> None:
+    """The smoothed variance of each signal, after `backward`."""
+    system, covariance, spare, u = smoother.system, smoother.matrix, smoother.spare, smoother.vector
+    dimension = len(u)
+    for t in range(len(out)):
+        step = step_into(system, t)
+        transition, noise = values_at(step.transition, t - 1), values_at(step.noise, t - 1)
+        for i in range(dimension):
+            _times_row(covariance, step.transition, transition, i, spare[i])
+        for i in range(dimension):
+            _times_row(spare, step.transition, transition, i, covariance[i])
+        for k in range(step.noise.rows):
+            source = first_source(system, t) + k
+            gain = smoother.gain[source]
+            for i in range(dimension):
+                u[i] = -dot(covariance[i], gain, None)
+            # With u = Cov(x, ε) + ½ Var(ε) R, the covariance gains R uᵀ + u Rᵀ.
+            add_row(step.noise, noise, k, 0.5 * (smoother.variance[source] - dot(gain, u, None)), u, None)
+            for entry in range(step.noise.starts[k], step.noise.starts[k + 1]):
+                i = step.noise.columns[entry]
+                for j in range(dimension):
+                    covariance[i, j] += noise[entry] * u[j]
+                    covariance[j, i] += noise[entry] * u[j]
+        z = values_at(system.loading, t)
+        for series in range(out.shape[1]):
+            _times_row(covariance, system.loading, z, series, u)
+            out[t, series] = row_dot(system.loading, z, series, u, None)

@@ -1,0 +1,178 @@
+"""`Lanes`: eight numbers in SIMD registers, with the operators of one number.
+
+The lanes hold eight values of θ in the Kalman recursions and eight particles in a filter. No lane
+depends on another, so a result is the same to the last bit whatever shares its registers.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+
+WIDTH = 8
+
+
+class LanesType(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"lanes({element})")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number | types.Boolean) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if self.can_convert_from(context, other) else None
+
+
+REALS, BITS, MASK = (LanesType(element) for element in (types.float64, types.uint64, types.boolean))
+Lanes: TypeAlias = Annotated[Any, REALS]
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
+        element = manager.lookup(lanes.element).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), order))
+
+
+@lower_cast(types.Number, LanesType)
+@lower_cast(types.Boolean, LanesType)
+def _broadcast(context: Any, builder: Any, source: Any, lanes: LanesType, value: Any) -> Any:
+    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    element = context.cast(builder, value, source, lanes.element)
+    return _shuffle(builder, builder.insert_element(empty, element, ir.IntType(32)(0)), empty, [0] * WIDTH)
+
+
+def _define(functions: list[Any], arity: int, emitters: dict[LanesType, Callable], result: Any = None) -> None:
+    """Make `functions` take lanes of the kinds in `emitters`; a plain number stands for eight."""
+
+    def resolve(self: Any, args: tuple, keywords: dict) -> Any:
+        kinds = {arg for arg in args if not isinstance(arg, types.Number | types.Boolean)}
+        if len(args) != arity or len(kinds) != 1 or (kind := kinds.pop()) not in emitters:
+            return None
+        return (result or kind)(*[kind] * arity)
+
+    def lower(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        return emitters[signature.args[0]](builder, *args)
+
+    for function in functions:
+        infer_global(function)(type("OnLanes", (AbstractTemplate,), {"generic": resolve}))
+        lower_builtin(function, *[LanesType] * arity)(lower)
+
+
+def _instruction(name: str, **options: Any) -> Callable:
+    return lambda builder, *args: getattr(builder, name)(*args, **options)
+
+
+def _llvm(name: str) -> Callable:
+    def emit(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(x.type, [x.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f64"), [x])
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable:
+    compare = "fcmp_unordered" if symbol == "!=" else "fcmp_ordered"
+    return lambda builder, a, b: getattr(builder, compare)(symbol, a, b)
+
+
+def _extreme(symbol: str) -> Callable:
+    # As in Python, the first argument wins where either is NaN.
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
+
+
+def _with_in_place(name: str) -> list[Any]:
+    return [getattr(operator, name), getattr(operator, "i" + name.rstrip("_"))]
+
+
+for _name, _real in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _emitters = {REALS: _instruction(_real, flags=("contract",))}
+    if _name == "add":
+        _emitters[BITS] = _instruction("add")
+    _define(_with_in_place(_name), 2, _emitters)
+for _name in ("and_", "or_", "xor"):
+    _define(_with_in_place(_name), 2, {BITS: _instruction(_name), MASK: _instruction(_name)})
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _define([getattr(operator, _name)], 2, {REALS: _comparison(_symbol)}, MASK)
+_define([operator.lshift], 2, {BITS: _instruction("shl")})
+_define([operator.rshift], 2, {BITS: _instruction("lshr")})
+_define([operator.invert], 1, {MASK: _instruction("not_")})
+_define([operator.neg], 1, {REALS: _instruction("fneg")})
+_define([abs, math.fabs], 1, {REALS: _llvm("fabs")})
+_define([math.sqrt], 1, {REALS: _llvm("sqrt")})
+_define([max], 2, {REALS: _extreme(">")})
+_define([min], 2, {REALS: _extreme("<")})
+
+
+@intrinsic
+def where(context: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    return REALS(MASK, REALS, REALS), lambda context, builder, signature, args: builder.select(*args)
+
+
+@intrinsic
+def spread(context: Any, value: Any) -> Any:
+    """A number in every lane."""
+    return REALS(REALS), lambda context, builder, signature, args: args[0]
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, args: list) -> Any:
+    return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def to_bits(context: Any, x: Any) -> Any:
+    return BITS(REALS), _bitcast
+
+
+@intrinsic
+def from_bits(context: Any, x: Any) -> Any:
+    return REALS(BITS), _bitcast
+
+
+@intrinsic
+def any_lane(context: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        return cgutils.is_not_null(builder, builder.bitcast(args[0], ir.IntType(WIDTH)))
+
+    return types.boolean(MASK), emit
+
+
+def _reduction(combine: Callable) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        x = args[0]
+        for distance in (4, 2, 1):
+            x = combine(builder, x, _shuffle(builder, x, x, [lane ^ distance for lane in range(WIDTH)]))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    def reduce_lanes(context: Any, x: Any) -> Any:
+        return types.float64(REALS), emit
+
+    return intrinsic(reduce_lanes)
+
+
+lane_sum = _reduction(_instruction("fadd"))
+lane_max = _reduction(_extreme(">"))
+
+
+@intrinsic
+def interleave(context: Any, a: Any, b: Any) -> Any:
+    """Two `Lanes` that between them hold every pair (a[i], b[i]) side by side."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        orders = [[i + shift for i in range(odd, WIDTH, 2) for shift in (0, WIDTH)] for odd in (0, 1)]
+        halves = [_shuffle(builder, args[0], args[1], order) for order in orders]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(REALS, 2)(REALS, REALS), emit

@@ -1,0 +1,158 @@
+"""The Laplace approximation L_a(θ), and a refit of its Gaussian for the ψ-APF."""
+
+import math
+
+import numpy as np
+
+from ismcmc.kernels.compile import entry, helper, kernel
+from ismcmc.kernels.estimator import Estimator, new_faults, new_trajectory, no_trace, theta_lanes
+from ismcmc.kernels.faults import UNCONVERGED
+from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume, signal_variances
+from ismcmc.kernels.lanes import Lanes, any_lane, spread, where
+from ismcmc.kernels.linear import build
+from ismcmc.kernels.observations import bind, expansion, log_density, normaliser, observed
+from ismcmc.kernels.structs import Struct
+from ismcmc.kernels.views import Floats2, Ints, Lanes1, Lanes2, lanes_array
+
+_HALVINGS = 40
+
+
+class Laplace(Struct):
+    smoother: Smoother
+    start: Floats2  # (time, series): every search begins here, so L_a is a function of θ alone
+    iterations: int  # 1 is the global approximation
+    tolerance: float  # on the square of a Newton step, in the observation's own scale
+    log_likelihood: Lanes1  # (1,)
+    unconverged: Lanes1  # (1,) 1 or 0
+    faults: Ints
+
+
+def laplace_estimator(
+    smoother: Smoother, theta: np.ndarray, start: np.ndarray, iterations: int, tolerance: float
+) -> Estimator:
+    laplace = Laplace(smoother, start, iterations, tolerance, lanes_array(1), lanes_array(1), new_faults())
+    nothing = new_trajectory(0, 0, 0)
+    return Estimator(laplace, find_mode, _look_up, no_trace, nothing, laplace.faults, theta_lanes(theta))
+
+
+@helper
+def _move(smoother: Smoother, fraction: Lanes) -> Lanes:
+    """Move the points by a fraction of the Newton step and expand the density there. Returns its sum."""
+    data, total = smoother.data, spread(0.0)
+    for t in range(len(data.y)):
+        for series in range(data.y.shape[1]):
+            if observed(data, t, series):
+                point = smoother.point[t, series]
+                point = where(fraction == 0.0, point, point + fraction * smoother.change[t, series])
+                value, slope, curvature = expansion(data, t, series, point)
+                smoother.point[t, series] = point
+                smoother.slope[t, series] = slope
+                smoother.curvature[t, series] = curvature
+                total += value
+    return total
+
+
+@helper
+def _measure_step(smoother: Smoother) -> tuple[Lanes, Lanes, Lanes]:
+    """The step's largest square, Σ slope · change and Σ curvature · change²."""
+    largest, linear, quadratic = spread(0.0), spread(0.0), spread(0.0)
+    for t in range(len(smoother.change)):
+        for series in range(smoother.change.shape[1]):
+            change = smoother.change[t, series]
+            first, second = (
+                smoother.slope[t, series] * change,
+                smoother.curvature[t, series] * change * change,
+            )
+            largest = max(largest, max(first * first, second))
+            linear += first
+            quadratic += second
+    return largest, linear, quadratic
+
+
+@helper
+def _density_after_step(smoother: Smoother) -> Lanes:
+    data, total = smoother.data, spread(0.0)
+    for t in range(len(data.y)):
+        for series in range(data.y.shape[1]):
+            if observed(data, t, series):
+                total += log_density(data, t, series, smoother.point[t, series] + smoother.change[t, series])
+    return total
+
+
+@entry
+def find_mode(laplace: Laplace, theta: Lanes1) -> None:
+    """Damped Newton on log g(y | s) − ½ Σ ε². A lane that has converged stands still."""
+    smoother = laplace.smoother
+    build(smoother.system, theta)
+    bind(smoother.data, theta, None)
+    for t in range(len(laplace.start)):
+        for series in range(laplace.start.shape[1]):
+            smoother.point[t, series] = laplace.start[t, series]
+    zero = spread(0.0)
+    density = _move(smoother, zero)
+    # The start is no path of this θ's dynamics, so its objective is unknown until a whole step is taken.
+    objective, old_energy = spread(-math.inf), zero
+    energy, linear, quadratic, moving = zero, zero, zero, zero == 0.0
+    for iteration in range(laplace.iterations):
+        backward(smoother)
+        forward(smoother)
+        energy = smoother.energy[0]
+        largest, linear, quadratic = _measure_step(smoother)
+        moving = moving & (largest > laplace.tolerance) & (energy < math.inf)
+        if iteration == laplace.iterations - 1 or not any_lane(moving):
+            break
+        cross = energy - linear + quadratic  # Σ ε_old ε_new, by the normal equations
+        floor = objective - 1e-10 * abs(objective)
+        step = fraction = where(moving, 1.0, 0.0)
+        reached = old_energy
+        for _ in range(_HALVINGS):
+            density = _move(smoother, step)
+            rest = 1.0 - fraction
+            reached = rest * rest * old_energy + 2.0 * rest * fraction * cross + fraction * fraction * energy
+            worse = moving & ~(density - 0.5 * reached > floor)
+            if not any_lane(worse):
+                break
+            step = where(worse, -0.5 * fraction, 0.0)
+            fraction += step
+        known = (objective > -math.inf) | (fraction == 1.0)
+        objective, old_energy = where(known, density - 0.5 * reached, objective), reached
+
+    density += linear - 0.5 * quadratic
+    if any_lane(moving):
+        # Far from its point the expansion can promise more than the density gives.
+        density = where(moving, _density_after_step(smoother), density)
+    laplace.log_likelihood[0] = density + normaliser(smoother.data) - 0.5 * energy + log_volume(smoother)
+    laplace.unconverged[0] = where(moving, laplace.iterations > 1, 0.0)
+
+
+@kernel
+def _look_up(laplace: Laplace, lane: int, particles: int, key: int) -> float:
+    laplace.faults[UNCONVERGED] += int(laplace.unconverged[0, lane])
+    return laplace.log_likelihood[0, lane]
+
+
+@helper
+def refit(smoother: Smoother, variances: Lanes2) -> None:
+    """Fit each g̃ to the density over its whole smoothing law, and not only at the mode.
+
+    This is efficient importance sampling with a three-point Gauss-Hermite rule. It needs a solve
+    before it, and another after.
+    """
+    data = smoother.data
+    signal_variances(smoother, variances)
+    for t in range(len(data.y)):
+        for series in range(data.y.shape[1]):
+            if observed(data, t, series):
+                change, old = smoother.change[t, series], smoother.curvature[t, series]
+                centre, reach = smoother.point[t, series] + change, math.sqrt(3.0 * variances[t, series])
+                below = log_density(data, t, series, centre - reach)
+                middle = log_density(data, t, series, centre)
+                above = log_density(data, t, series, centre + reach)
+                inverse = 1.0 / reach
+                slope = 0.5 * (above - below) * inverse
+                curvature = max((2.0 * middle - above - below) * inverse * inverse, 0.0)
+                # A much sharper fit has met a wall in the density, and would starve the other tail.
+                sound = (curvature <= 4.0 * old + 1e-6) & (abs(slope) < math.inf) & (reach > 1e-5 * abs(centre))
+                smoother.point[t, series] = centre
+                smoother.slope[t, series] = where(sound, slope, smoother.slope[t, series] - old * change)
+                smoother.curvature[t, series] = where(sound, curvature, old)

@@ -1,0 +1,179 @@
+"""Linear-Gaussian dynamics in sparse form, for eight values of θ.
+
+    x_1 = a + R_1 ε,    x_{t+1} = c_t + T_t x_t + R_t ε,    signal_t = d_t + Z_t x_t,    ε ~ N(0, I)
+
+R may have any rank, so singular noise needs no special case.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from ismcmc.kernels.compile import helper, inline
+from ismcmc.kernels.lanes import WIDTH, Lanes, spread
+from ismcmc.kernels.observations import read
+from ismcmc.kernels.structs import Struct, call, pointer
+from ismcmc.kernels.views import Floats, Floats3, Ints, Lanes1, Lanes2, flat, lanes_array
+
+
+class Matrices(Struct):
+    """The dense matrices for one θ. The first axis is time, of length 1 where a matrix is constant."""
+
+    initial_mean: Floats3  # (1, 1, state)
+    initial_noise: Floats3  # (1, source, state): R_1 transposed
+    intercept: Floats3  # (time, 1, state)
+    transition: Floats3  # (time, state, state)
+    noise: Floats3  # (time, source, state): R transposed
+    offset: Floats3  # (time, series, 1)
+    loading: Floats3  # (time, series, state)
+
+
+class Sparse(Struct):
+    """The entries of `dense` that can be non-zero, row by row."""
+
+    dense: Floats3
+    rows: int
+    source_row: Ints
+    starts: Ints
+    columns: Ints
+    values: Lanes2  # (time, entry)
+
+
+def sparse(dense: np.ndarray, pattern: np.ndarray, drop_empty_rows: bool = False) -> Sparse:
+    kept = np.flatnonzero(pattern.any(axis=1) | (not drop_empty_rows))
+    starts = np.concatenate([[0], np.cumsum(pattern[kept].sum(axis=1))]).astype(np.int64)
+    columns = np.ascontiguousarray(np.nonzero(pattern[kept])[1])
+    return Sparse(dense, len(kept), kept, starts, columns, lanes_array(len(dense), len(columns)))
+
+
+class Step(Struct):
+    intercept: Sparse
+    transition: Sparse
+    noise: Sparse
+
+
+class System(Struct):
+    dimension: int
+    reported: int  # the leading components of the state are stored; the rest are lags
+    first: Step
+    later: Step
+    offset: Sparse
+    loading: Sparse
+    fill: Annotated[Any, pointer(None, Floats, Matrices)]
+    matrices: Matrices
+    parameter_index: Ints
+    parameters: Floats  # those of θ, then the structure's constants
+
+
+class Structure(NamedTuple):
+    """What a model's system looks like at any θ."""
+
+    fill: Any
+    matrices: dict[str, np.ndarray]
+    patterns: dict[str, np.ndarray]
+    reported: int
+    constants: np.ndarray
+
+
+def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
+    dense = {name: matrix.copy() for name, matrix in structure.matrices.items()}
+    parts = {name: sparse(dense[name], structure.patterns[name], name.endswith("noise")) for name in dense}
+    dimension = dense["transition"].shape[1]
+    nothing = sparse(np.zeros((1, dimension, 0)), np.zeros((dimension, 0), bool))
+    return System(
+        dimension=dimension,
+        reported=structure.reported,
+        first=Step(parts["initial_mean"], nothing, parts["initial_noise"]),
+        later=Step(parts["intercept"], parts["transition"], parts["noise"]),
+        offset=parts["offset"],
+        loading=parts["loading"],
+        fill=structure.fill,
+        matrices=Matrices(**dense),
+        parameter_index=parameter_index,
+        parameters=np.concatenate([np.zeros(len(parameter_index)), structure.constants]),
+    )
+
+
+@helper
+def _gather(matrix: Sparse, lane: int) -> None:
+    unseen = 0
+    numbers = flat(matrix.dense)
+    for i in range(len(numbers)):
+        unseen += numbers[i] != 0.0
+    for time in range(len(matrix.dense)):
+        for row in range(matrix.rows):
+            for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+                value = matrix.dense[time, matrix.source_row[row], matrix.columns[entry]]
+                matrix.values[time, entry, lane] = value
+                unseen -= value != 0.0
+    if unseen:
+        raise ValueError("a system matrix has an entry that was 0 at every trial value of θ; pass sparse=False")
+
+
+@helper
+def build(system: System, theta: Lanes1) -> None:
+    for lane in range(WIDTH):
+        for i in range(len(system.parameter_index)):
+            system.parameters[i] = theta[system.parameter_index[i], lane]
+        call(system.fill, system.parameters, system.matrices)
+        first, later = system.first, system.later
+        for matrix in (first.intercept, first.noise, later.intercept, later.transition, later.noise):
+            _gather(matrix, lane)
+        _gather(system.offset, lane)
+        _gather(system.loading, lane)
+
+
+@inline
+def step_into(system: System, t: int) -> Step:
+    return system.later if t else system.first
+
+
+@inline
+def first_source(system: System, t: int) -> int:
+    """How many noise sources act before time t."""
+    return system.first.noise.rows + (t - 1) * system.later.noise.rows if t else 0
+
+
+@inline
+def values_at(matrix: Sparse, t: int) -> Lanes1:
+    return matrix.values[t if len(matrix.values) > 1 else 0]
+
+
+@inline
+def row_dot(matrix: Sparse, values: Lanes1, row: int, x: Lanes1, lane: int | None) -> Lanes:
+    total = spread(0.0)
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        total += read(values, entry, lane) * x[matrix.columns[entry]]
+    return total
+
+
+@inline
+def add_row(matrix: Sparse, values: Lanes1, row: int, factor: Lanes, x: Lanes1, lane: int | None) -> None:
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        x[matrix.columns[entry]] += factor * read(values, entry, lane)
+
+
+@inline
+def transform(matrix: Sparse, values: Lanes1, x: Lanes1, out: Lanes1, lane: int | None) -> None:
+    for row in range(len(out)):
+        out[row] = row_dot(matrix, values, row, x, lane)
+
+
+@inline
+def dot(a: Lanes1, b: Lanes1, lane: int | None) -> Lanes:
+    total = spread(0.0)
+    for i in range(len(b)):
+        total += read(a, i, lane) * b[i]
+    return total
+
+
+@inline
+def fill(x: Lanes1, value: Lanes) -> None:
+    for i in range(len(x)):
+        x[i] = value
+
+
+@inline
+def copy(source: Any, target: Any) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]

@@ -1,0 +1,83 @@
+"""The data and the density of each series given its signal."""
+
+import math
+from typing import Any
+
+from ismcmc.kernels.compile import helper, inline
+from ismcmc.kernels.lanes import Lanes, spread
+from ismcmc.kernels.structs import Struct, call, pointer, pointer_at
+from ismcmc.kernels.views import Floats2, Ints, Ints2, Lanes1, Lanes2
+
+_density_at = pointer_at(pointer(Lanes, float, Lanes, float, Lanes1))
+_expansion_at = pointer_at(pointer(tuple[Lanes, Lanes, Lanes], float, Lanes, float, Lanes1))
+_normaliser_at = pointer_at(pointer(Lanes, Floats2, Floats2, int, Lanes1))
+
+
+class Observations(Struct):
+    """log g(y | s) = density(y, s, u, p) + normaliser(y, u, p), with s = latent signal + covariates · β."""
+
+    y: Floats2  # (time, series), NaN where missing
+    size: Floats2  # (time, series): the exposure or the trials
+    covariates: Floats2  # (time, covariate)
+    beta_index: Ints2  # (series, covariate), positions in θ
+    parameter_index: Ints2  # (series, parameter), positions in θ
+    density: Ints  # (series,) kernel addresses
+    expansion: Ints  # the density with its slope and its curvature in s
+    normaliser: Ints  # summed over a series
+    normaliser_varies: bool
+    beta: Lanes2
+    parameters: Lanes2
+    constant: Lanes1  # (1,) the normalisers' sum; NaN until it is first needed
+
+
+@inline
+def read(values: Lanes1, index: int, lane: int | None) -> Any:
+    """All the lanes of an item, or only one."""
+    if lane is None:
+        return values[index]
+    return values[index, lane]
+
+
+@helper
+def bind(data: Observations, theta: Lanes1, lane: int | None) -> None:
+    """Take the parameters from all the lanes of θ, or spread those of one."""
+    for series in range(data.y.shape[1]):
+        for i in range(data.beta.shape[1]):
+            data.beta[series, i] = read(theta, data.beta_index[series, i], lane)
+        for i in range(data.parameters.shape[1]):
+            data.parameters[series, i] = read(theta, data.parameter_index[series, i], lane)
+
+
+@helper
+def normaliser(data: Observations) -> Lanes:
+    if data.normaliser_varies or math.isnan(data.constant[0, 0]):
+        total = spread(0.0)
+        for series in range(data.y.shape[1]):
+            total += call(_normaliser_at(data.normaliser[series]), data.y, data.size, series, data.parameters[series])
+        data.constant[0] = total
+    return data.constant[0]
+
+
+@inline
+def observed(data: Observations, t: int, series: int) -> bool:
+    return not math.isnan(data.y[t, series])
+
+
+@inline
+def regression(data: Observations, t: int, series: int) -> Lanes:
+    total = spread(0.0)
+    for i in range(data.covariates.shape[1]):
+        total += data.covariates[t, i] * data.beta[series, i]
+    return total
+
+
+@inline
+def log_density(data: Observations, t: int, series: int, signal: Lanes) -> Lanes:
+    function = _density_at(data.density[series])
+    return call(function, data.y[t, series], signal, data.size[t, series], data.parameters[series])
+
+
+@inline
+def expansion(data: Observations, t: int, series: int, signal: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    function = _expansion_at(data.expansion[series])
+    return call(function, data.y[t, series], signal, data.size[t, series], data.parameters[series])

@@ -1,0 +1,258 @@
+"""Bootstrap filters for dynamics that can only be simulated, and the multilevel weighting.
+
+    M_t = the dynamics on a mesh of 2^level steps,    G_t = g_t
+
+The multilevel weighting (Franks, Jasra, Law and Vihola) adds to that estimate Δ_L / P(L), for a
+random finer level L. Δ_L comes from one filter on pairs of paths, of levels L and L − 1, driven by
+the same Brownian motion and weighted by the mean of their potentials.
+"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+
+from ismcmc.kernels.compile import entry, helper, kernel
+from ismcmc.kernels.estimator import (
+    Estimator,
+    Trajectory,
+    new_faults,
+    new_trajectory,
+    nothing_shared,
+    theta_lanes,
+)
+from ismcmc.kernels.filter import FeynmanKac, Filter, FilterOptions, particles_of
+from ismcmc.kernels.lanes import WIDTH, Lanes, lane_sum, spread, where
+from ismcmc.kernels.linear import copy
+from ismcmc.kernels.observations import Observations, bind, normaliser
+from ismcmc.kernels.random import Noise, new_noise, reseed, subkey
+from ismcmc.kernels.resampling import pick
+from ismcmc.kernels.smoothers import Sweep, new_sweep
+from ismcmc.kernels.special import exp, log
+from ismcmc.kernels.structs import Struct, call, pointer
+from ismcmc.kernels.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
+
+
+class Clock(Struct):
+    """What a model's own functions need in order to move particles."""
+
+    times: Floats  # (time + 1,), from the initial state on
+    level: Ints  # (1,)
+    noise: Noise
+    data: Observations
+    parameter_index: Ints
+    parameters: Lanes1
+
+
+class Dynamics(Struct):
+    """move(clock, t, x, coupled) takes rows of particles to time t; coupled rows hold two states each.
+
+    potential(clock, t, x) is log g_t for one row, and signals(clock, t, x, out) its signals.
+    """
+
+    clock: Clock
+    move: Annotated[Any, pointer(None, Clock, int, Lanes2, bool)]
+    potential: Annotated[Any, pointer(Lanes, Clock, int, Lanes1)]
+    signals: Annotated[Any, pointer(None, Clock, int, Lanes1, Lanes1)]
+    dimension: int
+
+
+class Simulated(Struct):
+    dynamics: Dynamics
+    level: int
+    sweep: Sweep
+    trajectory: Trajectory
+    theta: Lanes1
+
+
+class Multilevel(Struct):
+    base: Simulated
+    pairs: Sweep
+    level_chances: Floats  # of the levels above the base
+    stream: Words
+    masses: Lanes2  # (2, row): the final weights, tilted to the fine and to the coarse model
+    terms: Floats  # (3,) the parts of V from the base, the fine and the coarse model, over V
+    path_terms: Floats  # (2,) the last two again, for the sampled pair alone
+
+
+def new_clock(times: np.ndarray, data: Observations, parameter_index: np.ndarray) -> Clock:
+    parameters = lanes_array(len(parameter_index))
+    return Clock(times, np.zeros(1, np.int64), new_noise(), data, parameter_index, parameters)
+
+
+def simulated_estimator(
+    dynamics: Dynamics,
+    theta: np.ndarray,
+    level: int,
+    options: FilterOptions,
+    level_chances: np.ndarray | None = None,
+) -> Estimator:
+    """With `level_chances`, the multilevel weighting above `level`."""
+    steps, size, noise, faults = (
+        len(dynamics.clock.data.y),
+        dynamics.dimension,
+        dynamics.clock.noise,
+        new_faults(),
+    )
+    trajectory = new_trajectory(steps, size, size, draws=1 if level_chances is None else 3)
+    sweep = new_sweep(FeynmanKac(dynamics, _advance, None, noise, steps, size, size), options, faults)
+    base = Simulated(dynamics, level, sweep, trajectory, theta_lanes(theta))
+    if level_chances is None:
+        return Estimator(base, nothing_shared, _estimate, _trace, trajectory, faults, base.theta)
+    pairs = new_sweep(FeynmanKac(dynamics, _advance_pairs, None, noise, steps, 2 * size + 2, 2 * size), options, faults)
+    masses = lanes_array(2, len(pairs.filter.mass))
+    context = Multilevel(base, pairs, level_chances, np.zeros(1, np.uint64), masses, np.zeros(3), np.zeros(2))
+    return Estimator(context, nothing_shared, _estimate_levels, _trace_levels, trajectory, faults, base.theta)
+
+
+@kernel
+def _advance(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -> None:
+    call(dynamics.move, dynamics.clock, t, x, False)
+    for row in range(len(x)):
+        log_weights[row] += call(dynamics.potential, dynamics.clock, t, x[row])
+
+
+@kernel
+def _advance_pairs(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -> None:
+    """A row is the fine state, the coarse one, and for each the log of Π its potential / the mean one."""
+    size = dynamics.dimension
+    call(dynamics.move, dynamics.clock, t, x, True)
+    for row in range(len(x)):
+        fine = call(dynamics.potential, dynamics.clock, t, window(x[row], 0, (size,)))
+        coarse = call(dynamics.potential, dynamics.clock, t, window(x[row], size, (size,)))
+        top = max(fine, coarse)
+        mean = where(top == -math.inf, top, top + log(0.5 * (exp(fine - top) + exp(coarse - top))))
+        log_weights[row] += mean
+        x[row, 2 * size] += fine - mean
+        x[row, 2 * size + 1] += coarse - mean
+
+
+@helper
+def _set(clock: Clock, theta: Lanes1, lane: int, level: int) -> None:
+    clock.level[0] = level
+    bind(clock.data, theta, lane)
+    for i in range(len(clock.parameters)):
+        clock.parameters[i] = theta[clock.parameter_index[i], lane]
+
+
+@entry
+def follow(
+    dynamics: Dynamics, theta: Lanes1, level: int, key: int, known: int, states: Lanes2, signals: Lanes2
+) -> None:
+    """Simulate `states` after the first `known`, for θ in lane 0, and find the signals of them all."""
+    clock = dynamics.clock
+    _set(clock, theta, 0, level)
+    reseed(clock.noise, key)
+    for t in range(len(states)):
+        if t >= known:
+            copy(states[max(t - 1, 0)], states[t])
+            call(dynamics.move, clock, t, window(states[t], 0, (1, dynamics.dimension)), False)
+        if signals.shape[1]:
+            call(dynamics.signals, clock, t, states[t], signals[t])
+
+
+@helper
+def _run(base: Simulated, sweep: Sweep, level: int, lane: int, particles: int, key: int) -> float:
+    clock = base.dynamics.clock
+    _set(clock, base.theta, lane, level)
+    return lane_sum(normaliser(clock.data)) / WIDTH + call(sweep.forward, sweep.filter, particles, key)
+
+
+@kernel
+def _estimate(base: Simulated, lane: int, particles: int, key: int) -> float:
+    return _run(base, base.sweep, base.level, lane, particles, key)
+
+
+@helper
+def _trace_base(base: Simulated) -> None:
+    f = base.sweep.filter
+    call(base.sweep.backward, f)
+    copy(flat(f.path), flat(base.trajectory.path[0]))
+    copy(flat(f.mean), flat(base.trajectory.mean))
+    copy(f.final, base.trajectory.final)
+
+
+@kernel
+def _trace(base: Simulated, lane: int) -> None:
+    _trace_base(base)
+
+
+@helper
+def _extra_levels(chances: Floats, stream: Words, key: int) -> int:
+    stream[0] = subkey(key, -3)
+    return 1 + pick(chances, 1.0, stream)
+
+
+@entry
+def extra_levels(chances: Floats, stream: Words, key: int, indexes: Ints, out: Ints) -> None:
+    """How far above the base each state's level will be, so that costly states can start first."""
+    for i in range(len(indexes)):
+        out[i] = _extra_levels(chances, stream, subkey(subkey(key, indexes[i]), 0))
+
+
+@helper
+def _tilt(f: Filter, component: int, out: Lanes1) -> float:
+    x, total = particles_of(f), spread(0.0)
+    for row in range(len(x)):
+        out[row] = where(f.mass[row] > 0.0, f.mass[row] * exp(x[row, component]), 0.0)
+        total += out[row]
+    return lane_sum(total)
+
+
+@kernel
+def _estimate_levels(m: Multilevel, lane: int, particles: int, key: int) -> float:
+    base, f, size = m.base, m.pairs.filter, m.base.dynamics.dimension
+    log_base = _run(base, base.sweep, base.level, lane, particles, key)
+    if log_base > -math.inf:
+        _trace_base(base)  # now, because a replay needs the clock at this level
+    extra = _extra_levels(m.level_chances, m.stream, key)
+    log_pairs = _run(base, m.pairs, base.level + extra, lane, particles, subkey(key, -4))
+    log_pairs -= math.log(m.level_chances[extra - 1])
+    top = max(log_base, log_pairs)
+    if top == -math.inf:
+        return top
+    m.terms[0] = math.exp(log_base - top)
+    for side in range(2):
+        m.terms[1 + side] = m.path_terms[side] = 0.0
+        if log_pairs > -math.inf:
+            scale = (1 - 2 * side) * math.exp(log_pairs - top)
+            m.terms[1 + side] = scale * _tilt(f, 2 * size + side, m.masses[side])
+            m.path_terms[side] = scale * math.exp(f.final[2 * size + side])
+    total = m.terms[0] + (m.terms[1] + m.terms[2])
+    if total == 0.0:
+        total = 1e-12  # the parts still count, and they are stored as multiples of the total
+    for i in range(3):
+        m.terms[i] /= total
+    for side in range(2):
+        m.path_terms[side] /= total
+    base.trajectory.sign[0] = math.copysign(1.0, total)
+    return top + math.log(abs(total))
+
+
+@helper
+def _add_side(out: Floats2, source: Floats2, first_column: int, keep: float, factor: float) -> None:
+    for t in range(len(out)):
+        for i in range(out.shape[1]):
+            kept = keep * out[t, i] if keep else 0.0
+            out[t, i] = kept + (factor * source[t, first_column + i] if factor else 0.0)
+
+
+@kernel
+def _trace_levels(m: Multilevel, lane: int) -> None:
+    f, out, size = m.pairs.filter, m.base.trajectory, m.base.dynamics.dimension
+    out.share[0] = m.terms[0]
+    _add_side(out.mean, out.mean, 0, m.terms[0], 0.0)
+    _add_side(out.path[0], out.mean, 0, 1.0 * (m.terms[0] != 0.0), 0.0)
+    chosen = f.picks[0]
+    for side in range(2):
+        out.share[1 + side] = m.path_terms[side]
+        if m.terms[1 + side] != 0.0:
+            total = 0.0
+            for row in range(len(particles_of(f))):
+                total += lane_sum(m.masses[side, row])
+            for row in range(len(particles_of(f))):
+                f.mass[row] = m.masses[side, row] * (1.0 / total)
+            f.picks[0] = chosen
+            call(m.pairs.backward, f)
+        _add_side(out.mean, f.mean, side * size, 1.0, m.terms[1 + side])
+        _add_side(out.path[1 + side], f.path, side * size, 0.0, 1.0 * (m.path_terms[side] != 0.0))

@@ -1,0 +1,154 @@
+"""exp, log and their relatives on `Lanes`, where libm would take one number at a time.
+
+`math.exp`, `np.log` and the like compile to these, so a model's functions are plain Python.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload
+
+from ismcmc.kernels.compile import inline
+from ismcmc.kernels.lanes import MASK, REALS, WIDTH, Lanes, from_bits, spread, to_bits, where
+from ismcmc.kernels.views import stack_lanes
+
+_LN2_HIGH = float.fromhex("0x1.62e42p-1")  # short, so that its multiples are exact
+_LN2_LOW = 4.7493250390316726e-07
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+ONE_BITS = 1023 << 52
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+_EXP_SERIES = tuple(2 / math.factorial(n) for n in range(13))
+_ATANH_SERIES = tuple(2 / (2 * n + 1) for n in range(10))
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+@intrinsic
+def polynomial(context: Any, x: Any, coefficients: Any) -> Any:
+    """Σ coefficients[n] xⁿ by Estrin's scheme, whose chain of dependent steps is short."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        power, fused = args[0], ("contract",)
+        numbers = (builder.extract_value(args[1], n) for n in range(len(coefficients)))
+        terms = [context.cast(builder, number, types.float64, REALS) for number in numbers]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            merged = [builder.fadd(a, builder.fmul(b, power, flags=fused), flags=fused) for a, b in pairs]
+            terms = merged + terms[2 * len(merged) :]
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return REALS(REALS, coefficients), emit
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    """Results below 1e-307 are 0: subnormal numbers would slow all that follows."""
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    n = rounded - _ROUNDER
+    twice = polynomial(x - n * _LN2_HIGH - n * _LN2_LOW, _EXP_SERIES)
+    value = twice * from_bits((to_bits(rounded) + 1022) << 52)
+    return where(x < -707.0, 0.0, where(x > 709.79, math.inf, value))
+
+
+@inline
+def log_normal_number(x: Lanes) -> Lanes:
+    """log x for x that is positive, finite and not subnormal."""
+    shifted = to_bits(x) + (ONE_BITS - _SQRT_HALF_BITS)
+    exponent = from_bits((shifted >> 52) | (1075 << 52)) - (2.0**52 + 1023)
+    mantissa = from_bits((shifted & ((1 << 52) - 1)) + _SQRT_HALF_BITS)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return exponent * math.log(2) + ratio * polynomial(ratio * ratio, _ATANH_SERIES)
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    tiny = x < 1e-300
+    value = log_normal_number(where(tiny, x * 2.0**100, x)) - where(tiny, 100 * math.log(2), 0.0)
+    return where(x > 0.0, where(x < math.inf, value, x), where(x == 0.0, -math.inf, math.nan))
+
+
+@inline
+def log1p(x: Lanes) -> Lanes:
+    total = 1.0 + x
+    lost = (x - (total - 1.0)) / total
+    return log(total) + where(abs(x) < 0.5, lost, 0.0)
+
+
+@inline
+def softplus(x: Lanes) -> Lanes:
+    """log(1 + eˣ)."""
+    return max(x, 0.0) + log1p(exp(-abs(x)))
+
+
+@inline
+def stirling_remainder(x: Lanes) -> Lanes:
+    """log Γ(x) − [(x − ½) log x − x + ½ log 2π] for x > 0; small, so differences of it keep their digits."""
+    small = x < 10.0
+    raised = where(small, x + 10.0, x)
+    series = polynomial(1.0 / (raised * raised), _STIRLING_SERIES) / raised
+    ladder = spread(1.0)
+    for step in range(1, 10):
+        ladder *= x + step
+    back = (raised - 0.5) * log(raised) - (x + 0.5) * log(x) - 10.0 - log(ladder)
+    return series + where(small, back, 0.0)
+
+
+@inline
+def log_rising_ratio(x: Lanes, n: Lanes) -> Lanes:
+    """log[Γ(x + n) / (Γ(x) xⁿ)], accurate also for huge x, where it tends to 0."""
+    return (x + n - 0.5) * log1p(n / x) - n + stirling_remainder(x + n) - stirling_remainder(x)
+
+
+def _lane_by_lane(function: Callable) -> Callable:
+    def apply(x: Lanes) -> Lanes:
+        values = stack_lanes(1)
+        values[0] = x
+        for lane in range(WIDTH):
+            values[0, lane] = function(values[0, lane])
+        return values[0]
+
+    return apply
+
+
+def _extend(functions: tuple, implementation: Callable) -> None:
+    def select(x: Any) -> Any:
+        return implementation if x == REALS else None
+
+    for function in functions:
+        overload(function, strict=False, jit_options={"forceinline": True})(select)
+
+
+_extend((math.exp, np.exp), lambda x: exp(x))
+_extend((math.log, np.log), lambda x: log(x))
+_extend((math.log1p, np.log1p), lambda x: log1p(x))
+_extend((np.sqrt,), lambda x: math.sqrt(x))
+_extend((np.abs,), lambda x: abs(x))
+_extend((math.lgamma,), _lane_by_lane(math.lgamma))
+for _name in ("sin", "cos", "tanh", "expm1"):
+    _extend((getattr(math, _name), getattr(np, _name)), _lane_by_lane(getattr(math, _name)))
+
+
+@overload(operator.pow, prefer_literal=True, jit_options={"forceinline": True})
+def _power(base, exponent):  # type: ignore[no-untyped-def]
+    # Any other power makes the function that uses it run one lane at a time.
+    if base == REALS and isinstance(exponent, types.IntegerLiteral) and 1 <= exponent.literal_value <= 8:
+
+        def multiply(base, exponent):  # type: ignore[no-untyped-def]
+            result = base
+            for _ in range(1, exponent):
+                result *= base
+            return result
+
+        return multiply
+    return None
+
+
+@overload(np.where, strict=False, jit_options={"forceinline": True})
+def _where(mask: Any, chosen: Any, other: Any) -> Any:
+    return (lambda mask, chosen, other: where(mask, chosen, other)) if mask == MASK else None

@@ -1,0 +1,148 @@
+"""Records and function pointers that Python and the kernels share.
+
+A kernel takes a model as a record of arrays and function pointers. So each algorithm is compiled
+once, for every model, and can be cached on disk; only a model's own small functions are compiled anew.
+"""
+
+import dataclasses
+import inspect
+import typing
+from typing import Annotated, Any, ClassVar, TypeAlias, dataclass_transform
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, intrinsic, lower_getattr_generic, models, register_model, unbox
+
+from ismcmc.kernels.views import ViewType
+
+#: A record of any class. The function that it is handed to knows which.
+Context: TypeAlias = Annotated[Any, types.int64]
+
+
+class StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, Any]) -> None:
+        self.fields: dict[str, tuple[int, Any]] = {}
+        offset = 0
+        for field, kind in fields.items():
+            self.fields[field] = (offset, kind)
+            offset += 1 + (kind.ndim if isinstance(kind, ViewType) else 0)
+        super().__init__(name)
+
+
+class PointerType(types.Type):
+    def __init__(self, signature: Any) -> None:
+        self.signature = signature
+        super().__init__(f"pointer({signature})")
+
+
+@register_model(StructType)
+@register_model(PointerType)
+class _AddressModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.IntType(64))
+
+
+def native_type(annotation: Any) -> Any:
+    """The numba type that an annotation stands for."""
+    if typing.get_origin(annotation) is Annotated:
+        return annotation.__metadata__[0]
+    if typing.get_origin(annotation) is tuple:
+        return types.Tuple([native_type(item) for item in typing.get_args(annotation)])
+    plain = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
+    return plain[annotation] if annotation in plain else annotation.numba_type
+
+
+def pointer(result: Any, *arguments: Any) -> PointerType:
+    """The type of a field that holds a kernel with this signature."""
+    return PointerType(native_type(result)(*map(native_type, arguments)))
+
+
+@dataclass_transform(frozen_default=True)
+class Struct:
+    """A frozen dataclass that kernels read by address. What changes lives in its arrays."""
+
+    numba_type: ClassVar[StructType]
+    _memory: np.ndarray
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = {name: native_type(kind) for name, kind in inspect.get_annotations(cls).items()}
+        cls.numba_type = StructType(cls.__name__, fields)
+
+    def __post_init__(self) -> None:
+        words: list[int] = []
+        for name, (_, kind) in self.numba_type.fields.items():
+            value = getattr(self, name)
+            if isinstance(kind, ViewType):
+                words += kind.words(value)
+            elif kind == types.float64:
+                words.append(int(np.float64(value).view(np.int64)))
+            else:
+                words.append(int(getattr(value, "address", value or 0)))
+        object.__setattr__(self, "_memory", np.array(words, np.int64))
+
+    @property
+    def address(self) -> int:
+        return self._memory.ctypes.data
+
+
+@unbox(StructType)
+def _unbox_struct(kind: StructType, address: Any, c: Any) -> NativeValue:
+    return c.unbox(types.int64, address)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, struct: StructType, name: str) -> Any:
+        return struct.fields[name][1] if name in struct.fields else None
+
+
+@lower_getattr_generic(StructType)
+def _read_field(context: Any, builder: Any, struct: StructType, address: Any, name: str) -> Any:
+    offset, kind = struct.fields[name]
+    base = builder.inttoptr(address, ir.IntType(64).as_pointer())
+
+    def word(position: int) -> Any:
+        value = builder.load(cgutils.gep_inbounds(builder, base, offset + position))
+        # Records are frozen, so the compiler may keep a field in a register across stores.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, ViewType):
+        return kind.from_words(context, builder, [word(position) for position in range(kind.ndim + 1)])
+    if kind == types.boolean:
+        return cgutils.is_not_null(builder, word(0))
+    return builder.bitcast(word(0), context.get_value_type(kind))
+
+
+@intrinsic
+def call(context: Any, function: Any, *arguments: Any) -> Any:
+    """Call a kernel through its pointer. Unlike with a `cfunc`, its exceptions reach Python."""
+    callee = function.signature
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], callee.args, strict=True)
+        values = [context.cast(builder, value, source, target) for value, source, target in given]
+        convention = context.call_conv
+        kind = convention.get_function_type(callee.return_type, callee.args)
+        code = builder.inttoptr(args[0], kind.as_pointer())
+        status, result = convention.call_function(builder, code, callee.return_type, callee.args, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    return callee.return_type(function, types.StarArgTuple.from_types(arguments)), emit
+
+
+def pointer_at(kind: PointerType) -> Any:
+    """A compiled function that reads an address, kept in an array of integers, as a pointer of this type."""
+
+    def as_pointer(context: Any, address: Any) -> Any:
+        return kind(types.int64), lambda context, builder, signature, args: args[0]
+
+    return intrinsic(as_pointer)
