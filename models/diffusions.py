@@ -1,0 +1,188 @@
+"""Diffusions dx = drift dt + diffusion dB, on a mesh of 2^level steps between two rows."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from ismcmc.errors import InputError
+from ismcmc.kernels.compile import inline
+from ismcmc.kernels.lanes import Lanes
+from ismcmc.kernels.random import normals
+from ismcmc.kernels.simulated import Clock
+from ismcmc.kernels.special import log
+from ismcmc.kernels.views import Lanes1, Lanes2, stack_lanes, window
+from ismcmc.models.functions import argument_names, place_of, plain, shape_of
+from ismcmc.models.parameters import POSITIVE, REAL, SD, Domain
+from ismcmc.models.simulated import Compiler, SimulatedLatent
+from ismcmc.settings import ModelSettings
+
+# σσ′ is a difference along σ itself, which needs no division and no step size for x's scale.
+_NUDGE = 1e-6
+
+
+def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool, reflect: bool) -> Any:
+    """Milstein for one state and one source, and else Euler-Maruyama."""
+    entries, milstein = size if diagonal else size * sources, size == sources == 1
+
+    def step(clock: Clock, row: int, time: float, dt: float, increments: Lanes1, x: Lanes1) -> None:
+        change, spread = stack_lanes(size), stack_lanes(entries)
+        drift(clock, row, time, x, clock.parameters, change)
+        diffusion(clock, row, time, x, clock.parameters, spread)
+        for i in range(size):
+            change[i] *= dt
+            if diagonal:
+                change[i] += spread[i] * increments[i]
+            else:
+                for j in range(sources):
+                    change[i] += spread[i * sources + j] * increments[j]
+        if milstein:
+            nudged, further = stack_lanes(1), stack_lanes(1)
+            nudged[0] = x[0] + _NUDGE * spread[0]
+            diffusion(clock, row, time, nudged, clock.parameters, further)
+            change[0] += (further[0] - spread[0]) * ((0.5 / _NUDGE) * (increments[0] * increments[0] - dt))
+        for i in range(size):
+            x[i] = abs(x[i] + change[i]) if reflect else x[i] + change[i]
+
+    step.__qualname__ = f"step_{drift.__qualname__}"
+    return inline(step)
+
+
+def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
+    def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
+        start, steps, noise = clock.times[t], 1 << clock.level[0], clock.noise
+        dt = (clock.times[t + 1] - start) / steps
+        root, increments, both = math.sqrt(dt), stack_lanes(sources), stack_lanes(sources)
+        if t == 0:
+            for row in range(len(x)):
+                initial(clock, t, start, x[row], clock.parameters, window(x[row], 0, (size,)))
+                for i in range(size * coupled):
+                    x[row, size + i] = x[row, i]
+        if not coupled:
+            for i in range(steps):
+                for row in range(len(x)):
+                    for j in range(sources):
+                        increments[j] = root * normals(noise)
+                    step(clock, t, start + i * dt, dt, increments, x[row])
+            return
+        for i in range(0, steps, 2):
+            for row in range(len(x)):
+                for half in range(2):
+                    for j in range(sources):
+                        increments[j] = root * normals(noise)
+                        both[j] = both[j] + increments[j] if half else increments[j]
+                    step(clock, t, start + (i + half) * dt, dt, increments, x[row])
+                step(clock, t, start + i * dt, 2 * dt, both, window(x[row], size, (size,)))
+
+    return move
+
+
+def _constant(value: Any) -> Callable:
+    try:
+        start = tuple(np.ravel(np.asarray(value, float)).tolist())
+    except (TypeError, ValueError):
+        raise InputError(f"initial must be numbers or a function, and is {value!r}.") from None
+
+    def initial() -> tuple:
+        return start
+
+    initial.__module__ = "own"  # it holds the user's numbers, so it must stay out of the disk cache
+    return initial
+
+
+class Diffusion(SimulatedLatent):
+    """A diffusion from `drift(x, …)` and `diffusion(x, …)`.
+
+    With several states, x is a tuple, and `diffusion` returns one sd for each, or the rows of a matrix
+    with a column for each Brownian motion. `initial`, numbers or a function, is the state one time
+    unit before the first row. `reflect` mirrors the states at 0 after each step.
+    """
+
+    def __init__(
+        self,
+        drift: Callable,
+        diffusion: Callable,
+        initial: Callable | float | Sequence[float],
+        states: Sequence[str] = ("state",),
+        *,
+        reflect: bool = False,
+        signal: Callable | None = None,
+        log_density: Callable | None = None,
+        simulate: Callable | None = None,
+    ) -> None:
+        self._drift, self._diffusion = plain(drift, "drift"), plain(diffusion, "diffusion")
+        self._initial = plain(initial, "initial") if callable(initial) else _constant(initial)
+        self.reflect = bool(reflect)
+        super().__init__([self._drift, self._diffusion, self._initial], states, signal, log_density, simulate)
+        for function in (self._drift, self._diffusion):
+            if {"rng", "dt", "level"} & set(argument_names(function)):
+                raise InputError(f"{place_of(function)}: a coefficient cannot take rng, dt or level. Use a Simulator.")
+
+    def moves(self, compiler: Compiler) -> tuple[Callable, Callable | None, int]:
+        size = len(self.states)
+        initial = compiler.initial(self._initial, size)
+        drift = compiler.returning(self._drift, size, "state")
+        shape = shape_of(
+            self._diffusion,
+            compiler.available,
+            lambda shape: (shape or (1,))[0] == size and len(shape) <= 2,
+            f"{size} number(s), or {size} row(s) of a matrix",
+        )
+        sources = shape[1] if len(shape) == 2 else size
+        step = _scheme(drift, compiler.compiled(self._diffusion), size, sources, len(shape) < 2, self.reflect)
+        return _through_mesh(initial, step, size, sources), None, sources
+
+
+def _gbm_drift(x: Lanes, drift: Lanes) -> Lanes:
+    return drift * x
+
+
+def _gbm_diffusion(x: Lanes, volatility: Lanes) -> Lanes:
+    return volatility * x
+
+
+def _log_state(x: Lanes) -> Lanes:
+    return log(x)
+
+
+def _given_state(initial_state: Lanes) -> Lanes:
+    return initial_state
+
+
+class Gbm(Diffusion):
+    """dx = drift x dt + volatility x dB, reflected at 0. The signal is log x."""
+
+    name = "gbm"
+    options = ("initial_state",)
+
+    def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
+        super().__init__(_gbm_drift, _gbm_diffusion, _given_state, reflect=True, signal=_log_state)
+        self.domains = {"drift": REAL, "volatility": SD, "initial_state": POSITIVE}
+        self.preset = {"initial_state": 1.0 if settings.initial_state is None else settings.initial_state}
+
+
+def _ou_drift(x: Lanes, rate: Lanes, mu: Lanes) -> Lanes:
+    return rate * (mu - x)
+
+
+def _ou_diffusion(sigma: Lanes) -> Lanes:
+    return sigma
+
+
+def _ou_stationary(rate: float, mu: float, sigma: float, rng: np.random.Generator) -> float:
+    return mu + sigma / math.sqrt(2 * rate) * rng.standard_normal()
+
+
+class OrnsteinUhlenbeck(Diffusion):
+    """dx = rate (mu − x) dt + sigma dB, from `initial_state` or else stationary. The signal is x."""
+
+    options = ("initial_state",)
+
+    def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
+        stationary = settings.initial_state is None
+        super().__init__(_ou_drift, _ou_diffusion, _ou_stationary if stationary else _given_state)
+        self.name = "ou_stationary" if stationary else "ou"
+        self.domains = {"rate": Domain(0, math.inf, "halfnormal(1)"), "mu": REAL, "sigma": SD}
+        if settings.initial_state is not None:
+            self.domains["initial_state"], self.preset = REAL, {"initial_state": settings.initial_state}

@@ -1,0 +1,165 @@
+"""Linear-Gaussian latents: what they share, and `LinearGaussian`, a user's own."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ismcmc.errors import InputError
+from ismcmc.kernels.compile import Kernel
+from ismcmc.kernels.linear import Matrices, Structure
+from ismcmc.kernels.views import Floats, flat
+from ismcmc.models.data import Data
+from ismcmc.models.functions import (
+    argument_names,
+    compile_checked,
+    from_source,
+    parameter_names,
+    place_of,
+    plain,
+    try_out,
+)
+from ismcmc.models.parameters import REAL, Domain
+
+
+class Layout(NamedTuple):
+    """The dense matrices with their constant entries, and the kernel that fills in the rest."""
+
+    fill: Kernel
+    matrices: dict[str, np.ndarray]
+    constants: np.ndarray = np.zeros(0)
+
+
+class LinearLatent:
+    states: list[str]  # the leading components, which are stored
+    domains: dict[str, Domain]
+    continuous = False
+    sparse = True
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        raise NotImplementedError
+
+    def structure(self, data: Data, trials: Sequence[Mapping[str, float]]) -> Structure:
+        """The layout, with the entries that are not 0 at some trial value of θ."""
+        fill, matrices, constants = self.layout(data, trials[0])
+        patterns = {name: np.full(matrix.shape[1:], not self.sparse) for name, matrix in matrices.items()}
+        record = Matrices(**matrices)
+        for trial in trials:
+            fill(np.concatenate([[trial[name] for name in self.domains], constants]), record)
+            for name, matrix in matrices.items():
+                patterns[name] |= (matrix != 0).any(axis=0)
+        return Structure(fill, matrices, patterns, len(self.states), constants)
+
+
+def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) -> dict[str, np.ndarray]:
+    return {
+        "initial_mean": np.zeros((1, 1, dimension)),
+        "initial_noise": np.zeros((1, dimension, dimension)),
+        "intercept": np.zeros((1, 1, dimension)),
+        "transition": np.zeros((steps, dimension, dimension)),
+        "noise": np.zeros((steps, sources, dimension)),
+        "offset": np.zeros((1, series, 1)),
+        "loading": np.zeros((1, series, dimension)),
+    }
+
+
+class System(NamedTuple):
+    """x_1 = initial_mean + initial_noise ε;  x_{t+1} = intercept + transition x_t + noise ε.
+
+    The signals are offset + loading x_t. docs/own-models.md lists the shapes.
+    """
+
+    transition: Any
+    noise: Any
+    loading: Any
+    initial_noise: Any
+    initial_mean: Any = 0.0
+    intercept: Any = 0.0
+    offset: Any = 0.0
+
+
+_FILL = """
+def glue(p, matrices):
+    system = function({passed})
+{copies}
+"""
+_COPY = """
+    source, target = np.asarray(system.{name}).ravel(), flat(matrices.{name})
+    if len(source) != {size}:
+        raise ValueError("{name} has another size than at first")
+    for i in range(len(from_{name})):
+        target[to_{name}[i]] = source[from_{name}[i]]
+"""
+
+
+class LinearGaussian(LinearLatent):
+    """Dynamics from a function of the parameters that returns a `System`.
+
+    It may also take `times` and `inputs`, to build matrices that vary in time. Entries that are 0
+    at several trial values of θ are skipped, unless `sparse` is false.
+    """
+
+    def __init__(self, system: Callable, states: Sequence[str], *, sparse: bool = True) -> None:
+        self._system = plain(system, "system")
+        self.functions = [self._system]
+        self.states, self.sparse = state_names(states), sparse
+        self.domains = dict.fromkeys(parameter_names([self._system], ["times", "inputs"]), REAL)
+        self.continuous = "times" in argument_names(self._system)
+
+    def _positions(self, name: str, shape: tuple, steps: int, series: int) -> np.ndarray:
+        """For each entry of the dense matrix, its position in what the user returned, or −1."""
+        size, d = int(np.prod(shape)), len(self.states)
+        given = np.arange(size).reshape(shape)
+        if name in ("initial_mean", "intercept", "offset"):
+            width = series if name == "offset" else d
+            if shape in ((), (width,)) or (shape == (steps, width) and name != "initial_mean"):
+                rows = np.broadcast_to(given, shape or (width,)).reshape(-1, width)
+                return rows[:, :, None] if name == "offset" else rows[:, None, :]
+            wanted = f"({width},)" if name == "initial_mean" else f"({width},) or ({steps}, {width})"
+        else:
+            height = series if name == "loading" else d
+            if shape == (d,) or (shape == () and d == 1):
+                row = given.reshape(1, d)
+                given = np.repeat(row, series, axis=0) if name == "loading" else np.where(np.eye(d), row, -1)
+            given = given[None] if given.ndim == 2 else given
+            is_noise = name.endswith("noise")
+            lengths = (1,) if name == "initial_noise" else (1, steps)
+            if (
+                given.ndim == 3
+                and len(given) in lengths
+                and given.shape[1] == height
+                and (is_noise or given.shape[2] == d)
+            ):
+                return given.transpose(0, 2, 1) if is_noise else given
+            matrix = f"{height}, {'sources' if is_noise else d}"
+            wanted = f"({d},) or ({matrix})" + ("" if name == "initial_noise" else f" or ({steps}, {matrix})")
+        raise InputError(f"{place_of(self._system)}: {name} has shape {shape}, and must have {wanted}.")
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        scope: dict[str, Any] = {"times": data.times, "inputs": data.inputs}
+        system = try_out(self._system, {**trial, **scope})
+        if not isinstance(system, System):
+            raise InputError(f"{place_of(self._system)}: it must return an ismcmc.System.")
+        matrices, copies = {}, []
+        for name, value in system._asdict().items():
+            if not isinstance(value, np.ndarray | float | int):
+                raise InputError(f"{place_of(self._system)}: {name} must be a NumPy array or a number.")
+            positions = self._positions(name, np.shape(value), *data.y.shape)
+            matrices[name] = np.zeros(positions.shape)
+            scope[f"to_{name}"] = np.flatnonzero(positions >= 0)
+            scope[f"from_{name}"] = positions[positions >= 0]
+            copies.append(_COPY.format(name=name, size=np.size(value)))
+        order = list(self.domains)
+        passed = ", ".join(f"p[{order.index(n)}]" if n in order else n for n in argument_names(self._system))
+        glue = from_source(_FILL.format(passed=passed, copies="".join(copies)), self._system, {"flat": flat, **scope})
+        glue.__annotations__ = {"p": Floats, "matrices": Matrices, "return": None}
+        fill = Kernel(glue, cache=False, from_python=True)
+        compile_checked(self._system, fill.compile)
+        return Layout(fill, matrices)
+
+
+def state_names(states: Sequence[str] | str) -> list[str]:
+    names = [states] if isinstance(states, str) else list(states)
+    if not names or len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"states must be a list of different names, and is {states!r}.")
+    return names

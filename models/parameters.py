@@ -1,0 +1,86 @@
+"""The vector θ: which parameters are free, their priors, and the values of the rest."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.errors import InputError
+from ismcmc.models.priors import Prior, parse_prior
+
+
+class Domain(NamedTuple):
+    low: float = -math.inf
+    high: float = math.inf
+    example: str = "normal(0, 10)"
+    may_be_low: bool = False
+
+
+REAL = Domain()
+SD = Domain(0, math.inf, "halfnormal(1)", may_be_low=True)
+POSITIVE = Domain(0, math.inf, "gamma(2, 0.1)")
+CORRELATION = Domain(-1, 1, "uniform(-1, 1)")
+
+
+class Parameters:
+    """θ lists the free parameters first, in the config's order."""
+
+    def __init__(self, given: Mapping[str, str | float], domains: Mapping[str, Domain]) -> None:
+        self._given, self.domains = dict(given), dict(domains)
+        for name, domain in domains.items():
+            if name not in given:
+                raise InputError(
+                    f'parameters.{name} is missing. Give a prior, such as {name} = "{domain.example}", '
+                    "or a number that fixes it."
+                )
+        self.priors: dict[str, Prior] = {}
+        self.fixed: dict[str, float] = {}
+        for name, value in given.items():
+            low, high, example, may_be_low = domains[name]
+            if isinstance(value, str):
+                prior = self.priors[name] = parse_prior(value, f"parameters.{name}")
+                if prior.low < low or prior.high > high:
+                    raise InputError(
+                        f'parameters.{name} = "{value}" allows values outside ({low:g}, {high:g}). '
+                        f'Use a prior within that range, such as "{example}".'
+                    )
+            elif low < value < high or (value == low and may_be_low):
+                self.fixed[name] = float(value)
+            else:
+                ends = f"{'[' if may_be_low else '('}{low:g}, {high:g})"
+                raise InputError(f"parameters.{name} = {value} is outside {ends}. Give a value within that range.")
+        self.free = list(self.priors)
+        self.names = self.free + list(self.fixed)
+
+    def __reduce__(self) -> tuple:
+        return Parameters, (self._given, self.domains)
+
+    def index(self, names: Iterable[str]) -> np.ndarray:
+        return np.array([self.names.index(name) for name in names], np.int64)
+
+    def complete(self, free: np.ndarray) -> np.ndarray:
+        """θ from its free part, along the last axis."""
+        fixed = np.broadcast_to(list(self.fixed.values()), (*free.shape[:-1], len(self.fixed)))
+        return np.concatenate([free, fixed], axis=-1)
+
+    def named(self, free: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, self.complete(free).tolist(), strict=True))
+
+    def describe(self, free: np.ndarray) -> str:
+        return ", ".join(f"{name} = {float(value)!r}" for name, value in zip(self.free, free, strict=True))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Free parameters from the prior: (count, free)."""
+        draws = [prior.draw(rng, count) for prior in self.priors.values()]
+        return np.array(draws).reshape(len(self.free), count).T.copy()
+
+    def trial_values(self, count: int = 1) -> np.ndarray:
+        """Moderate values of the free parameters, for trying a model's functions: (count, free)."""
+        rng, columns = np.random.default_rng(0), []
+        for prior in self.priors.values():
+            draws = prior.draw(rng, 101)
+            near_one = np.clip(rng.uniform(0.1, 0.9, count), *np.quantile(draws, [0.02, 0.98]))
+            vague = prior.low <= 0 and prior.high >= 1 and np.ptp(draws) > 100
+            columns.append(rng.uniform(0.1, 0.9, count) if vague else near_one)
+        return np.array(columns).reshape(len(self.free), count).T.copy()

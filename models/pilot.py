@@ -1,0 +1,141 @@
+"""Pilot runs at the posterior mode, which choose the particles, the twisting and the stored precision."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.kernels.estimator import Estimator, sample_paths
+from ismcmc.kernels.lanes import WIDTH
+from ismcmc.kernels.random import root_key
+from ismcmc.models.estimators import Estimators, is_gaussian
+from ismcmc.models.failures import evaluate_named
+from ismcmc.models.general import LatentModel
+from ismcmc.models.posterior import Posterior
+from ismcmc.settings import MOST_PARTICLES, Phase2Settings
+
+LARGEST_SD = 1.2  # of log V: the paper's aim, and beyond it the weights' tail grows quickly
+_MOST_AUTOMATIC = 2**15
+_PILOT_LEVEL = 6  # the weights' variance hardly depends on the mesh
+_STORING_WORK = 8.0  # for each number of a trajectory
+_MEASURING_WORK = 3e8
+#: How much of the weights' variance reaches an estimate, beside the chain's own.
+_WEIGHT_SHARE = 0.7
+
+
+class Pilot(NamedTuple):
+    particles: int
+    sd: float | None  # of log V at that number of particles
+    zero_share: float = 0.0
+    cost: float = math.inf  # work × variance
+
+
+def _measure(
+    model: Posterior, estimator: Estimator, mode: np.ndarray, particles: int, runs: int, key: int
+) -> tuple[float, float]:
+    """The variance of log V, and the share of estimates that are 0."""
+    logs = evaluate_named(model, estimator, np.tile(mode, (runs, 1)), particles, key)
+    alive = logs[np.isfinite(logs)]
+    return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf, 1 - len(alive) / runs
+
+
+def tune(
+    model: Posterior,
+    make: Callable[[int], Estimator],
+    work: Callable[[int], float],
+    given: int | str,
+    mode: np.ndarray,
+    key: int,
+    weight_share: float = _WEIGHT_SHARE,
+) -> Pilot:
+    """The particles with the least work × variance, taking Var(log V) to fall as 1 / m."""
+    m = given if isinstance(given, int) else 2 * WIDTH
+    while True:
+        affordable = int(_MEASURING_WORK / work(m))
+        if isinstance(given, int) and affordable < 16:
+            return Pilot(given, None)
+        variance, zero_share = _measure(model, make(m), mode, m, min(max(affordable, 32), 96), key)
+        if isinstance(given, int) or (variance < 2 and not zero_share) or m >= _MOST_AUTOMATIC:
+            break
+        m = min(4 * m, _MOST_AUTOMATIC)
+    if not math.isfinite(variance):
+        return Pilot(m, None, zero_share)
+
+    def cost(count: int) -> float:
+        return work(count) * (1 + weight_share * math.expm1(min(variance * m / count, 50)))
+
+    ladder = sorted({WIDTH * round(2 ** (step / 4)) for step in range(70)})
+    # Below a pilot that had to grow, particles die or the 1 / m law fails.
+    least = max(variance * m / LARGEST_SD**2, m // 2 if m > 2 * WIDTH else 0)
+    choices = [count for count in ladder if least <= count <= min(4 * m + 256, MOST_PARTICLES)] or [m]
+    best = given if isinstance(given, int) else min(choices, key=cost)
+    return Pilot(best, math.sqrt(variance * m / best), zero_share, cost(best))
+
+
+def tune_coarse(estimators: Estimators, mode: np.ndarray, seed: int) -> Pilot:
+    """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
+    given = estimators.settings.particles
+    if isinstance(estimators.model.latent, LatentModel) and given == "auto":
+        given = 64
+    key = root_key(seed, "coarse")
+    return tune(
+        estimators.model,
+        estimators.approximation,
+        estimators.approximation_work,
+        given,
+        mode,
+        key,
+        weight_share=3.0,
+    )
+
+
+def tune_weighting(
+    estimators: Estimators, settings: Phase2Settings, mode: np.ndarray, seed: int, chain_particles: int = 0
+) -> tuple[Phase2Settings, Pilot]:
+    """The settings with `particles` and `twisting` decided, and the pilot behind them."""
+    model, sampler = estimators.model, estimators.settings.sampler
+    twistings = [settings.twisting]
+    if settings.twisting == "auto":
+        may_fit = settings.weighting == "psi" and settings.estimator != "approximate" and not is_gaussian(model)
+        twistings = ["laplace", "fitted"] if may_fit else ["laplace"]
+    proposals = 1.5 if estimators.settings.proposal == "independence" else 4.3  # for each accepted state
+    other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
+    other_work += estimators.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
+
+    def try_twisting(twisting: str) -> tuple[Phase2Settings, Pilot]:
+        chosen = dataclasses.replace(settings, twisting=twisting)  # type: ignore[arg-type]
+        cheap = dataclasses.replace(chosen, level=min(settings.level, _PILOT_LEVEL), smoother="filter")
+        if settings.weighting == "multilevel":
+            cheap = dataclasses.replace(cheap, weighting="bsf", level=min(estimators.settings.level, _PILOT_LEVEL))
+
+        def work(m: int) -> float:
+            if isinstance(model.latent, LatentModel):
+                return other_work * (1 + m / 64)
+            return other_work + estimators.weighting_work(chosen if settings.particles == "auto" else cheap, m)
+
+        share = _WEIGHT_SHARE if sampler == "approximate" else 1.5
+        pilot = tune(
+            model,
+            lambda m: estimators.weighting(cheap, m),
+            work,
+            settings.particles,
+            mode,
+            root_key(seed, "pilot"),
+            share,
+        )
+        return dataclasses.replace(chosen, particles=pilot.particles), pilot
+
+    return min(map(try_twisting, twistings), key=lambda tried: tried[1].cost)
+
+
+def path_precision(estimators: Estimators, mode: np.ndarray, seed: int) -> str:
+    """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""
+    if not estimators.model.is_linear:
+        return "float64"
+    draws = estimators.weighting(Phase2Settings(estimator="approximate"), 2)
+    paths = sample_paths(draws, mode, 2, root_key(seed, "precision"), runs=12)
+    size, sd = np.abs(paths).max(axis=0), paths.std(axis=0)
+    fits = (size == 0) | ((size * 2.0**-24 < 1e-4 * sd) & (size > 1e-20) & (size < 1e20))
+    return "float32" if fits.all() else "float64"

@@ -1,0 +1,214 @@
+"""Priors, written as calls such as `normal(0, 1)`. The text is parsed and never run."""
+
+import ast
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ismcmc.errors import InputError, suggestion
+from ismcmc.kernels.compile import Kernel, entry
+from ismcmc.kernels.special import HALF_LOG_2PI
+from ismcmc.kernels.views import Floats
+
+
+@entry
+def _flat(x: float, c: Floats) -> float:
+    return 0.0
+
+
+@entry
+def _normal(x: float, c: Floats) -> float:
+    return -0.5 * ((x - c[0]) / c[1]) ** 2
+
+
+@entry
+def _student(x: float, c: Floats) -> float:
+    return -0.5 * (c[0] + 1) * math.log1p(((x - c[1]) / c[2]) ** 2 / c[0])
+
+
+@entry
+def _power_exponential(x: float, c: Floats) -> float:
+    return c[0] * math.log(x) - c[1] * x - c[2] / x
+
+
+@entry
+def _beta(x: float, c: Floats) -> float:
+    return (c[0] - 1) * math.log(x - c[2]) + (c[1] - 1) * math.log(c[3] - x)
+
+
+@entry
+def _lognormal(x: float, c: Floats) -> float:
+    return -0.5 * ((math.log(x) - c[0]) / c[1]) ** 2 - math.log(x)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The log density on (low, high) is `kernel(x, constants) + log_normaliser`."""
+
+    kernel: Kernel
+    constants: tuple[float, ...]
+    log_normaliser: float
+    low: float
+    high: float
+    draw: Callable[[np.random.Generator, int], np.ndarray]
+
+    def density(self, points: np.ndarray) -> np.ndarray:
+        constants = np.array(self.constants, float)
+        logs = [self.kernel(float(x), constants) if self.low < x < self.high else -math.inf for x in points]
+        return np.exp(np.array(logs) + self.log_normaliser)
+
+
+def _uniform(low: float, high: float) -> Prior:
+    return Prior(_flat, (), -math.log(high - low), low, high, lambda rng, n: rng.uniform(low, high, n))
+
+
+def _loguniform(low: float, high: float) -> Prior:
+    if low <= 0:
+        raise InputError("low must be above 0")
+    start, span = math.log(low), math.log(high / low)
+    return Prior(
+        _power_exponential,
+        (-1, 0, 0),
+        -math.log(span),
+        low,
+        high,
+        lambda rng, n: np.exp(start + span * rng.random(n)),
+    )
+
+
+def _truncnormal(mean: float, sd: float, low: float, high: float) -> Prior:
+    from scipy.special import log_ndtr, ndtri_exp
+
+    # Mirror an interval in the upper tail, where the distribution function has no digits left.
+    side = -1 if low > mean else 1
+    below, above = sorted(float(log_ndtr(side * (end - mean) / sd)) for end in (low, high))
+    if not below < above:
+        raise InputError("the interval from low to high holds no probability")
+    log_mass = above + math.log1p(-math.exp(below - above))
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return mean + side * sd * ndtri_exp(np.logaddexp(below, log_mass + np.log(rng.random(n))))
+
+    return Prior(_normal, (mean, sd), -math.log(sd) - HALF_LOG_2PI - log_mass, low, high, draw)
+
+
+def _normal_prior(mean: float, sd: float) -> Prior:
+    normaliser = -math.log(sd) - HALF_LOG_2PI
+    return Prior(_normal, (mean, sd), normaliser, -math.inf, math.inf, lambda rng, n: rng.normal(mean, sd, n))
+
+
+def _student_t(df: float, location: float, scale: float) -> Prior:
+    normaliser = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi) - math.log(scale)
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return location + scale * rng.standard_t(df, n)
+
+    return Prior(_student, (df, location, scale), normaliser, -math.inf, math.inf, draw)
+
+
+def _folded(whole: Prior) -> Prior:
+    normaliser = whole.log_normaliser + math.log(2)
+    return Prior(whole.kernel, whole.constants, normaliser, 0, math.inf, lambda rng, n: abs(whole.draw(rng, n)))
+
+
+def _gamma(shape: float, rate: float) -> Prior:
+    normaliser = shape * math.log(rate) - math.lgamma(shape)
+    return Prior(
+        _power_exponential,
+        (shape - 1, rate, 0),
+        normaliser,
+        0,
+        math.inf,
+        lambda rng, n: rng.gamma(shape, 1 / rate, n),
+    )
+
+
+def _invgamma(shape: float, scale: float) -> Prior:
+    inverse = _gamma(shape, scale)
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return 1 / np.maximum(inverse.draw(rng, n), 1e-300)
+
+    return Prior(_power_exponential, (-shape - 1, 0, scale), inverse.log_normaliser, 0, math.inf, draw)
+
+
+def _beta_prior(a: float, b: float, low: float = 0, high: float = 1) -> Prior:
+    normaliser = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) - (a + b - 1) * math.log(high - low)
+    return Prior(_beta, (a, b, low, high), normaliser, low, high, lambda rng, n: low + (high - low) * rng.beta(a, b, n))
+
+
+def _lognormal_prior(meanlog: float, sdlog: float) -> Prior:
+    normaliser = -math.log(sdlog) - HALF_LOG_2PI
+    return Prior(_lognormal, (meanlog, sdlog), normaliser, 0, math.inf, lambda rng, n: rng.lognormal(meanlog, sdlog, n))
+
+
+PRIORS: dict[str, Callable[..., Prior]] = {
+    "uniform": _uniform,
+    "normal": _normal_prior,
+    "halfnormal": lambda sd: _folded(_normal_prior(0, sd)),
+    "truncnormal": _truncnormal,
+    "gamma": _gamma,
+    "invgamma": _invgamma,
+    "exponential": lambda rate: _gamma(1, rate),
+    "beta": _beta_prior,
+    "lognormal": _lognormal_prior,
+    "loguniform": _loguniform,
+    "student_t": _student_t,
+    "halfstudent_t": lambda df, scale: _folded(_student_t(df, 0, scale)),
+    "cauchy": lambda location, scale: _student_t(1, location, scale),
+    "halfcauchy": lambda scale: _folded(_student_t(1, 0, scale)),
+}
+_POSITIVE_ARGUMENTS = {"sd", "sdlog", "scale", "shape", "rate", "df", "a", "b"}
+
+
+def _number(node: ast.expr) -> float:
+    text = ast.unparse(node)
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text} is not a number") from None
+
+
+def _read_call(text: str) -> tuple[str, dict[str, Any]]:
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        call = None
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        raise InputError('write a prior such as "normal(0, 1)", or a number without quotes')
+    name = call.func.id
+    if name not in PRIORS:
+        raise InputError(f"there is no prior {name!r}. {suggestion(name, PRIORS)}")
+    signature = inspect.signature(PRIORS[name])
+    try:
+        bound = signature.bind(*map(_number, call.args), **{str(k.arg): _number(k.value) for k in call.keywords})
+    except TypeError:
+        raise InputError(f"write {name}({', '.join(signature.parameters)})") from None
+    bound.apply_defaults()
+    return name, bound.arguments
+
+
+def parse_prior(text: str, place: str) -> Prior:
+    try:
+        name, arguments = _read_call(text)
+        for argument, value in arguments.items():
+            open_end = name == "truncnormal" and argument in ("low", "high") and not math.isnan(value)
+            if not (math.isfinite(value) or open_end):
+                raise InputError(f"{argument} must be finite, so that the prior is proper")
+            if argument in _POSITIVE_ARGUMENTS and value <= 0:
+                raise InputError(f"{argument} must be above 0")
+        if "low" in arguments and not arguments["low"] < arguments["high"]:
+            raise InputError("low must be below high")
+        return PRIORS[name](**arguments)
+    except (InputError, OverflowError) as error:
+        raise InputError(f'{place} = "{text}": {error}') from None
+
+
+def canonical(text: str) -> str:
+    """One spelling for each prior, so that spacing is no difference between two configs."""
+    name, arguments = _read_call(text)
+    return f"{name}({', '.join(repr(float(value)).removesuffix('.0') for value in arguments.values())})"
