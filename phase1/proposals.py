@@ -1,0 +1,154 @@
+"""The two proposals: a robust adaptive random walk, and an independent mixture of t densities."""
+
+import math
+
+import numpy as np
+
+from ismcmc.kernels.compile import entry, helper
+from ismcmc.kernels.random import normal, uniform
+from ismcmc.kernels.resampling import pick
+from ismcmc.kernels.structs import Struct
+from ismcmc.kernels.views import Floats, Floats2, Floats3, Words
+
+_DF, _DEFENSIVE_DF = 10, 4  # even, so that a χ² is a sum of exponentials
+_DEFENSIVE_WEIGHT, _DEFENSIVE_SCALE = 0.07, 1.6
+_MOST_COMPONENTS, _EM_STEPS = 6, 25
+
+
+@helper
+def add_product(factor: Floats2, u: Floats, scale: float, base: Floats, out: Floats) -> None:
+    """out = base + scale · factor u, for a lower-triangular factor."""
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(i + 1):
+            total += factor[i, j] * u[j]
+        out[i] = base[i] + scale * total
+
+
+@helper
+def adapt_walk(factor: Floats2, u: Floats, step: int, surprise: float, v: Floats) -> None:
+    """Vihola's rule: S Sᵀ ← S (I + η (α − α*) u uᵀ / |u|²) Sᵀ, as a rank-one Cholesky update."""
+    size, length = len(u), 0.0
+    for i in range(size):
+        length += u[i] * u[i]
+        v[i] = 0.0
+    if length == 0.0:
+        return
+    change = min(1.0, size * step ** (-2 / 3)) * surprise
+    sign = math.copysign(1.0, change)
+    add_product(factor, u, math.sqrt(abs(change) / length), v, v)
+    for k in range(size):
+        diagonal = math.sqrt(factor[k, k] ** 2 + sign * v[k] ** 2)
+        cosine, sine = diagonal / factor[k, k], v[k] / factor[k, k]
+        factor[k, k] = diagonal
+        for i in range(k + 1, size):
+            factor[i, k] = (factor[i, k] + sign * sine * v[i]) / cosine
+            v[i] = cosine * v[i] - sine * factor[i, k]
+
+
+class Mixture(Struct):
+    weights: Floats
+    dfs: Floats
+    means: Floats2
+    factors: Floats3  # Cholesky factors of the scale matrices
+    log_constants: Floats
+    scratch: Floats
+
+
+def new_mixture(weights: list, dfs: list, means: list, factors: list) -> Mixture:
+    count, size = len(weights), len(means[0]) if means else 0
+    roots = np.array(factors, float).reshape(count, size, size)
+    constants = [
+        math.log(weight / (df * math.pi) ** (size / 2)) + math.lgamma((df + size) / 2) - math.lgamma(df / 2)
+        for weight, df in zip(weights, dfs, strict=True)
+    ]
+    log_constants = np.array(constants) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    centres = np.array(means, float).reshape(count, size)
+    return Mixture(np.array(weights, float), np.array(dfs, float), centres, roots, log_constants, np.zeros(size))
+
+
+NO_MIXTURE: dict[str, list] = {"weights": [], "dfs": [], "means": [], "factors": []}
+
+
+def broad_mixture(mean: np.ndarray, factor: np.ndarray) -> dict[str, list]:
+    return {"weights": [1.0], "dfs": [_DEFENSIVE_DF], "means": [mean.tolist()], "factors": [factor.tolist()]}
+
+
+@helper
+def draw(mixture: Mixture, stream: Words, out: Floats) -> None:
+    k, product = pick(mixture.weights, 1.0, stream), 1.0
+    for _ in range(int(mixture.dfs[k]) // 2):
+        product *= uniform(stream)
+    for i in range(len(out)):
+        mixture.scratch[i] = normal(stream)
+    stretch = math.sqrt(mixture.dfs[k] / (-2.0 * math.log(product)))
+    add_product(mixture.factors[k], mixture.scratch, stretch, mixture.means[k], out)
+
+
+@helper
+def log_density(mixture: Mixture, z: Floats) -> float:
+    top, total, u = -math.inf, 0.0, mixture.scratch
+    for k in range(len(mixture.weights)):
+        distance = 0.0
+        for i in range(len(z)):
+            rest = z[i] - mixture.means[k, i]
+            for j in range(i):
+                rest -= mixture.factors[k, i, j] * u[j]
+            u[i] = rest / mixture.factors[k, i, i]
+            distance += u[i] * u[i]
+        term = mixture.log_constants[k] - 0.5 * (mixture.dfs[k] + len(z)) * math.log(1.0 + distance / mixture.dfs[k])
+        total = total * math.exp(top - term) + 1.0 if term > top else total + math.exp(term - top)
+        top = max(top, term)
+    return top + math.log(total)
+
+
+@entry
+def draw_rows(mixture: Mixture, key: int, stream: Words, z: Floats2, log_densities: Floats) -> None:
+    stream[0] = key
+    for row in range(len(z)):
+        draw(mixture, stream, z[row])
+        log_densities[row] = log_density(mixture, z[row])
+
+
+def fit_mixture(history: np.ndarray) -> dict[str, list] | None:
+    """The arguments of `new_mixture` that fit a chain's history, or None where it is too short to tell.
+
+    Several components follow the skew of a log sd whose posterior touches 0. A wide one with heavy
+    tails keeps the ratio of posterior to proposal bounded.
+    """
+    count, size = history.shape
+    moves = int((history[1:] != history[:-1]).any(axis=1).sum())
+    if not size or moves < 12 * size:
+        return None
+    centre = history.mean(axis=0)
+    try:
+        root = np.linalg.cholesky(np.einsum("ni,nj->ij", history - centre, history - centre) / count)
+    except np.linalg.LinAlgError:
+        return None
+    points = np.einsum("ij,nj->in", np.linalg.inv(root), history - centre, order="C")
+    components = min(max(moves // (12 * (size + 1) * (size + 2)), 1), _MOST_COMPONENTS)
+    weights, means, roots = _gaussian_mixture(points, components, shrinkage=(size + 2) * count / moves)
+    return {
+        "weights": [_DEFENSIVE_WEIGHT, *((1 - _DEFENSIVE_WEIGHT) * weights).tolist()],
+        "dfs": [_DEFENSIVE_DF] + [_DF] * components,
+        "means": [centre.tolist(), *(centre + means @ root.T).tolist()],
+        "factors": [(_DEFENSIVE_SCALE * root).tolist(), *(0.95 * root @ roots).tolist()],
+    }
+
+
+def _gaussian_mixture(points: np.ndarray, components: int, shrinkage: float) -> tuple[np.ndarray, ...]:
+    """EM on whitened points (coordinate, point). Covariances are shrunk to I, so none collapses."""
+    size, count = points.shape
+    seeds = points[:, np.linspace(0, count - 1, components).astype(int)].T
+    logs = -0.5 * ((points - seeds[:, :, None]) ** 2).sum(axis=1)
+    for _ in range(_EM_STEPS if components > 1 else 1):
+        shares = np.exp(logs - logs.max(axis=0))
+        shares /= shares.sum(axis=0)
+        masses = shares.sum(axis=1) + shrinkage
+        means = np.einsum("kn,in->ki", shares, points) / masses[:, None]
+        gaps = points - means[:, :, None]
+        scatter = np.einsum("kin,kjn->kij", gaps * shares[:, None], gaps) + shrinkage * np.eye(size)
+        roots = np.linalg.cholesky(scatter / masses[:, None, None])
+        distances = (np.einsum("kij,kjn->kin", np.linalg.inv(roots), gaps) ** 2).sum(axis=1)
+        logs = (np.log(masses) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1))[:, None] - 0.5 * distances
+    return masses / masses.sum(), means, roots

@@ -1,0 +1,77 @@
+"""The unconstrained scale z on which the chain moves, and the prior's density there."""
+
+import math
+
+import numpy as np
+
+from ismcmc.kernels.compile import entry, helper
+from ismcmc.kernels.structs import Struct, call, pointer, pointer_at
+from ismcmc.kernels.views import Floats, Floats2, Ints
+from ismcmc.models.parameters import Parameters
+
+_prior_at = pointer_at(pointer(float, float, Floats))
+
+
+class Scale(Struct):
+    low: Floats
+    high: Floats
+    kernels: Ints
+    constants: Floats2
+    log_normaliser: float
+
+
+def new_scale(parameters: Parameters) -> Scale:
+    priors = list(parameters.priors.values())
+    constants = np.zeros((len(priors), 4))
+    for row, prior in zip(constants, priors, strict=True):
+        row[: len(prior.constants)] = prior.constants
+    return Scale(
+        np.array([prior.low for prior in priors], float),
+        np.array([prior.high for prior in priors], float),
+        np.array([prior.kernel.address for prior in priors], np.int64),
+        constants,
+        sum(prior.log_normaliser for prior in priors),
+    )
+
+
+@helper
+def constrain(scale: Scale, z: Floats, theta: Floats) -> float:
+    """Fill θ. Returns the log prior density of z, Jacobian included; −∞ where θ rounds to a bound."""
+    total = scale.log_normaliser
+    for i in range(len(z)):
+        low, high = scale.low[i], scale.high[i]
+        if low > -math.inf and high < math.inf:
+            odds = math.exp(-abs(z[i]))
+            gap = (high - low) * odds / (1.0 + odds)
+            theta[i] = high - gap if z[i] > 0 else low + gap
+            total += math.log(gap / (1.0 + odds))
+        elif low > -math.inf or high < math.inf:
+            theta[i] = low + math.exp(z[i]) if low > -math.inf else high - math.exp(z[i])
+            total += z[i]
+        else:
+            theta[i] = z[i]
+        if not low < theta[i] < high:
+            return -math.inf
+        total += call(_prior_at(scale.kernels[i]), theta[i], scale.constants[i])
+    return total
+
+
+@entry
+def _constrain_rows(scale: Scale, z: Floats2, theta: Floats2, log_prior: Floats) -> None:
+    for row in range(len(z)):
+        log_prior[row] = constrain(scale, z[row], theta[row])
+
+
+def constrained(scale: Scale, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """θ and the log prior density for each row of z."""
+    theta, log_prior = np.zeros(z.shape), np.empty(len(z))
+    _constrain_rows(scale, np.ascontiguousarray(z, float), theta, log_prior)
+    return theta, log_prior
+
+
+def unconstrained(scale: Scale, theta: np.ndarray) -> np.ndarray:
+    """z for each row of θ; not finite outside the prior's support."""
+    has_low, has_high = np.isfinite(scale.low), np.isfinite(scale.high)
+    with np.errstate(all="ignore"):
+        above, below = np.log(theta - scale.low), np.log(scale.high - theta)
+        return np.select([has_low & has_high, has_low, has_high], [above - below, above, below], theta)

@@ -1,0 +1,85 @@
+"""A block of a correction while it is being filled: its tasks, their results and its writes."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ismcmc.kernels.lanes import WIDTH
+from ismcmc.phase2.task import Job, Task
+from ismcmc.storage.chain import JumpChain
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.group import DamagedError
+
+TASK_WORK = 8e7  # nanoseconds; a task costs Dask some 2 ms
+
+
+class Block:
+    def __init__(self, correction: StoredCorrection, chain: int, number: int, states: JumpChain, verify: bool) -> None:
+        self._correction, self.chain, self.number, self.states = correction, chain, number, states
+        self.size = len(states.holding)
+        self.indexes = (number * correction.block_rows + np.arange(self.size)) * correction.thin
+        self._receipts = states.receipts()
+        self._done = correction.done(chain, number, self._receipts)
+        self._arrays: dict[str, np.ndarray] = {}
+        if self._done.any() and (verify or not self._done.all()):
+            try:
+                for name, values in correction.read_block(chain, number, self._done).items():
+                    self._array(name)[: len(values)] = values
+            except DamagedError:
+                self._done[:] = False
+                self._arrays = {}
+                correction.forget_block(chain, number, self.size)
+        self.found = int(self._done.sum())
+        # The approximation's mean is stored only as a sum, so an unfinished block needs all its terms again.
+        self._wanted = np.ones(self.size, bool) if correction.has_approx and self.found < self.size else ~self._done
+        self.unsaved = False
+
+    def _array(self, name: str) -> np.ndarray:
+        if name not in self._arrays:
+            self._arrays[name] = self._correction.variables["mean" if name == "approx" else name].zeros(self.size)
+        return self._arrays[name]
+
+    @property
+    def complete(self) -> bool:
+        return not self._wanted.any()
+
+    def tasks(self, job: Job, work: float, states_per_task: int | str) -> Iterator[tuple[np.ndarray, Task, float]]:
+        """The rows of each task, the task and its relative cost, the costliest first."""
+        rows = np.flatnonzero(self._wanted)
+        costs = job.relative_costs(self.chain, self.indexes[rows], self.states.holding[rows])
+        order = np.argsort(-costs, kind="stable")
+        rows, costs = rows[order], costs[order]
+        if isinstance(states_per_task, int):
+            groups = np.arange(len(rows)) // states_per_task
+        else:
+            count = max(math.floor(costs.sum() * work / TASK_WORK), 1)
+            groups = (np.cumsum(costs) - costs) * (count / costs.sum()) // 1
+            if work * WIDTH < TASK_WORK:  # whole batches of lanes
+                groups = groups[np.arange(len(rows)) // WIDTH * WIDTH]
+        for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(groups)) + 1):
+            chosen = rows[part]
+            task = Task(self.chain, self.indexes[chosen], self.states.take(chosen), self._done[chosen])
+            yield chosen, task, float(costs[part].sum())
+
+    def receive(self, rows: np.ndarray, result: dict[str, np.ndarray]) -> int:
+        """Returns the number of newly weighted states."""
+        new = ~self._done[rows]
+        if new.all() and np.array_equal(rows, np.arange(self.size)):
+            self._arrays = result
+        else:
+            for name, values in result.items():
+                keep = slice(None) if name == "approx" or new.all() else new
+                self._array(name)[rows[keep]] = values[keep]
+        self._done[rows], self._wanted[rows], self.unsaved = True, False, True
+        return int(new.sum())
+
+    def save(self) -> None:
+        receipts, approx_sum = np.where(self._done, self._receipts, np.uint64(0)), None
+        if self._correction.has_approx:
+            if self.complete:
+                approx_sum = np.einsum("k,ktc->tc", self.states.holding.astype(float), self._arrays["approx"])
+            elif self._done.all():
+                return  # its receipts would claim a sum that is not yet known
+        self._correction.write_block(self.chain, self.number, self._arrays, approx_sum, receipts)
+        self.unsaved = False

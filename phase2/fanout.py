@@ -1,0 +1,172 @@
+"""Weighting the stored chains: a bounded window of tasks, and blocks written as they fill."""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol
+
+import numpy as np
+
+from ismcmc.phase2.blocks import Block
+from ismcmc.phase2.task import Job
+from ismcmc.storage.chain import JumpChain, StoredChain
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.store import Store
+
+CHECKPOINT_SECONDS = 20.0
+_POLL_SECONDS = 0.1
+_QUEUED_WRITES = 3
+
+
+class Pool(Protocol):
+    """Where tasks run; `ismcmc.cluster.pool` has the implementations."""
+
+    @property
+    def room(self) -> int: ...
+    @property
+    def busy(self) -> bool: ...
+    def warm_up(self) -> None: ...
+    def submit(self, job: Callable, tasks: list[tuple[Any, Any, float]]) -> None: ...
+    def results(self, timeout: float) -> Iterator[tuple[Any, Any]]: ...
+
+
+class _Reader:
+    """Reads a chain in order, a chunk at a time."""
+
+    def __init__(self, stored: StoredChain) -> None:
+        self.stored = stored
+        self._start, self._held = 0, stored.jump_chain(0, 0)
+
+    def states(self, start: int, stop: int, step: int) -> JumpChain:
+        # The last state read may have been held for longer since, so it is never served again.
+        if not self._start <= start < stop < self._start + len(self._held.holding):
+            end = min(max(stop, start + self.stored.chunk_rows), self.stored.states)
+            self._start, self._held = start, self.stored.jump_chain(start, end)
+        return self._held.take(slice(start - self._start, stop - self._start, step))
+
+
+class Corrector:
+    """Fills one correction, or one shard of it. `chains_finished` says whether more states may come."""
+
+    def __init__(
+        self,
+        store: Store,
+        correction: StoredCorrection,
+        job: Job,
+        states_per_task: int | str,
+        chains_finished: Callable[[float], bool] = lambda timeout: True,
+        shard: tuple[int, int] = (1, 1),
+        verify: bool = True,
+    ) -> None:
+        self._store, self._correction, self._job, self._states_per_task = (
+            store,
+            correction,
+            job,
+            states_per_task,
+        )
+        self._chains_finished, self._shard, self._verify = chains_finished, shard, verify
+        self._open: list[Block] = []
+        self._writes: deque[Future] = deque()
+        self._readers = [_Reader(chain) for chain in store.chains()]
+        self._goal: int = store.progress["goal"]
+        self.weighted = self.tasks = 0
+        self.began: float | None = None
+
+    @property
+    def expected(self) -> int:
+        """The states to weight in all, judged by the chains so far."""
+        chains, burnin = [reader.stored for reader in self._readers], self._store.burnin
+        rows = sum(self._correction.rows_for(chain.states) for chain in chains)
+        sampled = sum(max(chain.iteration - burnin, 0) for chain in chains)
+        return rows * len(chains) * (self._goal - burnin) // max(sampled, 1) // self._shard[1]
+
+    def _blocks(self) -> Iterator[Block | None]:
+        """Each block once its states are final; None while the chains have nothing new."""
+        correction, goal = self._correction, self._goal
+        span, (shard, shards) = correction.block_rows * correction.thin, self._shard
+        numbers, passed = [0] * len(self._readers), 0
+        while True:
+            last_look = self._chains_finished(0)
+            for chain, reader in enumerate(self._readers):
+                states = reader.stored.refresh().states
+                ready = correction.blocks_for(states) if reader.stored.iteration >= goal else (states - 1) // span
+                if ready > numbers[chain] and shards == 1:
+                    self._write(correction.grow, chain, states).result()
+                while numbers[chain] < ready:
+                    number = numbers[chain]
+                    numbers[chain], passed = number + 1, passed + 1
+                    if (passed - shard) % shards == 0:
+                        rows = reader.states(number * span, min((number + 1) * span, states), correction.thin)
+                        yield Block(correction, chain, number, rows, self._verify)
+            if last_look:
+                return
+            yield None
+
+    def _tasks(self) -> Iterator[tuple[Any, Any, float] | None]:
+        for block in self._blocks():
+            self.weighted += block.found if block else 0
+            if block is None:
+                yield None
+            elif not block.complete:
+                self._open.append(block)
+                for rows, task, cost in block.tasks(self._job, self._correction.record["work"], self._states_per_task):
+                    yield (block, rows), task, cost
+
+    def _write(self, action: Callable, *arguments: Any) -> Future:
+        """One thread does all the writing, so that waiting for the disk holds up no worker."""
+        self._writes.append(self._writer.submit(action, *arguments))
+        latest = self._writes[-1]
+        while self._writes and (self._writes[0].done() or len(self._writes) > _QUEUED_WRITES):
+            self._writes.popleft().result()
+        return latest
+
+    def _receive(self, block: Block, rows: np.ndarray, result: dict[str, np.ndarray]) -> None:
+        self.weighted += block.receive(rows, result)
+        self.tasks += 1
+        if block.complete:
+            self._open.remove(block)
+            self._write(block.save)
+
+    def _save_open_blocks(self) -> None:
+        for block in self._open:
+            if block.unsaved:
+                self._write(block.save).result()
+        while self._writes:
+            self._writes.popleft().result()
+
+    def run(self, pool: Pool, report: Callable[[], None] = lambda: None) -> None:
+        with ThreadPoolExecutor(1, "ismcmc-writer") as self._writer:
+            try:
+                self._loop(pool, report)
+            except BaseException:
+                with contextlib.suppress(OSError):  # the first error is the one to tell
+                    self._save_open_blocks()
+                raise
+            self._save_open_blocks()
+
+    def _loop(self, pool: Pool, report: Callable[[], None]) -> None:
+        tasks, saved, exhausted = self._tasks(), time.monotonic(), False
+        while not exhausted or pool.busy:
+            batch: list[tuple[Any, Any, float]] = []
+            room = pool.room
+            while not exhausted and len(batch) < room:
+                try:
+                    if (task := next(tasks)) is None:
+                        break
+                    batch.append(task)
+                except StopIteration:
+                    exhausted = True
+            if batch:
+                self.began = self.began or time.perf_counter()
+                pool.submit(self._job, batch)
+            if pool.busy:
+                for (block, rows), result in pool.results(_POLL_SECONDS):
+                    self._receive(block, rows, result)
+            else:
+                self._chains_finished(_POLL_SECONDS)
+            if time.monotonic() - saved > CHECKPOINT_SECONDS:
+                self._save_open_blocks()
+                saved = time.monotonic()
+            report()

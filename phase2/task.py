@@ -1,0 +1,107 @@
+"""What a worker does: weight some accepted states. It sees no store, only the job and the states."""
+
+import dataclasses
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from ismcmc.errors import RunError
+from ismcmc.kernels.estimator import Estimator, Trajectory, column, trajectory_columns
+from ismcmc.kernels.random import root_key
+from ismcmc.kernels.simulated import extra_levels
+from ismcmc.models.estimators import Estimators
+from ismcmc.models.failures import failure_at
+from ismcmc.phase2.weigh import Batch, weigh
+from ismcmc.settings import Phase2Settings
+from ismcmc.storage.chain import JumpChain
+from ismcmc.storage.group import Variable
+
+
+@dataclass(frozen=True)
+class Task:
+    chain: int
+    indexes: np.ndarray  # the states' positions in their chain
+    states: JumpChain
+    approx_only: np.ndarray  # states that are weighted already, in a block whose sum is not
+
+    def __str__(self) -> str:
+        return f"{len(self.indexes)} state(s) of chain {self.chain}, the first with θ = {self.states.theta[0].tolist()}"
+
+
+@dataclass
+class Job:
+    """What all the tasks of a correction share. A worker receives it once."""
+
+    estimators: Estimators
+    settings: Phase2Settings  # with particles and twisting decided
+    seed: int
+    trajectories: dict[str, Variable]
+
+    def __post_init__(self) -> None:
+        self._workspaces = threading.local()
+
+    def __reduce__(self) -> tuple:
+        return Job, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    def key(self, chain: int) -> int:
+        return root_key(self.seed, "phase2", chain)
+
+    def relative_costs(self, chain: int, indexes: np.ndarray, holding: np.ndarray) -> np.ndarray:
+        """Each state's cost, where that of a usual one is 1."""
+        costs = holding.astype(float) if self.settings.estimator in ("is1", "simple") else np.ones(len(holding))
+        if self.settings.weighting == "multilevel":
+            chances, levels = self.estimators.level_chances, np.zeros(len(indexes), np.int64)
+            extra_levels(chances, np.zeros(1, np.uint64), self.key(chain), indexes, levels)
+            costs *= 2.0**levels / (chances @ 2.0 ** np.arange(1, len(chances) + 1))
+        return costs
+
+    def _estimator(self, particles: int) -> Estimator:
+        space = self._workspaces
+        if getattr(space, "particles", -1) < particles:
+            space.particles, space.estimator = particles, self.estimators.weighting(self.settings, particles)
+        return space.estimator
+
+    def _weigh(self, task: Task) -> dict[str, np.ndarray]:
+        count, settings, holding = len(task.indexes), self.settings, task.states.holding
+        ones = np.ones(count, np.int64)
+        particles = int(settings.particles) * (holding if settings.estimator == "is1" else ones) * ~task.approx_only
+        estimator = self._estimator(max(int(particles.max()), 1))
+        arrays = {name: variable.zeros(count) for name, variable in self.trajectories.items()}
+        if self.estimators.model.is_linear:
+            arrays["approx"] = self.trajectories["mean"].zeros(count)
+        parts = (getattr(estimator.trajectory, name) for name in Trajectory.numba_type.fields)
+        batch = Batch(
+            key=self.key(task.chain),
+            theta=np.ascontiguousarray(task.states.theta),
+            indexes=np.ascontiguousarray(task.indexes),
+            particles=particles,
+            repeats=np.where(task.approx_only | (settings.estimator != "simple"), 1, holding),
+            log_estimate=np.zeros(count),
+            sign=np.zeros(count),
+            faults=np.zeros(count, np.int64),
+            trajectories=trajectory_columns(arrays),
+            approx=column(arrays.get("approx")),
+            mean_from_path=settings.means == "trajectory",
+            pooled=Trajectory(*map(np.zeros_like, parts)),
+            stream=np.zeros(1, np.uint64),
+        )
+        weigh(estimator, batch)
+        unweighted = settings.estimator == "approximate"
+        arrays["log_weight"] = (
+            np.where(batch.sign, 0, -np.inf) if unweighted else batch.log_estimate - task.states.log_approx
+        )
+        return arrays | {"sign": batch.sign.astype(np.int8), "faults": batch.faults.astype(np.uint8)}
+
+    def __call__(self, task: Task) -> dict[str, np.ndarray]:
+        try:
+            return self._weigh(task)
+        except (MemoryError, RunError):
+            raise
+        except Exception as error:
+            if len(task.indexes) > 1:  # each state has its own stream, so the culprit fails again alone
+                for row in range(len(task.indexes)):
+                    rows = slice(row, row + 1)
+                    self(Task(task.chain, task.indexes[rows], task.states.take(rows), task.approx_only[rows]))
+            where = f" on state {task.indexes[0]} of chain {task.chain},"
+            raise failure_at(self.estimators.model, error, task.states.theta[0], where) from None

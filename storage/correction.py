@@ -1,0 +1,134 @@
+"""One stored correction: for each chain, a row for each weighted state, in blocks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ismcmc.storage.chain import describe_variables, read_variables
+from ismcmc.storage.group import DamagedError, Group, Variable
+
+WEIGHT_VARIABLES = {
+    "log_weight": Variable("float64"),
+    "sign": Variable("int8"),
+    "faults": Variable("uint8"),
+}
+
+
+class StoredCorrection:
+    """A row counts only if its `receipt`, which is written last, matches the chain's state."""
+
+    def __init__(self, group: Group, chains: int, record: dict[str, Any]) -> None:
+        self.group = group
+        self._parts = [Group(group.files, group.key(str(chain))) for chain in range(chains)]
+        self.record = record
+
+    @property
+    def exists(self) -> bool:
+        return bool(self.record)
+
+    @property
+    def block_rows(self) -> int:
+        return self.record["block_rows"]
+
+    @property
+    def thin(self) -> int:
+        return self.record["settings"]["thin"]
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return WEIGHT_VARIABLES | read_variables(self.record["trajectories"])
+
+    @property
+    def has_approx(self) -> bool:
+        return self.record["has_approx"]
+
+    def create(self, record: Mapping[str, Any], trajectories: Mapping[str, Variable]) -> None:
+        self.group.delete()
+        self.record = {**record, "trajectories": describe_variables(trajectories), "seconds": 0.0, "tasks": 0}
+        self.record["finished_blocks"] = [0] * len(self._parts)
+        for chain in range(len(self._parts)):
+            self._create_part(chain)
+        self.group.set_attributes(self.record)
+
+    def _create_part(self, chain: int) -> None:
+        part = self._parts[chain]
+        part.delete()
+        for name, variable in (self.variables | {"receipt": Variable("uint64")}).items():
+            part.create(name, variable, "state", self.block_rows)
+        if self.has_approx:
+            part.create("approx_sum", Variable("float64", self.variables["mean"].dimensions), "block", 1)
+
+    def add_effort(self, seconds: float, tasks: int, finished_blocks: list[int] | None) -> None:
+        self.record = self.group.attributes() or self.record
+        self.record["seconds"] += seconds
+        self.record["tasks"] += tasks
+        self.record["finished_blocks"] = finished_blocks or self.record["finished_blocks"]
+        self.group.set_attributes(self.record)
+
+    def rows_for(self, states: int) -> int:
+        return -(-states // self.thin)
+
+    def blocks_for(self, states: int) -> int:
+        return -(-self.rows_for(states) // self.block_rows)
+
+    def grow(self, chain: int, states: int) -> None:
+        """Make room for a chain of so many states. A part whose layout is damaged starts afresh."""
+        sizes = dict.fromkeys([*self.variables, "receipt"], self.rows_for(states))
+        if self.has_approx:
+            sizes["approx_sum"] = self.blocks_for(states)
+        try:
+            for name, size in sizes.items():
+                self._parts[chain].grow(name, size)
+        except DamagedError:
+            self._create_part(chain)
+            self.grow(chain, states)
+
+    def write_block(
+        self,
+        chain: int,
+        block: int,
+        arrays: Mapping[str, np.ndarray],
+        approx_sum: np.ndarray | None,
+        receipts: np.ndarray,
+    ) -> None:
+        part, start = self._parts[chain], block * self.block_rows
+        for name in self.variables:
+            part.write(name, start, arrays[name])
+        if approx_sum is not None:
+            part.write("approx_sum", block, approx_sum[None])
+        part.write("receipt", start, receipts)
+
+    def forget_block(self, chain: int, block: int, rows: int) -> None:
+        """Withdraw the receipts of a damaged block before any of it is written again."""
+        self._parts[chain].write("receipt", block * self.block_rows, np.zeros(rows, np.uint64))
+
+    def read(self, chain: int, name: str, start: int, stop: int, time: slice | None = None) -> np.ndarray:
+        return self._parts[chain].read(name, start, stop, time)
+
+    def done(self, chain: int, block: int, receipts: np.ndarray) -> np.ndarray:
+        """Which rows of a block are weighted, by their receipts alone."""
+        start, part = block * self.block_rows, self._parts[chain]
+        done = np.zeros(len(receipts), bool)
+        try:
+            stored = part.read("receipt", start, min(start + len(receipts), part.length("receipt")))
+        except DamagedError:
+            return done
+        done[: len(stored)] = stored == receipts[: len(stored)]
+        return done
+
+    def read_block(self, chain: int, block: int, done: np.ndarray) -> dict[str, np.ndarray]:
+        """The arrays of a block, up to its last weighted row; raises `DamagedError`."""
+        start, count = block * self.block_rows, int(np.flatnonzero(done)[-1]) + 1
+        arrays = {name: self.read(chain, name, start, start + count) for name in self.variables}
+        if self.has_approx and done.all():
+            self.read(chain, "approx_sum", block, block + 1)
+        for name, values in arrays.items():
+            if np.isnan(values.reshape(count, -1)[done[:count]]).all(axis=1).any():
+                raise DamagedError(f"{self.group.files.label}: {self._parts[chain].key(name)} has unwritten rows.")
+        return arrays
+
+    def was_written(self, chain: int, block: int) -> bool:
+        """Whether a block has had receipts, so that their absence is damage and not work to come."""
+        files = Group(self.group.files, self._parts[chain].key("receipt")).children()
+        return block < self.record["finished_blocks"][chain] or f"c.{block}" in files

@@ -1,0 +1,220 @@
+"""The store of one run: its settings, its data, the chains and the corrections."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ismcmc.errors import InputError
+from ismcmc.storage.chain import StoredChain, describe_variables, read_variables
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.files import open_files
+from ismcmc.storage.group import DamagedError, Group, Variable
+from ismcmc.storage.locks import Locks
+
+FORMAT = 1
+
+
+class Container:
+    """A folder that is ours: a zarr group whose `ismcmc` attribute gives the format and the kind."""
+
+    kind: str
+    parts: tuple[str, ...]
+
+    def __init__(self, path: Path | str | None) -> None:
+        """With no path, it lives in memory."""
+        self.path = None if path is None else Path(path)
+        self.files = open_files(self.path)
+        self._root = Group(self.files, "")
+        self.locks = Locks(self.path and self.path / "locks")
+
+    def group(self, path: str) -> Group:
+        return Group(self.files, path)
+
+    def _marker(self) -> dict[str, Any] | None:
+        """None where nothing is stored yet. Anything that is not ours is refused."""
+        if self.path is not None:
+            if not self.path.exists():
+                return None
+            if self.path.is_dir() and not self._root.children() and not (self.path / "zarr.json").exists():
+                return None
+        marker = None
+        if self.path is None or self.path.is_dir():
+            marker = (self._root.attributes() or {}).get("ismcmc")
+            if self.path is None or (marker is None and self._root.children() == ["locks"]):
+                return marker
+        if not isinstance(marker, dict):
+            raise InputError(f"{self.path} exists and is no ismcmc store, so it is left alone. Choose another path.")
+        if marker["format"] > FORMAT:
+            raise InputError(
+                f"{self.path} has store format {marker['format']}, and this version reads {FORMAT}. Upgrade ismcmc."
+            )
+        if marker["kind"] != self.kind:
+            raise InputError(
+                f"{self.path} holds a {marker['kind']}, and this command works on a {self.kind}. Choose another path."
+            )
+        return marker
+
+    @property
+    def exists(self) -> bool:
+        return bool((marker := self._marker()) and marker["ready"])
+
+    @functools.cached_property
+    def header(self) -> dict[str, Any]:
+        if not self.exists:
+            raise InputError(f"{self.path} holds no {self.kind}. Check the path.")
+        return self._root.attributes() or {}
+
+    @contextlib.contextmanager
+    def creating(self, header: Mapping[str, Any]) -> Iterator[None]:
+        """Empty the store, leaving any file that is not ours. It is ready only once the block has ended."""
+        self._marker()
+        with self.locks.hold("store", "this store"):
+            marker = {"format": FORMAT, "kind": self.kind}
+            self._root.set_attributes({"ismcmc": marker | {"ready": False}})
+            for part in self.parts:
+                self.group(part).delete()
+            self._mark_locks()
+            yield
+            self._root.set_attributes({"ismcmc": marker | {"ready": True}, **header})
+            vars(self).pop("header", None)
+
+    def update_header(self, **changes: Any) -> None:
+        self.header.update(changes)
+        self._root.set_attributes(self.header)
+
+    def _mark_locks(self) -> None:
+        """zarr does not look inside an array's folder, so the lock files there disturb no reader."""
+        if "zarr.json" not in self.group("locks").children(everything=True):
+            self._root.create("locks", Variable("uint8"), "unused", 1)
+
+    def in_use(self) -> contextlib.AbstractContextManager:
+        """Held by every writer, so that nobody overwrites the store under it."""
+        return self.locks.hold("store", "this store", shared=True)
+
+
+class Store(Container):
+    kind = "run"
+    parts = ("data", "chains", "corrections")
+
+    def create(
+        self,
+        header: Mapping[str, Any],
+        columns: Mapping[str, np.ndarray],
+        timeline: Mapping[str, Any],
+        newton_start: np.ndarray,
+        chain_variables: Mapping[str, Variable],
+        goal: int,
+    ) -> None:
+        with self.creating({**header, "chain_variables": describe_variables(chain_variables)}):
+            data, rest = self.group("data"), dict(timeline)
+            labels, positions = np.array(rest.pop("labels")), np.array(rest.pop("positions"), float)
+            data.set_attributes({"columns": list(columns), "timeline": rest})
+            data.put("values", np.column_stack(list(columns.values())), "row", "column")
+            data.put("label", labels, "row")
+            data.put("position", positions, "row")
+            data.put("newton_start", newton_start, "row", "series")
+            self.group("chains").set_attributes({"goal": goal, "seconds": 0.0})
+            self.group("corrections").set_attributes({})
+
+    def _required(self, path: str) -> dict[str, Any]:
+        attributes = self.group(path).attributes()
+        if attributes is None:
+            raise DamagedError(f"{self.files.label}: {path}/zarr.json is missing.")
+        return attributes
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._required("data")["columns"], self.group("data").read("values").T.copy(), strict=True))
+
+    def timeline(self) -> dict[str, Any]:
+        data = self.group("data")
+        rows = {"labels": data.read("label").tolist(), "positions": data.read("position").tolist()}
+        return self._required("data")["timeline"] | rows
+
+    def newton_start(self) -> np.ndarray:
+        return self.group("data").read("newton_start") if self.header["laplace"] else np.zeros((0, 0))
+
+    @property
+    def chain_count(self) -> int:
+        return self.header["config"]["phase1"]["chains"]
+
+    @property
+    def burnin(self) -> int:
+        return self.header["config"]["phase1"]["burnin"]
+
+    def chain(self, index: int) -> StoredChain:
+        return StoredChain(self.group(f"chains/{index}"), read_variables(self.header["chain_variables"]))
+
+    def chains(self) -> list[StoredChain]:
+        return [self.chain(index) for index in range(self.chain_count)]
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """`goal`, the iterations that each chain is to reach; the `seconds` spent; what `stopped` the run."""
+        return self._required("chains")
+
+    def update_progress(self, **changes: Any) -> None:
+        self.group("chains").set_attributes(self.progress | changes)
+
+    @property
+    def chains_complete(self) -> bool:
+        goal = self.progress["goal"]
+        return all(chain.iteration >= goal for chain in self.chains())
+
+    def correction(self, name: str, unless_damaged: bool = False) -> StoredCorrection:
+        """With `unless_damaged`, one whose record cannot be read is taken not to exist."""
+        group = self.group(f"corrections/{checked_name(name)}")
+        try:
+            return StoredCorrection(group, self.chain_count, group.attributes() or {})
+        except DamagedError:
+            if unless_damaged:
+                return StoredCorrection(group, self.chain_count, {})
+            raise
+
+    def scratch_correction(self) -> StoredCorrection:
+        """One in memory, which leaves the store as it is."""
+        return StoredCorrection(Group(open_files(None), "scratch"), self.chain_count, {})
+
+    def correction_names(self) -> list[str]:
+        names = self.group("corrections").children()
+        return [name for name in names if "zarr.json" in self.group(f"corrections/{name}").children(everything=True)]
+
+    @contextlib.contextmanager
+    def writing_chains(self) -> Iterator[None]:
+        with self.in_use(), self.locks.hold("chains", "the chains"):
+            self.group("chains").remove_partial_files()
+            yield
+
+    @contextlib.contextmanager
+    def writing_correction(self, name: str, shard: tuple[int, int] | None = None) -> Iterator[None]:
+        """Shards of one division share a correction; any other two writers are refused."""
+        part, lock = f"the correction {name!r}", f"correction={checked_name(name)}"
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.in_use())
+            stack.enter_context(self.locks.hold(lock, part, shared=shard is not None))
+            if shard is None:
+                self.group(f"corrections/{name}").remove_partial_files()
+            else:
+                index, count = shard
+                with self.setting_up():
+                    self.locks.check_free(f"{lock}=", f"-of-{count}", f"{part} in another number of shards")
+                    stack.enter_context(
+                        self.locks.hold(f"{lock}={index}-of-{count}", f"shard {index}/{count} of {part}")
+                    )
+            yield
+
+    def setting_up(self) -> contextlib.AbstractContextManager:
+        """A turn at changing what the shards share."""
+        return self.locks.hold("setup", "the corrections", wait=True)
+
+
+def checked_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name) or name.startswith("zarr.json"):
+        raise InputError(
+            f"--name {name!r}: use up to 64 letters, digits, '_', '-' or '.', starting with a letter or digit."
+        )
+    return name
