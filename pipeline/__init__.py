@@ -1,1 +1,76 @@
-"""Exact Bayesian inference for state space models in two phases."""
+"""Exact Bayesian inference for state space models in two phases.
+
+The public API is the names in `__all__`. They are imported on first use, so that the CLI starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ismcmc.version import __version__
+
+if TYPE_CHECKING:
+    from ismcmc.api import open_store, run, run_phase1, run_phase2
+    from ismcmc.cluster.clients import Compute
+    from ismcmc.errors import InputError, RunError
+    from ismcmc.fit import Fit
+    from ismcmc.model import Model
+    from ismcmc.models.diffusions import Diffusion
+    from ismcmc.models.family import Family
+    from ismcmc.models.general import LatentModel
+    from ismcmc.models.linear import LinearGaussian, System
+    from ismcmc.models.simulated import Simulator
+    from ismcmc.simulation import simulate
+    from ismcmc.study.runner import run_study
+
+_HOMES = {
+    "Compute": "cluster.clients",
+    "Diffusion": "models.diffusions",
+    "Family": "models.family",
+    "Fit": "fit",
+    "InputError": "errors",
+    "LatentModel": "models.general",
+    "LinearGaussian": "models.linear",
+    "Model": "model",
+    "RunError": "errors",
+    "Simulator": "models.simulated",
+    "System": "models.linear",
+    "open_store": "api",
+    "run": "api",
+    "run_phase1": "api",
+    "run_phase2": "api",
+    "run_study": "study.runner",
+    "simulate": "simulation",
+}
+__all__ = [
+    "Compute",
+    "Diffusion",
+    "Family",
+    "Fit",
+    "InputError",
+    "LatentModel",
+    "LinearGaussian",
+    "Model",
+    "RunError",
+    "Simulator",
+    "System",
+    "__version__",
+    "open_store",
+    "plots",
+    "run",
+    "run_phase1",
+    "run_phase2",
+    "run_study",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("ismcmc.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ismcmc' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"ismcmc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

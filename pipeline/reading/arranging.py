@@ -61,17 +61,13 @@ class _Arranger:
             if period is not None:
                 are_years = period[1] == "year" and (values == values.round()).all()
                 if not are_years:
-                    raise self._error(
-                        0, f'is a number, so {stated} does not apply. Give the step, such as "1".'
-                    )
+                    raise self._error(0, f'is a number, so {stated} does not apply. Give the step, such as "1".')
                 step = period[0]
             spacing = number_spacing(values, step)
             if step is not None and not self.continuous:
                 off_step = np.abs((values - values[0]) / step - spacing.slots) > 0.25
                 if off_step.any():
-                    raise self._error(
-                        int(off_step.argmax()), f"is between two steps of {stated}. Correct one."
-                    )
+                    raise self._error(int(off_step.argmax()), f"is between two steps of {stated}. Correct one.")
         elif step is not None:
             raise self._error(0, f'is a date, so {stated} does not apply. Name a period, such as "day".')
         else:

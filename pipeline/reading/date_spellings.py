@@ -32,9 +32,7 @@ _MONTHS = {
     if name[:length] != "jui"  # both juin and juillet
 }
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
-_CLOCK = re.compile(
-    r"(?:t|,? +)(\d\d?):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
-)
+_CLOCK = re.compile(r"(?:t|,? +)(\d\d?):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$")
 _THREE_NUMBERS = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)")
 _NUMBERED_MONTHS = (
     re.compile(r"(?P<year>\d{4})(?:[-/]|[- ]?m)(?P<number>\d\d?)"),

@@ -56,12 +56,9 @@ class _Layout:
         if header is None or not filled_cells(rows[header]):
             if table_format.header_row is not None:
                 raise InputError(
-                    f"{name} has no header on {self.row_word} {table_format.header_row}. "
-                    "Correct data.header_row."
+                    f"{name} has no header on {self.row_word} {table_format.header_row}. Correct data.header_row."
                 )
-            raise InputError(
-                f"{name} has no header. Put the column names above the values, or set data.header_row."
-            )
+            raise InputError(f"{name} has no header. Put the column names above the values, or set data.header_row.")
         self.header = header
         if table_format.header_row is None and sum(map(holds_value, rows[:header])) > 2:
             self.notes.append(
@@ -172,9 +169,7 @@ class _Layout:
         for at in filled:
             label = self._cell(at, margin)
             if isinstance(label, str) and _TOTAL.match(label.lstrip()) and self._total_label(at, filled[0]):
-                raise InputError(
-                    f"{self._place(at)}: {quoted(label)} marks a summary among the data. Delete the row."
-                )
+                raise InputError(f"{self._place(at)}: {quoted(label)} marks a summary among the data. Delete the row.")
 
     def _check_widths(self, filled: list[int]) -> None:
         """A delimiter too many or too few moves values into the wrong column."""

@@ -100,8 +100,7 @@ class _NumberColumn:
             row = self.grid.row_numbers[self.cells.index(first)]
             raise self._error(
                 second,
-                f"has another decimal mark than {first!r} in {self.grid.row_word} {row}. "
-                "Write the column in one way.",
+                f"has another decimal mark than {first!r} in {self.grid.row_word} {row}. Write the column in one way.",
             )
         if witnesses:
             return next(iter(witnesses))

@@ -40,9 +40,7 @@ class Spacing:
         in_months = self.kind in PERIOD_MONTHS
         length = self.step if in_months else max(1, round(self.step / SECOND))
         units = PERIOD_MONTHS if in_months else PERIOD_SECONDS
-        count, unit = next(
-            (round(length // size), unit) for unit, size in units.items() if length % size == 0
-        )
+        count, unit = next((round(length // size), unit) for unit, size in units.items() if length % size == 0)
         return unit if count == 1 else f"{count} {unit}s"
 
 

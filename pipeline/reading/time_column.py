@@ -85,9 +85,7 @@ class _DateColumn:
             try:
                 stamps.append(cell if isinstance(cell, datetime) else _strptime(cell_text(cell), pattern))
             except ValueError:
-                raise self._error(
-                    row, f"does not fit data.date_format = {pattern!r}. Correct one of them."
-                ) from None
+                raise self._error(row, f"does not fit data.date_format = {pattern!r}. Correct one of them.") from None
         if "%y" in pattern and not any(isinstance(cell, datetime) for cell in self.cells):
             years = _with_centuries([stamp.year % 100 for stamp in stamps])
             stamps = [stamp.replace(year=year) for stamp, year in zip(stamps, years, strict=True)]
@@ -128,9 +126,7 @@ class _DateColumn:
                 continue
             orders = [order for order in orders or option if order in option]
             if not orders:
-                raise self._error(
-                    row, "is written in another order than the dates above it. Use one spelling."
-                )
+                raise self._error(row, "is written in another order than the dates above it. Use one spelling.")
         if orders and any(isinstance(cell, datetime) for cell in self.cells):
             raise self._error(
                 next(row for row, option in enumerate(options) if CERTAIN not in option),
@@ -197,9 +193,7 @@ def _stamps(parts: Sequence[DateParts]) -> list[datetime]:
     stamps = []
     with suppress(ValueError):
         for part in parts:
-            day = datetime(
-                full_year.get(part.year, part.year), part.month, 1 if part.day is None else part.day
-            )
+            day = datetime(full_year.get(part.year, part.year), part.month, 1 if part.day is None else part.day)
             stamps.append(datetime.combine(day, time.fromisoformat(part.clock)) if part.clock else day)
     return stamps
 

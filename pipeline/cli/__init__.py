@@ -1,0 +1,70 @@
+"""The `ismcmc` command. Each command imports what it needs, so that `--help` answers at once."""
+
+import contextlib
+import gc
+import logging
+import os
+import signal
+import sys
+from types import FrameType
+
+import click
+
+from ismcmc.cli import fitting, results
+from ismcmc.errors import InputError, RunError
+from ismcmc.version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ismcmc")
+def commands() -> None:
+    """Exact Bayesian inference for state space models: approximate MCMC, corrected in parallel."""
+
+
+for _command in (*fitting.COMMANDS, *results.COMMANDS):
+    commands.add_command(_command)
+
+
+class Stopped(BaseException):
+    """A signal asked us to stop. As it passes, each phase stores what it has."""
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    raise Stopped(number)
+
+
+def execute(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        return commands.main(arguments, "ismcmc", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except (InputError, RunError) as error:
+        click.echo(f"Error: {error}", err=True)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        click.echo("Error: out of memory. Use fewer --workers or particles; the same command then goes on.", err=True)
+        return 1
+    except Stopped as stop:
+        with contextlib.suppress(OSError):
+            click.echo("Stopped. What was finished is stored, and the same command goes on from there.", err=True)
+        return 128 + stop.args[0]
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are ours, and its threads are slow to start
+    gc.set_threshold(50_000, 20, 100)  # collections during the imports cost a fifth of the start-up
+    handler = logging.StreamHandler()
+    logging.getLogger("ismcmc").addHandler(handler)
+    logging.getLogger("ismcmc").setLevel(logging.INFO)
+    logging.getLogger("ismcmc").propagate = False
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, _stop)
+    status = execute()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    # Everything is on disk. A normal exit would wait for any filter that is still running on a thread.
+    os._exit(status)

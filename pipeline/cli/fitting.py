@@ -1,0 +1,192 @@
+"""The commands that fit a model."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ismcmc
+from ismcmc.cli import options
+from ismcmc.errors import InputError
+
+
+def _model(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
+    from ismcmc.config import parse_settings
+
+    return ismcmc.Model.from_config(config, parse_settings(settings))
+
+
+def _compute(where: dict[str, Any], weighting: str | None) -> "ismcmc.Compute":
+    """Ordinary Python functions hold the GIL, so only processes run them side by side."""
+    return ismcmc.Compute(**where, processes=weighting == "own")
+
+
+@click.command()
+@options.config
+@options.store
+@options.settings
+@options.new_name
+@options.compute
+@options.overwrite
+@options.as_json
+@options.quiet
+def run(
+    config: Path,
+    store: Path,
+    settings: tuple[str, ...],
+    name: str,
+    overwrite: bool,
+    as_json: bool,
+    quiet: bool,
+    **where: Any,
+) -> None:
+    """Run both phases, or resume them, and print the summary."""
+    model = _model(config, settings)
+    compute = _compute(where, "own" if isinstance(model._posterior.latent, ismcmc.LatentModel) else None)
+    options.show_summary(
+        ismcmc.run(model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet), as_json
+    )
+
+
+@click.command()
+@options.config
+@options.store
+@options.settings
+@options.workers
+@options.overwrite
+@options.as_json
+@options.quiet
+def phase1(
+    config: Path,
+    store: Path,
+    settings: tuple[str, ...],
+    workers: int | None,
+    overwrite: bool,
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    """Run the chains on the approximate posterior, and store them."""
+    fit = ismcmc.run_phase1(_model(config, settings), store, workers=workers, overwrite=overwrite, progress=not quiet)
+    options.show_summary(fit, as_json)
+
+
+def _shard(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (parts := re.fullmatch(r"(\d+)/(\d+)", text)):
+        raise InputError(f"--shard {text}: write I/N, such as 3/48, with I from 1 to N.")
+    return int(parts[1]), int(parts[2])
+
+
+@click.command()
+@options.store_argument
+@options.new_name
+@options.settings
+@options.own_code
+@click.option("--shard", metavar="I/N", help="Do only part I of N, counted from 1, as one task of a job array.")
+@options.compute
+@options.overwrite
+@options.as_json
+@options.quiet
+def phase2(
+    store: Path,
+    name: str,
+    settings: tuple[str, ...],
+    own_code: tuple[Path, ...],
+    shard: str | None,
+    overwrite: bool,
+    as_json: bool,
+    quiet: bool,
+    **where: Any,
+) -> None:
+    """Weight a stored chain, and print the summary."""
+    from ismcmc.config import parse_settings
+    from ismcmc.storage.store import Store
+
+    given = parse_settings(settings)
+    for key in given:
+        if key != "seed" and not key.startswith("phase2."):
+            raise InputError(
+                f"--set {key}: a stored chain fixes all but seed and the phase2 keys. Start a new run for this."
+            )
+    fit = ismcmc.run_phase2(
+        store,
+        name=name,
+        seed=given.pop("seed", None),
+        phase2={key.removeprefix("phase2."): value for key, value in given.items()},
+        model=own_code,
+        compute=_compute(where, None if shard else Store(store).header["config"]["phase2"]["weighting"]),
+        shard=_shard(shard),
+        overwrite=overwrite,
+        progress=not quiet,
+    )
+    if shard:
+        done = f"Shard {shard} of {name!r} is stored. Once all are, run `ismcmc summary`."
+        options.show({"name": name, "shard": shard}, as_json, lambda result: done)
+    else:
+        options.show_summary(fit, as_json)
+
+
+@click.command()
+@options.config
+@options.store
+@click.option("--cluster", type=options.PATH, required=True, help="The cluster file.")
+@options.settings
+@options.new_name
+@click.option("--dry-run", is_flag=True, help="Print the job scripts, and submit nothing.")
+@options.overwrite
+@options.as_json
+def submit(
+    config: Path,
+    store: Path,
+    cluster: Path,
+    settings: tuple[str, ...],
+    name: str,
+    dry_run: bool,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Queue Phase 1, Phase 2 and the summary as batch jobs, and return."""
+    from ismcmc.submission import submission_text, submit_run
+
+    options.show(submit_run(config, store, cluster, settings, name, overwrite, dry_run), as_json, submission_text)
+
+
+@click.command()
+@click.argument("study", type=options.PATH)
+@options.store
+@options.settings
+@click.option("--out", type=options.PATH, multiple=True, help="Also write a .csv, .parquet or .html file; repeatable.")
+@options.compute
+@options.overwrite
+@options.as_json
+@options.quiet
+def study(
+    study: Path,
+    store: Path,
+    settings: tuple[str, ...],
+    out: tuple[Path, ...],
+    overwrite: bool,
+    as_json: bool,
+    quiet: bool,
+    **where: Any,
+) -> None:
+    """Replicate runs, to measure error, efficiency and coverage, or calibration."""
+    from ismcmc.config import parse_settings
+    from ismcmc.study.output import study_text
+
+    compute = ismcmc.Compute(**where)
+    result = ismcmc.run_study(
+        study,
+        store,
+        settings=parse_settings(settings),
+        out=out,
+        compute=compute,
+        overwrite=overwrite,
+        progress=not quiet,
+    )
+    options.show(result, as_json, study_text)
+
+
+COMMANDS = (run, phase1, phase2, submit, study)

@@ -1,0 +1,57 @@
+"""Options and output that several commands share."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path)
+config = click.argument("config", type=PATH)
+store_argument = click.argument("store", type=PATH)
+store = click.option("--store", type=PATH, required=True, help="The zarr folder that holds the run.")
+settings = click.option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a config key; repeatable."
+)
+new_name = click.option("--name", default="default", show_default=True, help="The name of the correction.")
+name = click.option("--name", help="Which correction; by default 'default', or the only one.")
+own_code = click.option(
+    "--model", "own_code", type=PATH, multiple=True, help="Your model file, where the store needs one."
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace what is stored.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bars.")
+workers = click.option("--workers", type=int, help="The cores to use here; by default all.")
+
+
+def compute(command: Callable) -> Callable:
+    """The keywords of `Compute`."""
+    options = [
+        workers,
+        click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler."),
+        click.option("--scheduler-file", type=PATH, help="The file that a running Dask scheduler wrote."),
+        click.option("--cluster", type=PATH, help="A cluster file: start workers through SLURM or PBS."),
+        click.option(
+            "--timeout",
+            type=click.FloatRange(0, min_open=True),
+            default=30.0,
+            show_default=True,
+            help="Seconds to wait for a scheduler or a worker.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> None:
+    click.echo(json.dumps(result, allow_nan=False) if as_json else text(result))
+    for warning in result.get("warnings", ()):
+        click.echo(f"Warning: {warning}", err=True)
+
+
+def show_summary(fit: Any, as_json: bool, states: bool = False) -> None:
+    from ismcmc.display import summary_text
+
+    show(fit.summary(states), as_json, summary_text)

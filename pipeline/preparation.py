@@ -1,0 +1,258 @@
+"""Opening a run: a new store is planned and created, and an old one is compared with what is asked."""
+
+import dataclasses
+import importlib.metadata
+import math
+import platform
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ismcmc.binding import input_warnings
+from ismcmc.config import Config, differences, flatten
+from ismcmc.errors import InputError
+from ismcmc.limits import check_disk, check_memory, expected_states, folder_bytes
+from ismcmc.model import Model, data_digest
+from ismcmc.models.estimators import Estimators, check_weighting
+from ismcmc.models.general import LatentModel
+from ismcmc.models.pilot import tune_weighting
+from ismcmc.models.posterior import Posterior
+from ismcmc.phase1.chain import ChainPlan
+from ismcmc.phase1.start import Start, find_start
+from ismcmc.phase2.plan import plan_correction, trajectories_for
+from ismcmc.settings import DEFAULT_TARGET_ESS, Phase1Settings, Phase2Settings
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.group import Variable
+from ismcmc.storage.store import Store
+from ismcmc.version import __version__
+
+_LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
+_LIBRARIES = ("numpy", "scipy", "numba", "zarr", "dask", "distributed")
+CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
+
+
+def resolve(config: Config, model: Posterior, stored_burnin: int | None = None) -> Config:
+    """Fill in the defaults that depend on the model, and refuse what does not fit it."""
+    first, second = config.phase1, config.phase2
+    own = isinstance(model.latent, LatentModel)
+    approximation, weighting = ("own", "own") if own else ("local", "psi") if model.is_linear else ("coarse", "bsf")
+    limit = first.iterations or first.max_iterations
+    usual = min(limit // 2, max(2000, 500 * len(model.parameters.free))) if stored_burnin is None else stored_burnin
+    first = dataclasses.replace(
+        first,
+        approximation=first.approximation or approximation,  # type: ignore[arg-type]
+        burnin=usual if first.burnin is None else first.burnin,
+        target_ess=first.target_ess or (None if first.iterations else DEFAULT_TARGET_ESS),
+    )
+    if (first.burnin or 0) >= limit:
+        key = "iterations" if first.iterations else "max_iterations"
+        raise InputError(
+            f"phase1.burnin = {first.burnin} leaves nothing of phase1.{key} = {limit}, which includes it. Lower burnin."
+        )
+    second = dataclasses.replace(second, weighting=second.weighting or weighting)  # type: ignore[arg-type]
+    model.check()
+    check_weighting(model, first, second)
+    return dataclasses.replace(config, phase1=first, phase2=second)
+
+
+def first_goal(settings: Phase1Settings) -> int:
+    wanted = (settings.burnin or 0) + max(min(2 * (settings.target_ess or 0), 40_000) // settings.chains, 500)
+    return settings.iterations or min(wanted, settings.max_iterations)
+
+
+def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str]) -> dict[str, Any]:
+    """All that decides the chains, but for their length."""
+    keys = flatten(config)
+    exact = config["phase1"]["sampler"] != "approximate"
+    kept = (
+        "seed",
+        "model.",
+        "parameters.",
+        "phase1.",
+        "data.y",
+        "data.covariates",
+        "data.exposure",
+        "data.trials",
+        "data.inputs",
+    )
+    ignored = [f"phase1.{key}" for key in _LENGTH_KEYS] + ["phase2.states_per_task"]
+    identity = {
+        key: value for key, value in keys.items() if key.startswith(kept + ("phase2.",) * exact) and key not in ignored
+    }
+    identity["the order of the free parameters"] = [
+        name for name, v in config["parameters"].items() if isinstance(v, str)
+    ]
+    identity["the checksum of the data"] = digest[:16]
+    return identity | {f"the hash of {reference}": fingerprint[:16] for reference, fingerprint in own_code.items()}
+
+
+def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
+    """Those that are the user's choice, and not the parameter's nature."""
+    bounds = {}
+    for name, prior in model.parameters.priors.items():
+        domain = model.parameters.domains[name]
+        natural = (0, domain.low, domain.high, 1 if prior.low == 0 and domain.low == -math.inf else 0)
+        bounds[name] = [float(end) for end in (prior.low, prior.high) if math.isfinite(end) and end not in natural]
+    return bounds
+
+
+@dataclass
+class Run:
+    """A store with the model that it belongs to."""
+
+    store: Store
+    config: Config
+    estimators: Estimators
+    threads: int
+
+    @classmethod
+    def of_store(cls, store: Store, config: Config, model: Posterior, threads: int) -> "Run":
+        return cls(store, config, Estimators(model, config.phase1, store.newton_start()), threads)
+
+    @property
+    def chain_plan(self) -> ChainPlan:
+        header = self.store.header
+        exact = header["filter"] or {}
+        settings = exact and dataclasses.replace(
+            self.config.phase2, particles=exact["particles"], twisting=exact["twisting"]
+        )
+        return ChainPlan(
+            self.estimators,
+            Start(**header["start"]),
+            self.config.seed,
+            settings or None,
+            exact.get("log_weight_sd"),
+        )
+
+    def plan(self, start: dict[str, Any], goal: int, reclaimed: int = 0) -> CorrectionPlan:
+        settings, states = self.config.phase2, expected_states(self.config.phase1, goal)
+        if isinstance(settings.particles, int):  # IS1 multiplies them by holding times
+            check_memory(
+                self.estimators.model,
+                settings.particles * (20 if settings.estimator == "is1" else 1),
+                self.threads,
+            )
+        record, trajectories = plan_correction(self.estimators, settings, self.config.seed, start, states)
+        check_disk(self.store.path, trajectories, states // settings.thin, reclaimed)
+        return record, trajectories
+
+    def check_correction(self, correction: StoredCorrection, name: str) -> None:
+        def identity(seed: int, settings: dict[str, Any]) -> dict[str, Any]:
+            return flatten({"seed": seed, "phase2": settings | {"states_per_task": None}})
+
+        stored = identity(
+            correction.record["seed"], dataclasses.asdict(Phase2Settings(**correction.record["settings"]))
+        )
+        if found := differences(stored, identity(self.config.seed, dataclasses.asdict(self.config.phase2))):
+            raise InputError(
+                f"{self.store.path} has a correction {name!r} with other settings: {'; '.join(found)}. "
+                "Keep both with another --name, or replace it with `ismcmc phase2 --overwrite`."
+            )
+
+
+def _create(
+    model: Model, config: Config, store: Store, threads: int, corrected: bool
+) -> tuple[Run, CorrectionPlan | None]:
+    """Everything that can refuse the run comes before the store is touched."""
+    posterior, first = model._posterior, config.phase1
+    exact = first.sampler != "approximate"
+    given = [count for count in (first.particles, config.phase2.particles if exact else 0) if isinstance(count, int)]
+    check_memory(posterior, max(given, default=0), threads)
+    start, newton_start = find_start(posterior, first, config.seed)
+    run, mode = Run(store, config, Estimators(posterior, first, newton_start), threads), np.array(start.mode)
+
+    variables = {
+        "theta": Variable("float64", {"parameter": len(mode)}),
+        "holding": Variable("int64"),
+        "log_approx": Variable("float64"),
+    }
+    filter_record = None
+    if exact:
+        chosen, pilot = tune_weighting(run.estimators, config.phase2, mode, config.seed, start.particles)
+        filter_record = {
+            "particles": chosen.particles,
+            "twisting": chosen.twisting,
+            "log_weight_sd": pilot.sd,
+        }
+        variables |= trajectories_for(run.estimators, chosen, mode, config.seed)
+    elif first.approximation == "coarse":
+        variables |= trajectories_for(run.estimators, Phase2Settings(), mode, config.seed)
+    goal, reclaimed = first_goal(first), folder_bytes(store.path) if store.exists else 0
+    check_disk(store.path, variables, expected_states(first, goal), reclaimed)
+    plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
+
+    stored = config.to_dict()
+    stored["data"]["path"] = config.data.path and Path(config.data.path).name
+    header = {
+        "config": stored,
+        "versions": {"ismcmc": __version__, "python": platform.python_version()}
+        | {name: importlib.metadata.version(name) for name in _LIBRARIES},
+        "data_sha256": data_digest(model._table),
+        "own_code": {reference: own.fingerprint for reference, own in model._own.items()},
+        "parameters": posterior.parameters.free,
+        "prior_bounds": _prior_bounds(posterior),
+        "states": posterior.latent.states,
+        "rows": posterior.latent_size,
+        "laplace": posterior.is_linear,
+        "start": dataclasses.asdict(start),
+        "filter": filter_record,
+        "notes": model._table.notes,
+        "warnings": list(input_warnings(config, posterior)),
+    }
+    store.create(header, model._table.columns, dataclasses.asdict(model._table.timeline), newton_start, variables, goal)
+    return run, plan
+
+
+def reopen(model: Model, config: Config, store: Store, threads: int) -> Run:
+    config = resolve(config, model._posterior, store.burnin)
+    own_code = {reference: own.fingerprint for reference, own in model._own.items()}
+    stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
+    if found := differences(stored, _chain_identity(config.to_dict(), data_digest(model._table), own_code)):
+        raise InputError(
+            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it with --overwrite."
+        )
+    return Run.of_store(store, config, model._posterior, threads)
+
+
+def open_run(
+    model: Model, config: Config, store: Store, threads: int, overwrite: bool, corrected: bool
+) -> tuple[Run, CorrectionPlan | None]:
+    """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
+    if store.exists and not overwrite:
+        return reopen(model, config, store, threads), None
+    return _create(model, resolve(config, model._posterior), store, threads, corrected)
+
+
+def set_length(run: Run) -> None:
+    """Extend the goal of a store to what the config now asks."""
+    store, settings = run.store, run.config.phase1
+    goal, wanted = store.progress["goal"], first_goal(settings)
+    if wanted < goal and not settings.target_ess:
+        if any(chain.iteration > wanted for chain in store.chains()):
+            raise InputError(
+                f"{store.path} holds another run: phase1.iterations is {goal} there and {wanted} here, and a chain cannot be "
+                "shortened. Choose another --store, or replace it with --overwrite."
+            )
+        store.update_progress(goal=wanted, stopped=None)
+    elif wanted > goal and settings.iterations:
+        extend(run, wanted)
+    stored = store.header["config"]
+    lengths = {key: getattr(settings, key) for key in _LENGTH_KEYS}
+    if any(stored["phase1"][key] != value for key, value in lengths.items()):
+        store.update_header(config=stored | {"phase1": stored["phase1"] | lengths})
+        store.update_progress(stopped=None)
+
+
+def extend(run: Run, goal: int) -> None:
+    store = run.store
+    grown = (goal - store.burnin) / (store.progress["goal"] - store.burnin) - 1
+    if store.chains_complete:
+        states = sum(chain.states for chain in store.chains())
+        check_disk(
+            store.path,
+            {"state": Variable("uint8", {"bytes": folder_bytes(store.path) // states})},
+            int(grown * states),
+        )
+    store.update_progress(goal=goal, stopped=None)

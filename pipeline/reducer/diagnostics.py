@@ -1,0 +1,65 @@
+"""R-hat for the chains, and the tail index of the weights."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from ismcmc.storage.chain import JumpChain
+
+_RHAT_DRAWS = 40_000
+
+
+def _scores(draws: np.ndarray) -> np.ndarray:
+    _, positions, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[positions].reshape(draws.shape)
+
+
+def _spread_ratio(halves: np.ndarray) -> float:
+    length, within = halves.shape[1], halves.var(axis=1, ddof=1).mean()
+    if np.ptp(halves, axis=1).max() == 0:
+        return math.inf
+    return math.sqrt((length - 1) / length + halves.mean(axis=1).var(ddof=1) / within)
+
+
+def rhats(chains: list[JumpChain]) -> list[float]:
+    """Rank-normalised split R-hat of each parameter, the worse of its bulk and its folded form."""
+    iterations = int(chains[0].holding.sum())
+    half = min(iterations, max(_RHAT_DRAWS // len(chains), 1000)) // 2
+    if half < 2:
+        return [math.inf] * chains[0].theta.shape[1]
+    times = np.arange(2 * half) * iterations // (2 * half)
+    draws = np.array([chain.theta[np.searchsorted(np.cumsum(chain.holding), times, "right")] for chain in chains])
+    results = []
+    for parameter in np.moveaxis(draws, 2, 0):
+        halves = parameter.reshape(-1, half)
+        results.append(max(_spread_ratio(_scores(form)) for form in (halves, np.abs(halves - np.median(halves)))))
+    return results
+
+
+def pareto_k(ratios: np.ndarray) -> float | None:
+    """The shape of a generalised Pareto fit to the largest weights, by Zhang and Stephens' method.
+
+    Above 0.5 their variance is infinite. None where the weights are too few, or all but equal.
+    """
+    count = int(min(len(ratios) / 5, 3 * math.sqrt(len(ratios))))
+    if count < 5:
+        return None
+    largest = np.sort(np.partition(np.abs(ratios), -count - 1)[-count - 1 :])
+    excess = largest[1:] - largest[0]
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    if excess[-1] < 1e-6 * largest[-1]:
+        return None
+    quartile = max(quartile, 1e-100 * excess[-1])
+    grid = 30 + math.isqrt(count)
+    rates = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    profile = count * (np.log(-rates / shapes) - shapes - 1)
+    belief = np.exp(profile - profile.max())
+    shape = np.log1p(-(rates * belief).sum() / belief.sum() * excess).mean()
+    return float((count * shape + 5) / (count + 10))  # a weak prior at 0.5 steadies a short tail
+
+
+def effective_count(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights * weights).sum())

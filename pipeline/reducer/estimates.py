@@ -1,0 +1,109 @@
+"""Weighted estimates and their Monte Carlo errors, for many quantities at once: arrays are (quantity, state).
+
+Sums use `einsum` and not BLAS, whose result depends on its number of threads.
+"""
+
+import numpy as np
+import scipy.fft
+
+Z_95 = 1.959963984540054
+QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+FIELDS = ("mean", "sd", "mcse", "ess", *QUANTILES, "ci_low", "ci_high", "is_share", "approx_mean")
+_SOKAL = 5  # the window spans so many autocorrelation times
+
+
+def _lagged_products(centred: np.ndarray, lengths: list[int], lags: int) -> np.ndarray:
+    """Σ c_k c_{k+lag}, within each chain and summed over them."""
+    products, start = np.zeros((len(centred), lags + 1)), 0
+    for length in lengths:
+        size = scipy.fft.next_fast_len(length + lags, real=True)
+        spectrum = scipy.fft.rfft(centred[:, start : start + length], size)
+        products += scipy.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[:, : lags + 1]
+        start += length
+    return products
+
+
+def autocorrelation_times(centred: np.ndarray, lengths: list[int], least_window: int = 0) -> np.ndarray:
+    """Sokal's estimate, for series that are centred on the estimate from all the chains.
+
+    Noise in the weights can hide a slow chain from the rule for the window, so it has a lower limit.
+    """
+    longest = max(lengths) // 2
+    for lags in (min(max(512, 2 * least_window), longest), longest):
+        if not lags:
+            break
+        products = _lagged_products(centred, lengths, lags)
+        times = 1 + 2 * np.cumsum(products[:, 1:], axis=1) / np.where(products[:, :1] > 0, products[:, :1], 1)
+        windows = np.arange(1, lags + 1)
+        settled = (windows >= _SOKAL * times) & (windows >= min(least_window, lags))
+        if lags == longest or settled.any(axis=1).all():
+            found = times[np.arange(len(times)), settled.argmax(axis=1)]
+            # A short series can seem to be anticorrelated, which a Metropolis chain hardly is.
+            return np.maximum(np.where(settled.any(axis=1), found, times.max(axis=1)), 0.8)
+    return np.ones(len(centred))
+
+
+def chain_window(theta: np.ndarray, holding: np.ndarray, lengths: list[int]) -> int:
+    """The window that the slowest parameter needs, before any weighting."""
+    if not len(theta):
+        return 0
+    centred = holding * (theta - weighted_mean(theta, holding)[:, None])
+    return int(np.ceil(_SOKAL * autocorrelation_times(centred, lengths).max()))
+
+
+def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    origin = values[:, np.argmax(np.abs(weights))]  # so that a constant comes out exact
+    return origin + np.einsum("qk,k->q", values - origin[:, None], weights.astype(float)) / weights.sum()
+
+
+def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: list[float]) -> np.ndarray:
+    """(level, quantity). With signed weights, where the cumulative weight first reaches the level."""
+    out = np.empty((len(levels), len(values)))
+    signed = (weights < 0).any()
+    for quantity, row in enumerate(values):
+        order = np.argsort(row)
+        cumulative = np.cumsum(weights[order])
+        targets = np.array(levels) * cumulative[-1]
+        positions = np.searchsorted(np.maximum.accumulate(cumulative) if signed else cumulative, targets)
+        out[:, quantity] = row[order[np.minimum(positions, len(row) - 1)]]
+    return out
+
+
+def mean_and_error(
+    values: np.ndarray, weights: np.ndarray, lengths: list[int], least_window: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimate, its standard error, and the share of its variance that independent draws would have."""
+    mean = weighted_mean(values, weights)
+    centred = (values - mean[:, None]) * (weights / weights.sum())
+    independent = np.einsum("qk,qk->q", centred, centred)
+    times = autocorrelation_times(centred, lengths, least_window)
+    error = np.sqrt(independent * times) if len(weights) > 1 else np.full(len(mean), np.nan)
+    return mean, error, np.where(independent > 0, 1 / times, np.nan)
+
+
+def summarise(
+    means: np.ndarray,
+    draws: np.ndarray,
+    weights: np.ndarray,
+    shares: np.ndarray,
+    lengths: list[int],
+    least_window: int,
+) -> dict[str, np.ndarray]:
+    """`means` estimates E[f | θ] for each state. `draws` is (quantity, state · draw), weighted by `shares`."""
+    mean, mcse, is_share = mean_and_error(np.asarray(means, float), weights, lengths, least_window)
+    draw_weights = (weights[:, None] * shares).ravel()
+    variance = weighted_mean((draws - mean[:, None]) ** 2, draw_weights)
+    quantiles = weighted_quantiles(draws, draw_weights, list(QUANTILES.values()))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sd = np.sqrt(variance)
+        ess = np.where(mcse > 0, (sd / mcse) ** 2, np.nan)
+    return {
+        "mean": mean,
+        "sd": sd,
+        "mcse": mcse,
+        "ess": ess,
+        **dict(zip(QUANTILES, quantiles, strict=True)),
+        "ci_low": mean - Z_95 * mcse,
+        "ci_high": mean + Z_95 * mcse,
+        "is_share": is_share,
+    }

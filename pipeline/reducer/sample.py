@@ -1,0 +1,128 @@
+"""The weighted accepted states of a store. Numbers for each state are held; trajectories are read in slabs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ismcmc.errors import RunError
+from ismcmc.storage.chain import JumpChain
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.store import Store
+
+_SLAB_BYTES = 2**26
+
+
+def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -> Iterator[np.ndarray]:
+    """For each block, which of its states are weighted."""
+    receipts, size = states.take(slice(None, None, correction.thin)).receipts(), correction.block_rows
+    for block in range(correction.blocks_for(len(states.holding))):
+        yield correction.done(chain, block, receipts[block * size : (block + 1) * size])
+
+
+class WeightedSample:
+    """The states of every chain, one after another. With no correction, the weights are the holding times."""
+
+    def __init__(self, store: Store, correction: StoredCorrection | None) -> None:
+        self.store, self.correction = store, correction
+        self.stored = store.chains()
+        goal, reached = store.progress["goal"], sum(chain.iteration for chain in self.stored)
+        if any(chain.iteration < goal for chain in self.stored):
+            raise RunError(
+                f"{store.files.label}: Phase 1 is incomplete, at {reached:,} of {goal * len(self.stored):,} iterations. "
+                "Run the command that began it again, and it goes on."
+            )
+        self.chains = [chain.jump_chain() for chain in self.stored]
+        kept = [chain.take(slice(None, None, correction.thin if correction else 1)) for chain in self.chains]
+        self.lengths = [len(chain.holding) for chain in kept]
+        self.theta, self.holding, _ = (np.concatenate(column) for column in zip(*kept, strict=True))
+        self.variables = correction.variables if correction else self.stored[0].variables
+        if correction:
+            self._require_complete(correction)
+            self.log_ratios, signs = self.read("log_weight"), self.read("sign")
+        else:
+            self.log_ratios, signs = np.zeros(len(self.holding)), np.ones(len(self.holding))
+        self.log_scale = float(self.log_ratios.max())
+        if np.isnan(self.log_scale):
+            raise RunError(
+                f"{store.files.label}: the correction has unwritten weights. `ismcmc phase2` computes them again."
+            )
+        if self.log_scale == -np.inf:
+            raise RunError(
+                "Every state has weight 0: in each filter, every particle died. Raise phase2.particles, "
+                "or check that the model can produce these data."
+            )
+        #: V / L_a over its largest size, and the same times the holding time.
+        self.ratios = signs * np.exp(self.log_ratios - self.log_scale)
+        self.weights = self.holding * self.ratios
+        if not self.weights.sum() > 0:
+            raise RunError("The signed weights do not sum to a positive number. Use more particles or more iterations.")
+
+    def _require_complete(self, correction: StoredCorrection) -> None:
+        done = sum(
+            int(rows.sum()) for i, chain in enumerate(self.chains) for rows in weighted_rows(correction, i, chain)
+        )
+        if done < len(self.holding):
+            name = correction.group.path.rpartition("/")[2]
+            raise RunError(
+                f"{self.store.files.label}: the correction {name!r} is incomplete, with {done:,} of {len(self.holding):,} "
+                f"states weighted. `ismcmc phase2 STORE --name {name}` finishes it."
+            )
+
+    @property
+    def has_states(self) -> bool:
+        return "path" in self.variables
+
+    @property
+    def is_signed(self) -> bool:
+        return bool((self.weights < 0).any() or ("share" in self.variables and (self.read("share") < 0).any()))
+
+    def _read_part(self, chain: int, name: str, start: int, stop: int, time: slice | None = None) -> np.ndarray:
+        if self.correction:
+            return self.correction.read(chain, name, start, stop, time)
+        return self.stored[chain].read(name, start, stop, time)
+
+    def read(self, name: str, time: slice | None = None) -> np.ndarray:
+        parts = [self._read_part(chain, name, 0, length, time) for chain, length in enumerate(self.lengths)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def shares(self) -> np.ndarray:
+        """(state, draw): each stored path's part in its state's weight."""
+        return self.read("share") if "share" in self.variables else np.ones((len(self.holding), 1))
+
+    def blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """Whole trajectories, a block of states at a time, with the block's place in the sample."""
+        size, offset = self.correction.block_rows if self.correction else self.stored[0].chunk_rows, 0
+        for chain, length in enumerate(self.lengths):
+            for start in range(0, length, size):
+                stop = min(start + size, length)
+                yield (
+                    slice(offset + start, offset + stop),
+                    [self._read_part(chain, name, start, stop) for name in names],
+                )
+            offset += length
+
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Some states' rows of an array, for sorted `rows`."""
+        parts = [values[rows[(rows >= at.start) & (rows < at.stop)] - at.start] for at, (values,) in self.blocks(name)]
+        return np.concatenate(parts)
+
+    def slabs(self) -> list[slice]:
+        """Stretches of time over which every state's values fit in memory."""
+        path = self.variables["path"]
+        rows = path.dimensions["time"]
+        width = max(_SLAB_BYTES * rows // (path.row_bytes * len(self.holding)), 1)
+        return [slice(start, min(start + width, rows)) for start in range(0, rows, width)]
+
+    def approximate_state_means(self, time: slice) -> np.ndarray | None:
+        """(time, component) before the correction, where Phase 1 has states at all."""
+        if self.correction and self.correction.has_approx:
+            counts = [self.correction.blocks_for(len(chain.holding)) for chain in self.chains]
+            sums = [self.correction.read(chain, "approx_sum", 0, count, time) for chain, count in enumerate(counts)]
+            return np.concatenate(sums).sum(axis=0) / self.holding.sum()
+        if "mean" not in self.stored[0].variables:
+            return None
+        pairs = zip(self.stored, self.chains, strict=True)
+        sums = [
+            np.einsum("k,ktc->tc", 1.0 * c.holding, stored.read("mean", 0, stored.states, time)) for stored, c in pairs
+        ]
+        return sum(sums) / sum(chain.holding.sum() for chain in self.chains)
