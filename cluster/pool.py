@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ismcmc.cluster.worker import build_id, run_task
-from ismcmc.errors import RunError
+from ismcmc.errors import InputError, RunError
 
 RESUME = "What was finished is stored, and the same command goes on from there."
 _RESUBMISSIONS = 3
@@ -78,7 +78,9 @@ class DaskPool:
         try:
             yield
         except Exception as error:
-            if isinstance(error, RunError) or (self._client.status == "running" and not isinstance(error, OSError)):
+            if isinstance(error, InputError | RunError) or (
+                self._client.status == "running" and not isinstance(error, OSError)
+            ):
                 raise
             raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from error
 
@@ -124,56 +126,41 @@ class DaskPool:
                 self._client.loop.add_callback(self._watch, future)
 
     async def _watch(self, future: Any) -> None:
-        from distributed import wait
-
-        with contextlib.suppress(Exception, asyncio.CancelledError):  # `results` reads the outcome from its status
-            await wait([future])
-        self._finished.put(future)
+        """Dask computes a result again if it is lost with its worker before it arrives here."""
+        try:
+            self._finished.put((future, await self._client.gather(future, asynchronous=True), None))
+        except (Exception, asyncio.CancelledError) as error:
+            self._finished.put((future, None, error))
 
     def results(self, timeout: float) -> Iterator[tuple[Any, Any]]:
         """(tag, result) of the tasks that have ended. The successes come before any error."""
-        futures = []
+        ended = []
         with contextlib.suppress(queue.Empty):
-            futures.append(self._finished.get(timeout=timeout))
+            ended.append(self._finished.get(timeout=timeout))
             while True:
-                futures.append(self._finished.get_nowait())
+                ended.append(self._finished.get_nowait())
+        for future, result, error in ended:
+            if error is None:
+                yield self._pending.pop(future)[0], result
         with self._connection():
+            for future, _, error in ended:
+                if error is not None:
+                    self._retry_or_raise(future, error)
             self._count_workers()
-            # A result that was lost with its worker is computed again by Dask.
-            good = [future for future in futures if future.status == "finished"]
-            values = self._fetch(good)
-        for future in good:
-            if future in values:
-                yield self._pending.pop(future)[0], values[future]
-        with self._connection():
-            for future in futures:
-                if future not in values:
-                    self._handle(future)
 
-    def _fetch(self, futures: list) -> dict:
-        async def gather() -> list:
-            return await asyncio.wait_for(self._client.gather(futures, asynchronous=True), 30)
-
-        try:
-            return dict(zip(futures, self._client.sync(gather), strict=True)) if futures else {}
-        except Exception:  # each is looked at again, and then tells its own story
-            return {}
-
-    def _handle(self, future: Any) -> None:
+    def _retry_or_raise(self, future: Any, error: BaseException) -> None:
         from distributed import KilledWorker
 
-        if future.status not in ("error", "cancelled"):
-            self._client.loop.add_callback(self._watch, future)
-            return
-        if future.status == "cancelled":
-            raise OSError("the scheduler cancelled a task")
-        error, (tag, task, cost, deaths) = future.exception(), self._pending.pop(future)
-        if isinstance(error, KilledWorker) and deaths < _RESUBMISSIONS:  # wall times kill innocent tasks too
-            self._send([(tag, task, cost, deaths + 1)])
-        elif isinstance(error, KilledWorker):
+        tag, task, cost, deaths = self._pending.pop(future)
+        if future.status != "error":
+            raise OSError("the task was cancelled, or its result could not be fetched") from error
+        if not isinstance(error, KilledWorker):
+            raise (
+                error if isinstance(error, InputError | RunError) else RunError(f"A worker failed on {task}: {error!r}")
+            )
+        if deaths == _RESUBMISSIONS:
             raise RunError(f"Workers keep dying on {task}. Give them more memory or a longer wall time. {RESUME}")
-        else:
-            raise error if isinstance(error, RunError) else RunError(f"A worker failed on {task}: {error!r}")
+        self._send([(tag, task, cost, deaths + 1)])  # wall times kill innocent tasks too
 
     def close(self) -> None:
         if self._pending and self._client.status == "running":

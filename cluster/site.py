@@ -144,7 +144,8 @@ def read_site(path: Path, needs_jobqueue: bool = False) -> Site:
                 )
             if not (site.interface or site.host):
                 raise InputError(
-                    'Workers have to reach this process. Name the network, as in interface = "ib0", or this machine, as '
+                    'Workers have to reach this process. Name the network, as in interface = "ib0", or '
+                    "this machine, as "
                     'in host = "login1"; whoever can reach it there can run code as you, unless Dask\'s TLS is set up.'
                 )
             site.require_submitter()

@@ -10,7 +10,7 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 from ismcmc.kernels.cache import cached
-from ismcmc.kernels.structs import StructType, native_type
+from ismcmc.kernels.structs import Struct, StructType, native_type
 from ismcmc.kernels.views import ViewType
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
@@ -43,6 +43,17 @@ class Kernel:
         self._folder = Path(inspect.getfile(function)).parent
         self._signature = native_type(hints.pop("return"))(*map(native_type, hints.values()))
         self._compiled: Any = None
+        self._variants: dict[StructType, Kernel] = {}
+
+    def fixed_for(self, record: Struct) -> "Kernel":
+        """This kernel, compiled with the sizes in its first argument as constants."""
+        kind = record.fixed_type()
+        with global_compiler_lock:
+            if kind not in self._variants:
+                name = f"{self._function.__qualname__}_{kind.name.partition('#')[2]}"
+                variant = self._variants[kind] = Kernel(self._function, name, self._cache, self._from_python)
+                variant._signature = self._signature.return_type(kind, *self._signature.args[1:])
+        return self._variants[kind]
 
     def _build(self) -> Any:
         dispatcher = numba.njit(

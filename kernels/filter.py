@@ -45,6 +45,7 @@ class FilterOptions(NamedTuple):
     threshold: float = 0.5  # resample when ESS / m falls below it: 0 is never, 1 is at every step
     smoother: str = "filter"
     history_bytes: int = HISTORY_BYTES
+    check_every: int = 1  # steps between looks at the ESS, a power of two
 
 
 class Filter(Struct):
@@ -52,6 +53,7 @@ class Filter(Struct):
     resample: Annotated[Any, pointer(None, Floats, float, Words, Floats, Ints)]
     threshold: float
     safe_range: float  # log weights within this range cannot have an ESS below the threshold
+    check_every: int
     keeps_weights: bool
     budget: int  # in `Lanes`
     faults: Ints
@@ -91,6 +93,7 @@ def new_filter(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) ->
         SCHEMES[options.resampling],
         math.inf if threshold == 1 else threshold,
         safe_range,
+        1 if keeps_weights or threshold == 1 else options.check_every,
         keeps_weights,
         budget,
         faults,
@@ -188,13 +191,16 @@ def run_stretch(f: Filter, index: int, record: bool) -> float:
     removed = 0.0
     for slot in range(min(f.run[STRETCH], model.steps - first)):
         call(model.advance, model.context, first + slot, x, log_weights)
-        highest, lowest = _clean(f, log_weights)
-        if highest == -math.inf:
-            return highest
+        highest = lowest = 0.0
+        if not (model.steps - 1 - first - slot) & (f.check_every - 1):
+            highest, lowest = _clean(f, log_weights)
+            if highest == -math.inf:
+                return highest
         if record:
             kept = recorded_at(f, slot, rows)
-            for row in range(rows):
-                copy(x[row], kept[row])
+            for i in range(model.recorded):
+                for row in range(rows):
+                    kept[row, i] = x[row, i]
             if f.keeps_weights:
                 copy(log_weights, window(f.weight_history, slot * rows, (rows,)))
         f.resampled[slot] = 0
@@ -221,7 +227,7 @@ def run_filter(f: Filter, particles: int, key: int) -> float:
     f.run[PARTICLES], f.run[KEY] = particles, key
     rows = row_count(f)
     fits = steps * rows * (f.model.recorded + 2) <= f.budget
-    f.run[STRETCH] = steps if fits else int(math.ceil(math.sqrt(steps)))
+    f.run[STRETCH] = steps if fits else math.ceil(math.sqrt(steps))
     padding = flat(f.padding)
     for particle in range(rows * WIDTH):
         padding[particle] = 0.0 if particle < particles else -math.inf

@@ -31,7 +31,7 @@ from ismcmc.kernels.linear import (
 from ismcmc.kernels.observations import Observations, observed, regression
 from ismcmc.kernels.special import log
 from ismcmc.kernels.structs import Struct
-from ismcmc.kernels.views import Lanes1, Lanes2, lanes_array
+from ismcmc.kernels.views import Lanes1, Lanes2, lanes_array, scratch
 
 # Where the data shrink a noise variance further than this, too few digits of Ω are left.
 _LEAST_VARIANCE = 1e-13
@@ -53,6 +53,9 @@ class Smoother(Struct):
     vector: Lanes1
     matrix: Lanes2
     spare: Lanes2
+
+    fixable = dict.fromkeys(["point", "slope", "curvature", "change", "gain"], "width")
+    fixable |= {"system": "value", "data": "value", "x": "shape"}
 
 
 def new_smoother(system: System, data: Observations) -> Smoother:
@@ -102,8 +105,9 @@ def _pull_through(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes
 @helper
 def backward(smoother: Smoother) -> None:
     system, data, loading = smoother.system, smoother.data, smoother.system.loading
-    information, omega, u = smoother.matrix, smoother.x, smoother.vector
-    dimension = len(omega)
+    dimension = system.dimension
+    information, spare = scratch(smoother.matrix, dimension), scratch(smoother.spare, dimension)
+    omega, u = scratch(smoother.x, dimension), scratch(smoother.vector, dimension)
     fill(omega, 0.0)
     for i in range(dimension):
         fill(information[i], 0.0)
@@ -142,15 +146,16 @@ def backward(smoother: Smoother) -> None:
                 omega[i] = 0.0
             for i in range(dimension):
                 add_row(step.transition, transition, i, u[i], omega, None)
-            _pull_through(step.transition, transition, information, smoother.spare)
-            _pull_through(step.transition, transition, smoother.spare, information)
+            _pull_through(step.transition, transition, information, spare)
+            _pull_through(step.transition, transition, spare, information)
 
 
 @helper
 def forward(smoother: Smoother) -> None:
     """Fill `states`, `change` and `energy`."""
-    system, x, moved = smoother.system, smoother.x, smoother.vector
-    energy = spread(0.0)
+    system, energy = smoother.system, spread(0.0)
+    x, moved = scratch(smoother.x, system.dimension), scratch(smoother.vector, system.dimension)
+    fill(x, 0.0)
     for t in range(len(smoother.states)):
         step = step_into(system, t)
         transform(step.transition, values_at(step.transition, t - 1), x, moved, None)
@@ -161,11 +166,14 @@ def forward(smoother: Smoother) -> None:
             energy += epsilon * epsilon
             add_row(step.noise, values_at(step.noise, t - 1), k, epsilon, moved, None)
         copy(moved, x)
-        copy(moved, smoother.states[t])
+        for i in range(system.dimension):
+            if i < system.reported:
+                smoother.states[t, i] = moved[i]
         for series in range(smoother.change.shape[1]):
             signal = row_dot(system.loading, values_at(system.loading, t), series, moved, None)
             smoother.change[t, series] = signal + _offset(smoother, t, series) - smoother.point[t, series]
     smoother.energy[0] = energy
+    copy(x, smoother.x)
 
 
 @helper
@@ -186,8 +194,11 @@ def log_volume(smoother: Smoother) -> Lanes:
 @helper
 def signal_variances(smoother: Smoother, out: Lanes2) -> None:
     """The smoothed variance of each signal, after `backward`."""
-    system, covariance, spare, u = smoother.system, smoother.matrix, smoother.spare, smoother.vector
-    dimension = len(u)
+    system, dimension = smoother.system, smoother.system.dimension
+    covariance, spare = scratch(smoother.matrix, dimension), scratch(smoother.spare, dimension)
+    u = scratch(smoother.vector, dimension)
+    for i in range(dimension):
+        fill(covariance[i], 0.0)
     for t in range(len(out)):
         step = step_into(system, t)
         transition, noise = values_at(step.transition, t - 1), values_at(step.noise, t - 1)

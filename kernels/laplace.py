@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ismcmc.kernels.compile import entry, helper, kernel
+from ismcmc.kernels.compile import helper, kernel
 from ismcmc.kernels.estimator import Estimator, new_faults, new_trajectory, no_trace, theta_lanes
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume, signal_variances
 from ismcmc.kernels.lanes import Lanes, any_lane, spread, where
-from ismcmc.kernels.linear import build
+from ismcmc.kernels.linear import sized
 from ismcmc.kernels.observations import bind, expansion, log_density, normaliser, observed
-from ismcmc.kernels.structs import Struct
+from ismcmc.kernels.structs import Struct, call
 from ismcmc.kernels.views import Floats2, Ints, Lanes1, Lanes2, lanes_array
 
 _HALVINGS = 40
@@ -26,13 +26,16 @@ class Laplace(Struct):
     unconverged: Lanes1  # (1,) 1 or 0
     faults: Ints
 
+    fixable = {"smoother": "value"}
+
 
 def laplace_estimator(
     smoother: Smoother, theta: np.ndarray, start: np.ndarray, iterations: int, tolerance: float
 ) -> Estimator:
     laplace = Laplace(smoother, start, iterations, tolerance, lanes_array(1), lanes_array(1), new_faults())
     nothing = new_trajectory(0, 0, 0)
-    return Estimator(laplace, find_mode, _look_up, no_trace, nothing, laplace.faults, theta_lanes(theta))
+    prepare = sized(find_mode, laplace, smoother.system)
+    return Estimator(laplace, prepare, _look_up, no_trace, nothing, laplace.faults, theta_lanes(theta))
 
 
 @helper
@@ -79,11 +82,11 @@ def _density_after_step(smoother: Smoother) -> Lanes:
     return total
 
 
-@entry
+@kernel
 def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     """Damped Newton on log g(y | s) − ½ Σ ε². A lane that has converged stands still."""
     smoother = laplace.smoother
-    build(smoother.system, theta)
+    call(smoother.system.build, smoother.system, theta)
     bind(smoother.data, theta, None)
     for t in range(len(laplace.start)):
         for series in range(laplace.start.shape[1]):

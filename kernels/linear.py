@@ -9,10 +9,10 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.kernels.compile import helper, inline
+from ismcmc.kernels.compile import Kernel, helper, inline, kernel
 from ismcmc.kernels.lanes import WIDTH, Lanes, spread
 from ismcmc.kernels.observations import read
-from ismcmc.kernels.structs import Struct, call, pointer
+from ismcmc.kernels.structs import Context, Struct, call, pointer
 from ismcmc.kernels.views import Floats, Floats3, Ints, Lanes1, Lanes2, flat, lanes_array
 
 
@@ -38,6 +38,8 @@ class Sparse(Struct):
     columns: Ints
     values: Lanes2  # (time, entry)
 
+    fixable = dict.fromkeys(["rows", "starts", "columns"], "value") | {"values": "shape"}
+
 
 def sparse(dense: np.ndarray, pattern: np.ndarray, drop_empty_rows: bool = False) -> Sparse:
     kept = np.flatnonzero(pattern.any(axis=1) | (not drop_empty_rows))
@@ -51,6 +53,8 @@ class Step(Struct):
     transition: Sparse
     noise: Sparse
 
+    fixable = dict.fromkeys(["intercept", "transition", "noise"], "value")
+
 
 class System(Struct):
     dimension: int
@@ -59,10 +63,14 @@ class System(Struct):
     later: Step
     offset: Sparse
     loading: Sparse
+    build: Annotated[Any, pointer(None, Context, Lanes1)]  # the sparse values for each lane of θ
     fill: Annotated[Any, pointer(None, Floats, Matrices)]
     matrices: Matrices
     parameter_index: Ints
     parameters: Floats  # those of θ, then the structure's constants
+    small: bool
+
+    fixable = dict.fromkeys(["dimension", "first", "later", "offset", "loading"], "value")
 
 
 class Structure(NamedTuple):
@@ -75,11 +83,32 @@ class Structure(NamedTuple):
     constants: np.ndarray
 
 
+def _shared_patterns(structure: Structure) -> dict[str, np.ndarray] | None:
+    """Constant systems of one series and one or two states all get the same full patterns.
+
+    There the loops would cost more than the sums, so the kernels are compiled for those two shapes.
+    """
+    dimension = len(structure.patterns["transition"])
+    full = {name: np.ones_like(pattern) for name, pattern in structure.patterns.items()}
+    full["noise"] = full["initial_noise"] = np.triu(full["transition"])
+    fits = (
+        len(structure.matrices[name]) == 1 and pattern.shape == full[name].shape and (pattern <= full[name]).all()
+        for name, pattern in structure.patterns.items()
+    )
+    return full if dimension <= 2 and len(full["loading"]) == 1 and all(fits) else None
+
+
+def sized(kernel: Kernel, record: Struct, system: System) -> Kernel:
+    """The kernel that suits this record, which holds `system`."""
+    return kernel.fixed_for(record) if system.small else kernel
+
+
 def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
     dense = {name: matrix.copy() for name, matrix in structure.matrices.items()}
-    parts = {name: sparse(dense[name], structure.patterns[name], name.endswith("noise")) for name in dense}
-    dimension = dense["transition"].shape[1]
-    nothing = sparse(np.zeros((1, dimension, 0)), np.zeros((dimension, 0), bool))
+    dimension, shared = dense["transition"].shape[1], _shared_patterns(structure)
+    patterns = shared or structure.patterns
+    parts = {name: sparse(dense[name], patterns[name], name.endswith("noise")) for name in dense}
+    nothing = sparse(np.zeros((1, dimension, dimension)), np.full((dimension, dimension), bool(shared)))
     return System(
         dimension=dimension,
         reported=structure.reported,
@@ -87,10 +116,12 @@ def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
         later=Step(parts["intercept"], parts["transition"], parts["noise"]),
         offset=parts["offset"],
         loading=parts["loading"],
+        build=_build,
         fill=structure.fill,
         matrices=Matrices(**dense),
         parameter_index=parameter_index,
         parameters=np.concatenate([np.zeros(len(parameter_index)), structure.constants]),
+        small=bool(shared),
     )
 
 
@@ -110,8 +141,8 @@ def _gather(matrix: Sparse, lane: int) -> None:
         raise ValueError("a system matrix has an entry that was 0 at every trial value of θ; pass sparse=False")
 
 
-@helper
-def build(system: System, theta: Lanes1) -> None:
+@kernel
+def _build(system: System, theta: Lanes1) -> None:
     for lane in range(WIDTH):
         for i in range(len(system.parameter_index)):
             system.parameters[i] = theta[system.parameter_index[i], lane]

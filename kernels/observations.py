@@ -29,6 +29,8 @@ class Observations(Struct):
     parameters: Lanes2
     constant: Lanes1  # (1,) the normalisers' sum; NaN until it is first needed
 
+    fixable = dict.fromkeys(["y", "size"], "width")
+
 
 @inline
 def read(values: Lanes1, index: int, lane: int | None) -> Any:

@@ -5,6 +5,7 @@ once, for every model, and can be cached on disk; only a model's own small funct
 """
 
 import dataclasses
+import hashlib
 import inspect
 import typing
 from typing import Annotated, Any, ClassVar, TypeAlias, dataclass_transform
@@ -13,8 +14,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, intrinsic, lower_getattr_generic, models, register_model, unbox
+from numba.extending import NativeValue, intrinsic, lower_cast, lower_getattr_generic, models, register_model, unbox
 
 from ismcmc.kernels.views import ViewType
 
@@ -23,13 +25,19 @@ Context: TypeAlias = Annotated[Any, types.int64]
 
 
 class StructType(types.Type):
-    def __init__(self, name: str, fields: dict[str, Any]) -> None:
+    def __init__(self, name: str, fields: dict[str, Any], constants: dict[str, Any] | None = None) -> None:
         self.fields: dict[str, tuple[int, Any]] = {}
+        self.constants = constants or {}
         offset = 0
         for field, kind in fields.items():
             self.fields[field] = (offset, kind)
             offset += 1 + (kind.ndim if isinstance(kind, ViewType) else 0)
         super().__init__(name)
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        """Records that differ only in what is fixed have one layout."""
+        same = isinstance(other, StructType) and other.name == self.name.partition("#")[0]
+        return Conversion.safe if same else None
 
 
 class PointerType(types.Type):
@@ -52,7 +60,7 @@ def native_type(annotation: Any) -> Any:
     if typing.get_origin(annotation) is tuple:
         return types.Tuple([native_type(item) for item in typing.get_args(annotation)])
     plain = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
-    return plain[annotation] if annotation in plain else annotation.numba_type
+    return getattr(annotation, "numba_type", None) or plain[annotation]
 
 
 def pointer(result: Any, *arguments: Any) -> PointerType:
@@ -65,11 +73,14 @@ class Struct:
     """A frozen dataclass that kernels read by address. What changes lives in its arrays."""
 
     numba_type: ClassVar[StructType]
+    #: What `fixed_type` turns into constants: a field's "value", its "shape", or its "width" (all axes but the first).
+    fixable: ClassVar[dict[str, str]] = {}
     _memory: np.ndarray
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        fields = {name: native_type(kind) for name, kind in inspect.get_annotations(cls).items()}
+        hints = inspect.get_annotations(cls)
+        fields = {field.name: native_type(hints[field.name]) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
         cls.numba_type = StructType(cls.__name__, fields)
 
     def __post_init__(self) -> None:
@@ -87,6 +98,27 @@ class Struct:
     @property
     def address(self) -> int:
         return self._memory.ctypes.data
+
+    def fixed_type(self) -> StructType:
+        """A type that holds this record's sizes as constants, so that the loops over them unroll."""
+        fields, constants = {}, {}
+        for name, (_, kind) in self.numba_type.fields.items():
+            value, what = getattr(self, name), self.fixable.get(name)
+            fields[name] = value.fixed_type() if what and isinstance(kind, StructType) else kind
+            if what == "value" and isinstance(kind, ViewType):
+                constants[name] = value.tolist()
+            elif what == "value" and not isinstance(kind, StructType):
+                fields[name] = types.literal(int(value))
+            elif what in ("shape", "width"):
+                constants[name] = (value.shape[0] if what == "shape" else None, *value.shape[1 : kind.ndim])
+        digest = hashlib.sha256(repr((fields, constants)).encode()).hexdigest()[:12]
+        return StructType(f"{self.numba_type.name}#{digest}", fields, constants)
+
+
+@lower_cast(StructType, StructType)
+@lower_cast(StructType, types.Integer)
+def _same_address(context: Any, builder: Any, source: Any, target: Any, address: Any) -> Any:
+    return address
 
 
 @unbox(StructType)
@@ -113,8 +145,16 @@ def _read_field(context: Any, builder: Any, struct: StructType, address: Any, na
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
+    if isinstance(kind, types.Literal):
+        return cgutils.intp_t(kind.literal_value)
     if isinstance(kind, ViewType):
-        return kind.from_words(context, builder, [word(position) for position in range(kind.ndim + 1)])
+        words, known = [word(position) for position in range(kind.ndim + 1)], struct.constants.get(name, ())
+        if isinstance(known, list):
+            table = cgutils.global_constant(builder, "table", ir.ArrayType(cgutils.intp_t, len(known))(known))
+            return kind.from_words(context, builder, [table.ptrtoint(cgutils.intp_t), cgutils.intp_t(len(known))])
+        for axis, extent in enumerate(known):
+            words[1 + axis] = words[1 + axis] if extent is None else cgutils.intp_t(extent)
+        return kind.from_words(context, builder, words)
     if kind == types.boolean:
         return cgutils.is_not_null(builder, word(0))
     return builder.bitcast(word(0), context.get_value_type(kind))

@@ -17,13 +17,13 @@ from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.filter import FeynmanKac, FilterOptions
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume
 from ismcmc.kernels.lanes import spread
-from ismcmc.kernels.laplace import Laplace, find_mode, refit
-from ismcmc.kernels.linear import add_row, copy, dot, first_source, row_dot, step_into, transform, values_at
+from ismcmc.kernels.laplace import Laplace, refit
+from ismcmc.kernels.linear import add_row, copy, dot, first_source, row_dot, sized, step_into, transform, values_at
 from ismcmc.kernels.observations import Observations, bind, log_density, normaliser, observed
 from ismcmc.kernels.random import Noise, new_noise, normals
 from ismcmc.kernels.smoothers import Sweep, new_sweep
 from ismcmc.kernels.structs import Struct, call, pointer
-from ismcmc.kernels.views import Floats, Ints, Lanes1, Lanes2, lanes_array
+from ismcmc.kernels.views import Floats, Ints, Lanes1, Lanes2, lanes_array, scratch, window
 
 
 class Twist(NamedTuple):
@@ -41,6 +41,8 @@ class Paths(Struct):
     lane: Ints  # (1,)
     moved: Lanes1
 
+    fixable = {"smoother": "value", "data": "value"}
+
 
 class Twisted(Struct):
     laplace: Laplace
@@ -57,6 +59,8 @@ class Twisted(Struct):
     variances: Lanes2
     faults: Ints
 
+    fixable = {"laplace": "value"}
+
 
 def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist, options: FilterOptions) -> Estimator:
     """A filter that works in the space of a Laplace estimator; `data` is a copy of its observations."""
@@ -67,11 +71,11 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
     paths = Paths(smoother, data, noise, twist.weighted, np.zeros(1, np.int64), lanes_array(dimension))
     by_ancestry = options.smoother == "filter"
     density, recorded = (None, reported) if by_ancestry else (_log_transition, dimension)
-    model = FeynmanKac(paths, _advance, density, noise, steps, dimension, recorded)
+    model = FeynmanKac(paths, sized(_advance, paths, smoother.system), density, noise, steps, dimension, recorded)
     trajectory = new_trajectory(steps, reported, dimension, approx=True, lags=options.smoother == "forward_backward")
     context = Twisted(
         laplace,
-        find_mode,
+        approximation.prepare,
         twist.follows_laplace,
         twist.bootstrap,
         twist.refits,
@@ -84,7 +88,9 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
         lanes_array(steps * bool(twist.refits), data.y.shape[1]),
         faults,
     )
-    return Estimator(context, _prepare, _estimate, _trace, trajectory, faults, approximation.theta)
+    return Estimator(
+        context, sized(_prepare, context, smoother.system), _estimate, _trace, trajectory, faults, approximation.theta
+    )
 
 
 @kernel
@@ -115,7 +121,9 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
 
 @kernel
 def _advance(paths: Paths, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    smoother, lane, moved = paths.smoother, paths.lane[0], paths.moved
+    smoother, lane = paths.smoother, paths.lane[0]
+    dimension = smoother.system.dimension
+    moved, x = scratch(paths.moved, dimension), window(x[0], 0, (len(x), dimension))
     step, first = step_into(smoother.system, t), first_source(smoother.system, t)
     transition, noise = values_at(step.transition, t - 1), values_at(step.noise, t - 1)
     for row in range(len(x)):

@@ -9,6 +9,7 @@ import operator
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -192,15 +193,27 @@ def window(context: Any, view: Any, start: Any, shape: Any) -> Any:
     return result(view, types.int64, types.UniTuple(types.int64, len(shape))), emit
 
 
+def _on_stack(context: Any, builder: Any, view: ViewType, extent: int) -> Any:
+    space = cgutils.alloca_once(builder, ir.ArrayType(context.get_value_type(REALS), extent**view.ndim))
+    pointer = builder.bitcast(space, context.get_value_type(types.CPointer(types.float64)))
+    return _assemble(context, builder, view, pointer, [cgutils.intp_t(extent)] * view.ndim)
+
+
 @intrinsic(prefer_literal=True)
 def stack_lanes(context: Any, count: Any) -> Any:
     """Scratch space for a constant number of `Lanes`, which the compiler keeps in registers."""
     if not isinstance(count, types.IntegerLiteral):
         return None
+    view = ViewType(REALS, 1)
+    return view(count), lambda context, builder, signature, args: _on_stack(context, builder, view, count.literal_value)
+
+
+@intrinsic(prefer_literal=True)
+def scratch(context: Any, view: Any, extent: Any) -> Any:
+    """A square view to work in: `view` itself, or registers where its extent is a constant."""
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
-        space = cgutils.alloca_once(builder, context.get_value_type(REALS), size=count.literal_value)
-        pointer = builder.bitcast(space, context.get_value_type(types.CPointer(types.float64)))
-        return _assemble(context, builder, signature.return_type, pointer, [cgutils.intp_t(count.literal_value)])
+        fixed = isinstance(extent, types.IntegerLiteral)
+        return _on_stack(context, builder, view, extent.literal_value) if fixed else args[0]
 
-    return ViewType(REALS, 1)(count), emit
+    return view(view, extent), emit

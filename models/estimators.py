@@ -135,6 +135,8 @@ class Estimators:
         threshold = settings.resample_below if weighted and settings.weighting != "spdk" else 0.0
         options = FilterOptions(most_particles, settings.resampling, threshold, settings.smoother)
         if model.is_linear:
+            if settings.weighting != "bsf":  # twisted weights move slowly
+                options = options._replace(check_every=4)
             twist = Twist(self._refits(settings), weighted and settings.weighting == "bsf", weighted, after is not None)
             return twisted_estimator(after or self.approximation(), model.observations(), twist, options)
         if settings.weighting == "multilevel":

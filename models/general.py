@@ -53,7 +53,8 @@ class LatentModel:
             if isinstance(error, InputError):
                 raise
             raise InputError(
-                f"{place_of(self._weighting)}: it must return (log V, X): a number and a vector, or m numbers and m rows."
+                f"{place_of(self._weighting)}: it must return (log V, X): a number and a vector, or m "
+                "numbers and m rows."
             ) from None
 
     def estimator(self, data: Data, parameters: Parameters, theta: np.ndarray, size: int | None) -> Estimator:

@@ -42,7 +42,7 @@ def _first_state(x: Lanes) -> Lanes:
     return x
 
 
-def _packed(items: Sequence[Any]) -> Any:
+def packed(items: Sequence[Any]) -> Any:
     return items[0] if len(items) == 1 else tuple(items)
 
 
@@ -67,7 +67,7 @@ class Compiler:
         }
         row = int(np.argmax(np.isfinite(data.y).any(axis=1)))
         self.available = {**trial, "t": float(data.times[0]), "dt": 1.0, "level": 0, "inputs": data.inputs[0]}
-        self.available |= {"rng": np.random.default_rng(0), "y": _packed(data.y[row].tolist())}
+        self.available |= {"rng": np.random.default_rng(0), "y": packed(data.y[row].tolist())}
 
     def compiled(self, function: Callable) -> Any:
         """`glue(clock, row, time, x, p, out)`."""
@@ -81,7 +81,7 @@ class Compiler:
 
     def initial(self, function: Callable, dimension: int) -> Any:
         glue = self.returning(function, dimension, "state")
-        self.available["x"] = _packed(np.ravel(try_out(function, self.available)).astype(float).tolist())
+        self.available["x"] = packed(np.ravel(try_out(function, self.available)).astype(float).tolist())
         return glue
 
 

@@ -97,7 +97,7 @@ class Chain:
         self._first_row = 0  # the stored row that the arrays begin with
         self._proposal, self._evidence = NO_MIXTURE, None
         fits = plan.estimators.settings.proposal == "independence"
-        self._stage_ends = [burnin // 4, burnin // 2, burnin] if fits else [burnin]
+        self._stage_ends = [burnin // 8, burnin // 4, burnin // 2, burnin] if fits else [burnin]
 
     @property
     def iteration(self) -> int:

@@ -10,8 +10,9 @@ from ismcmc.kernels.resampling import pick
 from ismcmc.kernels.structs import Struct
 from ismcmc.kernels.views import Floats, Floats2, Floats3, Words
 
-_DF, _DEFENSIVE_DF = 10, 4  # even, so that a χ² is a sum of exponentials
-_DEFENSIVE_WEIGHT, _DEFENSIVE_SCALE = 0.07, 1.6
+_DF, _BROAD_DF = 10, 4  # even, so that a χ² is a sum of exponentials
+#: Weight, df and scale of the components that reach where burn-in has not been.
+_DEFENSIVE = ((0.05, _BROAD_DF, 1.5), (0.04, 2, 3.0))
 _MOST_COMPONENTS, _EM_STEPS = 6, 25
 
 
@@ -71,7 +72,7 @@ NO_MIXTURE: dict[str, list] = {"weights": [], "dfs": [], "means": [], "factors":
 
 
 def broad_mixture(mean: np.ndarray, factor: np.ndarray) -> dict[str, list]:
-    return {"weights": [1.0], "dfs": [_DEFENSIVE_DF], "means": [mean.tolist()], "factors": [factor.tolist()]}
+    return {"weights": [1.0], "dfs": [_BROAD_DF], "means": [mean.tolist()], "factors": [factor.tolist()]}
 
 
 @helper
@@ -113,8 +114,8 @@ def draw_rows(mixture: Mixture, key: int, stream: Words, z: Floats2, log_densiti
 def fit_mixture(history: np.ndarray) -> dict[str, list] | None:
     """The arguments of `new_mixture` that fit a chain's history, or None where it is too short to tell.
 
-    Several components follow the skew of a log sd whose posterior touches 0. A wide one with heavy
-    tails keeps the ratio of posterior to proposal bounded.
+    Several components follow the skew of a log sd whose posterior touches 0. Two wide ones with heavy
+    tails keep the ratio of posterior to proposal bounded.
     """
     count, size = history.shape
     moves = int((history[1:] != history[:-1]).any(axis=1).sum())
@@ -128,11 +129,12 @@ def fit_mixture(history: np.ndarray) -> dict[str, list] | None:
     points = np.einsum("ij,nj->in", np.linalg.inv(root), history - centre, order="C")
     components = min(max(moves // (12 * (size + 1) * (size + 2)), 1), _MOST_COMPONENTS)
     weights, means, roots = _gaussian_mixture(points, components, shrinkage=(size + 2) * count / moves)
+    wide_weights, wide_dfs, wide_scales = zip(*_DEFENSIVE, strict=True)
     return {
-        "weights": [_DEFENSIVE_WEIGHT, *((1 - _DEFENSIVE_WEIGHT) * weights).tolist()],
-        "dfs": [_DEFENSIVE_DF] + [_DF] * components,
-        "means": [centre.tolist(), *(centre + means @ root.T).tolist()],
-        "factors": [(_DEFENSIVE_SCALE * root).tolist(), *(0.95 * root @ roots).tolist()],
+        "weights": [*wide_weights, *((1 - sum(wide_weights)) * weights).tolist()],
+        "dfs": [*wide_dfs] + [_DF] * components,
+        "means": [centre.tolist()] * len(_DEFENSIVE) + (centre + means @ root.T).tolist(),
+        "factors": [(scale * root).tolist() for scale in wide_scales] + (0.95 * root @ roots).tolist(),
     }
 
 

@@ -65,11 +65,14 @@ class Block:
     def receive(self, rows: np.ndarray, result: dict[str, np.ndarray]) -> int:
         """Returns the number of newly weighted states."""
         new = ~self._done[rows]
-        if new.all() and np.array_equal(rows, np.arange(self.size)):
-            self._arrays = result
-        else:
-            for name, values in result.items():
-                keep = slice(None) if name == "approx" or new.all() else new
+        in_one_run = new.all() and (np.diff(rows) == 1).all()
+        for name, values in result.items():
+            if in_one_run and len(rows) == self.size:
+                self._arrays[name] = values
+            elif in_one_run:
+                self._array(name)[rows[0] : rows[-1] + 1] = values
+            else:
+                keep = slice(None) if name == "approx" else new
                 self._array(name)[rows[keep]] = values[keep]
         self._done[rows], self._wanted[rows], self.unsaved = True, False, True
         return int(new.sum())

@@ -42,7 +42,8 @@ def disk_errors(path: Any) -> Iterator[None]:
         if error.errno is None:
             raise
         raise RunError(
-            f"Cannot write {path}: {error.strerror}. What was finished is kept: make room, and the same command goes on."
+            f"Cannot write {path}: {error.strerror}. What was finished is kept: make room, and the same "
+            "command goes on."
         ) from error
 
 

@@ -171,12 +171,14 @@ def input_warnings(config: Config, model: Posterior) -> Iterator[str]:
         if level > 2 * DEFAULT_INITIAL_VARIANCE**0.5:
             yield (
                 f"The signal starts near {level:.3g}, far outside the default initial state, N(0, "
-                f"{DEFAULT_INITIAL_VARIANCE:g}), which distorts every estimate. Set model.initial_variance = {(3 * level) ** 2:.0e}."
+                f"{DEFAULT_INITIAL_VARIANCE:g}), which distorts every estimate. Set model.initial_variance "
+                f"= {(3 * level) ** 2:.0e}."
             )
     for series, family in enumerate(model.families):
         y = model.data.y[seen[:, series], series]
         if family in (FAMILIES["sv"], FAMILIES["sv_t"]) and len(y) and np.mean(y == 0) > 0.05:
             yield (
-                f"{np.mean(y == 0):.0%} of {model.data.series[series]!r} are exactly 0. The likelihood of a zero return has no "
+                f"{np.mean(y == 0):.0%} of {model.data.series[series]!r} are exactly 0. The likelihood of "
+                "a zero return has no "
                 "upper bound, so many of them inflate the volatility's variance. Blank those of days with no trading."
             )

@@ -56,7 +56,8 @@ def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(f"Filter: {particles}")
     if d["log_marginal_likelihood"] is not None:
         lines.append(
-            f"Log marginal likelihood: {d['log_marginal_likelihood']:.3f} ± {number(d['log_marginal_likelihood_se'], '.3f')}"
+            f"Log marginal likelihood: {d['log_marginal_likelihood']:.3f} ± "
+            f"{number(d['log_marginal_likelihood_se'], '.3f')}"
         )
     return lines
 
@@ -94,3 +95,16 @@ def status_text(status: dict[str, Any]) -> str:
         "",
     ]
     return "\n".join([*lines, *verdict])
+
+
+def prediction_text(result: dict[str, Any]) -> str:
+    rows = [
+        [
+            name,
+            row["time"],
+            *(to_precision(row[field], row["mcse"]) for field in ("mean", "sd", "q2.5", "q50", "q97.5")),
+        ]
+        for name, records in result["predictions"].items()
+        for row in records
+    ]
+    return table(["", "time", "mean", "sd", "2.5%", "50%", "97.5%"], rows, 2)

@@ -111,6 +111,7 @@ class Fit:
         """Every state at every row, indexed by (state, time)."""
         from ismcmc.frames import states_frame
 
+        self._state_reducer.sample.require_states()
         return states_frame(self._store, self._all_states)
 
     def draws(self, states: bool = True, thin: int = 1) -> "xr.Dataset":

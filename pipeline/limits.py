@@ -45,7 +45,8 @@ def check_memory(model: Posterior, particles: int, threads: int) -> None:
     else:
         mends.append(f"at most {int(available / threads // per_row):,} rows")
     raise InputError(
-        f"This run needs about {each * threads / _GB:.1f} GB of memory on {threads} thread(s), and {available / _GB:.1f} GB "
+        f"This run needs about {each * threads / _GB:.1f} GB of memory on {threads} thread(s), and "
+        f"{available / _GB:.1f} GB "
         f"can be used. It would fit with {' or '.join(mends)}."
     )
 
@@ -59,7 +60,8 @@ def check_disk(path: Path | None, variables: Mapping[str, Variable], states: int
     needed, free = row * states, shutil.disk_usage(folder).free + reclaimed
     if needed > free:
         raise InputError(
-            f"{path} would grow by about {needed / _GB:.2f} GB, for {states:,} states, and the disk has {free / _GB:.2f} GB "
+            f"{path} would grow by about {needed / _GB:.2f} GB, for {states:,} states, and the disk has "
+            f"{free / _GB:.2f} GB "
             f"free. It would fit with {math.ceil(needed / max(free, 1) * 1.1)} times fewer phase1.iterations, with "
             "phase2.thin that many times larger, or on another disk."
         )

@@ -211,7 +211,8 @@ def reopen(model: Model, config: Config, store: Store, threads: int) -> Run:
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     if found := differences(stored, _chain_identity(config.to_dict(), data_digest(model._table), own_code)):
         raise InputError(
-            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it with --overwrite."
+            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
+            "with --overwrite."
         )
     return Run.of_store(store, config, model._posterior, threads)
 
@@ -232,7 +233,8 @@ def set_length(run: Run) -> None:
     if wanted < goal and not settings.target_ess:
         if any(chain.iteration > wanted for chain in store.chains()):
             raise InputError(
-                f"{store.path} holds another run: phase1.iterations is {goal} there and {wanted} here, and a chain cannot be "
+                f"{store.path} holds another run: phase1.iterations is {goal} there and {wanted} here, and "
+                "a chain cannot be "
                 "shortened. Choose another --store, or replace it with --overwrite."
             )
         store.update_progress(goal=wanted, stopped=None)

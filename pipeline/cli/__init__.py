@@ -52,9 +52,20 @@ def execute(arguments: list[str] | None = None) -> int:
         return 128 + stop.args[0]
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns each block's arrays to the system, and faulting them in again costs a fifth of Phase 2."""
+    import ctypes
+
+    with contextlib.suppress(OSError, AttributeError):
+        trim_threshold, mmap_threshold, arenas = -1, -3, -8
+        for option, value in ((trim_threshold, 2**27), (mmap_threshold, 2**25), (arenas, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are ours, and its threads are slow to start
     gc.set_threshold(50_000, 20, 100)  # collections during the imports cost a fifth of the start-up
+    _keep_freed_memory()
     handler = logging.StreamHandler()
     logging.getLogger("ismcmc").addHandler(handler)
     logging.getLogger("ismcmc").setLevel(logging.INFO)

@@ -55,7 +55,8 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     unconverged, not_numbers = (int((bits >> kind & 1).sum()) for kind in (UNCONVERGED, NOT_A_NUMBER))
     if unconverged > 0.001 * len(bits) or in_chain[UNCONVERGED] > 0.02 * proposals:
         yield (
-            f"The Laplace iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and {unconverged:,} weighted "
+            f"The Laplace iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
+            f"{unconverged:,} weighted "
             "states. The weights still correct for it, but the chain may avoid those regions. Use tighter priors, "
             "or check the result with phase1.approximation = 'global'."
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ismcmc.errors import RunError
+from ismcmc.errors import InputError, RunError
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
@@ -28,7 +28,8 @@ class WeightedSample:
         goal, reached = store.progress["goal"], sum(chain.iteration for chain in self.stored)
         if any(chain.iteration < goal for chain in self.stored):
             raise RunError(
-                f"{store.files.label}: Phase 1 is incomplete, at {reached:,} of {goal * len(self.stored):,} iterations. "
+                f"{store.files.label}: Phase 1 is incomplete, at {reached:,} of "
+                f"{goal * len(self.stored):,} iterations. "
                 "Run the command that began it again, and it goes on."
             )
         self.chains = [chain.jump_chain() for chain in self.stored]
@@ -64,13 +65,18 @@ class WeightedSample:
         if done < len(self.holding):
             name = correction.group.path.rpartition("/")[2]
             raise RunError(
-                f"{self.store.files.label}: the correction {name!r} is incomplete, with {done:,} of {len(self.holding):,} "
+                f"{self.store.files.label}: the correction {name!r} is incomplete, with {done:,} of "
+                f"{len(self.holding):,} "
                 f"states weighted. `ismcmc phase2 STORE --name {name}` finishes it."
             )
 
     @property
     def has_states(self) -> bool:
         return "path" in self.variables
+
+    def require_states(self) -> None:
+        if not self.has_states:
+            raise InputError("This store has no states yet. Run `ismcmc phase2` on it first.")
 
     @property
     def is_signed(self) -> bool:

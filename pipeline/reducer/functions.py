@@ -1,0 +1,56 @@
+"""Estimates of functions of the whole trajectory, from the stored paths."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ismcmc.errors import InputError
+from ismcmc.reducer.cautions import Estimates
+from ismcmc.reducer.summary import Reducer
+
+
+def _named(value: Any) -> dict[str, float]:
+    if isinstance(value, Mapping):
+        return {str(name): float(item) for name, item in value.items()}
+    values = np.asarray(value, float)
+    return (
+        {"f": float(values)} if not values.ndim else {f"f[{i + 1}]": v for i, v in enumerate(values.ravel().tolist())}
+    )
+
+
+def estimate_function(reducer: Reducer, function: Callable) -> Estimates:
+    sample, header = reducer.sample, reducer.header
+    sample.require_states()
+    fixed = {name: value for name, value in header["config"]["parameters"].items() if not isinstance(value, str)}
+    shares, names, values = sample.shares(), None, np.zeros(0)
+    for place, (paths,) in sample.blocks("path"):
+        # A state of weight 0 has no path.
+        for row, draw in zip(*np.nonzero(sample.weights[place, None] * shares[place]), strict=True):
+            theta = fixed | dict(zip(header["parameters"], sample.theta[place][row].tolist(), strict=True))
+            found = _named(function(theta, dict(zip(header["states"], paths[row, draw].T.astype(float), strict=True))))
+            if names is None:
+                names, values = list(found), np.zeros((*shares.shape, len(found)))
+            if list(found) != names or not np.isfinite(list(found.values())).all():
+                raise InputError(
+                    f"The function must return the same finite quantities each time. At {theta} it gave {found}."
+                )
+            values[place][row, draw] = list(found.values())
+    means = (values * shares[:, :, None]).sum(axis=1)
+    return reducer.reduce(names or [], means, values.reshape(-1, values.shape[2]), shares, None)
+
+
+def lag_covariances(reducer: Reducer, index: Any) -> Any:
+    """From the forward-backward smoother's pairs where they are stored, and else from the paths."""
+    import pandas as pd
+
+    sample = reducer.sample
+    sample.require_states()
+    weights, shares = sample.weights / sample.weights.sum(), sample.shares()
+    centre = sum(np.einsum("k,ktc->tc", weights[place], means) for place, (means,) in sample.blocks("mean"))
+    pairs, total = "lag_covariance" in sample.variables, 0
+    for place, arrays in sample.blocks(*(["mean", "lag_covariance"] if pairs else ["path"])):
+        gaps = (arrays[0][:, None] if pairs else arrays[0]) - centre
+        products = gaps[:, :, 1:] * gaps[:, :, :-1] + (arrays[1][:, None, 1:] if pairs else 0)
+        total = total + np.einsum("kd,kdtc->tc", weights[place, None] * shares[place], products)
+    return pd.DataFrame(total, index[1:], reducer.header["states"])
