@@ -1,0 +1,88 @@
+"""Tables as CSV and Parquet files."""
+
+import re
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ismcmc.errors import InputError, suggestion
+from ismcmc.report.output import check_place, write_file
+
+if TYPE_CHECKING:
+    from ismcmc.fit import Fit
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# Some spreadsheets split at semicolons or tabs, so a cell can also begin after one of those.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=\s*[=+\-@])")
+
+
+def _number_text(value: float) -> str:
+    return str(value).removesuffix(".0")
+
+
+def _csv_cell(value: Any) -> Any:
+    """A spreadsheet takes what follows an apostrophe as text, and never as a formula."""
+    if isinstance(value, str):
+        return value if _NUMBER.fullmatch(value) else _FORMULA_START.sub("'", value).replace("\r", " ")
+    return _number_text(value) if isinstance(value, float) and pd.notna(value) else value
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
+    cells = frame.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_csv_cell))
+    header = [_csv_cell(str(name)) for name in frame.columns]
+    return cells.to_csv(index=False, header=header, float_format=_number_text, lineterminator="\n").encode()
+
+
+def _parquet(frame: pd.DataFrame) -> bytes:
+    plain = frame.rename(columns=str)
+    plain.attrs = {}
+    return plain.to_parquet(index=False)
+
+
+def _encoder(out: Path, store: Path | None) -> Callable[[pd.DataFrame], bytes]:
+    encoders = {".csv": _csv, ".parquet": _parquet}
+    if out.suffix.lower() not in encoders:
+        raise InputError(f"{out}: the ending chooses the format. End the name in .csv or .parquet.")
+    check_place(out, store)
+    return encoders[out.suffix.lower()]
+
+
+def _with_period_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Only pandas can read its periods back from Parquet."""
+    periods = [name for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.PeriodDtype)]
+    return frame.astype(dict.fromkeys(periods, str))
+
+
+def write_table(frame: pd.DataFrame, out: Path, store: Path | None = None) -> Path:
+    """Write the columns, without the index, in the format of the file's ending. `out` must lie outside `store`."""
+    return write_file(_encoder(out, store)(_with_period_labels(frame)), out)
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _draws(fit: "Fit") -> pd.DataFrame:
+    draws = fit.draws(states=False)
+    names = ["draw", "chain", "holding", "weight", *draws.data_vars]
+    return pd.DataFrame({name: draws[name].to_numpy() for name in names})
+
+
+_TABLES: dict[str, Callable[["Fit"], pd.DataFrame]] = {
+    "summary": lambda fit: fit.table().reset_index(),
+    "states": lambda fit: fit.states().reset_index(),
+    "draws": _draws,
+    "fitted": lambda fit: fit.fitted().reset_index(),
+}
+
+
+def export(fit: "Fit", out: Path, table: str) -> Path:
+    """The last column, `posterior`, says in every row whether it is exact, so that a copied row says so too."""
+    if table not in _TABLES:
+        raise InputError(f"There is no table {table!r}. {suggestion(table, _TABLES)}")
+    _encoder(out, fit.path)
+    frame = _TABLES[table](fit)
+    frame[_unused("posterior", list(frame.columns))] = "exact" if fit._reducer.is_exact else "approximate"
+    return write_table(frame, out, fit.path)
