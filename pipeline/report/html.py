@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -74,7 +75,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
 def figure(fig: "Figure", caption: str) -> str:
     """As a PNG, whose size does not grow with the number of points."""
     png = io.BytesIO()
-    fig.savefig(png, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such a name in full
+        fig.savefig(png, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     image = f'<img alt="{escape(caption)}" width="{round(100 * fig.get_figwidth())}" src="{source}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
