@@ -71,7 +71,8 @@ def data(fit: Fit, names: Names = None) -> Figure:
     return _data_panels(fit, names)[0]
 
 
-def _draw_prediction(ax: Axes, frame: pd.DataFrame, observed: str, centre: str | None, ahead: bool) -> None:
+def _draw_prediction(ax: Axes, frame: pd.DataFrame, names: tuple[str, str | None], ahead: bool) -> None:
+    observed, centre = names
     colour, present = ORANGE if ahead else BLUE, frame.index.unique("quantity")
     if observed in present:
         label = "Forecast of observations, 95%" if ahead else "Replicated observations, 95%"
@@ -98,9 +99,9 @@ def fitted(fit: Fit, horizon: int = 0, future: Any = None, names: Names = None, 
     past = fit.fitted(seed=seed)
     quantities = dict(zip(posterior.data.series, series_quantities(posterior), strict=True))
     for name, ax in axes.items():
-        _draw_prediction(ax, past, *quantities[name], ahead=False)
+        _draw_prediction(ax, past, quantities[name], ahead=False)
         if coming is not None:
-            _draw_prediction(ax, coming, *quantities[name], ahead=True)
+            _draw_prediction(ax, coming, quantities[name], ahead=True)
     return _finished(fit, figure)
 
 
@@ -175,7 +176,7 @@ def traces(fit: Fit, names: Names = None) -> Figure:
     for name, ax in zip(chosen, axes, strict=True):
         ax.set_title(shortened(name, 48), loc="left", fontsize="medium", **LITERAL)
         ax.margins(x=0.01)
-    for ax in axes[-axes[0].get_gridspec().ncols :]:  # type: ignore[union-attr]
+    for ax in axes[-axes[0].get_gridspec().ncols :]:
         ax.set_xlabel("iteration")
     return _finished(fit, figure)
 
@@ -194,7 +195,7 @@ def weights(fit: Fit) -> Figure:
     in_order.update_datalim([(0, end) for end in ends])
     in_order.set(xlabel="accepted state, chain after chain", ylabel="weight / mean weight")
     in_order.locator_params(axis="x", nbins=5)
-    histogram.hist(relative, 61, ends, log=True, color=BLUE)
+    histogram.hist(relative, bins=61, range=ends, log=True, color=BLUE)
     histogram.axvline(1, color=ORANGE)
     histogram.set(xlabel="weight / mean weight", ylabel="states (log scale)", ylim=(0.5, None))
     return _finished(fit, figure)

@@ -51,7 +51,7 @@ def shortened(name: str, most: int = 32) -> str:
 
 def add_legend(figure: Figure) -> None:
     """One for all the panels, above them, so that it hides nothing."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
