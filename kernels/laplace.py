@@ -131,7 +131,8 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
 @kernel
 def _look_up(laplace: Laplace, lane: int, particles: int, key: int) -> float:
     laplace.faults[UNCONVERGED] += int(laplace.unconverged[0, lane])
-    return laplace.log_likelihood[0, lane]
+    value = laplace.log_likelihood[0, lane]
+    return value if value > -math.inf else math.nan  # an L_a of 0 hides a θ from the chain, so it counts as a fault
 
 
 @helper

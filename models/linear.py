@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ismcmc.errors import InputError
 from ismcmc.kernels.compile import Kernel
@@ -63,19 +64,31 @@ def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) ->
     }
 
 
-class System(NamedTuple):
-    """x_1 = initial_mean + initial_noise ε;  x_{t+1} = intercept + transition x_t + noise ε.
-
-    The signals are offset + loading x_t. docs/own-models.md lists the shapes.
-    """
-
+class SystemParts(NamedTuple):
     transition: Any
     noise: Any
     loading: Any
     initial_noise: Any
-    initial_mean: Any = 0.0
-    intercept: Any = 0.0
-    offset: Any = 0.0
+    initial_mean: Any
+    intercept: Any
+    offset: Any
+
+
+@register_jitable  # a function, because numba's named tuples have no defaults
+def System(
+    transition: Any,
+    noise: Any,
+    loading: Any,
+    initial_noise: Any,
+    initial_mean: Any = 0.0,
+    intercept: Any = 0.0,
+    offset: Any = 0.0,
+) -> SystemParts:
+    """x_1 = initial_mean + initial_noise ε;  x_{t+1} = intercept + transition x_t + noise ε.
+
+    The signals are offset + loading x_t. docs/own-models.md lists the shapes.
+    """
+    return SystemParts(transition, noise, loading, initial_noise, initial_mean, intercept, offset)
 
 
 _FILL = """
@@ -138,7 +151,7 @@ class LinearGaussian(LinearLatent):
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         scope: dict[str, Any] = {"times": data.times, "inputs": data.inputs}
         system = try_out(self._system, {**trial, **scope})
-        if not isinstance(system, System):
+        if not isinstance(system, SystemParts):
             raise InputError(f"{place_of(self._system)}: it must return an ismcmc.System.")
         matrices, copies = {}, []
         for name, value in system._asdict().items():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ismcmc.errors import InputError
-from ismcmc.kernels.estimator import Estimator
+from ismcmc.kernels.estimator import Estimator, evaluate
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
 from ismcmc.models.estimators import Estimators, is_noisy
@@ -71,6 +71,11 @@ def find_start(model: Posterior, settings: Phase1Settings, seed: int) -> tuple[S
     if model.is_linear:
         smoother = estimator.context.smoother
         newton_start = np.ascontiguousarray(smoother.point[..., 0] + smoother.change[..., 0])
+        if not np.isfinite(evaluate(Estimators(model, settings, newton_start).approximation(), mode[None])[0]):
+            raise InputError(
+                "The Laplace approximation fails at its own mode. It needs a family whose density is positive and "
+                "smooth at every signal. For one that is not, write the latent as a Simulator."
+            )
     elif is_noisy(model):
         pilot = tune_coarse(estimators, mode, seed)
         start = dataclasses.replace(start, particles=pilot.particles, noise_sd=pilot.sd)

@@ -104,7 +104,7 @@ def apply_settings(raw: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[
     return result
 
 
-def _anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """The dotted keys in `raw` that hold paths, with those paths taken from `folder`."""
 
     def own(reference: Any) -> Any:
@@ -126,7 +126,7 @@ def load_config(path: Path, settings: Mapping[str, Any]) -> Config:
     """Paths in the file are relative to it, and those in `settings` to the working folder."""
     raw = read_toml(path)
     try:
-        return parse_config(apply_settings(raw, _anchored(flatten(raw), path.parent) | dict(settings)))
+        return parse_config(apply_settings(raw, anchored(flatten(raw), path.parent) | dict(settings)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

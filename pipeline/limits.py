@@ -37,6 +37,7 @@ def check_memory(model: Posterior, particles: int, threads: int) -> None:
     per_row = 64 * (sources * (dimension + 2) + 2 * stored + 5 * series) * model.is_linear + 8 * 8 * stored
     per_particle = 8 * (math.isqrt(rows) + 2) * (dimension + stored + 3)
     each, available = rows * per_row + particles * per_particle, 0.8 * memory_bytes()
+    threads = max(threads, 1)
     if each * threads <= available:
         return
     mends = [f"--workers {int(available // each)}"] if each <= available else []

@@ -40,7 +40,7 @@ def _describe(hint: Any) -> str:
     if typing.get_origin(hint) is Literal:
         return " or ".join(f'"{choice}"' for choice in typing.get_args(hint))
     if typing.get_origin(hint) is list:
-        return "a list of such" if typing.get_args(hint)[0] is not int else "a list of whole numbers"
+        return f"a list, each item {_describe(typing.get_args(hint)[0])}"
     return _WORDS.get(hint, "a table")
 
 

@@ -34,7 +34,7 @@ class ModelSettings:
     latent: str | None = None
     family: str | list[str] | None = None
     period: int | None = within(None, 2)
-    initial_variance: float | list[float] | None = within(None, 0, 1e12)
+    initial_variance: float | list[float] | None = within(None, 0)
     initial_state: float | None = None
     order: list[int] | None = within(None, 0, 50)
 

@@ -26,11 +26,15 @@ class Simulation(NamedTuple):
     y: np.ndarray  # (time, series)
 
 
-def draw_data(model: Model, seed: int) -> Simulation:
-    posterior, config = model._posterior, model._config
-    require_dynamics(posterior)
-    if not can_observe(posterior):
+def require_simulation(model: Model) -> None:
+    require_dynamics(model._posterior)
+    if not can_observe(model._posterior):
         raise InputError("Drawing observations needs a `simulate` function beside your own log density. Add one.")
+
+
+def draw_data(model: Model, seed: int) -> Simulation:
+    require_simulation(model)
+    posterior, config = model._posterior, model._config
     rng = np.random.default_rng(root_key(seed, "simulate") % 2**64)
     free = posterior.parameters.draw(rng, 1)
     theta = posterior.parameters.complete(free)

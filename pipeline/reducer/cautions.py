@@ -27,7 +27,7 @@ def _better_weights(sample: WeightedSample) -> str:
     if noisy_chain:
         return "Raise phase1.particles and phase2.particles, or phase1.level."
     other = " or use phase2.weighting = 'bsf'" if weighting == "psi" else ""
-    return f"Raise phase2.particles{other}. If that does not help, the approximation is too narrow: set phase1.tempering = 0.7."
+    return f"Raise phase2.particles{other}. If that does not help, widen the chain with phase1.tempering = 0.7."
 
 
 def _about_weights(sample: WeightedSample, k: float | None) -> Iterator[str]:
@@ -65,8 +65,9 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     if not_numbers or in_chain[NOT_A_NUMBER] > tolerated:
         yield (
             f"A density was not a number {in_chain[NOT_A_NUMBER]:,} times in Phase 1 and at {not_numbers:,} weighted "
-            "states. It was taken as 0, which may bias the result. Make the model's functions return -inf where "
-            "the density is 0; or, if an sd is almost 0 beside the others, give it a prior that keeps it larger."
+            "states. It was taken as 0, which may bias the result. In your own functions, mend what gives NaN (with "
+            "linear-Gaussian dynamics, also -inf). If an sd is almost 0 beside the others, give it a prior that "
+            "keeps it larger."
         )
 
 

@@ -39,7 +39,7 @@ def autocorrelation_times(centred: np.ndarray, lengths: list[int], least_window:
         if lags == longest or settled.any(axis=1).all():
             found = times[np.arange(len(times)), settled.argmax(axis=1)]
             # A short series can seem to be anticorrelated, which a Metropolis chain hardly is.
-            return np.maximum(np.where(settled.any(axis=1), found, times.max(axis=1)), 0.8)
+            return np.maximum(np.where(settled.any(axis=1), found, times.max(axis=1)), 1.0)
     return np.ones(len(centred))
 
 

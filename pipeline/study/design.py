@@ -1,0 +1,123 @@
+"""The study file: a base config, its variants, and the number of replications."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from ismcmc.config import anchored, flatten, load_config
+from ismcmc.errors import InputError, suggestion
+from ismcmc.model import Model, bound_model
+from ismcmc.preparation import resolve
+from ismcmc.schema import build, checked, field_names, read_toml, refuse_unknown
+from ismcmc.settings import within
+from ismcmc.simulation import design_model, require_simulation
+
+
+@dataclass(frozen=True)
+class StudySettings:
+    config: str
+    replications: int = within(100, 2, 10**6)
+    kind: Literal["replication", "calibration"] = "replication"
+    seed: int = within(1, 0)
+    quantities: list[str] | None = None
+    baseline: str | None = None
+    rows: int | None = within(None, 1)
+    set: dict = field(default_factory=dict)
+    grid: dict = field(default_factory=dict)
+    variants: list[dict] = field(default_factory=list)
+    truth: dict = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Study:
+    settings: StudySettings
+    variants: dict[str, Model]  # each with its resolved config
+    quantities: list[str]
+
+
+def quantities_of(model: Model) -> list[str]:
+    posterior = model._posterior
+    ends = sorted({1, posterior.latent_size})
+    return posterior.parameters.free + [f"{state}[{row}]" for state in posterior.latent.states for row in ends]
+
+
+def _label(changes: Mapping[str, Any]) -> str:
+    return " ".join(value if isinstance(value, str) else f"{key.rpartition('.')[2]}={value}" for key, value in changes.items())
+
+
+def _variant_changes(settings: StudySettings) -> dict[str, dict[str, Any]]:
+    """Each listed variant at each point of the grid."""
+    grid = flatten(settings.grid)
+    for key, values in grid.items():
+        if not (isinstance(values, list) and values):
+            raise InputError(f"grid.{key} must be a list of the values to try.")
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    changes: dict[str, dict[str, Any]] = {}
+    for point, listed in itertools.product(points, settings.variants or [{}]):
+        own = flatten(listed)
+        name = str(own.pop("name", None) or _label(own))
+        name = f"{name} {_label(point)}".strip() or "base"
+        if name in changes:
+            raise InputError(f"Two variants are both named {name!r}. Give each its own name.")
+        changes[name] = own | point
+    return changes
+
+
+def _variant_model(path: Path, settings: StudySettings, changes: dict[str, Any], given: Mapping[str, Any]) -> Model:
+    in_file = flatten(settings.set) | changes
+    if "seed" in in_file:
+        raise InputError("A variant cannot set seed: each replication has its own, from the study's.")
+    config = load_config(path.parent / settings.config, in_file | anchored(in_file, path.parent) | dict(given))
+    model = design_model(config, settings.rows) if settings.kind == "calibration" else bound_model(config)
+    if settings.kind == "calibration":
+        require_simulation(model)
+    model._config = resolve(model._config, model._posterior)
+    return model
+
+
+def _check_names(settings: StudySettings, variants: dict[str, Model]) -> list[str]:
+    shared = [name for name in quantities_of(next(iter(variants.values()))) if all(name in quantities_of(m) for m in variants.values())]
+    for name in [*(settings.quantities or []), *settings.truth]:
+        if name not in shared:
+            raise InputError(f"{name!r} is no quantity of every variant. {suggestion(name, shared)}")
+    if settings.baseline is not None and settings.baseline not in variants:
+        raise InputError(f"baseline = {settings.baseline!r} is no variant. {suggestion(settings.baseline, variants)}")
+    return settings.quantities or shared
+
+
+def is_exact(model: Model) -> bool:
+    return model._config.phase2.estimator != "approximate"
+
+
+def _check_truth(study: Study) -> None:
+    if study.settings.kind == "calibration" or set(study.quantities) <= set(study.settings.truth):
+        return
+    configs = [model._config for model in study.variants.values()]
+    if any((c.data, c.model, c.parameters) != (configs[0].data, configs[0].model, configs[0].parameters) for c in configs):
+        raise InputError("The variants differ in their data, model or priors, so no truth can be pooled. Give it in [truth].")
+    if not any(map(is_exact, study.variants.values())):
+        raise InputError("No variant is exact, so no truth can be pooled. Add one, or give the values in [truth].")
+
+
+def load_study(path: Path, given: Mapping[str, Any]) -> Study:
+    """A key of `given` with a dot in it goes to every variant's config, and any other to the study."""
+    for_config = {key: value for key, value in given.items() if "." in key}
+    raw = read_toml(path) | {key: value for key, value in given.items() if key not in for_config}
+    try:
+        refuse_unknown("", raw, field_names(StudySettings))
+        settings = build(StudySettings, "", raw)
+        truth = {name: checked(f"truth.{name}", value, float) for name, value in settings.truth.items()}
+        settings, variants = dataclasses.replace(settings, truth=truth), {}
+        for name, changes in _variant_changes(settings).items():
+            try:
+                variants[name] = _variant_model(path, settings, changes, for_config)
+            except InputError as error:
+                raise InputError(f"variant {name!r}: {error}") from None
+        study = Study(settings, variants, _check_names(settings, variants))
+        _check_truth(study)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return study

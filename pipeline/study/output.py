@@ -1,0 +1,70 @@
+"""A study's result as text, as a table and as a page."""
+
+from pathlib import Path
+from typing import Any
+
+from ismcmc.display import number, table, to_precision
+from ismcmc.errors import InputError
+
+
+def _with_error(row: dict[str, Any], key: str, spec: str) -> str:
+    return "-" if row[key] is None else f"{row[key]:{spec}} ± {number(row[f'{key}_se'], '.1g' if 'g' in spec else spec)}"
+
+
+def _cells(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    rows = []
+    for name, variant in result["variants"].items():
+        for quantity, row in variant["quantities"].items():
+            if result["kind"] == "calibration":
+                values = [_with_error(row, key, ".3f") for key in ("coverage_50", "coverage_95", "mean_rank")]
+                values += [" ".join(map(str, row["histogram"])), f"{row['p_value']:.2g}"]
+            else:
+                values = [to_precision(row["mean"], row["mean_se"]), _with_error(row, "bias", ".2g")]
+                values += [_with_error(row, "mse", ".2g"), number(variant["seconds"], ".3g"), number(row["ire"], ".2g")]
+                values += [_with_error(row, "relative_ire", ".2g"), _with_error(row, "coverage", ".3f"), number(row["is_share"], ".2f")]
+            rows.append([name, quantity, *values])
+    if result["kind"] == "calibration":
+        return ["variant", "quantity", "in 50% interval", "in 95% interval", "mean rank", "rank histogram", "p"], rows
+    return ["variant", "quantity", "mean", "bias", "MSE", "seconds", "IRE", "relative IRE", "coverage", "IS share"], rows
+
+
+def _conclusions(result: dict[str, Any]) -> list[str]:
+    lines = [f"{result['replications']:,} replications of each variant; ± is one standard error across them."]
+    if result["kind"] == "calibration":
+        verdicts = {True: "no sign of miscalibration", False: "NOT calibrated"}
+        return lines + [f"{name}: {verdicts[variant['calibrated']]}." for name, variant in result["variants"].items()]
+    truth = ", ".join(f"{q} = {to_precision(t['value'], t['se'])} ({t['source']})" for q, t in result["truth"].items())
+    return [*lines, f"IRE is MSE × processor seconds; lower is better. Relative IRE is over {result['baseline']!r}.", f"Truth: {truth}."]
+
+
+def study_text(result: dict[str, Any]) -> str:
+    return "\n".join([table(*_cells(result), 2), "", *_conclusions(result)])
+
+
+def check_output(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".parquet", ".html") or not path.parent.is_dir():
+        raise InputError(f"--out {path}: name a .csv, .parquet or .html file in a folder that exists.")
+
+
+def write_output(result: dict[str, Any], path: Path, store: Path | None) -> None:
+    if path.suffix.lower() == ".html":
+        from ismcmc.report import html
+        from ismcmc.study.figures import study_figures
+
+        body = [html.paragraph(line) for line in _conclusions(result)]
+        body += [html.figure(figure, caption) for figure, caption in study_figures(result)]
+        body += [html.heading("All figures"), html.table(*_cells(result), 2)]
+        html.write_page(html.document(f"{result['kind'].capitalize()} study", body), path)
+        return
+    import pandas as pd
+
+    from ismcmc.report.export import write_table
+
+    rows = []
+    for name, variant in result["variants"].items():
+        about = {key: value for key, value in variant.items() if key != "quantities"}
+        for quantity, row in variant["quantities"].items():
+            bins = {f"rank_bin_{i + 1}": count for i, count in enumerate(row.get("histogram", ()))}
+            figures = {key: value for key, value in row.items() if key != "histogram"}
+            rows.append({"variant": name, "quantity": quantity, **figures, **bins, **about})
+    write_table(pd.DataFrame(rows), path, store)

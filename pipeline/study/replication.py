@@ -1,0 +1,110 @@
+"""One replication, as a worker runs it: the whole pipeline on one thread, in a store in memory."""
+
+import copy
+import dataclasses
+import time
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ismcmc.cluster.pool import InlinePool
+from ismcmc.config import Config
+from ismcmc.driver import opened_correction, sample
+from ismcmc.errors import InputError, RunError
+from ismcmc.fit import Fit
+from ismcmc.kernels.random import root_key
+from ismcmc.model import Model
+from ismcmc.preparation import open_run
+from ismcmc.reducer.sample import WeightedSample
+from ismcmc.simulation import Simulation, draw_data
+from ismcmc.storage.store import Store
+
+
+@dataclass(frozen=True)
+class Replication:
+    variant: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"replication {self.number + 1} of {self.variant!r}"
+
+
+def fit_in_memory(model: Model, config: Config) -> tuple[Fit, float]:
+    """The result, and the processor time of the two phases."""
+    store, corrected = Store(None), config.phase1.sampler == "approximate"
+    run, plan = open_run(model, config, store, threads=0, overwrite=True, corrected=corrected)
+    before = time.thread_time()
+    if corrected:
+        with opened_correction(run, "default", plan) as correction:
+            reducer = sample(run, correction, InlinePool(), progress=False, overlap=False)
+    else:
+        reducer = sample(run, None, None, progress=False)
+    return Fit(store, "default" if corrected else None, model, reducer), time.thread_time() - before
+
+
+def _with_observations(model: Model, y: np.ndarray) -> Model:
+    posterior, other = model._posterior, copy.copy(model)
+    for series, family in enumerate(posterior.families):
+        if np.isinf(y).any() or (family.fault(y[:, series], posterior.data.size[:, series])[0] & ~np.isnan(y[:, series])).any():
+            raise InputError("the priors gave data too extreme for floating point. Calibrate with tighter priors.")
+    columns = model._table.columns | dict(zip(posterior.data.series, y.T, strict=True))
+    other._table = dataclasses.replace(model._table, columns=columns)
+    other._posterior = posterior.with_data(dataclasses.replace(posterior.data, y=y))
+    return other
+
+
+def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator) -> dict[str, float]:
+    """The posterior probability below each true value; ties are split at random."""
+    header, weights = weighted.store.header, weighted.weights
+
+    def rank(draws: np.ndarray, draw_weights: np.ndarray, value: float) -> float:
+        below = np.where(np.isclose(draws, value, rtol=1e-10, atol=0), rng.random(), draws < value)
+        return float(np.clip((below * draw_weights).sum() / draw_weights.sum(), 0, 1))
+
+    ranks = {name: rank(weighted.theta[:, i], weights, truth.parameters[name]) for i, name in enumerate(header["parameters"])}
+    path_weights = weights[:, None] * weighted.shares()
+    for row in sorted({0, header["rows"] - 1}):
+        paths = weighted.read("path", slice(row, row + 1))[:, :, 0].astype(float)
+        for i, name in enumerate(header["states"]):
+            ranks[f"{name}[{row + 1}]"] = rank(paths[:, :, i], path_weights, truth.states[row, i])
+    return ranks
+
+
+@dataclass
+class Replicator:
+    variants: dict[str, Model]
+    seed: int
+    calibrating: bool
+    _warm: set[str] = field(default_factory=set)
+
+    def _run(self, task: Replication) -> dict[str, Any]:
+        model, truth = self.variants[task.variant], None
+        seed = root_key(self.seed, "study", zlib.crc32(task.variant.encode()), task.number) % 2**63
+        config = dataclasses.replace(model._config, seed=seed)
+        if self.calibrating:
+            model._posterior.check()  # compiled once, for every set of data
+            truth = draw_data(model, root_key(self.seed, "calibration", task.number) % 2**63)
+            model = _with_observations(model, truth.y)
+        elif task.variant not in self._warm:  # so that loading compiled code is not timed
+            brief = dataclasses.replace(config.phase1, chains=1, iterations=3, burnin=1, target_ess=None)
+            fit_in_memory(model, dataclasses.replace(config, phase1=brief))
+            self._warm.add(task.variant)
+        fit, seconds = fit_in_memory(model, config)
+        phases = fit.summary()["seconds"]
+        result = {
+            "seed": seed,
+            "seconds": seconds,
+            "phase1_share": phases["phase1"] / (phases["phase1"] + phases["phase2"]),
+            "particles": fit.diagnostics["particles"],
+            "warnings": len(fit.warnings),
+            "estimates": {name: [row["mean"], row["mcse"], row["is_share"]] for name, row in fit.estimates.items()},
+        }
+        return result | ({"ranks": _ranks(fit._reducer.sample, truth, np.random.default_rng(seed))} if truth else {})
+
+    def __call__(self, task: Replication) -> dict[str, Any]:
+        try:
+            return self._run(task)
+        except (InputError, RunError) as error:  # leaving it out would flatter the variant
+            raise RunError(f"In {task}: {error}") from None

@@ -1,0 +1,91 @@
+"""Running a study: the replications that its store lacks, fanned out like the states of a run."""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ismcmc.api import as_compute, disk_errors
+from ismcmc.cluster.clients import Compute, open_pool
+from ismcmc.config import differences, flatten
+from ismcmc.errors import InputError
+from ismcmc.model import data_digest
+from ismcmc.own import modules_of
+from ismcmc.phase2.fanout import Pool
+from ismcmc.progress import Bars
+from ismcmc.storage.studies import StudyStore
+from ismcmc.study.analysis import analyse
+from ismcmc.study.design import Study, load_study
+from ismcmc.study.output import check_output, write_output
+from ismcmc.study.replication import Replication, Replicator
+from ismcmc.version import __version__
+
+
+def _identities(study: Study) -> dict[str, dict[str, Any]]:
+    identities = {}
+    for name, model in study.variants.items():
+        identity = flatten(model._config.to_dict()) | {"seed": study.settings.seed, "kind": study.settings.kind}
+        identity["data.path"] = f"a table with the checksum {data_digest(model._table)[:16]}"
+        identities[name] = identity | {f"the hash of {key}": own.fingerprint[:16] for key, own in model._own.items()}
+    return identities
+
+
+def _refuse_changes(store: StudyStore, identities: dict[str, dict[str, Any]]) -> None:
+    """More replications and new variants extend a study; a changed variant would be mixed with its old self."""
+    stored = store.header["variants"]
+    for name in stored.keys() & identities.keys():
+        if found := differences(stored[name], identities[name]):
+            raise InputError(
+                f"{store.path} has the variant {name!r} with other settings: {'; '.join(found)}. "
+                "Choose another --store, or replace it with --overwrite."
+            )
+    store.update_header(variants=stored | identities)
+
+
+def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> None:
+    count = study.settings.replications
+    stored = {name: store.results(name, count) for name in study.variants}
+    # Variants take turns, so that a change in the machine's load falls on all of them alike.
+    wanted = [Replication(name, number) for number in range(count) for name in study.variants if number not in stored[name]]
+    job = Replicator(study.variants, study.settings.seed, study.settings.kind == "calibration")
+    waiting, total = iter(wanted), count * len(study.variants)
+    done = total - len(wanted)
+    with Bars(progress) as bars:
+        while done < total:
+            bars.update("Study", "replications", done, total)
+            if tasks := [(task, task, 1.0) for task in itertools.islice(waiting, max(pool.room, 0))]:
+                pool.submit(job, tasks)
+            for task, record in pool.results(0.2):
+                store.add(task.variant, task.number, record)
+                done += 1
+        bars.update("Study", "replications", done, total)
+
+
+def run_study(
+    study: str | os.PathLike,
+    store: str | os.PathLike,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    out: Sequence[str | os.PathLike] = (),
+    compute: Compute | Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Run or resume the study in a TOML file. Returns what `--json` prints, and writes the files in `out`."""
+    for path in out:
+        check_output(Path(path))
+    design, target = load_study(Path(study), settings or {}), StudyStore(Path(store))
+    own_code = [own for model in design.variants.values() for own in model._own.values()]
+    with open_pool(as_compute(compute), modules_of(own_code)) as pool, disk_errors(store):
+        if overwrite or not target.exists:
+            target.create({"variants": {}, "versions": {"ismcmc": __version__}})
+        with target.in_use(), target.locks.hold("results", "this study"):
+            _refuse_changes(target, _identities(design))
+            _replicate(design, target, pool, progress)
+    count = design.settings.replications
+    stored = {name: target.results(name, count) for name in design.variants}
+    result = analyse(design, {name: [records[number] for number in range(count)] for name, records in stored.items()})
+    for path in out:
+        write_output(result, Path(path), target.path)
+    return result

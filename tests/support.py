@@ -1,0 +1,62 @@
+"""Short ways to run a model and to compare it with an exact answer."""
+
+from pathlib import Path
+
+import numpy as np
+
+import ismcmc
+from ismcmc.kernels.estimator import evaluate
+from ismcmc.models.estimators import Estimators
+from ismcmc.preparation import resolve
+from ismcmc.study.replication import fit_in_memory
+
+ROOT = Path(__file__).parent.parent
+CONFIGS = ROOT / "configs"
+#: Standard errors. A sound seeded test misses this about once in 16,000 comparisons.
+TOLERANCE = 4
+
+
+def quick(model, iterations=6000, burnin=1000, seed=1, phase1=(), **phase2):
+    """The whole pipeline on one chain, without Dask or a disk."""
+    first = {"chains": 1, "iterations": iterations, "burnin": burnin, "target_ess": None, **dict(phase1)}
+    settings = {f"phase1.{key}": value for key, value in first.items()} | {f"phase2.{k}": v for k, v in phase2.items()}
+    return fit_in_memory(model, model._config.overridden(settings | {"seed": seed}))[0]
+
+
+def z_scores(fit, expected, field="mean"):
+    return {name: (fit.estimates[name][field] - value) / max(fit.estimates[name]["mcse"], 1e-7) for name, value in expected.items()}
+
+
+def assert_agrees(fit, expected, log_evidence=None):
+    assert all(abs(z) < TOLERANCE for z in z_scores(fit, expected).values()), z_scores(fit, expected)
+    for name in expected:  # or a large error would pass anything
+        assert fit.estimates[name]["mcse"] <= 0.1 * fit.estimates[name]["sd"]
+    if log_evidence is not None:
+        found, error = (fit.diagnostics[key] for key in ("log_marginal_likelihood", "log_marginal_likelihood_se"))
+        assert error < 0.15
+        assert abs(found - log_evidence) < TOLERANCE * error + 1e-6, (found, log_evidence, error)
+
+
+def assert_twins(one, other, pairs):
+    for name, twin in pairs.items():
+        a, b = one.estimates[name], other.estimates[twin]
+        assert abs(a["mean"] - b["mean"]) < TOLERANCE * np.hypot(a["mcse"], b["mcse"]), (name, a, b)
+        assert a["mcse"] < 0.1 * a["sd"]
+
+
+def estimators_of(model, **phase1):
+    config = resolve(model._config.overridden({f"phase1.{k}": v for k, v in phase1.items()}), model._posterior)
+    start = model._posterior.first_guess() if model._posterior.is_linear else np.zeros((0, 0))
+    return Estimators(model._posterior, config.phase1, start)
+
+
+def laplace_of(model):
+    """log L_a of a model with no free parameter, fully converged, and its smoother."""
+    estimator = estimators_of(model).approximation(searching=True)
+    return evaluate(estimator, np.zeros((1, 0)))[0], estimator.context.smoother
+
+
+def ar1_model(y, family, parameters, **columns):
+    data = {"y": y} | {name: np.broadcast_to(values, len(y)) for name, values in columns.items()}
+    sizes = {name: name for name in columns}
+    return ismcmc.Model(data, y="y", latent="ar1", family=family, parameters=parameters, **sizes)

@@ -1,0 +1,126 @@
+"""The Kalman recursions and the Laplace approximation against dense linear algebra."""
+
+import numpy as np
+import oracles
+import pytest
+from support import ar1_model, estimators_of, laplace_of
+
+import ismcmc
+from ismcmc.kernels.compile import Kernel
+from ismcmc.kernels.estimator import evaluate
+from ismcmc.kernels.kalman import Smoother, signal_variances
+from ismcmc.kernels.views import Lanes2, lanes_array
+
+
+def variances_into(smoother: Smoother, out: Lanes2) -> None:
+    signal_variances(smoother, out)
+
+
+variances_into = Kernel(variances_into, cache=False, from_python=True)
+
+
+def gappy_data(rng, n):
+    y = rng.normal(size=n).cumsum()
+    y[1:][rng.random(n - 1) < 0.25] = np.nan
+    return np.roll(y, rng.integers(n))
+
+
+def check_gaussian(data, mean, covariance, parameters, **model):
+    fitted = ismcmc.Model(data, y="y", family="gaussian", parameters=parameters | {"sd_obs": 0.7}, **model)
+    found, smoother = laplace_of(fitted)
+    expected, signal, posterior = oracles.gaussian_posterior(data["y"], mean, covariance, 0.7)
+    assert found == pytest.approx(expected, abs=1e-7)
+    np.testing.assert_allclose((smoother.point + smoother.change)[:, 0, 0], signal, atol=1e-7)
+    variances = lanes_array(len(signal), 1)
+    variances_into(smoother, variances)
+    np.testing.assert_allclose(variances[:, 0, 0], np.diag(posterior), rtol=1e-6, atol=1e-8)
+    return smoother
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_structural_model_with_gaps_zero_sds_and_a_covariate(seed):
+    rng = np.random.default_rng(seed)
+    n, period = int(rng.integers(1, 40)), [None, None, 2, 4, 7][seed % 5]
+    names = ["sd_level", *(name for name in ("sd_slope", "sd_noise") if rng.random() < 0.5), *["sd_seasonal"] * bool(period)]
+    sds = {name: float(rng.choice([0, rng.random(), rng.random()])) for name in names}
+    parts = oracles.structural_covariances(n, sds, period, 9.0)
+    data = {"y": gappy_data(rng, n), "x": rng.normal(size=n)}
+    model = {"latent": "structural", "period": period, "initial_variance": 9.0, "covariates": ["x"]}
+    smoother = check_gaussian(data, 0.4 * data["x"], sum(parts.values()), sds | {"beta_x": 0.4}, **model)
+    level = oracles.gaussian_posterior(data["y"], 0.4 * data["x"], sum(parts.values()), 0.7, parts["level"])[1]
+    np.testing.assert_allclose(smoother.states[:, 0, 0], level, atol=1e-7)
+
+
+@pytest.mark.parametrize("rho", [-0.8, 0.0, 0.95])
+def test_ar1(rho):
+    y = gappy_data(np.random.default_rng(1), 30)
+    covariance = oracles.arma_covariance(30, [rho], [], 0.6)
+    check_gaussian({"y": y}, np.full(30, 1.5), covariance, {"mu": 1.5, "rho": rho, "sigma": 0.6}, latent="ar1")
+
+
+@pytest.mark.parametrize(("p", "d", "q"), [(0, 0, 0), (2, 0, 0), (0, 0, 2), (3, 0, 1), (1, 1, 1), (0, 1, 0), (2, 2, 3)])
+def test_arima(p, d, q):
+    rng, n = np.random.default_rng(p + 3 * q), 25
+    ar, ma = [[], [0.7], [0.5, 0.3], [0.9, -0.6, 0.3]][p], rng.uniform(-0.9, 0.9, q).tolist()
+    pure = oracles.arma_covariance(p + 1, ar, [], 1.0)
+    pacf = [np.linalg.solve(pure[:k, :k], pure[0, 1 : k + 1])[-1] for k in range(1, p + 1)]
+    mean, covariance = np.full(n, 0.3), oracles.arma_covariance(n, ar, ma, 0.8)
+    for _ in range(d):
+        summing = np.tril(np.ones((n, n))) * (np.arange(n) > 0)
+        mean, covariance = summing @ mean, summing @ covariance @ summing.T + 4.0
+    parameters = {f"pacf_{k + 1}": v for k, v in enumerate(pacf)} | {f"ma_{k + 1}": v for k, v in enumerate(ma)}
+    model = {"latent": "arima", "order": [p, d, q], "initial_variance": 4.0 if d else None}
+    check_gaussian({"y": gappy_data(rng, n)}, mean, covariance, parameters | {"sigma": 0.8, "mu": 0.3}, **model)
+
+
+@pytest.mark.parametrize("even", [True, False])
+def test_spline(even):
+    rng = np.random.default_rng(3)
+    times = 0.5 * np.arange(20) if even else rng.exponential(size=20).cumsum().round(3)
+    covariance = oracles.spline_covariance(times, 0.3, 100.0)
+    check_gaussian({"y": gappy_data(rng, 20), "t": times}, np.zeros(20), covariance, {"sigma": 0.3}, latent="spline", time="t")
+
+
+CASES = {
+    "poisson": ([0, 3, np.nan, 9, 0, 1], {"exposure": [1, 2, 1, 0.5, 3, 1]}, {}),
+    "binomial": ([0, 3, np.nan, 9, 5, 1], {"trials": [4, 3, 1, 20, 5, 1]}, {}),
+    "negative_binomial": ([0, 3, np.nan, 19, 0, 1], {"exposure": [1, 2, 1, 0.5, 3, 1]}, {"dispersion": 2.5}),
+    "gamma": ([0.1, 3, np.nan, 9, 2, 1], {"exposure": [1, 2, 1, 0.5, 3, 1]}, {"shape": 1.7}),
+    "sv": ([0.0, -3, np.nan, 0.9, 0.0, 0.01], {}, {}),
+    "sv_t": ([0.0, -3, np.nan, 9.0, 0.0, 0.01], {}, {"df": 4.0}),
+}
+
+
+@pytest.mark.parametrize("family", CASES)
+def test_laplace_approximation(family):
+    y, sizes, own = CASES[family]
+    found, smoother = laplace_of(ar1_model(y, family, {"mu": 0.3, "rho": 0.8, "sigma": 0.7} | own, **sizes))
+    size = np.array(next(iter(sizes.values()), 1.0))
+    expected, mode = oracles.dense_laplace(
+        lambda s: oracles.LOG_DENSITY[family](np.array(y), s, size, own),
+        np.full(6, 0.3),
+        oracles.arma_covariance(6, [0.8], [], 0.7),
+    )
+    assert found == pytest.approx(expected, abs=2e-5)
+    np.testing.assert_allclose(smoother.states[:, 0, 0], mode, atol=2e-5)
+
+
+def test_damping_brings_newton_home_from_a_bad_start():
+    model = ar1_model([0, 20, 0, 20, 7], "binomial", {"mu": 0.0, "rho": 0.1, "sigma": 6.0}, trials=20)
+    estimators = estimators_of(model)
+    estimators.start[:, 0] = [9, -9, 9, -9, 9]  # undamped steps cycle from here
+    estimator = estimators.approximation(searching=True)
+    assert evaluate(estimator, np.zeros((1, 0)))[0] == pytest.approx(laplace_of(model)[0], abs=1e-5)
+    assert not estimator.faults.any()
+
+
+@pytest.mark.parametrize("approximation", ["local", "global"])
+def test_the_approximation_is_a_function_of_theta_alone(approximation):
+    rng = np.random.default_rng(4)
+    priors = {"mu": "normal(0, 3)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(2)"}
+    model = ar1_model(rng.poisson(2, 50), "poisson", priors)
+    estimator = estimators_of(model, approximation=approximation).approximation()
+    theta = model._posterior.parameters.draw(rng, 40)
+    alone = [evaluate(estimator, row[None])[0] for row in theta]
+    order = rng.permutation(40)
+    np.testing.assert_array_equal(evaluate(estimator, theta[order]), np.array(alone)[order])

@@ -1,0 +1,109 @@
+"""The whole pipeline against quadrature."""
+
+import functools
+
+import numpy as np
+import oracles
+import pytest
+from support import TOLERANCE, ar1_model, assert_agrees, quick, z_scores
+
+FIXED = {"mu": 0.2, "rho": 0.6, "sigma": 0.8}
+#: The data, their sizes, the family's fixed parameters, and the free parameter with its range.
+FAMILIES = {
+    "poisson": ([0, 3, np.nan, 9, 0, 1], {"exposure": [1, 2, 1, 0.5, 3, 1]}, {}, ("sigma", 0.1, 2)),
+    "binomial": ([0, 3, np.nan, 9, 5, 1], {"trials": [4, 3, 1, 20, 5, 1]}, {}, ("mu", -2, 3)),
+    "negative_binomial": ([0, 3, np.nan, 19, 0, 1], {"exposure": 1.5}, {}, ("dispersion", 0.2, 8)),
+    "gamma": ([0.1, 3, np.nan, 9, 2, 1], {"exposure": 1.5}, {}, ("shape", 0.3, 6)),
+    "gaussian": ([0.1, 3, np.nan, -1, 2, 1], {}, {}, ("sd_obs", 0.3, 4)),
+    "student_t": ([0.1, 0.5, np.nan, 9, 0.2, -1], {}, {"sd_obs": 0.6}, ("df", 1, 12)),
+    "sv": ([0.0, -3, np.nan, 0.9, 0.0, 0.1], {}, {}, ("rho", -0.9, 0.9)),
+    "sv_t": ([0.0, -0.3, np.nan, 12.0, 0.5, 0.1], {}, {}, ("df", 1, 12)),
+}
+
+
+def case(family, y, sizes, fixed, free):
+    name, low, high = free
+    size = np.array(next(iter(sizes.values()), 1.0))
+    exact = oracles.posterior_by_quadrature(
+        lambda value: oracles.ar1_smoother(oracles.LOG_DENSITY[family], y, size, FIXED | fixed | {name: value}), *free
+    )
+    return ar1_model(y, family, FIXED | fixed | {name: f"uniform({low}, {high})"}, **sizes), *exact
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family(family):
+    model, expected, log_evidence = case(family, *FAMILIES[family])
+    assert_agrees(quick(model, 22_000, 2000), expected, log_evidence)
+
+
+@functools.cache
+def poor_case():
+    """Binary data say so little that the posterior of each state is far from normal."""
+    return case("binomial", [1, 1, 0, 1, 1, 1, 0, 1], {"trials": 1}, {"sigma": 2.5}, ("mu", -2, 5))
+
+
+def test_the_correction_mends_a_poor_approximation():
+    model, expected, log_evidence = poor_case()
+    fit = quick(model, 42_000, 2000)
+    assert_agrees(fit, expected, log_evidence)
+    assert all(abs(z) > 2 * TOLERANCE for z in z_scores(fit, expected, "approx_mean").values())
+    uncorrected = quick(model, 42_000, 2000, estimator="approximate")
+    assert not uncorrected.summary()["exact"]
+    assert "approximate" in uncorrected.warnings[0]
+    for name, row in uncorrected.estimates.items():
+        assert row["mean"] == pytest.approx(fit.estimates[name]["approx_mean"], abs=1e-5)
+
+
+@pytest.mark.parametrize("approximation", ["local", "global"])
+@pytest.mark.parametrize("weighting", ["psi", "spdk", "bsf"])
+@pytest.mark.parametrize("method", ["is1", "is2", "simple", "pm", "da"])
+def test_each_estimator_and_baseline(method, weighting, approximation):
+    model, expected, log_evidence = poor_case()
+    first = {"approximation": approximation} | ({"sampler": method} if method in ("pm", "da") else {})
+    second = {} if "sampler" in first else {"estimator": method}
+    fit = quick(model, 22_000, 2000, phase1=first, weighting=weighting, particles=12, **second)
+    assert_agrees(fit, expected, log_evidence)
+    assert fit.summary()["exact"]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"proposal": "ram"}, {}),
+        ({"proposal": "ram"}, {"thin": 3}),
+        ({"proposal": "ram"}, {"estimator": "simple", "particles": 1, "means": "trajectory"}),
+        ({"proposal": "ram", "sampler": "da"}, {}),
+        ({"proposal": "ram", "sampler": "pm"}, {"weighting": "bsf"}),
+        ({"tempering": 0.5}, {}),
+        ({"inflation": 1.0}, {}),
+        ({"inflation": 1.0, "tempering": 0.5, "sampler": "da"}, {}),
+        ({"chains": 3}, {}),
+    ],
+)
+def test_options_leave_the_posterior_as_it_is(first, second):
+    model, expected, log_evidence = poor_case()
+    assert_agrees(quick(model, 32_000, 2000, phase1=first, **second), expected, log_evidence)
+
+
+@pytest.mark.parametrize("setting", [{"tempering": 0.3}, {"inflation": 3.0}])
+def test_tempering_and_inflation_widen_the_chain(setting):
+    def spread(**first):
+        sample = quick(poor_case()[0], phase1=first)._reducer.sample
+        return np.cov(sample.theta[:, 0], fweights=sample.holding)
+
+    assert spread(**setting) > 1.2 * spread()
+
+
+def test_the_random_walk_adapts_to_its_rate_and_then_freezes():
+    model = ar1_model(np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"})
+    short, long = (quick(model, iterations, 20_000, phase1={"proposal": "ram"}) for iterations in (20_100, 50_000))
+    assert long.diagnostics["acceptance_rate"] == pytest.approx(0.234, abs=0.02)
+    assert long._store.chain(0).record["walker"]["factor"] == short._store.chain(0).record["walker"]["factor"]
+    assert long._reducer.sample.holding.sum() == 30_000
+
+
+def test_particles_are_chosen_by_the_seed_and_the_need():
+    model = ar1_model(np.random.default_rng(0).poisson(20, 60), "poisson", FIXED | {"mu": "normal(3, 1)"})
+    first, again, twisted = (quick(model, 50, 10, weighting=w).diagnostics for w in ("bsf", "bsf", "psi"))
+    assert first["particles"] == again["particles"] > 4 * twisted["particles"]
+    assert twisted["log_weight_sd"] < first["log_weight_sd"] <= 1.2
