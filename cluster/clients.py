@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ismcmc.cluster import jobqueue
 from ismcmc.cluster.cores import usable_cores
 from ismcmc.cluster.pool import DaskPool
 from ismcmc.cluster.site import Site, read_site
@@ -25,7 +26,6 @@ _QUIET = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.limit": "1h",
-    "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.http.routes": [],
@@ -72,7 +72,7 @@ def _embedded(compute: Compute, stack: contextlib.ExitStack) -> Any:
     from distributed import Client, LocalCluster
     from distributed.comm.inproc import global_manager
 
-    stack.enter_context(dask.config.set(_QUIET))
+    stack.enter_context(dask.config.set(_QUIET | {"distributed.scheduler.work-stealing": compute.processes}))
     # Dask names in-process addresses by its route to a public host, and warns where there is none.
     global_manager._ip = global_manager._ip or LOOPBACK
     count = compute.local_threads
@@ -82,6 +82,7 @@ def _embedded(compute: Compute, stack: contextlib.ExitStack) -> Any:
         threads_per_worker=1 if compute.processes else count,
         processes=compute.processes,
         host=LOOPBACK if compute.processes else None,
+        protocol=None if compute.processes else "inproc://",  # else Dask's TLS settings would open a port
         dashboard_address=f"{LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,
@@ -127,30 +128,40 @@ def _address_in(path: Path, timeout: float) -> str:
 def _running(compute: Compute, stack: contextlib.ExitStack) -> Any:
     from distributed import Client
 
+    class BoundedClient(Client):
+        """Dask would wait for ever on a port that accepts the connection and then says nothing."""
+
+        def start(self, **options: Any) -> None:
+            super().start(callback_timeout=compute.timeout + 1, **options)
+
     client = compute.client
     if client is None:
         address = compute.scheduler or _address_in(Path(compute.scheduler_file or ""), compute.timeout)
         try:
-            client = Client(address, timeout=compute.timeout, set_as_default=False)
+            client = BoundedClient(address, timeout=compute.timeout, set_as_default=False)
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"Cannot use the scheduler address {address!r}: {error}. Write it as tcp://HOST:PORT."
             ) from None
         except (OSError, RuntimeError) as error:
             raise RunError(
-                f"No Dask scheduler answered at {address} within {compute.timeout:.0f} s ({error}). "
+                f"No Dask scheduler answered at {address} within {compute.timeout:.0f} s ({str(error) or 'silence'}). "
                 "Check the address, that the scheduler is running, and its TLS settings."
             ) from None
         stack.callback(_close, client)
+    elif not isinstance(client, Client) or client.asynchronous or client.status != "running":
+        raise InputError(f"compute must be an ismcmc.Compute or an open, synchronous Dask Client, not {client!r}.")
     log.info("Dask dashboard: %s", client.dashboard_link)
     try:
         client.wait_for_workers(1, timeout=compute.timeout)
+        _check_versions(client)
     except TimeoutError:
         raise RunError(
             f"The scheduler at {client.scheduler.address} has had no worker for {compute.timeout:.0f} s. "
             "Start some with `dask worker`, or wait longer with --timeout."
         ) from None
-    _check_versions(client)
+    except OSError as error:
+        raise RunError(f"The connection to the Dask scheduler was lost ({error}). Check that it is running.") from None
     return client
 
 
@@ -163,7 +174,10 @@ def _check_versions(client: Any) -> None:
             return "not installed"
         return theirs()
 
-    others = {address: found for address, found in client.run(installed).items() if found != build_id()}
+    if client.run_on_scheduler(installed) == "not installed":
+        raise RunError(f"The scheduler at {client.scheduler.address} lacks ismcmc. Start it where ismcmc is installed.")
+    answers = client.run(installed, on_error="ignore")  # a worker may be leaving; each task checks again
+    others = {address: found for address, found in answers.items() if found != build_id()}
     if others:
         address, found = next(iter(others.items()))
         raise RunError(
@@ -172,17 +186,23 @@ def _check_versions(client: Any) -> None:
         )
 
 
-def _started(site: Site, stack: contextlib.ExitStack) -> Any:
-    from distributed import Client
+def _batch_pool(site: Site, stack: contextlib.ExitStack, own_modules: Sequence[str]) -> DaskPool:
+    def connect() -> Any:
+        import dask
+        from distributed import Client
 
-    cluster = site.jobqueue_cluster()
-    stack.callback(cluster.close)
-    # A fixed size that is kept up, so that a worker which retires is replaced.
-    cluster.adapt(minimum_jobs=site.jobs, maximum_jobs=site.jobs)
-    client = Client(cluster, set_as_default=False)
-    stack.callback(_close, client)
-    log.info("Asked %s for %d job(s). Dask dashboard: %s", site.system, site.jobs, client.dashboard_link)
-    return client
+        stack.enter_context(dask.config.set(jobqueue.SETTINGS))
+        jobs = jobqueue.WorkerJobs(site)
+        stack.callback(jobs.cluster.close)
+        client = Client(jobs.cluster, set_as_default=False)
+        stack.callback(_close, client)
+        jobs.request()
+        pool.check_coming = jobs.check_coming
+        log.info("Asked %s for %d job(s). Dask dashboard: %s", site.system, site.jobs, client.dashboard_link)
+        return client
+
+    pool = DaskPool(connect, site.patience, own_modules)
+    return pool
 
 
 @contextlib.contextmanager
@@ -190,8 +210,7 @@ def open_pool(compute: Compute, own_modules: Sequence[str] = ()) -> Iterator[Das
     """A running cluster is checked at once. Any other is started when the first task comes."""
     with contextlib.ExitStack() as stack:
         if compute.cluster:
-            site = read_site(Path(compute.cluster), needs_jobqueue=True)
-            pool = DaskPool(lambda: _started(site, stack), site.patience, own_modules)
+            pool = _batch_pool(read_site(Path(compute.cluster), needs_jobqueue=True), stack, own_modules)
         elif compute.is_embedded:
             pool = DaskPool(lambda: _embedded(compute, stack), math.inf, own_modules)
         else:

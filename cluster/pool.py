@@ -10,12 +10,15 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import cloudpickle
+
 from ismcmc.cluster.worker import build_id, run_task
 from ismcmc.errors import InputError, RunError
 
 RESUME = "What was finished is stored, and the same command goes on from there."
 _RESUBMISSIONS = 3
 _CENSUS_SECONDS = 2.0
+_SILENCE_SECONDS = 120.0  # a scheduler on a machine that has died closes no connection
 
 
 class InlinePool:
@@ -41,8 +44,6 @@ class InlinePool:
 
 def pack(job: Any, own_modules: Sequence[str]) -> bytes:
     """A user's functions travel as code, because workers cannot import their module."""
-    import cloudpickle
-
     modules = [sys.modules[name] for name in set(own_modules) - {"__main__"} if name in sys.modules]
     modules = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
     for module in modules:
@@ -60,6 +61,8 @@ class DaskPool:
     def __init__(self, connect: Callable[[], Any], patience: float, own_modules: Sequence[str] = ()) -> None:
         self._connect, self._patience, self._own_modules = connect, patience, own_modules
         self._client: Any = None
+        #: Called while there is no worker, to raise if none can come.
+        self.check_coming: Callable[[], None] = lambda: None
         self._job: Callable | None = None
         self._pending: dict[Any, tuple[Any, Any, float, int]] = {}
         self._finished: queue.SimpleQueue = queue.SimpleQueue()
@@ -89,12 +92,14 @@ class DaskPool:
         if self._client.status != "running":
             raise OSError("the client has closed")
         if now - self._counted > (_CENSUS_SECONDS if self._slots > 1 else 0.2):
-            self._counted, threads = now, sum(self._client.nthreads().values())
+            self._counted, threads = now, sum(self._client.nthreads(callback_timeout=_SILENCE_SECONDS).values())
             self._slots = max(threads, 1)
             if threads:
                 self._last_worker = now
             elif now - self._last_worker > self._patience:
                 raise RunError(f"The Dask scheduler has had no worker for {self._patience:.0f} s. {RESUME}")
+            else:
+                self.check_coming()
 
     def warm_up(self) -> None:
         if self._client is None:
@@ -119,7 +124,7 @@ class DaskPool:
         for priority, group in by_priority.items():
             keys = [f"ismcmc-{uuid.uuid4().hex}" for _ in group]
             shared = {"token": self._token, "parcel": self._parcel, "build": build_id()}
-            tasks = [entry[1] for entry in group]
+            tasks = [cloudpickle.dumps(entry[1]) for entry in group]
             futures = self._client.map(run_task, tasks, key=keys, pure=False, priority=priority, **shared)
             for future, entry in zip(futures, group, strict=True):
                 self._pending[future] = entry

@@ -3,14 +3,14 @@
 import importlib.util
 import math
 import re
-import shlex
 import shutil
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-from ismcmc.errors import InputError
+import psutil
+
+from ismcmc.errors import InputError, suggestion
 from ismcmc.schema import build, field_names, read_toml, refuse_unknown
 from ismcmc.settings import within
 
@@ -58,10 +58,14 @@ class Site:
         return self.wait or math.inf
 
     @property
-    def lifetime(self) -> float:
-        """Workers retire so long after starting, while they can still hand their results over."""
+    def margin(self) -> float:
+        """Workers retire so many seconds before their wall time, while they can still hand their results over."""
         seconds = _seconds(self.walltime)
-        return seconds - min(max(0.1 * seconds, min(30, 0.5 * seconds)), 300)
+        return min(max(0.1 * seconds, min(30, 0.5 * seconds)), 300)
+
+    @property
+    def lifetime(self) -> float:
+        return _seconds(self.walltime) - self.margin
 
     def require_submitter(self) -> str:
         if not shutil.which(command := SUBMITTERS[self.system]):
@@ -69,44 +73,6 @@ class Site:
                 f"system = {self.system!r}, but `{command}` is not on the PATH. Run this on the cluster's login node."
             )
         return command
-
-    def jobqueue_cluster(self) -> Any:
-        """With no jobs yet."""
-        import dask_jobqueue
-
-        if self.logs:
-            Path(self.logs).mkdir(parents=True, exist_ok=True)
-        kind = dask_jobqueue.SLURMCluster if self.system == "slurm" else dask_jobqueue.PBSCluster
-        address = {"host": self.host} if self.host else {}
-        stagger = (_seconds(self.walltime) - self.lifetime) / 4
-        return kind(
-            job_name="ismcmc-worker",
-            cores=self.cores,
-            processes=1,  # threads share one copy of the model and of the compiled code
-            memory=f"{self.megabytes}MiB",
-            walltime=self.walltime,
-            queue=self.queue,
-            account=self.account,
-            interface=self.interface,
-            python=shlex.quote(sys.executable),
-            job_script_prologue=self.setup,
-            job_extra_directives=self.directives
-            + (log_directives(self.system, Path(self.logs), "worker") if self.logs else []),
-            worker_extra_args=[
-                *(
-                    "--lifetime",
-                    f"{self.lifetime:.0f}s",
-                    "--lifetime-stagger",
-                    f"{stagger:.0f}s",
-                    "--no-dashboard",
-                ),
-                *("--dashboard-address", "127.0.0.1:0"),
-                *(("--host", "127.0.0.1") if self.is_local else ()),
-            ],
-            nanny=False,
-            death_timeout=60,
-            scheduler_options={"dashboard_address": "127.0.0.1:0", **address},
-        )
 
     @property
     def is_local(self) -> bool:
@@ -145,9 +111,15 @@ def read_site(path: Path, needs_jobqueue: bool = False) -> Site:
             if not (site.interface or site.host):
                 raise InputError(
                     'Workers have to reach this process. Name the network, as in interface = "ib0", or '
-                    "this machine, as "
-                    'in host = "login1"; whoever can reach it there can run code as you, unless Dask\'s TLS is set up.'
+                    'this machine, as in host = "login1". Whoever can reach it there can run code as you, '
+                    "unless Dask's TLS is set up."
                 )
+            if site.interface and not site.host and site.interface not in (known := psutil.net_if_addrs()):
+                raise InputError(
+                    f"This machine has no interface {site.interface!r}. {suggestion(site.interface, known)}"
+                )
+            if site.logs:
+                log_directives(site.system, Path(site.logs), "worker")
             site.require_submitter()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

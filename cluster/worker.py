@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import importlib.metadata
 import importlib.util
 import pickle
 import threading
@@ -18,8 +19,8 @@ _loading = threading.Lock()
 
 @functools.cache
 def build_id() -> str:
-    """The version, with a digest of the code that decides a worker's numbers."""
-    digest = hashlib.sha256()
+    """The version, with a digest of the code and the compiler that decide a worker's numbers."""
+    digest = hashlib.sha256(importlib.metadata.version("numba").encode())
     for package in ("kernels", "models", "phase1", "phase2"):
         spec = importlib.util.find_spec(f"ismcmc.{package}")
         assert spec and spec.origin
@@ -28,7 +29,8 @@ def build_id() -> str:
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
-def run_task(task: Any, token: str, parcel: bytes, build: str) -> Any:
+def run_task(task: bytes, token: str, parcel: bytes, build: str) -> Any:
+    """The task is pickled too, so that the scheduler need not import the kernels to pass it on."""
     if build != build_id():  # a worker that joined after the check
         raise RunError(f"A worker has ismcmc {build_id()}, and this run has {build}. Install the same version on both.")
     with _loading:
@@ -37,4 +39,4 @@ def run_task(task: Any, token: str, parcel: bytes, build: str) -> Any:
             for old in list(_jobs)[:-_KEPT_JOBS]:
                 del _jobs[old]
         job = _jobs[token]
-    return job(task)
+    return job(pickle.loads(task))
