@@ -207,6 +207,13 @@ class Store(Container):
                     )
             yield
 
+    def check_idle(self, name: str | None) -> None:
+        """Refuse if the chains or that correction are being written; with no name, if anything is."""
+        with self.locks.hold("store", "this store", shared=name is not None), self.locks.hold("chains", "the chains"):
+            if name is not None:
+                with self.locks.hold(f"correction={checked_name(name)}", f"the correction {name!r}"):
+                    pass
+
     def setting_up(self) -> contextlib.AbstractContextManager:
         """A turn at changing what the shards share."""
         return self.locks.hold("setup", "the corrections", wait=True)
