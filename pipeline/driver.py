@@ -76,7 +76,9 @@ def correct(
     blocks = None
     try:
         corrector.run(pool, show)
-        blocks = None if shard else [correction.blocks_for(chain.states) for chain in run.store.chains()]
+        states = [chain.states for chain in run.store.chains()]
+        if not shard or all(correction.has_all_receipts(chain, count) for chain, count in enumerate(states)):
+            blocks = [correction.blocks_for(count) for count in states]
     finally:
         if corrector.began:
             with contextlib.suppress(OSError), run.store.setting_up():

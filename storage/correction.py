@@ -128,7 +128,13 @@ class StoredCorrection:
                 raise DamagedError(f"{self.group.files.label}: {self._parts[chain].key(name)} has unwritten rows.")
         return arrays
 
+    def has_all_receipts(self, chain: int, states: int) -> bool:
+        """Whether every block has been written at least once, by whichever shard."""
+        return self._receipt_files(chain) >= {f"c.{block}" for block in range(self.blocks_for(states))}
+
+    def _receipt_files(self, chain: int) -> set[str]:
+        return set(Group(self.group.files, self._parts[chain].key("receipt")).children())
+
     def was_written(self, chain: int, block: int) -> bool:
         """Whether a block has had receipts, so that their absence is damage and not work to come."""
-        files = Group(self.group.files, self._parts[chain].key("receipt")).children()
-        return block < self.record["finished_blocks"][chain] or f"c.{block}" in files
+        return block < self.record["finished_blocks"][chain] or f"c.{block}" in self._receipt_files(chain)

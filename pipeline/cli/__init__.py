@@ -6,7 +6,9 @@ import logging
 import os
 import signal
 import sys
+import threading
 from types import FrameType
+from typing import Any
 
 import click
 
@@ -31,6 +33,14 @@ class Stopped(BaseException):
 
 def _stop(number: int, frame: FrameType | None) -> None:
     raise Stopped(number)
+
+
+def _stop_again(lost: Any) -> None:
+    """Python drops an exception that is raised inside a finaliser or a C callback, and a signal may land there."""
+    if isinstance(lost.exc_value, Stopped):
+        threading.Timer(0.02, os.kill, (os.getpid(), lost.exc_value.args[0])).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def execute(arguments: list[str] | None = None) -> int:
@@ -73,7 +83,10 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, _stop)
+    sys.unraisablehook = _stop_again
     status = execute()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):
             stream.flush()
