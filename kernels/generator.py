@@ -12,10 +12,25 @@ from ismcmc.kernels.random import next_word, uniform
 from ismcmc.kernels.views import ViewType, Words
 
 _STREAM = ViewType(types.uint64, 1)
-_SOURCES = {
-    "fnptr_next_uint64": (lambda stream: next_word(stream), types.uint64),
-    "fnptr_next_uint32": (lambda stream: np.uint32(next_word(stream) >> np.uint64(32)), types.uint32),
-    "fnptr_next_double": (lambda stream: uniform(stream), types.float64),
+
+
+# Named functions, because the linker could confuse two lambdas from different processes.
+def _word(stream: Words) -> Any:
+    return next_word(stream)
+
+
+def _half_word(stream: Words) -> Any:
+    return np.uint32(next_word(stream) >> np.uint64(32))
+
+
+def _double(stream: Words) -> float:
+    return uniform(stream)
+
+
+_SOURCES: dict[str, tuple[Any, Any]] = {
+    "fnptr_next_uint64": (_word, types.uint64),
+    "fnptr_next_uint32": (_half_word, types.uint32),
+    "fnptr_next_double": (_double, types.float64),
 }
 
 

@@ -64,14 +64,19 @@ def new_smoother(system: System, data: Observations) -> Smoother:
     return Smoother(
         system,
         data,
-        *(lanes_array(steps, series) for _ in range(4)),
+        lanes_array(steps, series),
+        lanes_array(steps, series),
+        lanes_array(steps, series),
+        lanes_array(steps, series),
         lanes_array(sources, dimension),
         lanes_array(sources),
         lanes_array(sources),
         lanes_array(steps, system.reported),
         lanes_array(1),
-        *(lanes_array(dimension) for _ in range(2)),
-        *(lanes_array(dimension, dimension) for _ in range(2)),
+        lanes_array(dimension),
+        lanes_array(dimension),
+        lanes_array(dimension, dimension),
+        lanes_array(dimension, dimension),
     )
 
 

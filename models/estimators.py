@@ -156,6 +156,11 @@ class Estimators:
         chances = 2.0 ** (-1.5 * np.arange(24)) if milstein else 2.0 ** -np.arange(16.0)
         return chances / chances.sum()
 
+    @property
+    def mean_refinement(self) -> float:
+        """How many times finer than the base the multilevel weighting's mesh is, on average."""
+        return float((self.level_chances * 2.0 ** np.arange(1, len(self.level_chances) + 1)).sum())
+
     def _sizes(self) -> tuple[int, int, int]:
         """The state's dimension, the noise sources, and the entries of the transition."""
         patterns = self.model.structure.patterns
@@ -189,7 +194,7 @@ class Estimators:
         if isinstance(model.latent, LatentModel):
             return _PYTHON_CALL
         if settings.weighting == "multilevel":
-            levels = 1.5 * self.level_chances @ 2.0 ** np.arange(1, len(self.level_chances) + 1)
+            levels = 1.5 * self.mean_refinement
             return (1 + levels) * self._simulation_work(self.settings.level, particles)
         if not model.is_linear:
             return self._simulation_work(settings.level, particles)

@@ -59,7 +59,7 @@ class LatentModel:
 
     def estimator(self, data: Data, parameters: Parameters, theta: np.ndarray, size: int | None) -> Estimator:
         """The approximation, or with `size` the weighting of so many latent values."""
-        columns, trajectory = data.columns, new_trajectory(size or 0, bool(size), 0)
+        columns, trajectory = data.columns, new_trajectory(size or 0, 1, 0)
 
         def function(theta: np.ndarray, particles: int, key: int) -> float:
             available: dict[str, Any] = dict(zip(parameters.names, theta.tolist(), strict=True))

@@ -145,5 +145,5 @@ def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Ge
                 y[draw, usable, series] = family.draw(signal[usable], size[usable], model.of_family(series, named), rng)
         for t, x in enumerate([] if model.families else paths.states[draw].tolist()):
             available = {"x": packed(x), "t": data.times[first + t], "inputs": data.inputs[first + t], "rng": rng}
-            y[draw, t] = call_by_name(model.latent.simulate, named | available)  # type: ignore[union-attr, arg-type]
+            y[draw, t] = call_by_name(model.latent.simulate, named | available)  # type: ignore[union-attr]
     return y

@@ -15,7 +15,7 @@ from ismcmc.kernels.random import root_key
 from ismcmc.models.estimators import Estimators
 from ismcmc.models.failures import culprit, failure_at
 from ismcmc.phase1 import metropolis as loop
-from ismcmc.phase1.evidence import sample_evidence
+from ismcmc.phase1.evidence import evidence_draws, sample_evidence
 from ismcmc.phase1.proposals import NO_MIXTURE, broad_mixture, fit_mixture, new_mixture
 from ismcmc.phase1.scale import new_scale
 from ismcmc.phase1.start import Start
@@ -95,7 +95,8 @@ class Chain:
         light = arrays["theta"], arrays["holding"], arrays["log_approx"]
         self._rows = loop.Rows(*light, trajectory_columns(arrays), "path" in arrays, stored.chunk_rows)
         self._first_row = 0  # the stored row that the arrays begin with
-        self._proposal, self._evidence = NO_MIXTURE, None
+        self._proposal = NO_MIXTURE
+        self._evidence: list[float] | None = None
         fits = plan.estimators.settings.proposal == "independence"
         self._stage_ends = [burnin // 8, burnin // 4, burnin // 2, burnin] if fits else [burnin]
 
@@ -172,7 +173,7 @@ class Chain:
             size = len(start.z)
             cover = fitted or broad_mixture(np.array(start.z), 1.2 * np.array(start.factor).reshape(size, size))
             key = root_key(self._plan.seed, "evidence", self._index)
-            draws = min(max(walker.burnin // 4, 256), 4096)
+            draws = evidence_draws(self._plan.estimators.settings)
             self._evidence = sample_evidence(
                 self._plan.estimators.model, self._target, new_mixture(**cover), draws, key
             )

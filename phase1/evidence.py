@@ -8,6 +8,13 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.metropolis import Target, softened
 from ismcmc.phase1.proposals import Mixture, draw_rows
 from ismcmc.phase1.scale import constrained
+from ismcmc.settings import Phase1Settings
+
+
+def evidence_draws(settings: Phase1Settings) -> int:
+    """For each chain: a small part of what its burn-in costs, in which `da` seldom runs its filter."""
+    every, least = (50, 128) if settings.sampler == "da" else (12, 512)
+    return min(max((settings.burnin or 0) // every, least // settings.chains, 4), 4096)
 
 
 def sample_evidence(model: Posterior, target: Target, mixture: Mixture, draws: int, key: int) -> list[float] | None:

@@ -53,7 +53,7 @@ class Job:
         if self.settings.weighting == "multilevel":
             chances, levels = self.estimators.level_chances, np.zeros(len(indexes), np.int64)
             extra_levels(chances, np.zeros(1, np.uint64), self.key(chain), indexes, levels)
-            costs *= 2.0**levels / (chances @ 2.0 ** np.arange(1, len(chances) + 1))
+            costs *= 2.0**levels / self.estimators.mean_refinement
         return costs
 
     def _estimator(self, particles: int) -> Estimator:

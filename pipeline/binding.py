@@ -59,7 +59,7 @@ def _per_series(key: str, value: str | list[str] | None, count: int) -> list[str
     return names * (count // len(names))
 
 
-def _make_families(config: Config, latent: Latent, own: Mapping[str, Own]) -> list[Family]:
+def make_families(config: Config, latent: Latent, own: Mapping[str, Own]) -> list[Family]:
     if isinstance(latent, LatentModel) or getattr(latent, "log_density", None):
         for key, value in (
             ("model.family", config.model.family),
@@ -147,7 +147,7 @@ def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tupl
 
 
 def make_posterior(config: Config, latent: Latent, own: Mapping[str, Own], table: Table) -> Posterior:
-    families = _make_families(config, latent, own)
+    families = make_families(config, latent, own)
     data = make_data(config.data, families, table.columns, table.timeline.positions)
     if len(data.y) > MOST_ROWS:
         raise InputError(

@@ -83,7 +83,7 @@ def series_quantities(model: Posterior) -> list[tuple[str, str | None]]:
         is_scale = family in (FAMILIES["sv"], FAMILIES["sv_t"])
         centre = "scale" if is_scale else "mean" if isinstance(family, BuiltInFamily) else "signal"
         taken = series in (*model.latent.states, "time", "draw", "weight")
-        names.append((f"{series}_observed" if taken else series, family and f"{series}_{centre}"))
+        names.append((f"{series}_observed" if taken else series, f"{series}_{centre}" if family else None))
     return names
 
 

@@ -40,7 +40,7 @@ def _as_frame(data: Any) -> Any:
             return data.to_frame("y" if data.name is None else str(data.name))
         if isinstance(data, pd.DataFrame | Mapping):
             return pd.DataFrame(data).rename(columns=str)
-        values = np.ma.filled(np.ma.asarray(data, float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(data, float), np.nan)
         return pd.DataFrame(
             values, columns=["y"] if values.ndim == 1 else [f"y{i + 1}" for i in range(values.shape[1])]
         )

@@ -176,7 +176,8 @@ def traces(fit: Fit, names: Names = None) -> Figure:
     for name, ax in zip(chosen, axes, strict=True):
         ax.set_title(shortened(name, 48), loc="left", fontsize="medium", **LITERAL)
         ax.margins(x=0.01)
-    for ax in axes[-axes[0].get_gridspec().ncols :]:
+    grid = axes[0].get_gridspec()
+    for ax in axes[-(grid.ncols if grid else 1) :]:
         ax.set_xlabel("iteration")
     return _finished(fit, figure)
 

@@ -1,6 +1,7 @@
 """Opening a run: a new store is planned and created, and an old one is compared with what is asked."""
 
 import dataclasses
+import functools
 import importlib.metadata
 import math
 import platform
@@ -98,6 +99,12 @@ def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
     return bounds
 
 
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"ismcmc": __version__, "python": platform.python_version(), **libraries}
+
+
 @dataclass
 class Run:
     """A store with the model that it belongs to."""
@@ -187,8 +194,7 @@ def _create(
     stored["data"]["path"] = config.data.path and Path(config.data.path).name
     header = {
         "config": stored,
-        "versions": {"ismcmc": __version__, "python": platform.python_version()}
-        | {name: importlib.metadata.version(name) for name in _LIBRARIES},
+        "versions": _versions(),
         "data_sha256": data_digest(model._table),
         "own_code": {reference: own.fingerprint for reference, own in model._own.items()},
         "parameters": posterior.parameters.free,

@@ -54,7 +54,7 @@ def _convert(value: Any, hint: Any) -> Any:
         return _NO_FIT if any(item is _NO_FIT for item in items) else items
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         if hint is float or (hint is int and value == math.floor(value)):
-            return hint(value)
+            return float(value) if hint is float else math.floor(value)
         return str(value) if hint is str else _NO_FIT  # a column named 2020
     kind = typing.get_origin(hint) or hint
     return value if kind is Any or (kind not in (int, float) and isinstance(value, kind)) else _NO_FIT

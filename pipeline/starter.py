@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.binding import _make_families, column_names, listed, make_data, make_latent
+from ismcmc.binding import column_names, listed, make_data, make_families, make_latent
 from ismcmc.config import DEFAULT_SEED, Config, apply_settings, flatten, parse_config
 from ismcmc.errors import InputError
 from ismcmc.model import bound_model
@@ -26,8 +26,6 @@ from ismcmc.report.output import check_place, write_file
 _HOUR, _DAY = 3600, 86_400
 _LONGEST_SEASON = 24  # a longer one makes a first run slow, so it is only offered
 _MOST_OFFERED = 12
-_LARGEST_VARIANCE = 1e12  # the limit on model.initial_variance
-_LARGEST_SIGNAL = 1e6
 _REMARKS = {
     "seed": "decides every random number",
     "data.path": "relative to this file",
@@ -104,7 +102,7 @@ def _guess_family(config: Config, table: Table, series: int, period: int | None)
             return "negative_binomial", f"counts that vary about {_rounded(index):g} times as much as Poisson counts"
         if index > 0.3 or y.mean() < 20:
             return "poisson", "counts"
-    if exposure or (y.min() > 0 and (y.max() > 3 * y.min() or y.max() > _LARGEST_SIGNAL / 10)):
+    if exposure or (y.min() > 0 and y.max() > 3 * y.min()):
         return "gamma", "positive values whose noise is taken to grow with their size"
     if _looks_like_returns(name, y):
         return "sv", "values around 0 with a changing volatility, like returns"
@@ -247,7 +245,7 @@ class _Draft:
     def _choose_priors(self, others: list[str]) -> None:
         config, columns = self.config, self.table.columns
         latent = make_latent(config, self.own)
-        families = _make_families(config, latent, self.own)
+        families = make_families(config, latent, self.own)
         data = make_data(config.data, families, columns, self.table.timeline.positions)
         signals = []
         for family, y, size in zip(families, data.informative.T, data.size.T, strict=False):
@@ -273,12 +271,7 @@ class _Draft:
             self.guesses[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
             reach += sd * abs(float(np.nanmean(columns[name]))) / 2  # the level makes up for a covariate far from 0
         if len(getattr(latent, "initial_sds", ())) and config.model.initial_variance is None:
-            if abs(scale.centre) + scale.spread > 2 * _LARGEST_SIGNAL:
-                raise InputError(
-                    f"{self.path}: the values reach {np.nanmax(np.abs(data.y)):.2g}, too far for the widest "
-                    "model.initial_variance. Write them in a larger unit, such as millions."
-                )
-            self.guesses["model.initial_variance"] = min(_rounded(max(3 * reach, 3) ** 2), _LARGEST_VARIANCE)
+            self.guesses["model.initial_variance"] = _rounded(max(3 * reach, 3) ** 2)
         if families and not data.covariate_names:
             self._offer_covariates(others, np.isfinite(data.y).any(axis=1), scale)
 

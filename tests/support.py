@@ -24,7 +24,10 @@ def quick(model, iterations=6000, burnin=1000, seed=1, phase1=(), **phase2):
 
 
 def z_scores(fit, expected, field="mean"):
-    return {name: (fit.estimates[name][field] - value) / max(fit.estimates[name]["mcse"], 1e-7) for name, value in expected.items()}
+    return {
+        name: (fit.estimates[name][field] - value) / max(fit.estimates[name]["mcse"], 1e-7)
+        for name, value in expected.items()
+    }
 
 
 def assert_agrees(fit, expected, log_evidence=None):

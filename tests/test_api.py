@@ -34,7 +34,9 @@ def test_tables_and_draws_carry_the_datas_dates(fit):
     assert level["mean"].iloc[-1] == pytest.approx(fit.estimates["level[26]"]["mean"])
     draws = fit.draws()
     assert float((draws.beta_x * draws.weight).sum()) == pytest.approx(fit.estimates["beta_x"]["mean"])
-    assert float(draws.level.sel(time="2022-02-01").weighted(draws.weight).std()) == pytest.approx(level["sd"].iloc[-1], rel=1e-3)
+    assert float(draws.level.sel(time="2022-02-01").weighted(draws.weight).std()) == pytest.approx(
+        level["sd"].iloc[-1], rel=1e-3
+    )
 
 
 def test_resampled_draws_suit_arviz(fit):
@@ -47,7 +49,9 @@ def test_resampled_draws_suit_arviz(fit):
 
 def test_a_function_of_the_trajectory(fit):
     table = fit.expect(lambda theta, x: {"beta": theta["beta_x"], "fixed": theta["sd_seasonal"], "end": x["level"][-1]})
-    assert table.loc["beta"].drop("approx_mean").to_dict() == pytest.approx(fit.table().loc["beta_x"].drop("approx_mean").to_dict())
+    assert table.loc["beta"].drop("approx_mean").to_dict() == pytest.approx(
+        fit.table().loc["beta_x"].drop("approx_mean").to_dict()
+    )
     assert table.loc["fixed", "mean"] == 0.05
     assert abs(table.loc["end", "mean"] - fit.estimates["level[26]"]["mean"]) < TOLERANCE * table.loc["end", "mcse"]
     with pytest.raises(ismcmc.InputError, match="finite"):
@@ -56,7 +60,7 @@ def test_a_function_of_the_trajectory(fit):
 
 def test_a_forecast_with_covariates_matches_a_run_with_those_rows_missing(fit):
     forecast = fit.predict(4, FRAME[26:])
-    blanked = quick(counts_model(FRAME.assign(count=FRAME["count"].where(MONTHS < MONTHS[26]))), 14_000, 2000)
+    blanked = quick(counts_model(FRAME.assign(count=FRAME["count"].where(MONTHS[26] > MONTHS))), 14_000, 2000)
     missing = pd.concat([blanked.states(), blanked.fitted()])
     assert forecast.loc["count"].index.equals(MONTHS[26:])
     for key, row in forecast.iterrows():
@@ -77,7 +81,9 @@ def test_forecasts_and_the_marginal_likelihood_of_a_gaussian_model():
         return oracles.Smoothed(exact(sd)[0], exact(sd, "level")[1][:24], None, None)
 
     parameters = fixed | {"sd_level": "uniform(0.2, 2.5)", "sd_obs": 0.5}
-    fit = quick(ismcmc.Model(y[:24], latent="structural", family="gaussian", period=4, parameters=parameters), 20_000, 2000)
+    fit = quick(
+        ismcmc.Model(y[:24], latent="structural", family="gaussian", period=4, parameters=parameters), 20_000, 2000
+    )
     assert_agrees(fit, *oracles.posterior_by_quadrature(smoother, "sd_level", 0.2, 2.5, "level"))
 
     logs, means, covariances = map(np.array, zip(*map(exact, np.linspace(0.2, 2.5, 200)), strict=True))
@@ -102,12 +108,19 @@ def test_a_diffusions_forecast():
 def test_simulated_data_follow_their_family(family):
     own = {"negative_binomial": {"dispersion": 2}, "gamma": {"shape": 2}, "gaussian": {"sd_obs": 2}, "sv_t": {"df": 5}}
     own = (own | {"student_t": {"sd_obs": 2, "df": 5}}).get(family, {})
-    size = {"poisson": "exposure", "negative_binomial": "exposure", "gamma": "exposure", "binomial": "trials"}.get(family)
+    size = {"poisson": "exposure", "negative_binomial": "exposure", "gamma": "exposure", "binomial": "trials"}.get(
+        family
+    )
     data, parameters = {"y": np.ones(20_000), "u": np.full(20_000, 3.0)}, {"mu": 0.4, "rho": 0, "sigma": 0} | own
-    model = ismcmc.Model(data, y="y", latent="ar1", family=family, parameters=parameters, **({size: "u"} if size else {}))
+    model = ismcmc.Model(
+        data, y="y", latent="ar1", family=family, parameters=parameters, **({size: "u"} if size else {})
+    )
     y = ismcmc.simulate(model)["y"].to_numpy()
     for name in ["mu", *own]:  # the score has mean 0 only at the truth
-        logs = [oracles.LOG_DENSITY[family](y, p["mu"], 3, p) for p in (parameters | {name: parameters[name] + h} for h in (-1e-4, 1e-4))]
+        logs = [
+            oracles.LOG_DENSITY[family](y, p["mu"], 3, p)
+            for p in (parameters | {name: parameters[name] + h} for h in (-1e-4, 1e-4))
+        ]
         score = logs[1] - logs[0]
         assert abs(score.mean()) < TOLERANCE * score.std() / np.sqrt(len(y))
 
@@ -116,7 +129,8 @@ def test_a_script_needs_no_main_guard_and_a_notebook_may_have_a_loop_running(tmp
     (tmp_path / "models.py").write_text("raise SystemExit('a file of the user shadows ours')\n")
     (tmp_path / "script.py").write_text(
         "import asyncio, ismcmc\n"
-        "model = ismcmc.Model([1, 3, 2], latent='ar1', family='poisson', parameters={'mu': 0, 'rho': 0.5, 'sigma': 1})\n"
+        "model = ismcmc.Model([1, 3, 2], latent='ar1', family='poisson', "
+        "parameters={'mu': 0, 'rho': 0.5, 'sigma': 1})\n"
         "print(ismcmc.run(model, phase1={'iterations': 100}).diagnostics['accepted_states'])\n"
         "async def cell():\n"
         "    return ismcmc.run(model, phase1={'iterations': 100}).diagnostics['accepted_states']\n"

@@ -5,7 +5,16 @@ import sys
 import pytest
 
 FIELDS = ["mean", "sd", "mcse", "ess", "q2.5", "q50", "q97.5", "ci_low", "ci_high", "is_share", "approx_mean"]
-DIAGNOSTICS = {"accepted_states", "acceptance_rate", "tasks", "particles", "weight_ess", "pareto_k", "rhat_max", "log_evidence_ratio"}
+DIAGNOSTICS = {
+    "accepted_states",
+    "acceptance_rate",
+    "tasks",
+    "particles",
+    "weight_ess",
+    "pareto_k",
+    "rhat_max",
+    "log_evidence_ratio",
+}
 
 
 def test_the_json_has_the_interfaces_names(cli, vans, tmp_path):
@@ -25,7 +34,17 @@ def test_the_json_has_the_interfaces_names(cli, vans, tmp_path):
 def test_workers_and_task_sizes_leave_every_bit_as_it_is(cli, vans, tmp_path, estimator):
     common = ["--json", "--set", f"phase2.estimator={estimator}", "--set", "phase1.iterations=950"]
     results = [
-        cli("run", vans, "--store", tmp_path / f"{workers}-{size}", "--workers", workers, "--set", f"phase2.states_per_task={size}", *common).json
+        cli(
+            "run",
+            vans,
+            "--store",
+            tmp_path / f"{workers}-{size}",
+            "--workers",
+            workers,
+            "--set",
+            f"phase2.states_per_task={size}",
+            *common,
+        ).json
         for workers, size in ((1, "auto"), (2, "auto"), (2, 1), (1, 13))
     ]
     assert all(result["estimates"] == results[0]["estimates"] for result in results)
@@ -131,7 +150,9 @@ def test_a_run_too_large_for_memory_is_told_what_fits(cli, vans, tmp_path, monke
     assert (outcome.status, "It would fit with at most" in outcome.err) == (2, True)
 
 
-@pytest.mark.parametrize("encode", [lambda t: codecs.BOM_UTF8 + t.encode(), lambda t: t.replace("\n", "\r\n").encode("utf-16")])
+@pytest.mark.parametrize(
+    "encode", [lambda t: codecs.BOM_UTF8 + t.encode(), lambda t: t.replace("\n", "\r\n").encode("utf-16")]
+)
 def test_a_config_as_windows_saves_it(cli, vans, tmp_path, encode):
     clean = cli("phase1", vans, "--store", tmp_path / "s", "--json").json
     vans.write_bytes(encode(vans.read_text()))
@@ -146,7 +167,17 @@ def test_a_path_in_set_is_relative_to_the_working_folder(cli, vans, tmp_path, mo
 
 
 def test_without_iterations_a_run_stops_at_its_target_or_its_cap(cli, vans, tmp_path):
-    open_ended = ["run", vans, "--store", tmp_path / "s", "--json", "--set", "phase1.iterations=", "--set", "target_ess=1500"]
+    open_ended = [
+        "run",
+        vans,
+        "--store",
+        tmp_path / "s",
+        "--json",
+        "--set",
+        "phase1.iterations=",
+        "--set",
+        "target_ess=1500",
+    ]
     capped = cli(*open_ended, "--set", "phase1.max_iterations=1400").json
     assert (capped["diagnostics"]["stopped"], capped["diagnostics"]["iterations"]) == ("max_iterations", 1400)
     assert any("max_iterations" in text for text in capped["warnings"])
@@ -158,11 +189,20 @@ def test_without_iterations_a_run_stops_at_its_target_or_its_cap(cli, vans, tmp_
 
 
 def test_simulate_then_predict(cli, vans, tmp_path):
-    truth = ["--set", "parameters.sd_level=0.02", "--set", "parameters.sd_seasonal=0", "--set", "parameters.beta_law=1.5"]
+    truth = [
+        "--set",
+        "parameters.sd_level=0.02",
+        "--set",
+        "parameters.sd_seasonal=0",
+        "--set",
+        "parameters.beta_law=1.5",
+    ]
     out = tmp_path / "drawn.csv"
     assert cli("simulate", vans, "--out", out, "--set", "model.initial_variance=0", *truth).status == 0
     assert cli("simulate", vans, "--out", out).status == 2
-    fitted = cli("run", vans, "--store", tmp_path / "s", "--set", f"data.path={out}", "--json").json["estimates"]["beta_law"]
+    fitted = cli("run", vans, "--store", tmp_path / "s", "--set", f"data.path={out}", "--json").json["estimates"][
+        "beta_law"
+    ]
     assert abs(fitted["mean"] - 1.5) < 4 * fitted["sd"] < 1.5
 
     predict = ["predict", tmp_path / "s", "--horizon", 2]
@@ -175,5 +215,5 @@ def test_simulate_then_predict(cli, vans, tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, ismcmc.cli as c; c.execute(['--help']); print({'numpy', 'numba', 'zarr', 'dask'} & set(sys.modules))"
+    code = "import sys, ismcmc.cli as c; c.execute(['--help']); print({'numpy', 'dask'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("set()\n")

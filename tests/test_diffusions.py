@@ -56,6 +56,8 @@ def test_multilevel_removes_the_bias_of_a_coarse_mesh(estimator):
 
     last = fit.expect(lambda theta, x: x["state"][-1]).loc["f"]  # from the three signed paths
     assert abs(last["mean"] - expected["state[6]"]) < TOLERANCE * last["mcse"]
+    fine = quick(model, 10_000, 1000, level=6).estimates["state[6]"]
+    assert fit.estimates["state[6]"]["q97.5"] == pytest.approx(fine["q97.5"], abs=0.5 * fine["sd"])
     assert (fit._reducer.sample.weights < 0).any()
     assert "negative" in " ".join(fit.summary()["notes"])
     with pytest.raises(ismcmc.InputError, match="cannot be resampled"):
@@ -82,7 +84,9 @@ def test_ornstein_uhlenbeck_with_counts(initial_state):
 
 def test_one_step_is_milsteins():
     """Its third moment tells it from Euler's step, which is symmetric."""
-    model = ismcmc.Model([0.0], latent="gbm", family="gaussian", parameters={"drift": 0.5, "volatility": 0.3, "sd_obs": 1})
+    model = ismcmc.Model(
+        [0.0], latent="gbm", family="gaussian", parameters={"drift": 0.5, "volatility": 0.3, "sd_obs": 1}
+    )
     theta = model._posterior.parameters.complete(np.zeros((20_000, 0)))
     x = simulate_paths(model._posterior, theta, 0, np.random.default_rng(1)).states.ravel() - 1.5
     half = 0.3**2 / 2
@@ -122,12 +126,12 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
     assert quick(model, 50, 10)._store.header["start"]["log_inflation"] is not None
 
     def smoother(mu):
-        def density(y, s, u, p):
-            return np.where(np.abs(y - s) < 0.5, 0, -np.inf)
+        grid, normal = np.arange(-0.995, 1.2, 0.01), oracles.stats.norm.pdf  # cells that end at the boxes' edges
+        transition = normal(grid, mu + rho * (grid[:, None] - mu), np.sqrt((1 - rho**2) / 2))
+        potentials = np.where(np.abs(y[:, None] - grid) < 0.5, 0, -np.inf)
+        return oracles.grid_smoother(potentials, grid, normal(grid, mu, 0.5**0.5), transition)
 
-        return oracles.ar1_smoother(density, y, 1, {"mu": mu, "rho": rho, "sigma": np.sqrt((1 - rho**2) / 2)}, 1500)
-
-    fit = quick(model, 20_000, 1000, phase1={"particles": 2, "inflation": 1.0, "level": 2}, level=6)
+    fit = quick(model, 20_000, 1000, phase1={"particles": 2, "inflation": 1.0, "level": 2}, level=8)
     assert_agrees(fit, *oracles.posterior_by_quadrature(smoother, "mu", -1, 1, nodes=16))
 
 

@@ -17,7 +17,9 @@ def against_quadrature(y, family, free=("mu", -6, 6), **sizes):
     size = np.array(next(iter(sizes.values()), 1.0))
     informative = np.where(size > 0, y, NAN)
     expected, log_evidence = oracles.posterior_by_quadrature(
-        lambda v: oracles.ar1_smoother(oracles.LOG_DENSITY[family], informative, size, FIXED | {free[0]: v}), *free, nodes=60
+        lambda v: oracles.ar1_smoother(oracles.LOG_DENSITY[family], informative, size, FIXED | {free[0]: v}),
+        *free,
+        nodes=60,
     )
     model = ar1_model(y, family, FIXED | {free[0]: f"uniform({free[1]}, {free[2]})"}, **sizes)
     assert_agrees(quick(model, 12_000, 2000), expected, log_evidence)
@@ -78,11 +80,15 @@ def test_data_on_any_scale_with_vague_priors(scale):
     def fitted(unit):
         priors = dict.fromkeys(["sd_level", "sd_obs"], f"uniform(0, {1e5 * unit})")
         variance = 1e8 * unit**2
-        return quick(ismcmc.Model(y * unit, latent="structural", family="gaussian", initial_variance=variance, parameters=priors))
+        return quick(
+            ismcmc.Model(y * unit, latent="structural", family="gaussian", initial_variance=variance, parameters=priors)
+        )
 
     unit, scaled = fitted(1.0), fitted(scale)
     for name, row in scaled.estimates.items():
-        assert row["mean"] / scale == pytest.approx(unit.estimates[name]["mean"], abs=4 * 2**0.5 * unit.estimates[name]["mcse"])
+        assert row["mean"] / scale == pytest.approx(
+            unit.estimates[name]["mean"], abs=4 * 2**0.5 * unit.estimates[name]["mcse"]
+        )
         assert row["sd"] / scale == pytest.approx(unit.estimates[name]["sd"], rel=0.1)
 
 
@@ -127,7 +133,9 @@ def test_warns_of_degenerate_weights():
 
 
 def test_warns_of_a_short_run_and_of_chains_that_disagree():
-    model = ar1_model(np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"})
+    model = ar1_model(
+        np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"}
+    )
     text = " ".join(quick(model, 30, 0, phase1={"chains": 4}).warnings)
     assert "effective draws" in text
     assert "R-hat" in text
@@ -148,7 +156,9 @@ def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
 def test_warns_where_the_default_initial_variance_is_small():
     def warnings(**options):
         parameters = {"sd_level": 10, "sd_obs": 10}
-        return quick(ismcmc.Model([900, 950, 920], latent="structural", family="gaussian", parameters=parameters, **options)).warnings
+        return quick(
+            ismcmc.Model([900, 950, 920], latent="structural", family="gaussian", parameters=parameters, **options)
+        ).warnings
 
     assert "model.initial_variance" in warnings()[0]
     assert not warnings(initial_variance=1e7)

@@ -41,7 +41,11 @@ def check_gaussian(data, mean, covariance, parameters, **model):
 def test_any_structural_model_with_gaps_zero_sds_and_a_covariate(seed):
     rng = np.random.default_rng(seed)
     n, period = int(rng.integers(1, 40)), [None, None, 2, 4, 7][seed % 5]
-    names = ["sd_level", *(name for name in ("sd_slope", "sd_noise") if rng.random() < 0.5), *["sd_seasonal"] * bool(period)]
+    names = [
+        "sd_level",
+        *(name for name in ("sd_slope", "sd_noise") if rng.random() < 0.5),
+        *["sd_seasonal"] * bool(period),
+    ]
     sds = {name: float(rng.choice([0, rng.random(), rng.random()])) for name in names}
     parts = oracles.structural_covariances(n, sds, period, 9.0)
     data = {"y": gappy_data(rng, n), "x": rng.normal(size=n)}
@@ -78,7 +82,9 @@ def test_spline(even):
     rng = np.random.default_rng(3)
     times = 0.5 * np.arange(20) if even else rng.exponential(size=20).cumsum().round(3)
     covariance = oracles.spline_covariance(times, 0.3, 100.0)
-    check_gaussian({"y": gappy_data(rng, 20), "t": times}, np.zeros(20), covariance, {"sigma": 0.3}, latent="spline", time="t")
+    check_gaussian(
+        {"y": gappy_data(rng, 20), "t": times}, np.zeros(20), covariance, {"sigma": 0.3}, latent="spline", time="t"
+    )
 
 
 CASES = {

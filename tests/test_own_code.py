@@ -101,7 +101,9 @@ def test_a_compiled_function_that_raises_is_reported_with_its_theta():
             raise ValueError("not here")
         return -np.log(scale) - 0.5 * ((y - signal) / scale) ** 2
 
-    model = ar1_model([1.0, -2.0], ismcmc.Family(density), {"mu": 0, "rho": 0.5, "sigma": 1, "scale": "uniform(0.1, 4)"})
+    model = ar1_model(
+        [1.0, -2.0], ismcmc.Family(density), {"mu": 0, "rho": 0.5, "sigma": 1, "scale": "uniform(0.1, 4)"}
+    )
     with pytest.raises(ismcmc.RunError, match=r"scale = 2\.0[0-4].*not here"):
         quick(model)
 
@@ -115,7 +117,10 @@ def test_a_density_that_is_not_a_number_raises_a_warning():
 @pytest.fixture(scope="module")
 def worker_process():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -133,7 +138,9 @@ def test_an_imported_object_travels_as_code(own, worker_process, monkeypatch):
     import zero_inflated
 
     model = ar1_model([3, 0, 2], zero_inflated.family, {"mu": 1, "rho": 0.5, "sigma": 1, "lost": "beta(1, 4)"})
-    fit = ismcmc.run(model, phase1={"chains": 1, "iterations": 60, "burnin": 20}, compute=worker_process, progress=False)
+    fit = ismcmc.run(
+        model, phase1={"chains": 1, "iterations": 60, "burnin": 20}, compute=worker_process, progress=False
+    )
     assert fit.estimates == quick(model, 60, 20).estimates
 
 

@@ -26,7 +26,10 @@ def example(name, tmp_path=None, columns=None, **parameters):
 def test_time_varying_dynamics_and_their_forecast():
     model = example("cycle", sd_level=0.1, sd_cycle=1.0, damping=0.95, period="uniform(6, 20)", sd_obs=0.4)
     timeline = model._table.timeline
-    t, y = np.array(timeline.positions + timeline.future(2).positions), np.append(model._table.columns["y"], [np.nan] * 2)
+    t, y = (
+        np.array(timeline.positions + timeline.future(2).positions),
+        np.append(model._table.columns["y"], [np.nan] * 2),
+    )
 
     def smoother(period, rows=-2):
         gap, level = np.abs(np.subtract.outer(t, t)), 9 + 0.01 * (np.minimum.outer(t, t) - t[0])
@@ -44,7 +47,9 @@ def test_time_varying_dynamics_and_their_forecast():
 def test_two_series_with_their_own_families_and_partly_missing_rows(tmp_path):
     cases, admissions = np.array([9, np.nan, 2]), np.array([1, 4, np.nan])
     fixed = {"mu_cases": 1.5, "mu_admissions": 0.5, "rho": 0.6, "sigma": 0.5, "dispersion": 4.0}
-    model = example("bivariate", tmp_path, {"cases": cases, "admissions": admissions}, **fixed, correlation="uniform(-0.9, 0.9)")
+    model = example(
+        "bivariate", tmp_path, {"cases": cases, "admissions": admissions}, **fixed, correlation="uniform(-0.9, 0.9)"
+    )
     nodes, weights = np.polynomial.hermite_e.hermegauss(18)
     z = np.array(list(itertools.product(nodes, repeat=4)))
     log_weights = np.log(list(itertools.product(weights / weights.sum(), repeat=4))).sum(axis=1)
@@ -53,7 +58,9 @@ def test_two_series_with_their_own_families_and_partly_missing_rows(tmp_path):
         """Gauss-Hermite over the four observed signals: cases at rows 1 and 3, admissions at 1 and 2."""
         whole = np.kron([[1, correlation], [correlation, 1]], oracles.arma_covariance(3, [0.6], [], 0.5))
         x = z @ np.linalg.cholesky(whole[np.ix_([0, 2, 3, 4], [0, 2, 3, 4])]).T
-        logs = log_weights + oracles.LOG_DENSITY["negative_binomial"](cases[[0, 2]], 1.5 + x[:, :2], 1, fixed).sum(axis=1)
+        logs = log_weights + oracles.LOG_DENSITY["negative_binomial"](cases[[0, 2]], 1.5 + x[:, :2], 1, fixed).sum(
+            axis=1
+        )
         logs += oracles.LOG_DENSITY["poisson"](admissions[:2], 0.5 + x[:, 2:], 1, {}).sum(axis=1)
         return oracles.Smoothed(special.logsumexp(logs), (special.softmax(logs) @ x)[[0, 0, 1]], None, None)
 
@@ -67,7 +74,9 @@ def test_a_family_from_its_density_alone(tmp_path):
     def density(y, s, u, p):
         return np.log(p["lost"] * (y == 0) + (1 - p["lost"]) * stats.poisson.pmf(y, np.exp(s)))
 
-    exact = oracles.posterior_by_quadrature(lambda v: oracles.ar1_smoother(density, y, 1, fixed | {"lost": v}), "lost", 0, 1)
+    exact = oracles.posterior_by_quadrature(
+        lambda v: oracles.ar1_smoother(density, y, 1, fixed | {"lost": v}), "lost", 0, 1
+    )
     fit = quick(example("zero_inflated", tmp_path, {"count": y}, **fixed, lost="uniform(0, 1)"), 12_000)
     assert_agrees(fit, *exact)
     assert fit.predict(1).loc["count"].iloc[0]["q2.5"] == 0
@@ -80,7 +89,9 @@ def test_a_family_with_derivatives_and_a_helper_is_the_built_in_one():
     def density(y, signal, exposure):
         return y * (signal + math.log(exposure)) - mean_of(signal, exposure) - math.lgamma(y + 1)
 
-    family = ismcmc.Family(density, lambda y, signal, exposure: (y - mean_of(signal, exposure), -mean_of(signal, exposure)))
+    family = ismcmc.Family(
+        density, lambda y, signal, exposure: (y - mean_of(signal, exposure), -mean_of(signal, exposure))
+    )
     y, priors = [3000, 0, 5200, 4100], {"mu": "normal(0, 5)", "rho": 0.5, "sigma": 2.0}
     own, built_in = (quick(ar1_model(y, f, priors, exposure=2.0)) for f in (family, "poisson"))
     assert_twins(own, built_in, {name: name for name in own.estimates})
@@ -90,7 +101,9 @@ def test_a_diffusion_is_its_built_in_twin(tmp_path):
     data = {"t": [1, 2, 3.5, 4, 6], "count": [6, 5, 12, 9, 25]}
     own = example("growth", tmp_path, data, rate="uniform(0, 1)", capacity=1e12, volatility=0.3)
     parameters = {"drift": "uniform(0, 1)", "volatility": 0.3}
-    twin = ismcmc.Model(data, y="count", time="t", latent="gbm", family="poisson", initial_state=5, parameters=parameters)
+    twin = ismcmc.Model(
+        data, y="count", time="t", latent="gbm", family="poisson", initial_state=5, parameters=parameters
+    )
     pairs = {"rate": "drift", "population[1]": "state[1]", "population[5]": "state[5]"}
     assert_twins(quick(own, level=5), quick(twin, seed=2, level=5), pairs)
 
@@ -114,7 +127,9 @@ def test_an_epidemic_against_the_exact_markov_chain(tmp_path):
         means = [(first * susceptible) @ rest.sum(axis=1), 0, 0, first @ rest @ susceptible]
         return oracles.Smoothed(np.log(total), np.array(means) / total, None, None)
 
-    model = example("sir", tmp_path, {"cases": y}, contact="uniform(0.1, 3)", recovery=0.4, population=size, first_cases=2)
+    model = example(
+        "sir", tmp_path, {"cases": y}, contact="uniform(0.1, 3)", recovery=0.4, population=size, first_cases=2
+    )
     fit = quick(model, 12_000, phase1={"level": 0}, level=1)
     assert_agrees(fit, *oracles.posterior_by_quadrature(smoother, "contact", 0.1, 3, "susceptible", nodes=12))
 

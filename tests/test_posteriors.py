@@ -95,7 +95,9 @@ def test_tempering_and_inflation_widen_the_chain(setting):
 
 
 def test_the_random_walk_adapts_to_its_rate_and_then_freezes():
-    model = ar1_model(np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"})
+    model = ar1_model(
+        np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"}
+    )
     short, long = (quick(model, iterations, 20_000, phase1={"proposal": "ram"}) for iterations in (20_100, 50_000))
     assert long.diagnostics["acceptance_rate"] == pytest.approx(0.234, abs=0.02)
     assert long._store.chain(0).record["walker"]["factor"] == short._store.chain(0).record["walker"]["factor"]

@@ -9,7 +9,9 @@ from ismcmc.storage.chain import JumpChain
 
 
 def autoregression(rng, rho, shape):
-    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal((*shape[:-1], shape[-1] + 300)))[..., 300:]
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal((*shape[:-1], shape[-1] + 300)))[
+        ..., 300:
+    ]
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.95])
@@ -46,7 +48,7 @@ def test_whole_weights_are_repeated_draws(seed):
 
 def test_quantiles_with_signed_weights():
     values, weights = np.array([[1.0, 2, 3, 4, 5]]), np.array([0.3, 0.3, -0.4, 0.5, 0.3])
-    assert estimates.weighted_quantiles(values, weights, [0.25, 0.5, 0.65, 0.9])[:, 0].tolist() == [1, 2, 4, 5]
+    assert estimates.weighted_quantiles(values, weights, [0.25, 0.5, 0.65, 0.9])[:, 0].tolist() == [1, 3, 4, 5]
 
 
 @pytest.mark.parametrize("k", [-0.3, 0.2, 0.9])
@@ -62,7 +64,9 @@ def test_rhat_matches_arviz(shift):
     arviz = pytest.importorskip("arviz")
     rng = np.random.default_rng(4)
     holding = np.tile([1, 3, 2], 200)
-    chains = [JumpChain(rng.normal(shift * c, size=(600, 1)), rng.permutation(holding), np.zeros(600)) for c in range(3)]
+    chains = [
+        JumpChain(rng.normal(shift * c, size=(600, 1)), rng.permutation(holding), np.zeros(600)) for c in range(3)
+    ]
     draws = np.array([chain.theta[:, 0].repeat(chain.holding) for chain in chains])
     assert rhats(chains)[0] == pytest.approx(float(arviz.rhat(draws)), rel=1e-6)
 

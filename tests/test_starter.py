@@ -124,7 +124,6 @@ def test_a_chosen_sheet_is_read(tmp_path):
         ({"day": ["2020-01-01", "2020-01-02"], "name": ["a", "b"]}, {}, "no column of numbers"),
         ({"y": WALK}, {"model.family": "poisson"}, "whole number"),
         ({"y": WALK}, {"model.famly": "sv"}, "Did you mean"),
-        ({"y": WALK - 1e9}, {}, "larger unit"),
     ],
 )
 def test_a_config_that_would_not_run_is_not_written(start, tmp_path, columns, settings, message):

@@ -71,7 +71,9 @@ def test_errors_bias_and_coverage_and_then_more_replications(cli, study, tmp_pat
 
 
 def test_calibration_passes_with_the_correction_and_fails_without(cli, study, tmp_path):
-    command = study('kind = "calibration"\nreplications = 100\nrows = 100\nset = {parameters.mu = "uniform(1, 3)"}\n' + VARIANTS)
+    command = study(
+        'kind = "calibration"\nreplications = 100\nrows = 100\nset = {parameters.mu = "uniform(1, 3)"}\n' + VARIANTS
+    )
     variants = cli(*command, "--set", "phase1.iterations=900", "--out", tmp_path / "out.html").json["variants"]
     assert variants["exact"]["calibrated"]
     assert not variants["=rough"]["calibrated"]
@@ -102,7 +104,9 @@ def test_a_bad_study_is_refused_before_any_work(cli, study, tmp_path, text, mess
     assert not (tmp_path / "s").exists()
 
 
-@pytest.mark.parametrize("path", sorted([*CONFIGS.glob("paper/*.toml"), *CONFIGS.glob("calibration_*.toml")]), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted([*CONFIGS.glob("paper/*.toml"), *CONFIGS.glob("calibration_*.toml")]), ids=lambda p: p.stem
+)
 def test_the_shipped_studies_are_valid(path, tmp_path):
     returns = pd.DataFrame({"date": pd.bdate_range("1995-01-05", periods=5473), "log_return": np.sin(np.arange(5473))})
     returns.to_csv(tmp_path / "sp500.csv", index=False)

@@ -70,7 +70,9 @@ def test_each_backward_smoother(smoother, weighting, particles):
 @pytest.mark.parametrize("weighting", ["psi", "bsf"])
 def test_two_states_with_correlated_noise(smoother, weighting):
     y = np.array([0.3, -0.5, np.nan, 1.2, 0.8])
-    model = ismcmc.Model(y, latent="spline", family="gaussian", initial_variance=1, parameters={"sigma": 0.9, "sd_obs": 1})
+    model = ismcmc.Model(
+        y, latent="spline", family="gaussian", initial_variance=1, parameters={"sigma": 0.9, "sd_obs": 1}
+    )
     log_likelihood, mean, _ = oracles.gaussian_posterior(y, 0, oracles.spline_covariance(np.arange(5), 0.9, 1), 1)
     sample = quick(model, 30_000, 0, weighting=weighting, particles=9, smoother=smoother)._reducer.sample
     ratio = np.exp(sample.log_ratios + sample.chains[0].log_approx - log_likelihood)[:, None]
@@ -103,5 +105,8 @@ def test_a_particle_has_its_share_of_children_and_a_dead_one_none(scheme):
 
 def test_the_fitted_twisting_has_less_variance_on_a_long_series():
     model = ar1_model(np.random.default_rng(1).standard_t(6, 1500), "sv", {"mu": 0.0, "rho": 0.97, "sigma": 0.2})
-    sds = {name: quick(model, 300, 0, twisting=name, particles=8)._reducer.sample.log_ratios.std() for name in ("laplace", "fitted")}
+    sds = {
+        name: quick(model, 300, 0, twisting=name, particles=8)._reducer.sample.log_ratios.std()
+        for name in ("laplace", "fitted")
+    }
     assert sds["fitted"] < 0.8 * sds["laplace"]

@@ -84,7 +84,8 @@ def _about_bounds(sample: WeightedSample, estimates: Estimates) -> Iterator[str]
 
 
 def cautions(sample: WeightedSample, estimates: Estimates, rhats: list[float], k: float | None) -> list[str]:
-    header, found = sample.store.header, []
+    header = sample.store.header
+    found: list[str] = []
     if sample.correction:
         found += _about_weights(sample, k)
     if few := [

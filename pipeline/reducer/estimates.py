@@ -57,15 +57,18 @@ def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: list[float]) -> np.ndarray:
-    """(level, quantity). With signed weights, where the cumulative weight first reaches the level."""
+    """(level, quantity). Signed weights give a cumulative weight with spikes, which is rearranged to rise."""
     out = np.empty((len(levels), len(values)))
     signed = (weights < 0).any()
     for quantity, row in enumerate(values):
         order = np.argsort(row)
         cumulative = np.cumsum(weights[order])
         targets = np.array(levels) * cumulative[-1]
-        positions = np.searchsorted(np.maximum.accumulate(cumulative) if signed else cumulative, targets)
-        out[:, quantity] = row[order[np.minimum(positions, len(row) - 1)]]
+        if signed:
+            gaps = np.diff(row[order].astype(float))
+            out[:, quantity] = [row[order[0]] + gaps[cumulative[:-1] < target].sum() for target in targets]
+        else:
+            out[:, quantity] = row[order[np.minimum(np.searchsorted(cumulative, targets), len(row) - 1)]]
     return out
 
 

@@ -37,7 +37,7 @@ def estimate_function(reducer: Reducer, function: Callable) -> Estimates:
                 )
             values[place][row, draw] = list(found.values())
     means = (values * shares[:, :, None]).sum(axis=1)
-    return reducer.reduce(names or [], means, values.reshape(-1, values.shape[2]), shares, None)
+    return reducer.reduce(names or [], means, values.reshape(-1, values.shape[-1]), shares, None)
 
 
 def lag_covariances(reducer: Reducer, index: Any) -> Any:

@@ -61,7 +61,8 @@ class Reducer:
         )
 
     def _states_over(self, slabs: Iterable[slice]) -> Estimates:
-        sample, found, components = self.sample, {}, self.header["states"]
+        sample, components = self.sample, self.header["states"]
+        found: Estimates = {}
         shares = sample.shares()
         for slab in slabs:
             names = [f"{component}[{t + 1}]" for t in range(slab.start, slab.stop) for component in components]
@@ -124,7 +125,7 @@ class Reducer:
         if sample.is_signed:
             notes.append(
                 "Some weights are negative. Means and errors are as usual; an sd may be missing, quantiles are "
-                "where the signed distribution function first reaches their level, and Pareto k is that of the sizes."
+                "rougher, draws cannot be resampled, and Pareto k is that of the sizes."
             )
         return {
             "exact": self.is_exact,

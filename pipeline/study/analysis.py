@@ -36,7 +36,9 @@ def _truth(study: Study, results: dict[str, Records], quantity: str) -> dict[str
         return {"value": study.settings.truth[quantity], "se": 0.0, "source": "given"}
     exact = [_estimates(results[name], quantity) for name, model in study.variants.items() if is_exact(model)]
     # Weighted by precision; the runs' own errors steady it where the replications are few.
-    variances = np.array([max(means.var(ddof=1), np.mean(np.nan_to_num(errors) ** 2)) / len(means) for means, errors, _ in exact])
+    variances = np.array(
+        [max(means.var(ddof=1), np.mean(np.nan_to_num(errors) ** 2)) / len(means) for means, errors, _ in exact]
+    )
     precisions = 1 / np.maximum(variances, 1e-280)
     value = np.array([means.mean() for means, _, _ in exact]) @ (precisions / precisions.sum())
     return {"value": float(value), "se": float(precisions.sum() ** -0.5), "source": "pooled"}
@@ -76,7 +78,8 @@ def _calibration(records: Records, quantity: str) -> dict[str, Any]:
 
 
 def analyse(study: Study, results: dict[str, Records]) -> dict[str, Any]:
-    settings, variants = study.settings, {}
+    settings = study.settings
+    variants: dict[str, dict[str, Any]] = {}
     for name, records in results.items():
         config, particles = study.variants[name]._config, _column(records, "particles")
         method = config.phase2.estimator if config.phase1.sampler == "approximate" else config.phase1.sampler
@@ -91,7 +94,9 @@ def analyse(study: Study, results: dict[str, Records]) -> dict[str, Any]:
     summary: dict[str, Any] = {"kind": settings.kind, "replications": settings.replications, "variants": variants}
     if settings.kind == "calibration":
         for name, variant in variants.items():
-            rows = variant["quantities"] = {quantity: _calibration(results[name], quantity) for quantity in study.quantities}
+            rows = variant["quantities"] = {
+                quantity: _calibration(results[name], quantity) for quantity in study.quantities
+            }
             variant["calibrated"] = all(row["p_value"] > FALSE_ALARM / len(rows) for row in rows.values())
         return summary
     truth = {quantity: _truth(study, results, quantity) for quantity in study.quantities}

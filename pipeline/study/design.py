@@ -45,7 +45,9 @@ def quantities_of(model: Model) -> list[str]:
 
 
 def _label(changes: Mapping[str, Any]) -> str:
-    return " ".join(value if isinstance(value, str) else f"{key.rpartition('.')[2]}={value}" for key, value in changes.items())
+    return " ".join(
+        value if isinstance(value, str) else f"{key.rpartition('.')[2]}={value}" for key, value in changes.items()
+    )
 
 
 def _variant_changes(settings: StudySettings) -> dict[str, dict[str, Any]]:
@@ -79,7 +81,11 @@ def _variant_model(path: Path, settings: StudySettings, changes: dict[str, Any],
 
 
 def _check_names(settings: StudySettings, variants: dict[str, Model]) -> list[str]:
-    shared = [name for name in quantities_of(next(iter(variants.values()))) if all(name in quantities_of(m) for m in variants.values())]
+    shared = [
+        name
+        for name in quantities_of(next(iter(variants.values())))
+        if all(name in quantities_of(m) for m in variants.values())
+    ]
     for name in [*(settings.quantities or []), *settings.truth]:
         if name not in shared:
             raise InputError(f"{name!r} is no quantity of every variant. {suggestion(name, shared)}")
@@ -96,8 +102,12 @@ def _check_truth(study: Study) -> None:
     if study.settings.kind == "calibration" or set(study.quantities) <= set(study.settings.truth):
         return
     configs = [model._config for model in study.variants.values()]
-    if any((c.data, c.model, c.parameters) != (configs[0].data, configs[0].model, configs[0].parameters) for c in configs):
-        raise InputError("The variants differ in their data, model or priors, so no truth can be pooled. Give it in [truth].")
+    if any(
+        (c.data, c.model, c.parameters) != (configs[0].data, configs[0].model, configs[0].parameters) for c in configs
+    ):
+        raise InputError(
+            "The variants differ in their data, model or priors, so no truth can be pooled. Give it in [truth]."
+        )
     if not any(map(is_exact, study.variants.values())):
         raise InputError("No variant is exact, so no truth can be pooled. Add one, or give the values in [truth].")
 

@@ -8,7 +8,9 @@ from ismcmc.errors import InputError
 
 
 def _with_error(row: dict[str, Any], key: str, spec: str) -> str:
-    return "-" if row[key] is None else f"{row[key]:{spec}} ± {number(row[f'{key}_se'], '.1g' if 'g' in spec else spec)}"
+    return (
+        "-" if row[key] is None else f"{row[key]:{spec}} ± {number(row[f'{key}_se'], '.1g' if 'g' in spec else spec)}"
+    )
 
 
 def _cells(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
@@ -21,11 +23,26 @@ def _cells(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
             else:
                 values = [to_precision(row["mean"], row["mean_se"]), _with_error(row, "bias", ".2g")]
                 values += [_with_error(row, "mse", ".2g"), number(variant["seconds"], ".3g"), number(row["ire"], ".2g")]
-                values += [_with_error(row, "relative_ire", ".2g"), _with_error(row, "coverage", ".3f"), number(row["is_share"], ".2f")]
+                values += [
+                    _with_error(row, "relative_ire", ".2g"),
+                    _with_error(row, "coverage", ".3f"),
+                    number(row["is_share"], ".2f"),
+                ]
             rows.append([name, quantity, *values])
     if result["kind"] == "calibration":
         return ["variant", "quantity", "in 50% interval", "in 95% interval", "mean rank", "rank histogram", "p"], rows
-    return ["variant", "quantity", "mean", "bias", "MSE", "seconds", "IRE", "relative IRE", "coverage", "IS share"], rows
+    return [
+        "variant",
+        "quantity",
+        "mean",
+        "bias",
+        "MSE",
+        "seconds",
+        "IRE",
+        "relative IRE",
+        "coverage",
+        "IS share",
+    ], rows
 
 
 def _conclusions(result: dict[str, Any]) -> list[str]:
@@ -34,7 +51,11 @@ def _conclusions(result: dict[str, Any]) -> list[str]:
         verdicts = {True: "no sign of miscalibration", False: "NOT calibrated"}
         return lines + [f"{name}: {verdicts[variant['calibrated']]}." for name, variant in result["variants"].items()]
     truth = ", ".join(f"{q} = {to_precision(t['value'], t['se'])} ({t['source']})" for q, t in result["truth"].items())
-    return [*lines, f"IRE is MSE × processor seconds; lower is better. Relative IRE is over {result['baseline']!r}.", f"Truth: {truth}."]
+    return [
+        *lines,
+        f"IRE is MSE × processor seconds; lower is better. Relative IRE is over {result['baseline']!r}.",
+        f"Truth: {truth}.",
+    ]
 
 
 def study_text(result: dict[str, Any]) -> str:

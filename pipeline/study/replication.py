@@ -47,7 +47,10 @@ def fit_in_memory(model: Model, config: Config) -> tuple[Fit, float]:
 def _with_observations(model: Model, y: np.ndarray) -> Model:
     posterior, other = model._posterior, copy.copy(model)
     for series, family in enumerate(posterior.families):
-        if np.isinf(y).any() or (family.fault(y[:, series], posterior.data.size[:, series])[0] & ~np.isnan(y[:, series])).any():
+        if (
+            np.isinf(y).any()
+            or (family.fault(y[:, series], posterior.data.size[:, series])[0] & ~np.isnan(y[:, series])).any()
+        ):
             raise InputError("the priors gave data too extreme for floating point. Calibrate with tighter priors.")
     columns = model._table.columns | dict(zip(posterior.data.series, y.T, strict=True))
     other._table = dataclasses.replace(model._table, columns=columns)
@@ -63,7 +66,9 @@ def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator
         below = np.where(np.isclose(draws, value, rtol=1e-10, atol=0), rng.random(), draws < value)
         return float(np.clip((below * draw_weights).sum() / draw_weights.sum(), 0, 1))
 
-    ranks = {name: rank(weighted.theta[:, i], weights, truth.parameters[name]) for i, name in enumerate(header["parameters"])}
+    ranks = {
+        name: rank(weighted.theta[:, i], weights, truth.parameters[name]) for i, name in enumerate(header["parameters"])
+    }
     path_weights = weights[:, None] * weighted.shares()
     for row in sorted({0, header["rows"] - 1}):
         paths = weighted.read("path", slice(row, row + 1))[:, :, 0].astype(float)

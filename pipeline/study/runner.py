@@ -47,7 +47,9 @@ def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> N
     count = study.settings.replications
     stored = {name: store.results(name, count) for name in study.variants}
     # Variants take turns, so that a change in the machine's load falls on all of them alike.
-    wanted = [Replication(name, number) for number in range(count) for name in study.variants if number not in stored[name]]
+    wanted = [
+        Replication(name, number) for number in range(count) for name in study.variants if number not in stored[name]
+    ]
     job = Replicator(study.variants, study.settings.seed, study.settings.kind == "calibration")
     waiting, total = iter(wanted), count * len(study.variants)
     done = total - len(wanted)

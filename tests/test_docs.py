@@ -1,0 +1,63 @@
+"""The `sh` and `python` blocks of the docs run as written, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import tomllib
+
+import pytest
+from support import CONFIGS, ROOT
+
+from ismcmc.config import _KEYS
+from ismcmc.study.design import load_study
+
+PAGES = ["tutorial", "models", "config", "python", "own-models", "studies", "store"]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_code_runs(page, cli, tmp_path, monkeypatch):
+    shutil.copytree(CONFIGS, tmp_path / "configs")
+    shutil.copy(CONFIGS / "van_drivers.csv", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    names, ran = {}, 0
+    for language, code in blocks(page):
+        ran += language in ("sh", "python")
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else ():
+            if line.startswith("ismcmc "):
+                outcome = cli(*shlex.split(line)[1:])
+                assert outcome.status == 0, (line, outcome.err)
+            else:
+                subprocess.run(line, shell=True, check=True)
+    assert ran
+    if page == "tutorial":  # what its text says of the results
+        assert names["fit"].estimates["beta_law"]["mean"] == pytest.approx(-0.28, abs=0.03)
+        assert (
+            names["fit"].diagnostics["log_marginal_likelihood"] > names["other"].diagnostics["log_marginal_likelihood"]
+        )
+
+
+def test_the_study_file_is_valid(tmp_path):
+    (text,) = [code for language, code in blocks("studies") if language == "toml"]
+    (tmp_path / "study.toml").write_text(text)
+    study = load_study(tmp_path / "study.toml", {"config": str(CONFIGS / tomllib.loads(text)["config"])})
+    assert list(study.variants) == ["IS2 psi", "DA psi", "IS2 spdk", "DA spdk"]
+
+
+def test_every_key_is_documented():
+    text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    assert [key for keys in _KEYS.values() for key in keys if not re.search(rf"[`.]{key}\b", text)] == []
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
+)
+def test_links(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
