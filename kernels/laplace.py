@@ -1,6 +1,7 @@
 """The Laplace approximation L_a(θ), and a refit of its Gaussian for the ψ-APF."""
 
 import math
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume, signa
 from ismcmc.kernels.lanes import Lanes, any_lane, spread, where
 from ismcmc.kernels.linear import sized
 from ismcmc.kernels.observations import bind, expansion, log_density, normaliser, observed
-from ismcmc.kernels.structs import Struct, call
+from ismcmc.kernels.special import HALF_LOG_2PI, exp, log
+from ismcmc.kernels.structs import Context, Struct, call, pointer
 from ismcmc.kernels.views import Floats2, Ints, Lanes1, Lanes2, lanes_array
 
 _HALVINGS = 40
+_NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.hermite_e.hermegauss(7))
 
 
 class Laplace(Struct):
@@ -25,14 +28,28 @@ class Laplace(Struct):
     log_likelihood: Lanes1  # (1,)
     unconverged: Lanes1  # (1,) 1 or 0
     faults: Ints
+    refines: bool
+    refine: Annotated[Any, pointer(Lanes, Context, Lanes2)]
+    variances: Lanes2
 
     fixable = {"smoother": "value"}
 
 
 def laplace_estimator(
-    smoother: Smoother, theta: np.ndarray, start: np.ndarray, iterations: int, tolerance: float
+    smoother: Smoother, theta: np.ndarray, start: np.ndarray, iterations: int, tolerance: float, refines: bool
 ) -> Estimator:
-    laplace = Laplace(smoother, start, iterations, tolerance, lanes_array(1), lanes_array(1), new_faults())
+    laplace = Laplace(
+        smoother,
+        start,
+        iterations,
+        tolerance,
+        log_likelihood=lanes_array(1),
+        unconverged=lanes_array(1),
+        faults=new_faults(),
+        refines=refines,
+        refine=sized(_refinement, smoother, smoother.system) if refines else None,
+        variances=lanes_array(len(start) * refines, start.shape[1]),
+    )
     nothing = new_trajectory(0, 0, 0)
     prepare = sized(find_mode, laplace, smoother.system)
     return Estimator(laplace, prepare, _look_up, no_trace, nothing, laplace.faults, theta_lanes(theta))
@@ -83,6 +100,29 @@ def _density_after_step(smoother: Smoother) -> Lanes:
 
 
 @kernel
+def _refinement(smoother: Smoother, variances: Lanes2) -> Lanes:
+    """Σ log E[g / g̃] over each signal's smoothing law, with g̃ = g at its mean.
+
+    Where a family's curvature is only a stand-in, this undoes most of the harm to L_a.
+    """
+    data, total = smoother.data, spread(0.0)
+    signal_variances(smoother, variances)
+    for t in range(len(data.y)):
+        for series in range(data.y.shape[1]):
+            if observed(data, t, series):
+                change, curvature = smoother.change[t, series], smoother.curvature[t, series]
+                centre, slope = smoother.point[t, series] + change, smoother.slope[t, series] - curvature * change
+                sd, middle = math.sqrt(max(variances[t, series], 0.0)), log_density(data, t, series, centre)
+                mean = spread(0.0)
+                for i in range(len(_NODES)):
+                    gap = _NODES[i] * sd
+                    gaussian = middle + gap * (slope - 0.5 * curvature * gap)
+                    mean += _WEIGHTS[i] * exp(log_density(data, t, series, centre + gap) - gaussian)
+                total += log(mean) - HALF_LOG_2PI
+    return total
+
+
+@kernel
 def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     """Damped Newton on log g(y | s) − ½ Σ ε². A lane that has converged stands still."""
     smoother = laplace.smoother
@@ -124,6 +164,8 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     if any_lane(moving):
         # Far from its point the expansion can promise more than the density gives.
         density = where(moving, _density_after_step(smoother), density)
+    if laplace.refines:
+        density += call(laplace.refine, smoother, laplace.variances)
     laplace.log_likelihood[0] = density + normaliser(smoother.data) - 0.5 * energy + log_volume(smoother)
     laplace.unconverged[0] = where(moving, laplace.iterations > 1, 0.0)
 

@@ -125,7 +125,8 @@ class Estimators:
         steps, tolerance = (200, 1e-12) if searching else (NEWTON_STEPS, NEWTON_TOLERANCE)
         system = new_system(model.structure, model.parameters.index(model.latent.domains))
         smoother = new_smoother(system, model.observations())
-        return laplace_estimator(smoother, self._theta, self.start, 1 if one_step else steps, tolerance)
+        refines = FAMILIES["student_t"] in model.families
+        return laplace_estimator(smoother, self._theta, self.start, 1 if one_step else steps, tolerance, refines)
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         """V. `after` is an approximation that is always prepared first, whose work is then shared."""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.metadata
+import logging
 import math
 import platform
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from ismcmc.storage.group import Variable
 from ismcmc.storage.store import Store
 from ismcmc.version import __version__
 
+log = logging.getLogger("ismcmc")
 _LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
 _LIBRARIES = ("numpy", "scipy", "numba", "zarr", "dask", "distributed")
 CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
@@ -167,6 +169,9 @@ def _create(
     exact = first.sampler != "approximate"
     given = [count for count in (first.particles, config.phase2.particles if exact else 0) if isinstance(count, int)]
     check_memory(posterior, max(given, default=0), threads)
+    warnings = list(input_warnings(config, posterior))
+    for text in warnings:  # now too, while the run can still be stopped
+        log.warning("Warning: %s", text)
     start, newton_start = find_start(posterior, first, config.seed)
     run, mode = Run(store, config, Estimators(posterior, first, newton_start), threads), np.array(start.mode)
 
@@ -205,7 +210,7 @@ def _create(
         "start": dataclasses.asdict(start),
         "filter": filter_record,
         "notes": model._table.notes,
-        "warnings": list(input_warnings(config, posterior)),
+        "warnings": warnings,
     }
     store.create(header, model._table.columns, dataclasses.asdict(model._table.timeline), newton_start, variables, goal)
     return run, plan

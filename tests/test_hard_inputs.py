@@ -132,6 +132,15 @@ def test_warns_of_degenerate_weights():
     assert not any("weights" in text for text in sound.warnings)
 
 
+def test_zero_counts_under_a_vague_start_are_warned_of_and_the_remedy_works():
+    """The posterior of the level is the prior's left half, whose tail no Gaussian at the mode covers."""
+    grid = np.linspace(-60, 5, 6501)
+    density = stats.norm.pdf(grid, 0, 10) * np.exp(-60 * np.exp(grid))
+    model = ismcmc.Model(np.zeros(60), latent="structural", family="poisson", parameters={"sd_level": 0})
+    assert any("heavy-tailed" in text and "'bsf'" in text for text in quick(model).warnings)
+    assert_agrees(quick(model, weighting="bsf"), {"level[1]": density @ grid / density.sum()})
+
+
 def test_warns_of_a_short_run_and_of_chains_that_disagree():
     model = ar1_model(
         np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"}

@@ -64,7 +64,9 @@ def predict(
     fit = ismcmc.open_store(store, name, model=own_code)
     frame = fit.predict(horizon, future, seed=seed) if horizon else fit.fitted(seed=seed)
     if out:
-        write_table(frame.reset_index(), out, fit.path)
+        write_table(
+            frame.reset_index().assign(posterior="exact" if fit.summary()["exact"] else "approximate"), out, fit.path
+        )
     options.show(
         {"horizon": horizon, "predictions": prediction_records(frame), "warnings": fit.warnings},
         as_json,

@@ -11,7 +11,8 @@ from ismcmc.reducer.sample import WeightedSample
 
 FEW_DRAWS = 200
 HIGH_RHAT = 1.02
-HEAVY_TAIL = 0.7
+#: (Pareto k, largest weight over the mean). A tail that is heavy in shape does no harm while all weights are close.
+HEAVY_TAILS = ((0.7, 3), (0.5, 20))
 Estimates = dict[str, dict[str, Any]]
 
 
@@ -33,8 +34,7 @@ def _better_weights(sample: WeightedSample) -> str:
 def _about_weights(sample: WeightedSample, k: float | None) -> Iterator[str]:
     sizes = np.abs(sample.ratios)
     efficiency = effective_count(sample.ratios) / len(sizes)
-    # A tail that is heavy in shape does no harm while every weight is near the mean.
-    if k is not None and k > HEAVY_TAIL and sizes.max() > 3 * sizes.mean():
+    if k is not None and any(k > shape and sizes.max() > ratio * sizes.mean() for shape, ratio in HEAVY_TAILS):
         yield (
             f"The weights are heavy-tailed (Pareto k = {k:.2f}), so the estimates and their errors cannot be "
             f"trusted. {_better_weights(sample)}"
