@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import pickle
 import queue
 import sys
 import time
@@ -104,6 +105,7 @@ class DaskPool:
     def warm_up(self) -> None:
         if self._client is None:
             self._client = self._connect()
+            self._is_remote = not self._client.scheduler.address.startswith("inproc")
 
     def submit(self, job: Callable, tasks: list[tuple[Any, Any, float]]) -> None:
         self.warm_up()
@@ -123,7 +125,7 @@ class DaskPool:
             by_priority.setdefault(int(entry[2]).bit_length(), []).append(entry)
         for priority, group in by_priority.items():
             keys = [f"ismcmc-{uuid.uuid4().hex}" for _ in group]
-            shared = {"token": self._token, "parcel": self._parcel, "build": build_id()}
+            shared = {"token": self._token, "parcel": self._parcel, "build": build_id(), "pickled": self._is_remote}
             tasks = [cloudpickle.dumps(entry[1]) for entry in group]
             futures = self._client.map(run_task, tasks, key=keys, pure=False, priority=priority, **shared)
             for future, entry in zip(futures, group, strict=True):
@@ -146,7 +148,7 @@ class DaskPool:
                 ended.append(self._finished.get_nowait())
         for future, result, error in ended:
             if error is None:
-                yield self._pending.pop(future)[0], result
+                yield self._pending.pop(future)[0], pickle.loads(result) if self._is_remote else result
         with self._connection():
             for future, _, error in ended:
                 if error is not None:

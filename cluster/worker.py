@@ -9,6 +9,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from ismcmc.errors import RunError
 from ismcmc.version import __version__
 
@@ -29,8 +31,11 @@ def build_id() -> str:
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
-def run_task(task: bytes, token: str, parcel: bytes, build: str) -> Any:
-    """The task is pickled too, so that the scheduler need not import the kernels to pass it on."""
+def run_task(task: bytes, token: str, parcel: bytes, build: str, pickled: bool = False) -> Any:
+    """The task is pickled, so that the scheduler need not import the kernels to pass it on.
+
+    A result that crosses a network is `pickled` too: Dask spends longer on each small array than on the task.
+    """
     if build != build_id():  # a worker that joined after the check
         raise RunError(f"A worker has ismcmc {build_id()}, and this run has {build}. Install the same version on both.")
     with _loading:
@@ -39,4 +44,5 @@ def run_task(task: bytes, token: str, parcel: bytes, build: str) -> Any:
             for old in list(_jobs)[:-_KEPT_JOBS]:
                 del _jobs[old]
         job = _jobs[token]
-    return job(pickle.loads(task))
+    result = job(pickle.loads(task))
+    return cloudpickle.dumps(result) if pickled else result

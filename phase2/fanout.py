@@ -17,7 +17,7 @@ from ismcmc.storage.store import Store
 
 CHECKPOINT_SECONDS = 20.0
 _POLL_SECONDS = 0.1
-_QUEUED_WRITES = 3
+_QUEUED_BYTES = 2**26  # of blocks that wait for the disk
 
 
 class Pool(Protocol):
@@ -69,6 +69,8 @@ class Corrector:
         self._chains_finished, self._shard, self._verify = chains_finished, shard, verify
         self._open: list[Block] = []
         self._writes: deque[Future] = deque()
+        block_bytes = correction.block_rows * sum(variable.row_bytes for variable in correction.variables.values())
+        self._most_writes = min(max(_QUEUED_BYTES // block_bytes, 3), 64)
         self._readers = [_Reader(chain) for chain in store.chains()]
         self._goal: int = store.progress["goal"]
         self.weighted = self.tasks = 0
@@ -118,7 +120,7 @@ class Corrector:
         """One thread does all the writing, so that waiting for the disk holds up no worker."""
         self._writes.append(self._writer.submit(action, *arguments))
         latest = self._writes[-1]
-        while self._writes and (self._writes[0].done() or len(self._writes) > _QUEUED_WRITES):
+        while self._writes and (self._writes[0].done() or len(self._writes) > self._most_writes):
             self._writes.popleft().result()
         return latest
 

@@ -99,8 +99,7 @@ class StoredChain:
     def commit(self, start: int, arrays: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> None:
         """Write the rows from `start`, the beginning of a chunk, and then the record."""
         count = len(arrays["holding"])
-        for name, values in arrays.items():
-            self.group.write(name, start, values)
+        self.group.write_together((name, start, values) for name, values in arrays.items())
         full = {**record, "states": start + count, "last_holding": int(arrays["holding"][-1]) if count else 0}
         self.group.set_attributes(full)
         self._record = full

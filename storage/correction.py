@@ -93,10 +93,8 @@ class StoredCorrection:
         receipts: np.ndarray,
     ) -> None:
         part, start = self._parts[chain], block * self.block_rows
-        for name in self.variables:
-            part.write(name, start, arrays[name])
-        if approx_sum is not None:
-            part.write("approx_sum", block, approx_sum[None])
+        sums = [] if approx_sum is None else [("approx_sum", block, approx_sum[None])]
+        part.write_together([(name, start, arrays[name]) for name in self.variables] + sums)
         part.write("receipt", start, receipts)
 
     def forget_block(self, chain: int, block: int, rows: int) -> None:

@@ -1,9 +1,10 @@
 """A zarr group whose arrays grow along their first axis and are written a whole chunk at a time."""
 
+import asyncio
 import json
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,9 +136,20 @@ class Group:
 
     def write(self, name: str, start: int, values: np.ndarray) -> None:
         """`start` begins a chunk, and whatever the last chunk held beyond `values` is lost."""
-        if values.size:
-            self.grow(name, start + len(values))
-            self._arrays[name, True][start : start + len(values)] = values
+        self.write_together([(name, start, values)])
+
+    def write_together(self, writes: Iterable[tuple[str, int, np.ndarray]]) -> None:
+        """Several of `write`, in no order, so that their waits for the disk overlap."""
+        wanted = [(name, slice(start, start + len(values)), values) for name, start, values in writes if values.size]
+        for name, rows, _ in wanted:
+            self.grow(name, rows.stop)
+
+        async def write_all() -> list[Any]:
+            each = (self._arrays[name, True].async_array.setitem(rows, values) for name, rows, values in wanted)
+            return await asyncio.gather(*each, return_exceptions=True)  # none may outlast the caller's lock
+
+        for error in filter(None, sync(write_all())):
+            raise error
 
     def put(self, name: str, values: np.ndarray, *dimensions: str) -> None:
         """An array that never grows."""
