@@ -14,7 +14,7 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
     try:
         correction = store.correction(name)
         record = correction.record
-        for index, chain in chains.items():
+        for index, chain in chains.items() if correction.exists else ():
             states += correction.rows_for(len(chain.holding))
             for block, done in enumerate(weighted_rows(correction, index, chain)):
                 try:
@@ -34,7 +34,7 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
     return {
         "states": states,
         "weighted": weighted,
-        "complete": whole_chains and weighted == states and not found,
+        "complete": whole_chains and bool(record) and weighted == states and not found,
         "intact": not found,
         "particles": record.get("particles"),
         "settings": record.get("settings"),
@@ -58,7 +58,7 @@ def store_status(store: Store) -> dict[str, Any]:
         except DamagedError as error:
             damage.append(f"{error} The command that made the store runs that chain again.")
         chains.append(entry)
-    corrections = {name: _correction_status(store, name, sound, damage) for name in store.correction_names()}
+    corrections = {name: _correction_status(store, name, sound, damage) for name in store.begun_corrections()}
     return {
         "format": header["ismcmc"]["format"],
         "versions": header["versions"],

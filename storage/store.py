@@ -179,6 +179,11 @@ class Store(Container):
         """One in memory, which leaves the store as it is."""
         return StoredCorrection(Group(open_files(None), "scratch"), self.chain_count, {})
 
+    def begun_corrections(self) -> list[str]:
+        """Also those with no record, which was lost or was never written."""
+        names = self.group("corrections").children()
+        return [name for name in names if {"0", "zarr.json"} & set(self.group(f"corrections/{name}").children(True))]
+
     def correction_names(self) -> list[str]:
         names = self.group("corrections").children()
         return [name for name in names if "zarr.json" in self.group(f"corrections/{name}").children(everything=True)]
