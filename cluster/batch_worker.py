@@ -11,6 +11,6 @@ if __name__ == "__main__":
         main(standalone_mode=False)
         status = 0
     except BaseException:
-        sys.excepthook(*sys.exc_info())  # type: ignore[arg-type]
+        sys.excepthook(*sys.exc_info())
     sys.stderr.flush()
     os._exit(status)
