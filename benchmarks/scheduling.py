@@ -71,8 +71,7 @@ def phase2(client: Client, store: Path, states: int, seconds: float, values: int
     """Timed from the first task to the last write."""
     model, chain = sleeping_model(seconds, values), {"chains": 1, "burnin": 1000}
     ismcmc.run_phase1(model, store, phase1=chain | {"iterations": 1000 + int(states / ACCEPTANCE)}, progress=False)
-    # So many particles, which the weighting ignores, are too dear for a pilot run; it would only sleep.
-    settings = {"states_per_task": 1, "particles": 1_000_000}
+    settings = {"states_per_task": 1}
     ismcmc.run_phase2(store, model=model, phase2=settings, compute=client, progress=False)
     record = ismcmc.open_store(store)._store.correction("default").record
     return Measured(record["tasks"], record["seconds"], folder_bytes(store / "corrections") / 1e6)

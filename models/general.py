@@ -41,6 +41,7 @@ class LatentModel:
         self.functions = [self._approximation, self._weighting]
         self.states = [name]
         self.domains = dict.fromkeys(parameter_names(self.functions, ["data", "rng", "particles"]), REAL)
+        self.takes_particles = "particles" in argument_names(self._weighting)
         self.noisy = "rng" in argument_names(self._approximation)
 
     def check(self, data: Data, trial: Mapping[str, float]) -> int:

@@ -96,6 +96,9 @@ def tune_weighting(
 ) -> tuple[Phase2Settings, Pilot]:
     """The settings with `particles` and `twisting` decided, and the pilot behind them."""
     model, sampler = estimators.model, estimators.settings.sampler
+    if isinstance(model.latent, LatentModel) and (settings.particles != "auto" or not model.latent.takes_particles):
+        count = settings.particles if isinstance(settings.particles, int) else 1  # no pilot: the function may be slow
+        return dataclasses.replace(settings, particles=count), Pilot(count, None)
     twistings = [settings.twisting]
     if settings.twisting == "auto":
         may_fit = settings.weighting == "psi" and settings.estimator != "approximate" and not is_gaussian(model)

@@ -31,7 +31,7 @@ def sample_evidence(model: Posterior, target: Target, mixture: Mixture, draws: i
     else:
         values = evaluate_named(model, target.first, theta[rows], target.first_particles, key)
         logs[rows] = [softened.py_func(value, target.tempering, target.log_inflation) for value in values.tolist()]
-    logs += log_prior - log_proposal
+    logs[rows] += log_prior[rows] - log_proposal[rows]
     if not np.isfinite(top := logs.max()):
         return None
     weights = np.exp(logs - top)

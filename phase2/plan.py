@@ -17,7 +17,7 @@ from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
 from ismcmc.storage.group import Variable
 
 _BLOCK_WORK = 2e9  # small enough to share among shards, large enough to be worth its files
-_MOST_BLOCKS = 500
+_MOST_BLOCKS, _FEW_ROWS = 500, 16
 
 
 def trajectories_for(
@@ -56,7 +56,10 @@ def plan_correction(
         chosen, pilot = tune_weighting(estimators, settings, mode, seed, start["particles"])
         sd = pilot.sd
     trajectories, work = trajectories_for(estimators, chosen, mode, seed), _work(estimators, chosen, mode)
-    wanted = int(max(_BLOCK_WORK / work, expected_states / settings.thin / _MOST_BLOCKS, 1))
+    rows = expected_states / settings.thin
+    # A Laplace model's blocks set the order of a sum, so they must not depend on the run's length.
+    least = _FEW_ROWS if estimators.model.is_linear else max(rows / _MOST_BLOCKS, min(_FEW_ROWS, rows / 64), 1)
+    wanted = int(max(_BLOCK_WORK / work, least))
     record = {
         "seed": seed,
         "settings": dataclasses.asdict(settings),

@@ -42,7 +42,7 @@ def resolve(config: Config, model: Posterior, stored_burnin: int | None = None) 
     own = isinstance(model.latent, LatentModel)
     approximation, weighting = ("own", "own") if own else ("local", "psi") if model.is_linear else ("coarse", "bsf")
     limit = first.iterations or first.max_iterations
-    usual = min(limit // 2, max(2000, 500 * len(model.parameters.free))) if stored_burnin is None else stored_burnin
+    usual = min(limit // 2, max(2000, 1000 * len(model.parameters.free))) if stored_burnin is None else stored_burnin
     first = dataclasses.replace(
         first,
         approximation=first.approximation or approximation,  # type: ignore[arg-type]

@@ -82,7 +82,7 @@ def test_calibration_passes_with_the_correction_and_fails_without(cli, study, tm
 
 def test_a_grid_gives_the_plot_of_efficiency_against_particles(cli, study, tmp_path):
     command = study('replications = 2\n[grid]\nphase2.particles = [2, 16]\nphase2.weighting = ["psi", "bsf"]\n')
-    result = cli(*command, "--out", tmp_path / "out.html").json
+    result = cli(*command, "--workers", 3, "--out", tmp_path / "out.html").json
     assert list(result["variants"]) == ["particles=2 psi", "particles=2 bsf", "particles=16 psi", "particles=16 bsf"]
     assert "against the number of particles" in (tmp_path / "out.html").read_text()
 

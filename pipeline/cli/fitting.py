@@ -176,7 +176,8 @@ def study(
     from ismcmc.config import parse_settings
     from ismcmc.study.output import study_text
 
-    compute = ismcmc.Compute(**where)
+    # A good part of a replication is Python, which more than two threads would queue for.
+    compute = ismcmc.Compute(**where, processes=ismcmc.Compute(**where).local_threads > 2)
     result = ismcmc.run_study(
         study,
         store,

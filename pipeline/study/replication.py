@@ -106,7 +106,11 @@ class Replicator:
             "warnings": len(fit.warnings),
             "estimates": {name: [row["mean"], row["mcse"], row["is_share"]] for name, row in fit.estimates.items()},
         }
-        return result | ({"ranks": _ranks(fit._reducer.sample, truth, np.random.default_rng(seed))} if truth else {})
+        if truth:
+            result["ranks"] = _ranks(fit._reducer.sample, truth, np.random.default_rng(seed))
+        for part in fit._store.parts:  # or the memory would wait for the garbage collector
+            fit._store.group(part).delete()
+        return result
 
     def __call__(self, task: Replication) -> dict[str, Any]:
         try:
