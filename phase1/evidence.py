@@ -13,7 +13,7 @@ from ismcmc.settings import Phase1Settings
 
 def evidence_draws(settings: Phase1Settings) -> int:
     """For each chain: a small part of what its burn-in costs, in which `da` seldom runs its filter."""
-    every, least = (50, 128) if settings.sampler == "da" else (12, 512)
+    every, least = (50, 256) if settings.sampler == "da" else (12, 512)
     return min(max((settings.burnin or 0) // every, least // settings.chains, 4), 4096)
 
 

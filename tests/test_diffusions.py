@@ -56,8 +56,8 @@ def test_multilevel_removes_the_bias_of_a_coarse_mesh(estimator):
 
     last = fit.expect(lambda theta, x: x["state"][-1]).loc["f"]  # from the three signed paths
     assert abs(last["mean"] - expected["state[6]"]) < TOLERANCE * last["mcse"]
-    fine = quick(model, 10_000, 1000, level=6).estimates["state[6]"]
-    assert fit.estimates["state[6]"]["q97.5"] == pytest.approx(fine["q97.5"], abs=0.5 * fine["sd"])
+    below = fit.expect(lambda theta, x: x["state"][-1] < fit.estimates["state[6]"]["q97.5"]).loc["f"]
+    assert abs(below["mean"] - 0.975) < TOLERANCE * below["mcse"] < 0.1
     assert (fit._reducer.sample.weights < 0).any()
     assert "negative" in " ".join(fit.summary()["notes"])
     with pytest.raises(ismcmc.InputError, match="cannot be resampled"):

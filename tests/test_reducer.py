@@ -47,8 +47,9 @@ def test_whole_weights_are_repeated_draws(seed):
 
 
 def test_quantiles_with_signed_weights():
+    """The cumulative weights 0.3, 0.6, 0.2, 0.7, 1 are rearranged to 0.2, 0.3, 0.6, 0.7, 1."""
     values, weights = np.array([[1.0, 2, 3, 4, 5]]), np.array([0.3, 0.3, -0.4, 0.5, 0.3])
-    assert estimates.weighted_quantiles(values, weights, [0.25, 0.5, 0.65, 0.9])[:, 0].tolist() == [1, 3, 4, 5]
+    assert estimates.weighted_quantiles(values, weights, [0.25, 0.5, 0.65, 0.9])[:, 0].tolist() == [2, 3, 4, 5]
 
 
 @pytest.mark.parametrize("k", [-0.3, 0.2, 0.9])

@@ -1,11 +1,13 @@
 """What the replications show, each figure with its standard error across them."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from ismcmc.config import Config
 from ismcmc.reducer.estimates import Z_95
 from ismcmc.reducer.summary import plain
 from ismcmc.study.design import Study, is_exact
@@ -77,16 +79,24 @@ def _calibration(records: Records, quantity: str) -> dict[str, Any]:
     }
 
 
+def _method(study: Study, name: str) -> str:
+    """A name shared by the variants that differ only in their particles."""
+
+    def rest(variant: str) -> Config:
+        return study.variants[variant]._config.overridden({"phase2.particles": None})
+
+    first = next(other for other in study.variants if rest(other) == rest(name))
+    return re.sub(r"\s*particles=\d+", "", first).strip() or "base"
+
+
 def analyse(study: Study, results: dict[str, Records]) -> dict[str, Any]:
     settings = study.settings
     variants: dict[str, dict[str, Any]] = {}
     for name, records in results.items():
-        config, particles = study.variants[name]._config, _column(records, "particles")
-        method = config.phase2.estimator if config.phase1.sampler == "approximate" else config.phase1.sampler
         variants[name] = {
             "exact": is_exact(study.variants[name]),
-            "method": f"{method} {config.phase2.weighting} {config.phase1.approximation}",
-            "particles": float(np.median(particles)),
+            "method": _method(study, name),
+            "particles": float(np.median(_column(records, "particles"))),
             **_averaged("seconds", _column(records, "seconds")),
             "phase1_share": float(_column(records, "phase1_share").mean()),
             "warned": float((_column(records, "warnings") > 0).mean()),
