@@ -27,7 +27,7 @@ ITERATIONS = {
     "gbm": 5000,
 }
 LIKE_FOR_LIKE = ("sp500_sv", "poisson_trend", "van_drivers")
-STOCHVOL_ITERATIONS = 20_000
+STOCHVOL_ITERATIONS = 15_000
 OUR_SECONDS = 20
 
 
@@ -114,7 +114,7 @@ def main() -> None:
             peer(folder, "local", 100)  # compiles its C++
         peers = {"bssm local": peer(folder, "local", iterations)}
         if case not in ("gbm", "ukgas_gaussian"):
-            peers["bssm global"] = peer(folder, "global", iterations // (4 if case == "sp500_sv" else 1))
+            peers["bssm global"] = peer(folder, "global", iterations // (5 if case == "sp500_sv" else 1))
         if case == "sp500_sv":
             peers["stochvol"] = peer(folder, "stochvol", STOCHVOL_ITERATIONS)
         rates[case] = {"ismcmc": geometric_mean(mine.efficiencies * sds**2)}

@@ -148,6 +148,7 @@ class DaskPool:
                 ended.append(self._finished.get_nowait())
         for future, result, error in ended:
             if error is None:
+                future.release()  # now: left to the garbage collector, results pile up on the workers
                 yield self._pending.pop(future)[0], pickle.loads(result) if self._is_remote else result
         with self._connection():
             for future, _, error in ended:

@@ -34,6 +34,12 @@ class Block:
         # The approximation's mean is stored only as a sum, so an unfinished block needs all its terms again.
         self._wanted = np.ones(self.size, bool) if correction.has_approx and self.found < self.size else ~self._done
         self.unsaved = False
+        self._forget_if_complete()
+
+    def _forget_if_complete(self) -> None:
+        """Tracebacks inside zarr keep a block alive until the next full collection, which may be far off."""
+        if self.complete:
+            self._arrays = {}
 
     def _array(self, name: str) -> np.ndarray:
         if name not in self._arrays:
@@ -86,3 +92,4 @@ class Block:
                 return  # its receipts would claim a sum that is not yet known
         self._correction.write_block(self.chain, self.number, self._arrays, approx_sum, receipts)
         self.unsaved = False
+        self._forget_if_complete()
