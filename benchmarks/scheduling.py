@@ -78,7 +78,7 @@ def phase2(client: Client, store: Path, states: int, seconds: float, values: int
 
 
 def rows(folder: Path) -> Iterator[tuple[str, Measured, str]]:
-    for workers, threads, rounds in ((4, 12, 40), (5, 96, 45)):
+    for workers, threads, rounds in ((4, 12, 90), (5, 96, 90)):
         slots = workers * threads
         with cluster(folder, workers, threads) as client:
             phase2(client, folder / f"warm-{slots}", 3 * slots, 0.02)  # each worker loads its compiled code
