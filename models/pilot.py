@@ -80,15 +80,9 @@ def tune_coarse(estimators: Estimators, mode: np.ndarray, seed: int) -> Pilot:
     if isinstance(estimators.model.latent, LatentModel) and given == "auto":
         given = 64
     key = root_key(seed, "coarse")
-    return tune(
-        estimators.model,
-        estimators.approximation,
-        estimators.approximation_work,
-        given,
-        mode,
-        key,
-        weight_share=3.0,
-    )
+    # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
+    share = 30.0 if estimators.settings.sampler == "da" else 3.0
+    return tune(estimators.model, estimators.approximation, estimators.approximation_work, given, mode, key, share)
 
 
 def tune_weighting(
@@ -118,7 +112,7 @@ def tune_weighting(
                 return other_work * (1 + m / 64)
             return other_work + estimators.weighting_work(chosen if settings.particles == "auto" else cheap, m)
 
-        share = _WEIGHT_SHARE if sampler == "approximate" else 1.5
+        share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
         pilot = tune(
             model,
             lambda m: estimators.weighting(cheap, m),

@@ -37,7 +37,7 @@ def test_the_code_runs(page, cli, tmp_path, monkeypatch):
                 subprocess.run(line, shell=True, check=True)
     assert ran
     if page == "tutorial":  # what its text says of the results
-        assert names["fit"].estimates["beta_law"]["mean"] == pytest.approx(-0.28, abs=0.03)
+        assert names["fit"].estimates["beta_law"]["mean"] == pytest.approx(-0.27, abs=0.03)
         assert (
             names["fit"].diagnostics["log_marginal_likelihood"] > names["other"].diagnostics["log_marginal_likelihood"]
         )
