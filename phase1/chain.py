@@ -149,6 +149,9 @@ class Chain:
             "faults": self._faults().tolist(),
         }
         count = int(walker.counts[loop.ROWS])
+        if self._plan.filter and self._plan.filter.means == "trajectory":
+            shares = self._arrays["share"][:count, :, None] if "share" in self._arrays else 1
+            self._arrays["mean"][:count] = shares * self._arrays["path"][:count, 0]
         self._stored.commit(self._first_row, {name: array[:count] for name, array in self._arrays.items()}, record)
         done = max(count - 1, 0) // chunk * chunk  # the last row's holding time may still grow
         if done:

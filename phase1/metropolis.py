@@ -79,15 +79,23 @@ def softened(log_likelihood: float, tempering: float, log_inflation: float) -> f
     return max(value, log_inflation) + math.log1p(math.exp(-abs(value - log_inflation)))
 
 
+@inline
+def _unsigned(estimator: Estimator, lane: int, particles: int, key: int) -> float:
+    value = estimate(estimator, lane, particles, key)
+    if value > -math.inf and estimator.trajectory.sign[0] < 0:
+        raise ValueError("the weight is negative, and `pm` and `da` cannot accept on one. Use the default sampler.")
+    return value
+
+
 @helper
 def _first_value(target: Target, lane: int, key: int) -> float:
-    value = estimate(target.first, lane, target.first_particles, subkey(key, 0))
+    value = _unsigned(target.first, lane, target.first_particles, subkey(key, 0))
     return softened(value, target.tempering, target.log_inflation)
 
 
 @helper
 def _second_value(target: Target, lane: int, key: int) -> float:
-    return estimate(target.second, lane, target.second_particles, subkey(key, 1))
+    return _unsigned(target.second, lane, target.second_particles, subkey(key, 1))
 
 
 @helper

@@ -175,3 +175,5 @@ def test_a_noisy_approximation_and_signed_weights(estimator):
     assert_agrees(fit, {"mu": 1 / 3, "x[1]": 2 / 3}, stats.norm.logpdf(1, 0, 3**0.5))
     square = fit.expect(lambda theta, x: x["x"][0] ** 2).loc["f"]
     assert abs(square["mean"] - (2 / 3 + 4 / 9)) < TOLERANCE * square["mcse"]
+    with pytest.raises(ismcmc.RunError, match="cannot accept"):
+        quick(model, 2000, phase1={"sampler": "da"})

@@ -84,8 +84,12 @@ def test_every_row_is_the_same_in_narrow_slabs(monkeypatch):
     assert whole["state[23]"] == pytest.approx(fit.estimates["state[23]"], rel=1e-9)
 
 
-def test_all_the_particles_beat_one_trajectory():
+@pytest.mark.parametrize("sampler", ["approximate", "pm", "da"])
+def test_all_the_particles_beat_one_trajectory(sampler):
     model = ar1_model(np.arange(23) % 4, "poisson", {"mu": "normal(0, 2)", "rho": 0.5, "sigma": 0.5})
-    every, one = (quick(model, means=means).estimates["state[23]"] for means in ("particles", "trajectory"))
+    every, one = (
+        quick(model, phase1={"sampler": sampler}, means=means).estimates["state[23]"]
+        for means in ("particles", "trajectory")
+    )
     assert every["mcse"] < 0.5 * one["mcse"]
     assert every["q50"] == one["q50"]
