@@ -12,15 +12,14 @@ import psutil
 from measure import parser, print_table, rscript
 
 import ismcmc
-from ismcmc.kernels.compile import Kernel
+from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.views import Lanes1, lanes_array
+from ismcmc.describing.defaults import resolve
 from ismcmc.kernels.estimator import evaluate, sample_paths
 from ismcmc.kernels.random import Noise, new_noise, normals, reseed
 from ismcmc.kernels.special import exp
-from ismcmc.kernels.views import Lanes1, lanes_array
-from ismcmc.models.estimators import Estimators
 from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.start import find_start
-from ismcmc.preparation import resolve
 
 PARTICLES, LEVEL = 3400, 13
 
@@ -49,28 +48,28 @@ def many_exponentials(x: Lanes1) -> None:
 
 
 class Case:
-    """A model's estimators, with values of θ from about its posterior."""
+    """A model's inference, with values of θ from about its posterior."""
 
     def __init__(self, model: ismcmc.Model) -> None:
-        posterior = model._posterior
-        self.config, self.rows = resolve(model._config, posterior), len(posterior.data.y)
-        start, newton_start = find_start(posterior, self.config.phase1, 1)
-        self.estimators, self.mode = Estimators(posterior, self.config.phase1, newton_start), np.array(start.mode)
+        problem = resolve(model._problem)
+        self.config, self.rows, posterior = problem.config, len(problem.posterior.data.y), problem.posterior
+        start, self.inference = find_start(problem.inference, 1)
+        self.mode = np.array(start.mode)
         z = start.z + np.random.default_rng(1).normal(size=(64, len(start.z))) @ np.array(start.factor).T
         self.theta = constrained(new_scale(posterior.parameters), z)[0]
 
     def approximation(self) -> float:
-        estimator = self.estimators.approximation()
+        estimator = self.inference.approximation()
         return best(lambda: evaluate(estimator, self.theta)) / len(self.theta) / self.rows
 
     def weighting(self, particles: int, **settings: object) -> float:
-        estimator = self.estimators.weighting(dataclasses.replace(self.config.phase2, **settings), max(particles, 1))
+        estimator = self.inference.weighting(dataclasses.replace(self.config.phase2, **settings), max(particles, 1))
         return best(lambda: evaluate(estimator, self.theta, particles)) / len(self.theta) / self.rows
 
     def one_filter(self, particles: int, traced: bool, **settings: object) -> tuple[float, float]:
         """Nanoseconds for a particle and row, and the megabytes that it takes."""
         before = psutil.Process().memory_info().rss
-        estimator = self.estimators.weighting(dataclasses.replace(self.config.phase2, **settings), particles)
+        estimator = self.inference.weighting(dataclasses.replace(self.config.phase2, **settings), particles)
         if traced:
             nanoseconds = best(lambda: sample_paths(estimator, self.mode, particles, 1, 1))
         else:
@@ -86,7 +85,7 @@ def own_gbm(folder: Path) -> ismcmc.Model:
         reflect=True,
         signal=lambda x: math.log(x),
     )
-    priors = ismcmc.Model.from_config(folder / "config.toml")._config.parameters
+    priors = ismcmc.Model.from_config(folder / "config.toml")._problem.config.parameters
     return ismcmc.Model(folder / "data.csv", y="y", latent=latent, family="gaussian", parameters=priors)
 
 

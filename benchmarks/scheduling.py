@@ -18,7 +18,7 @@ import numpy as np
 from distributed import Client
 
 import ismcmc
-from ismcmc.limits import folder_bytes
+from ismcmc.storage.files import folder_bytes
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 #: Real workers monitor themselves on cores of their own; here that would be taken from the driver.
@@ -73,7 +73,7 @@ def phase2(client: Client, store: Path, states: int, seconds: float, values: int
     ismcmc.run_phase1(model, store, phase1=chain | {"iterations": 1000 + int(states / ACCEPTANCE)}, progress=False)
     settings = {"states_per_task": 1}
     ismcmc.run_phase2(store, model=model, phase2=settings, compute=client, progress=False)
-    record = ismcmc.open_store(store)._store.correction("default").record
+    record = ismcmc.open_store(store)._result.store.correction("default").record
     return Measured(record["tasks"], record["seconds"], folder_bytes(store / "corrections") / 1e6)
 
 

@@ -6,8 +6,8 @@ import re
 import subprocess
 from collections.abc import Sequence
 
+from ismcmc.base.errors import RunError
 from ismcmc.cluster.site import SUBMITTERS
-from ismcmc.errors import RunError
 
 _CANCELLERS = {"slurm": "scancel", "pbs": "qdel"}
 _ANSWER_SECONDS = 120

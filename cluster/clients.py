@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ismcmc.base.cores import usable_cores
+from ismcmc.base.errors import InputError, RunError
 from ismcmc.cluster import jobqueue
-from ismcmc.cluster.cores import usable_cores
 from ismcmc.cluster.pool import DaskPool
 from ismcmc.cluster.site import Site, read_site
 from ismcmc.cluster.worker import build_id
-from ismcmc.errors import InputError, RunError
 
 log = logging.getLogger("ismcmc")
 LOOPBACK = "127.0.0.1"
@@ -35,10 +35,31 @@ _QUIET = {
 
 @dataclass(frozen=True)
 class Compute:
-    """Where to run; give at most one of the first five. With none, an embedded cluster uses every core.
+    """Where to run. Give at most one of the first five; with none, an embedded cluster uses every core.
 
-    `timeout` bounds, in seconds, the wait for a scheduler and for its first worker. `processes` gives the
-    embedded cluster processes for threads, which speeds up a `LatentModel` and needs a `__main__` guard.
+    Parameters
+    ----------
+    workers : int, optional
+        The cores to use on this machine.
+    scheduler : str, optional
+        The address of a running Dask scheduler.
+    scheduler_file : path, optional
+        The file that a running Dask scheduler wrote.
+    cluster : path, optional
+        A cluster file: workers are started through SLURM or PBS.
+    client : distributed.Client, optional
+        An open client.
+    timeout : float, default 30
+        Seconds to wait for a scheduler, and for its first worker.
+    processes : bool, default False
+        Give the embedded cluster processes for threads. That speeds up a `LatentModel`, and needs a ``__main__`` guard.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> fit = ismcmc.run(model, compute=ismcmc.Compute(workers=1), progress=False)
     """
 
     workers: int | None = None
@@ -64,6 +85,10 @@ class Compute:
     @property
     def is_embedded(self) -> bool:
         return not (self.scheduler or self.scheduler_file or self.cluster or self.client)
+
+
+def as_compute(compute: Any) -> Compute:
+    return compute if isinstance(compute, Compute) else Compute(client=compute)
 
 
 def _embedded(compute: Compute, stack: contextlib.ExitStack) -> Any:

@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+from ismcmc.base.errors import RunError
 from ismcmc.cluster.batch import live_jobs
 from ismcmc.cluster.site import Site, log_directives
-from ismcmc.errors import RunError
 
 _JOB_NAME = "ismcmc-worker"
 _QUEUE_SECONDS = 5.0  # between two looks at the queue, at first

@@ -13,8 +13,8 @@ from typing import Any
 
 import cloudpickle
 
+from ismcmc.base.errors import InputError, RunError
 from ismcmc.cluster.worker import build_id, run_task
-from ismcmc.errors import InputError, RunError
 
 RESUME = "What was finished is stored, and the same command goes on from there."
 _RESUBMISSIONS = 3

@@ -10,9 +10,9 @@ from typing import Literal
 
 import psutil
 
-from ismcmc.errors import InputError, suggestion
-from ismcmc.schema import build, field_names, read_toml, refuse_unknown
-from ismcmc.settings import within
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.base.schema import build, field_names, read_toml, refuse_unknown
+from ismcmc.base.settings import within
 
 SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub"}
 _WORD = r"[A-Za-z0-9_][A-Za-z0-9_.,@:/+-]*"

@@ -3,18 +3,18 @@
 import functools
 import hashlib
 import importlib.metadata
-import importlib.util
 import pickle
 import threading
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from ismcmc.errors import RunError
-from ismcmc.version import __version__
+from ismcmc.base.errors import RunError
+from ismcmc.base.sources import package_digest
+from ismcmc.base.version import __version__
 
 _KEPT_JOBS = 2
+_NUMERICS = ("compiler", "kernels", "models", "inference", "phase1", "phase2")
 _jobs: dict[str, Any] = {}
 _loading = threading.Lock()
 
@@ -22,12 +22,8 @@ _loading = threading.Lock()
 @functools.cache
 def build_id() -> str:
     """The version, with a digest of the code and the compiler that decide a worker's numbers."""
-    digest = hashlib.sha256(importlib.metadata.version("numba").encode())
-    for package in ("kernels", "models", "phase1", "phase2"):
-        spec = importlib.util.find_spec(f"ismcmc.{package}")
-        assert spec and spec.origin
-        for path in sorted(Path(spec.origin).parent.glob("*.py")):
-            digest.update(path.read_bytes())
+    parts = [importlib.metadata.version("numba"), *map(package_digest, _NUMERICS)]
+    digest = hashlib.sha256("".join(parts).encode())
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 

@@ -3,17 +3,13 @@
 import ctypes
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from ismcmc.kernels.compile import kernel
+from ismcmc.compiler.compile import kernel
+from ismcmc.compiler.structs import Context, Struct, call_c
+from ismcmc.compiler.views import Floats
 from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, no_trace, nothing_shared, theta_lanes
-from ismcmc.kernels.structs import Context, Struct
-from ismcmc.kernels.views import Floats
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
@@ -60,17 +56,8 @@ def callback_estimator(
     return Estimator(Callback(hook, hook.value), nothing_shared, _estimate, no_trace, trajectory, new_faults(), lanes)
 
 
-@intrinsic
-def _call_c(context: Any, address: Any, lane: Any, particles: Any, key: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
-        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 3)
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
-
-    return types.int64(*[types.int64] * 4), emit
-
-
 @kernel
 def _estimate(callback: Callback, lane: int, particles: int, key: int) -> float:
-    if _call_c(callback.hook, lane, particles, key):
+    if call_c(callback.hook, lane, particles, key):
         raise CallbackFailed
     return callback.value[0]

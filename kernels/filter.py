@@ -1,5 +1,8 @@
 """The particle filter, for any Feynman-Kac model, with eight particles to a `Lanes`.
 
+It is the algorithm "Particle filter" of the paper's last appendix, in Del Moral's notation, but resamples only when
+the ESS is low.
+
 Particle p is lane p % 8 of row p // 8. Where the whole history would pass `HISTORY_BYTES`, the filter
 keeps a checkpoint every √T steps, and smoothing replays one stretch at a time.
 """
@@ -9,15 +12,15 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.kernels.compile import helper, inline, kernel
+from ismcmc.compiler.compile import helper, inline, kernel
+from ismcmc.compiler.lanes import WIDTH, any_lane, lane_max, lane_sum, spread, where
+from ismcmc.compiler.structs import Context, Struct, call, pointer
+from ismcmc.compiler.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
 from ismcmc.kernels.faults import NOT_A_NUMBER
-from ismcmc.kernels.lanes import WIDTH, any_lane, lane_max, lane_sum, spread, where
 from ismcmc.kernels.linear import copy, fill
 from ismcmc.kernels.random import Noise, reseed, subkey
 from ismcmc.kernels.resampling import SCHEMES, pick
 from ismcmc.kernels.special import exp
-from ismcmc.kernels.structs import Context, Struct, call, pointer
-from ismcmc.kernels.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
 
 HISTORY_BYTES = 2**25
 # Positions in `Filter.run`, which describes the latest run.
@@ -78,6 +81,11 @@ class Filter(Struct):
     mean: Floats2
     lag_covariance: Floats2
     final: Floats
+
+
+def particle_bytes(steps: int, dimension: int, recorded: int) -> int:
+    """For each particle, once the filter is large enough to replay."""
+    return 8 * (math.isqrt(steps) + 2) * (dimension + recorded + 3)
 
 
 def new_filter(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) -> Filter:

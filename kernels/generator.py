@@ -7,9 +7,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ismcmc.kernels.compile import inline
+from ismcmc.compiler.compile import inline
+from ismcmc.compiler.views import ViewType, Words
 from ismcmc.kernels.random import next_word, uniform
-from ismcmc.kernels.views import ViewType, Words
 
 _STREAM = ViewType(types.uint64, 1)
 

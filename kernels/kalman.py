@@ -1,5 +1,8 @@
 """The Kalman recursions, in information form, for eight values of θ at once.
 
+This is the backward information filter of two-filter smoothing, followed by a forward pass; its results are those of
+the Kalman smoother in Durbin and Koopman's book, with the observations taken one at a time.
+
 Each observation is replaced by log g̃(s) = slope (s − point) − ½ curvature (s − point)². A missing
 value or a zero return has no curvature, which this form takes in its stride.
 
@@ -13,8 +16,10 @@ sources R_k one at a time. That leaves the smoothing law as a forward recursion:
 
 import math
 
-from ismcmc.kernels.compile import helper, inline
-from ismcmc.kernels.lanes import Lanes, spread, where
+from ismcmc.compiler.compile import helper, inline
+from ismcmc.compiler.lanes import Lanes, spread, where
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Lanes1, Lanes2, lanes_array, scratch
 from ismcmc.kernels.linear import (
     Sparse,
     System,
@@ -30,8 +35,6 @@ from ismcmc.kernels.linear import (
 )
 from ismcmc.kernels.observations import Observations, observed, regression
 from ismcmc.kernels.special import log
-from ismcmc.kernels.structs import Struct
-from ismcmc.kernels.views import Lanes1, Lanes2, lanes_array, scratch
 
 # Where the data shrink a noise variance further than this, too few digits of Ω are left.
 _LEAST_VARIANCE = 1e-13

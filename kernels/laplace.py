@@ -1,20 +1,28 @@
-"""The Laplace approximation L_a(θ), and a refit of its Gaussian for the ψ-APF."""
+"""The Laplace approximation L_a(θ), and a refit of its Gaussian for the ψ-APF.
+
+This is the approximation of Durbin and Koopman (1997) and Shephard and Pitt (1997), as in the paper's "Marginal
+approximation": Newton's method finds the mode of the signals, each step one pass of the Kalman smoother, and
+
+    L_a = (the likelihood of the Gaussian model with observations g̃) × Π g / g̃ at the mode.
+
+Its "local" form iterates at each θ. The "global" one takes a single step from the signal at the posterior mode.
+"""
 
 import math
 from typing import Annotated, Any
 
 import numpy as np
 
-from ismcmc.kernels.compile import helper, kernel
+from ismcmc.compiler.compile import helper, kernel
+from ismcmc.compiler.lanes import Lanes, any_lane, spread, where
+from ismcmc.compiler.structs import Context, Struct, call, pointer
+from ismcmc.compiler.views import Floats2, Ints, Lanes1, Lanes2, lanes_array
 from ismcmc.kernels.estimator import Estimator, new_faults, new_trajectory, no_trace, theta_lanes
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume, signal_variances
-from ismcmc.kernels.lanes import Lanes, any_lane, spread, where
 from ismcmc.kernels.linear import sized
 from ismcmc.kernels.observations import bind, expansion, log_density, normaliser, observed
 from ismcmc.kernels.special import HALF_LOG_2PI, exp, log
-from ismcmc.kernels.structs import Context, Struct, call, pointer
-from ismcmc.kernels.views import Floats2, Ints, Lanes1, Lanes2, lanes_array
 
 _HALVINGS = 40
 _NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.hermite_e.hermegauss(7))

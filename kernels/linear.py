@@ -9,11 +9,11 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.kernels.compile import Kernel, helper, inline, kernel
-from ismcmc.kernels.lanes import WIDTH, Lanes, spread
+from ismcmc.compiler.compile import Kernel, helper, inline, kernel
+from ismcmc.compiler.lanes import WIDTH, Lanes, spread
+from ismcmc.compiler.structs import Context, Struct, call, pointer
+from ismcmc.compiler.views import Floats, Floats3, Ints, Lanes1, Lanes2, flat, lanes_array
 from ismcmc.kernels.observations import read
-from ismcmc.kernels.structs import Context, Struct, call, pointer
-from ismcmc.kernels.views import Floats, Floats3, Ints, Lanes1, Lanes2, flat, lanes_array
 
 
 class Matrices(Struct):

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from ismcmc.kernels.compile import helper, inline
-from ismcmc.kernels.lanes import Lanes, spread
-from ismcmc.kernels.structs import Struct, call, pointer, pointer_at
-from ismcmc.kernels.views import Floats2, Ints, Ints2, Lanes1, Lanes2
+from ismcmc.compiler.compile import helper, inline
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.structs import Struct, call, pointer, pointer_at
+from ismcmc.compiler.views import Floats2, Ints, Ints2, Lanes1, Lanes2
 
 _density_at = pointer_at(pointer(Lanes, float, Lanes, float, Lanes1))
 _expansion_at = pointer_at(pointer(tuple[Lanes, Lanes, Lanes], float, Lanes, float, Lanes1))

@@ -1,6 +1,7 @@
 """Random numbers. A 64-bit key, derived from the seed and a position in the run, fixes each stream.
 
-Single draws come from SplitMix64 and the filters' normals from eight xoshiro256++ generators.
+Single draws come from SplitMix64 (Steele, Lea and Flood). The filters' normals come from eight xoshiro256++ generators
+(Blackman and Vigna), by the Box-Muller transform.
 """
 
 import math
@@ -8,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.kernels.compile import helper, inline
-from ismcmc.kernels.lanes import WIDTH, Lanes, from_bits, interleave, to_bits
+from ismcmc.compiler.compile import helper, inline
+from ismcmc.compiler.lanes import WIDTH, Lanes, from_bits, interleave, to_bits
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Ints, Lanes1, WordLanes, Words, flat, lanes_array
 from ismcmc.kernels.special import ONE_BITS, log_normal_number, polynomial
-from ismcmc.kernels.structs import Struct
-from ismcmc.kernels.views import Ints, Lanes1, WordLanes, Words, flat, lanes_array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)

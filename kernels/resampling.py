@@ -1,10 +1,14 @@
-"""Resampling. Each scheme gives particle j, on average, m · weights[j] / total children."""
+"""Resampling: the four schemes that Douc, Cappé and Moulines compare.
+
+Each is `scheme(weights, total, stream, scratch, ancestors)`, and gives particle j, on average, m · weights[j] / total
+children. `systematic` is the cheapest and usually the least noisy; `multinomial` is the one that most theory assumes.
+"""
 
 import math
 
-from ismcmc.kernels.compile import entry, helper, inline
+from ismcmc.compiler.compile import entry, helper, inline
+from ismcmc.compiler.views import Floats, Ints, Words, window
 from ismcmc.kernels.random import uniform
-from ismcmc.kernels.views import Floats, Ints, Words, window
 
 
 @helper

@@ -12,7 +12,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ismcmc.kernels.compile import entry, helper, kernel
+from ismcmc.compiler.compile import entry, helper, kernel
+from ismcmc.compiler.lanes import WIDTH, Lanes, lane_sum, spread, where
+from ismcmc.compiler.structs import Struct, call, pointer
+from ismcmc.compiler.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
 from ismcmc.kernels.estimator import (
     Estimator,
     Trajectory,
@@ -22,15 +25,12 @@ from ismcmc.kernels.estimator import (
     theta_lanes,
 )
 from ismcmc.kernels.filter import FeynmanKac, Filter, FilterOptions, particles_of
-from ismcmc.kernels.lanes import WIDTH, Lanes, lane_sum, spread, where
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.observations import Observations, bind, normaliser
 from ismcmc.kernels.random import Noise, new_noise, reseed, subkey
 from ismcmc.kernels.resampling import pick
 from ismcmc.kernels.smoothers import Sweep, new_sweep
 from ismcmc.kernels.special import exp, log
-from ismcmc.kernels.structs import Struct, call, pointer
-from ismcmc.kernels.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
 
 
 class Clock(Struct):

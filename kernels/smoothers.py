@@ -1,5 +1,9 @@
 """Particle smoothers: the three proper weightings of the paper's last appendix.
 
+    filter               the particles' own ancestry (Kitagawa)
+    backward_sampling    paths drawn backwards (Godsill, Doucet and West)
+    forward_backward     every particle's smoothing weight, at m² work (Doucet, Godsill and Andrieu)
+
 Each carries the smoothing weights (`mass`) and the sampled paths (`picks`) back one step at a time.
 """
 
@@ -8,7 +12,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ismcmc.kernels.compile import Kernel, helper, inline
+from ismcmc.compiler.compile import Kernel, helper, inline
+from ismcmc.compiler.lanes import WIDTH, spread
+from ismcmc.compiler.structs import Struct, call, pointer
+from ismcmc.compiler.views import Lanes1, flat, window
 from ismcmc.kernels.filter import (
     HELD,
     PARTICLES,
@@ -26,11 +33,8 @@ from ismcmc.kernels.filter import (
     run_stretch,
     weighted_sum,
 )
-from ismcmc.kernels.lanes import WIDTH, spread
 from ismcmc.kernels.linear import copy, fill
 from ismcmc.kernels.resampling import pick
-from ismcmc.kernels.structs import Struct, call, pointer
-from ismcmc.kernels.views import Lanes1, flat, window
 
 
 @inline

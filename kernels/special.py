@@ -1,6 +1,7 @@
 """exp, log and their relatives on `Lanes`, where libm would take one number at a time.
 
-`math.exp`, `np.log` and the like compile to these, so a model's functions are plain Python.
+`math.exp`, `np.log` and the like compile to these, so a model's functions are plain Python. Each reduces its
+argument by a power of 2 and sums a series: Taylor's for exp, that of atanh for log, and Stirling's for log Γ.
 """
 
 import math
@@ -12,9 +13,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from ismcmc.kernels.compile import inline
-from ismcmc.kernels.lanes import MASK, REALS, WIDTH, Lanes, from_bits, spread, to_bits, where
-from ismcmc.kernels.views import stack_lanes
+from ismcmc.compiler.compile import inline
+from ismcmc.compiler.lanes import MASK, REALS, WIDTH, Lanes, from_bits, spread, to_bits, where
+from ismcmc.compiler.views import stack_lanes
 
 _LN2_HIGH = float.fromhex("0x1.62e42p-1")  # short, so that its multiples are exact
 _LN2_LOW = 4.7493250390316726e-07

@@ -2,8 +2,9 @@
 
     M_t = the smoothing law of the Gaussian model with observations g̃,    G_t = g_t / g̃_t
 
-That is the ψ-APF. Without resampling it is the simulation smoother (SPDK), and with g̃ = 1 the
-bootstrap filter. A particle is the state less the Gaussian model's smoothed mean.
+That is the ψ-APF of Guarniero, Johansen and Lee, twisted as in the paper's "Proper weighting schemes". Without
+resampling it is the simulation smoother of Shephard, Pitt, Durbin and Koopman (SPDK), and with g̃ = 1 the bootstrap
+filter of Gordon, Salmond and Smith. A particle is the state less the Gaussian model's smoothed mean.
 """
 
 import math
@@ -11,19 +12,19 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.kernels.compile import kernel
+from ismcmc.compiler.compile import kernel
+from ismcmc.compiler.lanes import spread
+from ismcmc.compiler.structs import Struct, call, pointer
+from ismcmc.compiler.views import Floats, Ints, Lanes1, Lanes2, lanes_array, scratch, window
 from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, new_trajectory
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.filter import FeynmanKac, FilterOptions
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume
-from ismcmc.kernels.lanes import spread
 from ismcmc.kernels.laplace import Laplace, refit
 from ismcmc.kernels.linear import add_row, copy, dot, first_source, row_dot, sized, step_into, transform, values_at
 from ismcmc.kernels.observations import Observations, bind, log_density, normaliser, observed
 from ismcmc.kernels.random import Noise, new_noise, normals
 from ismcmc.kernels.smoothers import Sweep, new_sweep
-from ismcmc.kernels.structs import Struct, call, pointer
-from ismcmc.kernels.views import Floats, Ints, Lanes1, Lanes2, lanes_array, scratch, window
 
 
 class Twist(NamedTuple):

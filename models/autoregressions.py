@@ -5,15 +5,15 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.compile import entry, helper
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import ModelSettings
+from ismcmc.compiler.compile import entry, helper
+from ismcmc.compiler.views import Floats
 from ismcmc.kernels.linear import Matrices
-from ismcmc.kernels.views import Floats
 from ismcmc.models.data import Data
 from ismcmc.models.linear import Layout, LinearLatent, blank_matrices
 from ismcmc.models.parameters import CORRELATION, REAL, SD, Domain
 from ismcmc.models.trends import initial_sds
-from ismcmc.settings import ModelSettings
 
 
 @entry
@@ -28,8 +28,6 @@ def _fill_ar1(parameters: Floats, matrices: Matrices) -> None:
 
 class Ar1(LinearLatent):
     """x' = mu + rho (x − mu) + N(0, sigma²), stationary from the start."""
-
-    options = ()
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
         self.states, self.domains = ["state"], {"mu": REAL, "rho": CORRELATION, "sigma": SD}

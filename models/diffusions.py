@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.compile import inline
-from ismcmc.kernels.lanes import Lanes
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import ModelSettings
+from ismcmc.compiler.compile import inline
+from ismcmc.compiler.lanes import Lanes
+from ismcmc.compiler.views import Lanes1, Lanes2, stack_lanes, window
 from ismcmc.kernels.random import normals
 from ismcmc.kernels.simulated import Clock
 from ismcmc.kernels.special import log
-from ismcmc.kernels.views import Lanes1, Lanes2, stack_lanes, window
 from ismcmc.models.functions import argument_names, place_of, plain, shape_of
 from ismcmc.models.parameters import POSITIVE, REAL, SD, Domain
 from ismcmc.models.simulated import Compiler, SimulatedLatent
-from ismcmc.settings import ModelSettings
 
 # σσ′ is a difference along σ itself, which needs no division and no step size for x's scale.
 _NUDGE = 1e-6
@@ -92,11 +92,38 @@ def _constant(value: Any) -> Callable:
 
 
 class Diffusion(SimulatedLatent):
-    """A diffusion from `drift(x, …)` and `diffusion(x, …)`.
+    """Your own diffusion, dx = drift dt + diffusion dB.
 
-    With several states, x is a tuple, and `diffusion` returns one sd for each, or the rows of a matrix
-    with a column for each Brownian motion. `initial`, numbers or a function, is the state one time
-    unit before the first row. `reflect` mirrors the states at 0 after each step.
+    Each function names what it needs among ``x`` (a tuple with several states), ``t`` and ``inputs``; any other
+    argument is a parameter.
+
+    Parameters
+    ----------
+    drift : callable
+        A number for each state.
+    diffusion : callable
+        An sd for each state, or the rows of a matrix with a column for each Brownian motion.
+    initial : float, list of floats or callable
+        The state one time unit before the first row. A function may take ``rng``.
+    states : list of str, default ("state",)
+        The names of the components.
+    reflect : bool, default False
+        Mirror the states at 0 after each step.
+    signal : callable, optional
+        ``signal(x, …)``: one signal, or one for each series, for the model's family. A single state is its own.
+    log_density : callable, optional
+        ``log_density(y, x, …)``, in place of a signal and a family.
+    simulate : callable, optional
+        ``simulate(x, rng, …)``: a draw of y from that density, for forecasts.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> well = ismcmc.Diffusion(lambda x: x - x**3, lambda sigma: sigma, initial=1.0)
+    >>> priors = {"sigma": "uniform(0.1, 1)", "sd_obs": 0.5}
+    >>> model = ismcmc.Model([0.9, 1.2, -0.7], latent=well, family="gaussian", parameters=priors)
+    >>> list(ismcmc.run(model, progress=False).estimates)
+    ['sigma', 'state[1]', 'state[3]']
     """
 
     def __init__(

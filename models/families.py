@@ -1,10 +1,11 @@
 """The built-in observation families. The compiled functions see the signal and parameters as `Lanes`."""
 
 import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ismcmc.kernels.lanes import Lanes, spread
+from ismcmc.compiler.lanes import Lanes, spread
 from ismcmc.kernels.special import (
     HALF_LOG_2PI,
     exp,
@@ -14,11 +15,61 @@ from ismcmc.kernels.special import (
     softplus,
     stirling_remainder,
 )
-from ismcmc.models.family import BuiltInFamily
+from ismcmc.models.family import Family, family_arguments
+from ismcmc.models.functions import call_by_name
 from ismcmc.models.parameters import POSITIVE, Domain
 
 _NOISE_SD = Domain(0, math.inf, "halfnormal(1)")
 _COUNT = "a whole number, 0 or more, and 0 where the exposure is 0"
+
+
+class BuiltInFamily(Family):
+    """A family whose terms without the signal stand apart, and whose NumPy parts take arrays."""
+
+    def __init__(
+        self,
+        log_density: Callable,
+        derivatives: Callable,
+        normaliser: Callable,
+        simulate: Callable,
+        guess: Callable,
+        mean: Callable,
+        valid: Callable | None = None,
+        requirement: str = "",
+        domains: Mapping[str, Domain] | None = None,
+    ) -> None:
+        super().__init__(log_density, derivatives, simulate)
+        self._normaliser, self._guess, self._mean = normaliser, guess, mean
+        self._valid, self._requirement, self._domains = valid, requirement, dict(domains or {})
+
+    def __reduce__(self) -> tuple:
+        return _built_in, (self._log_density.__name__.removeprefix("_"),)
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        return self._domains
+
+    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
+        return (~self._valid(y, size), self._requirement) if self._valid else super().fault(y, size)
+
+    def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
+        pass
+
+    def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+        return self._guess(y, size)
+
+    def mean(self, signal: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return self._mean(signal, size)
+
+    def draw(
+        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, float], rng: np.random.Generator
+    ) -> np.ndarray:
+        assert self._simulate is not None
+        return call_by_name(self._simulate, family_arguments(None, signal, size, parameters) | {"rng": rng})
+
+
+def _built_in(name: str) -> Family:
+    return FAMILIES[name]
 
 
 def _is_count(y: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.kernels.compile import Kernel, inline
-from ismcmc.kernels.lanes import Lanes, spread
-from ismcmc.kernels.views import Floats2, Lanes1, stack_lanes
+from ismcmc.compiler.compile import Kernel, inline
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.views import Floats2, Lanes1, stack_lanes
 from ismcmc.models.functions import (
     call_by_name,
     is_built_in,
@@ -33,11 +33,27 @@ class FamilyKernels(NamedTuple):
 
 
 class Family:
-    """An observation family.
+    """Your own density of an observation given its signal.
 
-    `log_density(y, signal, …)` is all that is needed. `derivatives` may give its first two in the
-    signal, and `simulate(signal, rng, …)` allows forecasts of y. Each may also take `exposure` (or
-    `trials`); any other argument is a parameter.
+    Each function names what it needs. It may also take ``exposure`` or ``trials``; any other argument is a parameter.
+
+    Parameters
+    ----------
+    log_density : callable
+        ``log_density(y, signal, …)``.
+    derivatives : callable, optional
+        Its first and second derivative in the signal. Without it they are numerical.
+    simulate : callable, optional
+        ``simulate(signal, rng, …)``: a draw of y, for forecasts.
+
+    Examples
+    --------
+    >>> import math, ismcmc
+    >>> exponential = ismcmc.Family(lambda y, signal: -signal - y * math.exp(-signal))
+    >>> priors = {"mu": "normal(0, 2)", "rho": 0.5, "sigma": 0.3}
+    >>> model = ismcmc.Model([0.3, 1.1, 2.4], latent="ar1", family=exponential, parameters=priors)
+    >>> list(ismcmc.run(model, progress=False).estimates)
+    ['mu', 'state[1]', 'state[3]']
     """
 
     _normaliser: Callable | None = None
@@ -76,7 +92,7 @@ class Family:
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
         """Try the user's functions on one observation, and compile them."""
         signal = float(self.first_guess(np.array([y]), np.array([size]), parameters)[0])
-        available = _available(y, signal, size, parameters)
+        available = family_arguments(y, signal, size, parameters)
         shape_of(self._log_density, available, lambda shape: shape == (), "a number")
         if self._derivatives:
             shape_of(self._derivatives, available, lambda shape: shape == (2,), "the first and second derivative")
@@ -88,7 +104,7 @@ class Family:
 
         def score(value: float, exposure: float, signal: float) -> float:
             try:
-                density = float(call_by_name(self._log_density, _available(value, signal, exposure, parameters)))
+                density = float(call_by_name(self._log_density, family_arguments(value, signal, exposure, parameters)))
             except Exception:  # `check` reports a function that fails at every signal
                 return -math.inf
             return density - 0.1 * math.log1p(signal * signal) if density < math.inf else -math.inf
@@ -111,7 +127,7 @@ class Family:
         simulate = self._simulate
         pairs = zip(signal.tolist(), size.tolist(), strict=True)
         return np.array(
-            [call_by_name(simulate, _available(math.nan, s, u, parameters) | {"rng": rng}) for s, u in pairs]
+            [call_by_name(simulate, family_arguments(math.nan, s, u, parameters) | {"rng": rng}) for s, u in pairs]
         )
 
     @functools.cached_property
@@ -130,7 +146,7 @@ class Family:
         )
 
 
-def _available(y: Any, signal: Any, size: Any, parameters: Mapping[str, float]) -> dict[str, Any]:
+def family_arguments(y: Any, signal: Any, size: Any, parameters: Mapping[str, float]) -> dict[str, Any]:
     return {**parameters, "y": y, "signal": signal, "exposure": size, "trials": size}
 
 
@@ -185,54 +201,3 @@ def _summed(term_function: Callable) -> Callable:
         return total
 
     return normaliser
-
-
-def _built_in(name: str) -> Family:
-    from ismcmc.models.families import FAMILIES
-
-    return FAMILIES[name]
-
-
-class BuiltInFamily(Family):
-    """A family whose terms without the signal stand apart, and whose NumPy parts take arrays."""
-
-    def __init__(
-        self,
-        log_density: Callable,
-        derivatives: Callable,
-        normaliser: Callable,
-        simulate: Callable,
-        guess: Callable,
-        mean: Callable,
-        valid: Callable | None = None,
-        requirement: str = "",
-        domains: Mapping[str, Domain] | None = None,
-    ) -> None:
-        super().__init__(log_density, derivatives, simulate)
-        self._normaliser, self._guess, self._mean = normaliser, guess, mean
-        self._valid, self._requirement, self._domains = valid, requirement, dict(domains or {})
-
-    def __reduce__(self) -> tuple:
-        return _built_in, (self._log_density.__name__.removeprefix("_"),)
-
-    @property
-    def domains(self) -> dict[str, Domain]:
-        return self._domains
-
-    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
-        return (~self._valid(y, size), self._requirement) if self._valid else super().fault(y, size)
-
-    def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
-        pass
-
-    def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-        return self._guess(y, size)
-
-    def mean(self, signal: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return self._mean(signal, size)
-
-    def draw(
-        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, float], rng: np.random.Generator
-    ) -> np.ndarray:
-        assert self._simulate is not None
-        return call_by_name(self._simulate, _available(None, signal, size, parameters) | {"rng": rng})

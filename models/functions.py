@@ -15,17 +15,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.core import cgutils
 from numba.core.errors import NumbaError, NumbaWarning, UnsupportedBytecodeError
-from numba.extending import intrinsic, overload
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.compile import Kernel, inline
+from ismcmc.base.errors import InputError
+from ismcmc.compiler.compile import Kernel, inline
+from ismcmc.compiler.results import leaves, numbers
+from ismcmc.compiler.structs import native_type
+from ismcmc.compiler.views import Lanes1
 from ismcmc.kernels.generator import generator_on
-from ismcmc.kernels.lanes import REALS
-from ismcmc.kernels.structs import native_type
-from ismcmc.kernels.views import Lanes1
 
 _serial = itertools.count()
 
@@ -123,39 +120,6 @@ def jitted(function: Any, seen: dict | None = None) -> Any:
     return seen[function]
 
 
-@intrinsic
-def _leaves(context: Any, value: Any, like: Any) -> Any:
-    """The numbers in nested tuples as one tuple, each cast to the type of `like`."""
-
-    def count(kind: Any) -> float:
-        if isinstance(kind, types.BaseTuple):
-            return sum(map(count, kind))
-        return 1 if kind == REALS or isinstance(kind, types.Number | types.Boolean) else np.nan
-
-    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
-        def walk(item: Any, kind: Any) -> list:
-            if not isinstance(kind, types.BaseTuple):
-                return [context.cast(builder, item, kind, like)]
-            return [
-                leaf for pair in zip(cgutils.unpack_tuple(builder, item), kind, strict=True) for leaf in walk(*pair)
-            ]
-
-        return context.make_tuple(builder, signature.return_type, walk(args[0], value))
-
-    return None if np.isnan(count(value)) else (types.UniTuple(like, int(count(value)))(value, like), emit)
-
-
-def _numbers(value: Any) -> Any:
-    raise NotImplementedError("only for compiled code")
-
-
-@overload(_numbers, strict=False, jit_options={"forceinline": True})
-def _compile_numbers(value: Any) -> Any:
-    if isinstance(value, types.Array):
-        return lambda value: value.ravel()
-    return (lambda value: value) if isinstance(value, types.List) else (lambda value: _leaves(value, np.float64(0)))
-
-
 _ON_LANES = """
 def glue({arguments}, out):
     values = _leaves(function({passed}), out[0])
@@ -214,7 +178,7 @@ def on_lanes(
     """
     names = argument_names(function)
     passed = ", ".join(reserved[name] if name in reserved else f"p[{parameters.index(name)}@]" for name in names)
-    scope = {"_leaves": _leaves, "_numbers": _numbers, "generator_on": generator_on, **(constants or {})}
+    scope = {"_leaves": leaves, "_numbers": numbers, "generator_on": generator_on, **(constants or {})}
     signature = (*map(native_type, arguments.values()), native_type(Lanes1), native_type(Lanes1))
 
     def make(template: str, lane: str) -> Any:

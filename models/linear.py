@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.compile import Kernel
+from ismcmc.base.errors import InputError
+from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.views import Floats, flat
 from ismcmc.kernels.linear import Matrices, Structure
-from ismcmc.kernels.views import Floats, flat
 from ismcmc.models.data import Data
 from ismcmc.models.functions import (
     argument_names,
@@ -20,7 +20,8 @@ from ismcmc.models.functions import (
     plain,
     try_out,
 )
-from ismcmc.models.parameters import REAL, Domain
+from ismcmc.models.latent import Latent, state_names
+from ismcmc.models.parameters import REAL, Parameters
 
 
 class Layout(NamedTuple):
@@ -31,17 +32,16 @@ class Layout(NamedTuple):
     constants: np.ndarray = np.zeros(0)
 
 
-class LinearLatent:
-    states: list[str]  # the leading components, which are stored
-    domains: dict[str, Domain]
-    continuous = False
+class LinearLatent(Latent):
     sparse = True
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         raise NotImplementedError
 
-    def structure(self, data: Data, trials: Sequence[Mapping[str, float]]) -> Structure:
+    def compile(self, data: Data, parameters: Parameters) -> Structure:
         """The layout, with the entries that are not 0 at some trial value of θ."""
+        values = np.concatenate([parameters.trial_values(4), parameters.draw(np.random.default_rng(0), 4)])
+        trials = [parameters.named(row) for row in values]
         fill, matrices, constants = self.layout(data, trials[0])
         patterns = {name: np.full(matrix.shape[1:], not self.sparse) for name, matrix in matrices.items()}
         record = Matrices(**matrices)
@@ -84,9 +84,35 @@ def System(
     intercept: Any = 0.0,
     offset: Any = 0.0,
 ) -> SystemParts:
-    """x_1 = initial_mean + initial_noise ε;  x_{t+1} = intercept + transition x_t + noise ε.
+    """The matrices of a `LinearGaussian`, with d states, r noise sources, S series and T rows.
 
-    The signals are offset + loading x_t. docs/own-models.md lists the shapes.
+    x_1 = initial_mean + initial_noise ε;  x_{t+1} = intercept + transition x_t + noise ε;
+    the signals are offset + loading x_t. With one state, a number will do for each.
+
+    Parameters
+    ----------
+    transition : array
+        (d,) as a diagonal, (d, d) or (T, d, d).
+    noise : array
+        (d,) as sds, (d, r) or (T, d, r).
+    loading : array
+        (d,) for every series, (S, d) or (T, S, d).
+    initial_noise : array
+        (d,) as sds, or (d, r).
+    initial_mean : float or array, default 0
+        (d,).
+    intercept : float or array, default 0
+        (d,) or (T, d).
+    offset : float or array, default 0
+        (S,) or (T, S).
+
+    Examples
+    --------
+    >>> import numpy as np, ismcmc
+    >>> def trend(sd_level, sd_slope):
+    ...     transition, sds = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([sd_level, sd_slope])
+    ...     return ismcmc.System(transition, sds, loading=np.array([1.0, 0.0]), initial_noise=np.full(2, 10.0))
+    >>> latent = ismcmc.LinearGaussian(trend, states=["level", "slope"])
     """
     return SystemParts(transition, noise, loading, initial_noise, initial_mean, intercept, offset)
 
@@ -106,10 +132,25 @@ _COPY = """
 
 
 class LinearGaussian(LinearLatent):
-    """Dynamics from a function of the parameters that returns a `System`.
+    """Your own linear-Gaussian dynamics.
 
-    It may also take `times` and `inputs`, to build matrices that vary in time. Entries that are 0
-    at several trial values of θ are skipped, unless `sparse` is false.
+    Parameters
+    ----------
+    system : callable
+        A function of the parameters that returns a `System`. It may also take ``times`` and ``inputs``, to build
+        matrices that vary in time.
+    states : list of str
+        The names of all the components.
+    sparse : bool, default True
+        Skip the entries that are 0 at several trial values of the parameters.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> walk = ismcmc.LinearGaussian(lambda sd: ismcmc.System(1.0, sd, 1.0, 3.0), states=["level"])
+    >>> model = ismcmc.Model([2, 0, 3], latent=walk, family="poisson", parameters={"sd": "halfnormal(0.5)"})
+    >>> list(ismcmc.run(model, progress=False).estimates)
+    ['sd', 'level[1]', 'level[3]']
     """
 
     def __init__(self, system: Callable, states: Sequence[str], *, sparse: bool = True) -> None:
@@ -169,10 +210,3 @@ class LinearGaussian(LinearLatent):
         fill = Kernel(glue, cache=False, from_python=True)
         compile_checked(self._system, fill.compile)
         return Layout(fill, matrices)
-
-
-def state_names(states: Sequence[str] | str) -> list[str]:
-    names = [states] if isinstance(states, str) else list(states)
-    if not names or len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
-        raise InputError(f"states must be a list of different names, and is {states!r}.")
-    return names

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.models.priors import Prior, parse_prior
 
 
@@ -63,6 +63,15 @@ class Parameters:
         """θ from its free part, along the last axis."""
         fixed = np.broadcast_to(list(self.fixed.values()), (*free.shape[:-1], len(self.fixed)))
         return np.concatenate([free, fixed], axis=-1)
+
+    @property
+    def blank(self) -> np.ndarray:
+        """θ with its fixed values, and room for the free ones."""
+        return self.complete(np.zeros(len(self.free)))
+
+    @property
+    def trial(self) -> dict[str, float]:
+        return self.named(self.trial_values()[0])
 
     def named(self, free: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, self.complete(free).tolist(), strict=True))

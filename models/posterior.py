@@ -1,36 +1,20 @@
 """A latent, its families, the data and the priors, checked against one another."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ismcmc.errors import InputError, suggestion
-from ismcmc.kernels.linear import Structure
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.compiler.views import lanes_array
 from ismcmc.kernels.observations import Observations
-from ismcmc.kernels.views import lanes_array
-from ismcmc.models.autoregressions import Ar1, Arima
 from ismcmc.models.data import Data
-from ismcmc.models.diffusions import Gbm, OrnsteinUhlenbeck
 from ismcmc.models.family import Family
-from ismcmc.models.general import LatentModel
-from ismcmc.models.linear import LinearLatent
+from ismcmc.models.latent import Latent
 from ismcmc.models.parameters import REAL, Domain, Parameters
-from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
-from ismcmc.models.trends import Spline, Structural
-from ismcmc.settings import ModelSettings
 
-Latent = LinearLatent | SimulatedLatent | LatentModel
-LATENTS: dict[str, Callable[[ModelSettings, Collection[str]], Latent]] = {
-    "structural": Structural,
-    "ar1": Ar1,
-    "arima": Arima,
-    "spline": Spline,
-    "gbm": Gbm,
-    "ou": OrnsteinUhlenbeck,
-}
-_COMPILED = ("structure", "dynamics", "latent_size")
+_COMPILED = ("compiled", "latent_size")
 
 
 class Posterior:
@@ -38,8 +22,7 @@ class Posterior:
 
     def __init__(self, latent: Latent, families: list[Family], data: Data, given: Mapping[str, str | float]) -> None:
         self.latent, self.families, self.data = latent, families, data
-        preset = getattr(latent, "preset", {})
-        for name in preset.keys() & given.keys():
+        for name in latent.preset.keys() & given.keys():
             raise InputError(f"parameters.{name} belongs in the model's table: write model.{name}.")
         domains = dict(latent.domains)
 
@@ -55,9 +38,9 @@ class Posterior:
         ]
         self.betas = [[resolve(f"beta_{name}", s, REAL) for name in data.covariate_names] for s in data.series]
         for name in given.keys() - domains.keys():
-            known = [*domains, *getattr(latent, "optional", ())]
+            known = [*domains, *latent.optional]
             raise InputError(f"parameters.{name} is no parameter of this model. {suggestion(name, known)}")
-        self.parameters = Parameters({**given, **preset}, domains)
+        self.parameters = Parameters({**given, **latent.preset}, domains)
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name not in _COMPILED}
@@ -70,53 +53,32 @@ class Posterior:
         return other
 
     @property
-    def is_linear(self) -> bool:
-        return isinstance(self.latent, LinearLatent)
-
-    @property
-    def trial(self) -> dict[str, float]:
-        return self.parameters.named(self.parameters.trial_values()[0])
+    def latent_index(self) -> np.ndarray:
+        """Where the latent's parameters stand in θ."""
+        return self.parameters.index(self.latent.domains)
 
     def of_family(self, series: int, theta: Mapping[str, Any]) -> dict[str, Any]:
         return {name: theta[known_as] for name, known_as in self.family_parameters[series].items()}
 
     @functools.cached_property
-    def structure(self) -> Structure:
-        assert isinstance(self.latent, LinearLatent)
-        spread = self.parameters.draw(np.random.default_rng(0), 4)
-        values = np.concatenate([self.parameters.trial_values(4), spread])
-        return self.latent.structure(self.data, [self.parameters.named(row) for row in values])
-
-    @functools.cached_property
-    def dynamics(self) -> DynamicsKernels:
-        assert isinstance(self.latent, SimulatedLatent)
-        return self.latent.kernels(self.data, self.trial)
+    def compiled(self) -> Any:
+        """What `latent.compile` gives for these data."""
+        return self.latent.compile(self.data, self.parameters)
 
     @functools.cached_property
     def latent_size(self) -> int:
         """The rows of a trajectory."""
-        latent = self.latent
-        return latent.check(self.data, self.trial) if isinstance(latent, LatentModel) else len(self.data.y)
-
-    @property
-    def dimension(self) -> int:
-        return self.structure.matrices["transition"].shape[1] if self.is_linear else len(self.latent.states)
+        return self.latent.rows(self.data, self.parameters)
 
     def check(self) -> None:
         """Try and compile the user's functions, so that their errors come before any work."""
-        _ = (
-            self.structure
-            if self.is_linear
-            else self.latent_size
-            if isinstance(self.latent, LatentModel)
-            else self.dynamics
-        )
+        _, trial = (self.compiled, self.latent_size), self.parameters.trial
         for series, (family, y) in enumerate(zip(self.families, self.data.informative.T, strict=False)):
             for row in np.flatnonzero(np.isfinite(y))[:1]:
-                family.check(float(y[row]), float(self.data.size[row, series]), self.of_family(series, self.trial))
+                family.check(float(y[row]), float(self.data.size[row, series]), self.of_family(series, trial))
 
     def first_guess(self) -> np.ndarray:
-        y, trial = self.data.informative, self.trial
+        y, trial = self.data.informative, self.parameters.trial
         guess = np.zeros(y.shape)
         for series, family in enumerate(self.families):
             if (seen := np.isfinite(y[:, series])).any():

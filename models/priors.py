@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.errors import InputError, suggestion
-from ismcmc.kernels.compile import Kernel, entry
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.compiler.compile import Kernel, entry
+from ismcmc.compiler.views import Floats
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.kernels.views import Floats
 
 
 @entry

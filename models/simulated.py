@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.compile import Kernel
-from ismcmc.kernels.lanes import Lanes, spread
+from ismcmc.base.errors import InputError
+from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.views import Lanes1, Lanes2, stack_lanes
 from ismcmc.kernels.observations import log_density as family_density
 from ismcmc.kernels.observations import observed, regression
 from ismcmc.kernels.simulated import Clock
-from ismcmc.kernels.views import Lanes1, Lanes2, stack_lanes
 from ismcmc.models.data import Data
 from ismcmc.models.functions import (
     is_built_in,
@@ -23,8 +23,8 @@ from ismcmc.models.functions import (
     shape_of,
     try_out,
 )
-from ismcmc.models.linear import state_names
-from ismcmc.models.parameters import REAL
+from ismcmc.models.latent import Latent, state_names
+from ismcmc.models.parameters import REAL, Parameters
 
 RESERVED = ("x", "t", "dt", "level", "inputs", "rng", "y")
 _ARGUMENTS = {"clock": Clock, "row": int, "time": float, "x": Lanes1}
@@ -36,6 +36,8 @@ class DynamicsKernels(NamedTuple):
     potential: Kernel
     signals: Kernel | None
     sources: int  # the normals that a step draws
+    uses_level: bool
+    built_in: bool
 
 
 def _first_state(x: Lanes) -> Lanes:
@@ -85,7 +87,7 @@ class Compiler:
         return glue
 
 
-class SimulatedLatent:
+class SimulatedLatent(Latent):
     continuous = True
     name = "own"
     uses_level = True
@@ -100,7 +102,7 @@ class SimulatedLatent:
     ) -> None:
         self.states = state_names(states)
         self._signal, self.log_density = plain(signal, "signal"), plain(log_density, "log_density")
-        self.simulate = plain(simulate, "simulate")
+        self.simulate, self.needs_family = plain(simulate, "simulate"), not log_density
         if (signal and log_density) or not (signal or log_density or len(self.states) == 1):
             raise InputError("Give either signal, a function of the state for model.family, or log_density.")
         self.functions = [f for f in (*functions, self._signal, self.log_density, self.simulate) if f]
@@ -110,8 +112,8 @@ class SimulatedLatent:
         """The move, a cheaper one if there is one, and the number of noise sources."""
         raise NotImplementedError
 
-    def kernels(self, data: Data, trial: Mapping[str, float]) -> DynamicsKernels:
-        compiler = Compiler(self, data, trial)
+    def compile(self, data: Data, parameters: Parameters) -> DynamicsKernels:
+        compiler = Compiler(self, data, parameters.trial)
         move, cheap_move, sources = self.moves(compiler)
 
         def kernel(function: Callable, role: str) -> Kernel:
@@ -129,9 +131,8 @@ class SimulatedLatent:
             potential, signals = _through_signals(compiler.returning(signal, count, "series"), count)
         exact = kernel(move, "move")
         cheap = kernel(cheap_move, "cheap_move") if cheap_move else exact
-        return DynamicsKernels(
-            exact, cheap, kernel(potential, "potential"), signals and kernel(signals, "signals"), sources
-        )
+        densities = kernel(potential, "potential"), signals and kernel(signals, "signals")
+        return DynamicsKernels(exact, cheap, *densities, sources, self.uses_level, compiler.built_in)
 
 
 def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
@@ -175,11 +176,36 @@ def _stepping(initial: Any, step: Any) -> Callable:
 
 
 class Simulator(SimulatedLatent):
-    """Any Markov dynamics that can be simulated.
+    """Any Markov dynamics that you can simulate.
 
-    `initial(rng, …)` gives the state one time unit before the first row, and `step(x, rng, …)` takes it
-    to the next row. For Phase 1, give a `cheap_step`, or let `step` take `level`. The data depend on
-    the state through `signal(x, …)` and the config's family, or through `log_density(y, x, …)`.
+    Each function names what it needs among ``x``, ``rng``, ``t``, ``dt``, ``inputs`` and ``level``; any other
+    argument is a parameter.
+
+    Parameters
+    ----------
+    initial : callable
+        The state one time unit before the first row.
+    step : callable
+        Takes ``x`` to the next row. Phase 1 passes it ``phase1.level``, and Phase 2 ``phase2.level``.
+    states : list of str, default ("state",)
+        The names of the components.
+    cheap_step : callable, optional
+        Stands in for ``step`` in Phase 1.
+    signal : callable, optional
+        ``signal(x, …)``: one signal, or one for each series, for the model's family. A single state is its own.
+    log_density : callable, optional
+        ``log_density(y, x, …)``, in place of a signal and a family.
+    simulate : callable, optional
+        ``simulate(x, rng, …)``: a draw of y from that density, for forecasts.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> herd = ismcmc.Simulator(lambda: 20.0, lambda x, rng, survival: 1.0 * rng.binomial(int(x), survival))
+    >>> priors = {"survival": "uniform(0, 1)", "sd_obs": 2}
+    >>> model = ismcmc.Model([17, 13, 12], latent=herd, family="gaussian", parameters=priors)
+    >>> list(ismcmc.run(model, progress=False).estimates)
+    ['survival', 'state[1]', 'state[3]']
     """
 
     def __init__(

@@ -5,14 +5,14 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.compile import entry
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import MOST_DIMENSION, ModelSettings
+from ismcmc.compiler.compile import entry
+from ismcmc.compiler.views import Floats
 from ismcmc.kernels.linear import Matrices
-from ismcmc.kernels.views import Floats
 from ismcmc.models.data import Data
 from ismcmc.models.linear import Layout, LinearLatent, blank_matrices
 from ismcmc.models.parameters import SD
-from ismcmc.settings import MOST_DIMENSION, ModelSettings
 
 DEFAULT_INITIAL_VARIANCE = 100.0
 

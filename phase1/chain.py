@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.errors import RunError
+from ismcmc.base.errors import RunError
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.failures import culprit, failure_at
+from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import trajectory_columns
-from ismcmc.kernels.lanes import WIDTH
 from ismcmc.kernels.random import root_key
-from ismcmc.models.estimators import Estimators
-from ismcmc.models.failures import culprit, failure_at
 from ismcmc.phase1 import metropolis as loop
 from ismcmc.phase1.evidence import evidence_draws, sample_evidence
 from ismcmc.phase1.proposals import NO_MIXTURE, broad_mixture, fit_mixture, new_mixture
 from ismcmc.phase1.scale import new_scale
 from ismcmc.phase1.start import Start
-from ismcmc.settings import Phase2Settings
 from ismcmc.storage.chain import StoredChain
 
 ACCEPTANCE = 0.234
@@ -30,7 +30,7 @@ _HISTORY = 4096
 
 @dataclass(frozen=True)
 class ChainPlan:
-    estimators: Estimators
+    inference: Inference
     start: Start
     seed: int
     filter: Phase2Settings | None  # of pm and da, with its particles decided
@@ -38,14 +38,14 @@ class ChainPlan:
 
 
 def new_target(plan: ChainPlan) -> loop.Target:
-    estimators, exact = plan.estimators, plan.filter
-    settings, model = estimators.settings, estimators.model
+    inference, exact = plan.inference, plan.filter
+    settings, model = inference.settings, inference.model
     exact_particles = int(exact.particles) if exact else 0
-    if exact and settings.sampler == "pm" and not model.is_linear:
-        first, particles, second = estimators.weighting(exact, exact_particles), exact_particles, None
+    if exact and settings.sampler == "pm" and not inference.has_gaussian_states:
+        first, particles, second = inference.weighting(exact, exact_particles), exact_particles, None
     else:
-        first, particles = estimators.approximation(plan.start.particles), plan.start.particles
-        second = exact and estimators.weighting(exact, exact_particles, after=first)
+        first, particles = inference.approximation(plan.start.particles), plan.start.particles
+        second = exact and inference.weighting(exact, exact_particles, after=first)
     return loop.Target(
         scale=new_scale(model.parameters),
         first=first,
@@ -56,7 +56,7 @@ def new_target(plan: ChainPlan) -> loop.Target:
         has_second=second is not None,
         tempering=settings.tempering,
         log_inflation=-math.inf if plan.start.log_inflation is None else plan.start.log_inflation,
-        width=WIDTH if model.is_linear else 1,
+        width=inference.batch_width,
     )
 
 
@@ -70,7 +70,7 @@ class Chain:
     def __init__(self, plan: ChainPlan, index: int, stored: StoredChain) -> None:
         self._plan, self._index, self._stored = plan, index, stored
         self._target = new_target(plan)
-        size, burnin = len(plan.start.z), plan.estimators.settings.burnin or 0
+        size, burnin = len(plan.start.z), plan.inference.settings.burnin or 0
         step = burnin // _HISTORY + 1
         self._walker = loop.Walker(
             key=root_key(plan.seed, "phase1", index),
@@ -97,7 +97,7 @@ class Chain:
         self._first_row = 0  # the stored row that the arrays begin with
         self._proposal = NO_MIXTURE
         self._evidence: list[float] | None = None
-        fits = plan.estimators.settings.proposal == "independence"
+        fits = plan.inference.settings.proposal == "independence"
         self._stage_ends = [burnin // 8, burnin // 4, burnin // 2, burnin] if fits else [burnin]
 
     @property
@@ -168,7 +168,7 @@ class Chain:
         # Where independent proposals are seldom accepted, they are slower than the walk, and they stick.
         walk_rate = counts[loop.WALKS_ACCEPTED] / max(counts[loop.WALKS_TRIED], 1)
         poor = counts[loop.JUMPS_ACCEPTED] < 0.5 * walk_rate * counts[loop.JUMPS_TRIED]
-        wanted = self._plan.estimators.settings.proposal == "independence"
+        wanted = self._plan.inference.settings.proposal == "independence"
         untried = not counts[loop.JUMPS_TRIED]
         self._proposal = fitted if fitted and wanted and not (last and (poor or untried)) else NO_MIXTURE
         counts[loop.WALKS_TRIED :] = 0
@@ -176,10 +176,8 @@ class Chain:
             size = len(start.z)
             cover = fitted or broad_mixture(np.array(start.z), 1.2 * np.array(start.factor).reshape(size, size))
             key = root_key(self._plan.seed, "evidence", self._index)
-            draws = evidence_draws(self._plan.estimators.settings)
-            self._evidence = sample_evidence(
-                self._plan.estimators.model, self._target, new_mixture(**cover), draws, key
-            )
+            draws = evidence_draws(self._plan.inference.settings)
+            self._evidence = sample_evidence(self._plan.inference.model, self._target, new_mixture(**cover), draws, key)
             self._target.first.faults[:] = self._target.second.faults[:] = 0
 
     def _advance(self, mixture: Any, stop: int, batches: int) -> None:
@@ -188,7 +186,7 @@ class Chain:
         except Exception as error:
             batch = self._walker.proposed_theta[: self._target.width]
             theta = culprit(self._target.first, batch, self._target.first_particles) if len(batch) > 1 else batch[0]
-            raise failure_at(self._plan.estimators.model, error, theta, f" in chain {self._index}") from None
+            raise failure_at(self._plan.inference.model, error, theta, f" in chain {self._index}") from None
 
     def run(self, goal: int, stopping: threading.Event) -> None:
         """Go on to iteration `goal`, or to a checkpoint soon after `stopping` is set."""

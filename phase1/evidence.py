@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ismcmc.kernels.lanes import WIDTH
-from ismcmc.models.failures import evaluate_named
+from ismcmc.base.settings import Phase1Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.failures import evaluate_named
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.metropolis import Target, softened
 from ismcmc.phase1.proposals import Mixture, draw_rows
 from ismcmc.phase1.scale import constrained
-from ismcmc.settings import Phase1Settings
 
 
 def evidence_draws(settings: Phase1Settings) -> int:

@@ -1,5 +1,7 @@
 """The compiled Metropolis-Hastings loop, for the approximate chain and for the exact baselines.
 
+Those are pseudo-marginal MCMC (Andrieu and Roberts) and delayed acceptance (Christen and Fox).
+
 Eight proposals are made from the current state and evaluated side by side. An independent proposal
 stays valid after an acceptance; a random-walk step does not, and ends the batch. Each iteration has
 its own random stream, so after burn-in the chain is the same as one made a step at a time.
@@ -7,12 +9,12 @@ its own random stream, so after burn-in the chain is the same as one made a step
 
 import math
 
-from ismcmc.kernels.compile import entry, helper, inline
+from ismcmc.compiler.compile import entry, helper, inline
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Floats, Floats2, Ints, Words, flat
 from ismcmc.kernels.estimator import Estimator, TrajectoryColumns, estimate, prepare, save_trajectory, trace
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.random import normal, subkey, uniform
-from ismcmc.kernels.structs import Struct
-from ismcmc.kernels.views import Floats, Floats2, Ints, Words, flat
 from ismcmc.phase1.proposals import Mixture, adapt_walk, add_product, draw, log_density
 from ismcmc.phase1.scale import Scale, constrain
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.models.parameters import Parameters
 from ismcmc.phase1.scale import Scale, unconstrained
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.kernels.compile import entry, helper
+from ismcmc.compiler.compile import entry, helper
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Floats, Floats2, Floats3, Words
 from ismcmc.kernels.random import normal, uniform
 from ismcmc.kernels.resampling import pick
-from ismcmc.kernels.structs import Struct
-from ismcmc.kernels.views import Floats, Floats2, Floats3, Words
 
 _DF, _BROAD_DF = 10, 4  # even, so that a χ² is a sum of exponentials
 #: Weight, df and scale of the components that reach where burn-in has not been.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ismcmc.kernels.compile import entry, helper
-from ismcmc.kernels.structs import Struct, call, pointer, pointer_at
-from ismcmc.kernels.views import Floats, Floats2, Ints
+from ismcmc.compiler.compile import entry, helper
+from ismcmc.compiler.structs import Struct, call, pointer, pointer_at
+from ismcmc.compiler.views import Floats, Floats2, Ints
 from ismcmc.models.parameters import Parameters
 
 _prior_at = pointer_at(pointer(float, float, Floats))

@@ -6,19 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ismcmc.errors import InputError
-from ismcmc.kernels.estimator import Estimator, evaluate
+from ismcmc.base.errors import InputError
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.pilot import tune_chain
+from ismcmc.inference.protocol import Inference
+from ismcmc.kernels.estimator import Estimator
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.models.estimators import Estimators, is_noisy
-from ismcmc.models.failures import evaluate_named
-from ismcmc.models.family import BuiltInFamily
-from ismcmc.models.general import LatentModel
-from ismcmc.models.pilot import tune_coarse
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.mode import Surface, find_mode
 from ismcmc.phase1.scale import Scale, constrained, new_scale
-from ismcmc.settings import Phase1Settings
 
 DEFAULT_INFLATION = 0.001
 _SEARCH_PARTICLES = 256
@@ -47,37 +44,21 @@ def _surface(
     return log_posterior
 
 
-def _may_vanish(model: Posterior) -> bool:
-    """Whether an estimate of L_a can be 0, against the paper's condition C4."""
-    if isinstance(model.latent, LatentModel):
-        return model.latent.noisy
-    own_density = not model.families or not all(isinstance(family, BuiltInFamily) for family in model.families)
-    return not model.is_linear and (own_density or getattr(model.latent, "name", "") == "own")
-
-
-def find_start(model: Posterior, settings: Phase1Settings, seed: int) -> tuple[Start, np.ndarray]:
-    """The start, and the signal from which Newton's method will set out at every θ."""
+def find_start(inference: Inference, seed: int) -> tuple[Start, Inference]:
+    """The start, and the inference anchored there."""
+    model, settings = inference.model, inference.settings
     scale, key = new_scale(model.parameters), root_key(seed, "search")
-    newton_start = model.first_guess() if model.is_linear else np.zeros((0, 0))
-    estimators = Estimators(model, settings, newton_start)
     particles = max(settings.particles, _SEARCH_PARTICLES) if isinstance(settings.particles, int) else _SEARCH_PARTICLES
-    estimator = estimators.approximation(particles, searching=True)
+    estimator = inference.approximation(particles, searching=True)
     surface = _surface(model, estimator, scale, settings.tempering, particles, key)
-    z, factor = find_mode(surface, model.parameters, scale, np.random.default_rng(key % 2**64), is_noisy(model))
+    z, factor = find_mode(surface, model.parameters, scale, np.random.default_rng(key % 2**64), inference.is_noisy)
     mode = constrained(scale, z[None])[0][0]
 
     log_evidence = surface(z[None])[0] + len(z) * HALF_LOG_2PI + np.log(np.diag(factor)).sum()
     start = Start(mode.tolist(), z.tolist(), factor.tolist(), None, 0, None)
-    if model.is_linear:
-        smoother = estimator.context.smoother
-        newton_start = np.ascontiguousarray(smoother.point[..., 0] + smoother.change[..., 0])
-        if not np.isfinite(evaluate(Estimators(model, settings, newton_start).approximation(), mode[None])[0]):
-            raise InputError(
-                "The Laplace approximation fails at its own mode. It needs a family whose density is positive and "
-                "smooth at every signal. For one that is not, write the latent as a Simulator."
-            )
-    elif is_noisy(model):
-        pilot = tune_coarse(estimators, mode, seed)
+    inference = inference.anchored(estimator, mode)
+    if inference.is_noisy:
+        pilot = tune_chain(inference, mode, seed)
         start = dataclasses.replace(start, particles=pilot.particles, noise_sd=pilot.sd)
         if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
             raise InputError(
@@ -86,8 +67,8 @@ def find_start(model: Posterior, settings: Phase1Settings, seed: int) -> tuple[S
                 "C4). Raise phase1.particles, or set phase1.inflation, at least to that share."
             )
     inflation = settings.inflation
-    if inflation is None and settings.sampler != "pm" and _may_vanish(model):
+    if inflation is None and settings.sampler != "pm" and inference.may_vanish:
         inflation = DEFAULT_INFLATION
     if inflation:
         start = dataclasses.replace(start, log_inflation=math.log(inflation) + float(log_evidence))
-    return start, newton_start
+    return start, inference

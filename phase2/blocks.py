@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ismcmc.kernels.lanes import WIDTH
+from ismcmc.compiler.lanes import WIDTH
 from ismcmc.phase2.task import Job, Task
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ismcmc.errors import RunError
+from ismcmc.base.errors import RunError
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.inference.failures import failure_at
+from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import Estimator, Trajectory, column, trajectory_columns
 from ismcmc.kernels.random import root_key
-from ismcmc.kernels.simulated import extra_levels
-from ismcmc.models.estimators import Estimators
-from ismcmc.models.failures import failure_at
 from ismcmc.phase2.weigh import Batch, weigh
-from ismcmc.settings import Phase2Settings
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.group import Variable
 
@@ -33,7 +32,7 @@ class Task:
 class Job:
     """What all the tasks of a correction share. A worker receives it once."""
 
-    estimators: Estimators
+    inference: Inference
     settings: Phase2Settings  # with particles and twisting decided
     seed: int
     trajectories: dict[str, Variable]
@@ -50,16 +49,12 @@ class Job:
     def relative_costs(self, chain: int, indexes: np.ndarray, holding: np.ndarray) -> np.ndarray:
         """Each state's cost, where that of a usual one is 1."""
         costs = holding.astype(float) if self.settings.estimator in ("is1", "simple") else np.ones(len(holding))
-        if self.settings.weighting == "multilevel":
-            chances, levels = self.estimators.level_chances, np.zeros(len(indexes), np.int64)
-            extra_levels(chances, np.zeros(1, np.uint64), self.key(chain), indexes, levels)
-            costs *= 2.0**levels / self.estimators.mean_refinement
-        return costs
+        return costs * self.inference.relative_work(self.settings, self.key(chain), indexes)
 
     def _estimator(self, particles: int) -> Estimator:
         space = self._workspaces
         if getattr(space, "particles", -1) < particles:
-            space.particles, space.estimator = particles, self.estimators.weighting(self.settings, particles)
+            space.particles, space.estimator = particles, self.inference.weighting(self.settings, particles)
         return space.estimator
 
     def _weigh(self, task: Task) -> dict[str, np.ndarray]:
@@ -68,7 +63,7 @@ class Job:
         particles = int(settings.particles) * (holding if settings.estimator == "is1" else ones) * ~task.approx_only
         estimator = self._estimator(max(int(particles.max()), 1))
         arrays = {name: variable.zeros(count) for name, variable in self.trajectories.items()}
-        if self.estimators.model.is_linear:
+        if self.inference.has_gaussian_states:
             arrays["approx"] = self.trajectories["mean"].zeros(count)
         parts = (getattr(estimator.trajectory, name) for name in Trajectory.numba_type.fields)
         batch = Batch(
@@ -104,4 +99,4 @@ class Job:
                     rows = slice(row, row + 1)
                     self(Task(task.chain, task.indexes[rows], task.states.take(rows), task.approx_only[rows]))
             where = f" on state {task.indexes[0]} of chain {task.chain},"
-            raise failure_at(self.estimators.model, error, task.states.theta[0], where) from None
+            raise failure_at(self.inference.model, error, task.states.theta[0], where) from None

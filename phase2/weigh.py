@@ -2,7 +2,10 @@
 
 import math
 
-from ismcmc.kernels.compile import entry, helper
+from ismcmc.compiler.compile import entry, helper
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Floats, Floats2, Ints, Words, flat
 from ismcmc.kernels.estimator import (
     Column,
     Estimator,
@@ -15,11 +18,8 @@ from ismcmc.kernels.estimator import (
     trace,
 )
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
-from ismcmc.kernels.lanes import WIDTH
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.random import subkey, uniform
-from ismcmc.kernels.structs import Struct
-from ismcmc.kernels.views import Floats, Floats2, Ints, Words, flat
 
 
 class Batch(Struct):

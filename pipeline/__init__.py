@@ -6,12 +6,14 @@ The public API is the names in `__all__`. They are imported on first use, so tha
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ismcmc.version import __version__
+from ismcmc.base.version import __version__
 
 if TYPE_CHECKING:
-    from ismcmc.api import open_store, run, run_phase1, run_phase2
+    from ismcmc import plots
+    from ismcmc.api import open_store, run, run_phase1, run_phase2, run_study, simulate
+    from ismcmc.base.errors import InputError, RunError
+    from ismcmc.base.settings import Phase1Options, Phase2Options
     from ismcmc.cluster.clients import Compute
-    from ismcmc.errors import InputError, RunError
     from ismcmc.fit import Fit
     from ismcmc.model import Model
     from ismcmc.models.diffusions import Diffusion
@@ -19,27 +21,27 @@ if TYPE_CHECKING:
     from ismcmc.models.general import LatentModel
     from ismcmc.models.linear import LinearGaussian, System
     from ismcmc.models.simulated import Simulator
-    from ismcmc.simulation import simulate
-    from ismcmc.study.runner import run_study
 
 _HOMES = {
     "Compute": "cluster.clients",
     "Diffusion": "models.diffusions",
     "Family": "models.family",
     "Fit": "fit",
-    "InputError": "errors",
+    "InputError": "base.errors",
     "LatentModel": "models.general",
     "LinearGaussian": "models.linear",
     "Model": "model",
-    "RunError": "errors",
+    "Phase1Options": "base.settings",
+    "Phase2Options": "base.settings",
+    "RunError": "base.errors",
     "Simulator": "models.simulated",
     "System": "models.linear",
     "open_store": "api",
     "run": "api",
     "run_phase1": "api",
     "run_phase2": "api",
-    "run_study": "study.runner",
-    "simulate": "simulation",
+    "run_study": "api",
+    "simulate": "api",
 }
 __all__ = [
     "Compute",
@@ -50,6 +52,8 @@ __all__ = [
     "LatentModel",
     "LinearGaussian",
     "Model",
+    "Phase1Options",
+    "Phase2Options",
     "RunError",
     "Simulator",
     "System",

@@ -1,50 +1,38 @@
 """Running a model: in one call, or phase by phase. The CLI is a thin layer over these functions."""
 
-import contextlib
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ismcmc.cluster.clients import Compute, open_pool
-from ismcmc.config import Config, flatten
-from ismcmc.driver import correct, opened_correction, sample
-from ismcmc.errors import InputError, RunError
+from ismcmc.base.errors import InputError, RunError
+from ismcmc.base.settings import Phase1Options, Phase2Options
+from ismcmc.cluster.clients import Compute, as_compute, open_pool
+from ismcmc.describing.config import flatten
+from ismcmc.describing.defaults import resolve
+from ismcmc.describing.problem import OwnCode, Problem, stored_problem
 from ismcmc.fit import Fit
-from ismcmc.model import Model, stored_model
-from ismcmc.own import modules_of
-from ismcmc.preparation import Run, open_run, resolve
-from ismcmc.progress import Bars
+from ismcmc.model import Model, problem_of
+from ismcmc.results.result import Result
+from ismcmc.running.driver import correct, opened_correction, sample
+from ismcmc.running.preparation import Run, open_run
+from ismcmc.running.progress import Bars
+from ismcmc.running.simulation import simulated_frame
+from ismcmc.storage.output import disk_errors
 from ismcmc.storage.store import Store, checked_name
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 PathLike = str | os.PathLike
-OwnCode = Model | Sequence[PathLike] | PathLike | None
-
-
-def as_compute(compute: Any) -> Compute:
-    return compute if isinstance(compute, Compute) else Compute(client=compute)
+ModelCode = Model | Sequence[PathLike] | PathLike | None
 
 
 def _settings(seed: int | None, phase1: Mapping[str, Any] | None, phase2: Mapping[str, Any] | None) -> dict[str, Any]:
     return flatten({"phase1": phase1 or {}, "phase2": phase2 or {}} | ({} if seed is None else {"seed": seed}))
-
-
-@contextlib.contextmanager
-def disk_errors(path: Any) -> Iterator[None]:
-    try:
-        yield
-    except (PermissionError, NotADirectoryError, FileExistsError, IsADirectoryError) as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise RunError(
-            f"Cannot write {path}: {error.strerror}. What was finished is kept: make room, and the same "
-            "command goes on."
-        ) from error
 
 
 def _store_at(path: PathLike | None) -> Store:
@@ -60,39 +48,68 @@ def run(
     store: PathLike | None = None,
     *,
     seed: int | None = None,
-    phase1: Mapping[str, Any] | None = None,
-    phase2: Mapping[str, Any] | None = None,
+    phase1: Phase1Options | None = None,
+    phase2: Phase2Options | None = None,
     name: str = "default",
     compute: Compute | Any = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Both phases, or what is left of them. `phase1` and `phase2` hold the config's keys.
+    """Run both phases, or what is left of them in the store.
 
-    With no `store`, a temporary one lasts as long as the result. `compute` is a `Compute` or a Dask `Client`.
+    Parameters
+    ----------
+    model : Model
+        The model, with its data and priors.
+    store : path, optional
+        The zarr folder that holds the run. Without one, a temporary store lasts as long as the result.
+    seed : int, optional
+        Decides every random number. By default the model's own, which is 1 unless its config gives another.
+    phase1 : Phase1Options, optional
+        Keys of the config's ``[phase1]``, such as ``{"target_ess": 4000}``.
+    phase2 : Phase2Options, optional
+        Keys of the config's ``[phase2]``, such as ``{"particles": 64}``.
+    name : str, default "default"
+        The name of the correction. A store keeps any number of them side by side.
+    compute : Compute or distributed.Client, optional
+        Where the tasks run. By default on every core of this machine.
+    overwrite : bool, default False
+        Replace what is stored. Without it, other settings than the stored ones are refused.
+    progress : bool, default True
+        Show progress bars on stderr.
+
+    Returns
+    -------
+    Fit
+        The exact posterior. Read its ``warnings`` before you rely on it.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> fit = ismcmc.run(model, phase1={"chains": 2}, progress=False)
+    >>> list(fit.estimates)
+    ['sd_level', 'level[1]', 'level[8]']
     """
-    config, where, name = (
-        model._config.overridden(_settings(seed, phase1, phase2)),
-        as_compute(compute),
-        checked_name(name),
-    )
-    if config.phase1.sampler != "approximate":
-        return _chains_alone(model, config, _store_at(store), where.local_threads, overwrite, progress)
-    target = _store_at(store)
-    resolve(config, model._posterior)  # bad input is told before any wait for a cluster
-    with open_pool(where, modules_of(model._own.values())) as pool, disk_errors(target.path):
-        opened, plan = open_run(model, config, target, where.local_threads, overwrite, corrected=True)
+    problem = problem_of(model).overridden(_settings(seed, phase1, phase2))
+    where, name, target = as_compute(compute), checked_name(name), _store_at(store)
+    if problem.config.phase1.sampler != "approximate":
+        return _chains_alone(problem, target, where.local_threads, overwrite, progress)
+    resolve(problem)  # bad input is told before any wait for a cluster
+    with open_pool(where, problem.own_modules) as pool, disk_errors(target.path):
+        opened, plan = open_run(problem, target, where.local_threads, overwrite, corrected=True)
         with target.writing_chains(), opened_correction(opened, name, plan) as correction:
             # Batch workers would stand idle, at a price, while they waited for the chains.
             reducer = sample(opened, correction, pool, progress, overlap=not where.cluster)
-    return Fit(target, name, model, reducer)
+    return Fit(Result(target, name, problem, reducer))
 
 
-def _chains_alone(model: Model, config: Config, store: Store, threads: int, overwrite: bool, progress: bool) -> Fit:
+def _chains_alone(problem: Problem, store: Store, threads: int, overwrite: bool, progress: bool) -> Fit:
     with disk_errors(store.path):
-        opened, _ = open_run(model, config, store, threads, overwrite, corrected=False)
+        opened, _ = open_run(problem, store, threads, overwrite, corrected=False)
         with store.writing_chains():
-            return Fit(store, None, model, sample(opened, None, None, progress))
+            return Fit(Result(store, None, problem, sample(opened, None, None, progress)))
 
 
 def run_phase1(
@@ -100,18 +117,53 @@ def run_phase1(
     store: PathLike,
     *,
     seed: int | None = None,
-    phase1: Mapping[str, Any] | None = None,
-    phase2: Mapping[str, Any] | None = None,
+    phase1: Phase1Options | None = None,
+    phase2: Phase2Options | None = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """The chains alone, on so many threads. The result is approximate, unless the sampler is `pm` or `da`."""
-    config = model._config.overridden(_settings(seed, phase1, phase2))
-    return _chains_alone(model, config, Store(Path(store)), Compute(workers).local_threads, overwrite, progress)
+    """Run the chains alone, and store them.
+
+    Parameters
+    ----------
+    model : Model
+        The model, with its data and priors.
+    store : path
+        The zarr folder that holds the run.
+    seed : int, optional
+        Decides every random number. By default the model's own, which is 1 unless its config gives another.
+    phase1 : Phase1Options, optional
+        Keys of the config's ``[phase1]``, such as ``{"target_ess": 4000}``.
+    phase2 : Phase2Options, optional
+        The filter of the samplers ``pm`` and ``da``, or the defaults of later corrections.
+    workers : int, optional
+        The cores to use; by default all.
+    overwrite : bool, default False
+        Replace what is stored. Without it, other settings than the stored ones are refused.
+    progress : bool, default True
+        Show progress bars on stderr.
+
+    Returns
+    -------
+    Fit
+        Approximate, unless the sampler is ``pm`` or ``da``.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> ismcmc.run_phase1(model, "chains.zarr", progress=False).summary()["exact"]
+    False
+    """
+    problem = problem_of(model).overridden(_settings(seed, phase1, phase2))
+    return _chains_alone(problem, Store(Path(store)), Compute(workers).local_threads, overwrite, progress)
 
 
-def _own_code(model: OwnCode) -> Model | Sequence[PathLike] | None:
+def _own_code(model: ModelCode) -> OwnCode:
+    if isinstance(model, Model):
+        return problem_of(model)
     return [model] if isinstance(model, str | os.PathLike) else model
 
 
@@ -120,16 +172,49 @@ def run_phase2(
     *,
     name: str = "default",
     seed: int | None = None,
-    phase2: Mapping[str, Any] | None = None,
-    model: OwnCode = None,
+    phase2: Phase2Options | None = None,
+    model: ModelCode = None,
     compute: Compute | Any = None,
     shard: tuple[int, int] | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Weight a stored chain, keeping the result as `name`. Own code has to be named in `model`.
+    """Weight a stored chain.
 
-    `shard=(i, n)` does part i of n, counted from 1, and the result is whole once all are done.
+    Parameters
+    ----------
+    store : path
+        A store whose chains are complete.
+    name : str, default "default"
+        The name of the correction. A store keeps any number of them side by side.
+    seed : int, optional
+        For the filters. By default that of the store.
+    phase2 : Phase2Options, optional
+        Keys of the config's ``[phase2]``, such as ``{"particles": 64}``.
+    model : Model, path or list of paths, optional
+        Your own code, where the store was made with some: the model, or its files. No code is run unless named.
+    compute : Compute or distributed.Client, optional
+        Where the tasks run. By default on every core of this machine.
+    shard : (int, int), optional
+        ``(i, n)`` does part i of n, counted from 1. The result is whole once all are done.
+    overwrite : bool, default False
+        Replace what is stored. Without it, other settings than the stored ones are refused.
+    progress : bool, default True
+        Show progress bars on stderr.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> _ = ismcmc.run_phase1(model, "chains.zarr", progress=False)
+    >>> fit = ismcmc.run_phase2("chains.zarr", name="many", phase2={"particles": 64}, progress=False)
+    >>> fit.diagnostics["particles"]
+    64
     """
     target, where = Store(Path(store)), as_compute(compute)
     if (sampler := target.header["config"]["phase1"]["sampler"]) != "approximate":
@@ -142,26 +227,45 @@ def run_phase2(
         )
     if not target.chains_complete:
         raise RunError(f"{store}: Phase 1 is incomplete. Run the command that began it again, and it goes on.")
-    bound, settings = stored_model(target, _own_code(model)), _settings(seed, None, phase2)
+    bound, settings = stored_problem(target, _own_code(model)), _settings(seed, None, phase2)
     existing = target.correction(name, unless_damaged=True)
     if existing.exists and not overwrite and settings.keys() <= {"phase2.states_per_task"}:
         settings = _settings(existing.record["seed"], None, existing.record["settings"]) | settings
-    config = resolve(bound._config.overridden(settings), bound._posterior)
-    opened = Run.of_store(target, config, bound._posterior, where.local_threads)
+    opened = Run.of_store(target, resolve(bound.overridden(settings)), where.local_threads)
     with (
-        open_pool(where, modules_of(bound._own.values())) as pool,
+        open_pool(where, bound.own_modules) as pool,
         disk_errors(store),
         opened_correction(opened, name, None, overwrite, shard) as correction,
         Bars(progress) as bars,
     ):
         correct(opened, correction, pool, bars, shard=shard)
-    return Fit(target, name, bound)
+    return Fit(Result(target, name, bound))
 
 
-def open_store(store: PathLike, name: str | None = None, *, model: OwnCode = None) -> Fit:
-    """The result in a store. This runs no code from it; `model` names your own, for forecasts.
+def open_store(store: PathLike, name: str | None = None, *, model: ModelCode = None) -> Fit:
+    """The result in a store.
 
-    With no `name`, it is the correction "default" or the only one, or else the approximate result.
+    Parameters
+    ----------
+    store : path
+        The zarr folder.
+    name : str, optional
+        The correction. By default "default" or the only one; with none stored, the result is approximate.
+    model : Model, path or list of paths, optional
+        Your own code, where the store was made with some: the model, or its files. No code is run unless named.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> fit = ismcmc.run(model, "counts.zarr", progress=False)
+    >>> ismcmc.open_store("counts.zarr").estimates == fit.estimates
+    True
     """
     target = Store(Path(store))
     _ = target.header
@@ -172,4 +276,79 @@ def open_store(store: PathLike, name: str | None = None, *, model: OwnCode = Non
         name = "default" if "default" in names else next(iter(names), None)
     elif name not in names:
         raise InputError(f"{store} has no correction {name!r}. It has: {', '.join(names) or 'none'}.")
-    return Fit(target, name, _own_code(model))
+    return Fit(Result(target, name, _own_code(model)))
+
+
+def simulate(model: Model, seed: int | None = None) -> "pd.DataFrame":
+    """Draw data from a model. Parameters with priors are drawn from them.
+
+    Parameters
+    ----------
+    model : Model
+        The model, with its data and priors.
+    seed : int, optional
+        Decides every random number. By default the model's own, which is 1 unless its config gives another.
+
+    Returns
+    -------
+    DataFrame
+        The model's table with new observations, and the true states as ``true_NAME``. The values of the parameters
+        are in ``attrs["parameters"]``.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> list(ismcmc.simulate(model, seed=3).columns)
+    ['y', 'true_level']
+    """
+    return simulated_frame(problem_of(model), seed)
+
+
+def run_study(
+    study: PathLike,
+    store: PathLike,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    out: Sequence[PathLike] = (),
+    compute: Compute | Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Run or resume a study of error, efficiency and coverage, or of calibration.
+
+    Parameters
+    ----------
+    study : path
+        The study's TOML file.
+    store : path
+        The zarr folder that holds the replications.
+    settings : dict, optional
+        Overrides. A key with a dot in it goes to every variant's config, and any other to the study.
+    out : list of paths
+        Files to write, ending in .csv, .parquet or .html.
+    compute : Compute or distributed.Client, optional
+        Where the tasks run. By default on every core of this machine.
+    overwrite : bool, default False
+        Replace what is stored. Without it, other settings than the stored ones are refused.
+    progress : bool, default True
+        Show progress bars on stderr.
+
+    Returns
+    -------
+    dict
+        What ``ismcmc study --json`` prints.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> brief = {"replications": 2}
+    >>> result = ismcmc.run_study("configs/calibration_poisson.toml", "study.zarr", settings=brief, progress=False)
+    >>> result["kind"]
+    'calibration'
+    """
+    from ismcmc.study.runner import carry_out  # it brings scipy.stats, which a run can do without
+
+    paths = [Path(path) for path in out]
+    return carry_out(Path(study), Path(store), settings or {}, paths, as_compute(compute), overwrite, progress)

@@ -1,186 +1,356 @@
-"""`Fit`: the result in a store, as numbers, tables, draws, forecasts and plots."""
+"""`Fit`: the public face of a `Result`. Tables and figures are imported on first use, since a run needs neither."""
 
-import dataclasses
-import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ismcmc.display import summary_text
 from ismcmc.reducer.cautions import Estimates
-from ismcmc.reducer.sample import WeightedSample
-from ismcmc.reducer.summary import Reducer
-from ismcmc.storage.store import Store
+from ismcmc.results.display import summary_text
+from ismcmc.results.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from ismcmc.model import Model
-
-_APPROXIMATE_NUMBERS = 2**23  # of trajectories drawn in memory where no correction is stored
-
 
 class Fit:
-    """Made by `run`, `run_phase1`, `run_phase2` and `open_store`. Everything is computed when first asked for."""
+    """A result, as numbers, tables, draws and forecasts. Each is computed when first asked for.
 
-    def __init__(
-        self,
-        store: Store,
-        name: str | None,
-        own_code: "Model | Sequence[Any] | None",
-        reducer: Reducer | None = None,
-    ) -> None:
-        self._store, self._name, self._own_code, self._known_reducer = store, name, own_code, reducer
+    It is made by `run`, `run_phase1`, `run_phase2` and `open_store`. Printing it shows the summary and the warnings.
+    The examples of its methods, and those of `ismcmc.plots`, go on from this one.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> counts, priors = [2, 0, 3, 5, 4, 9, 7, 6], {"sd_level": "halfnormal(0.5)"}
+    >>> model = ismcmc.Model(counts, latent="structural", family="poisson", parameters=priors)
+    >>> fit = ismcmc.run(model, progress=False)
+    >>> round(fit.estimates["sd_level"]["mean"], 1)
+    0.4
+    """
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
 
     @property
     def path(self) -> Path | None:
         """The store's folder."""
-        return self._store.path
-
-    @functools.cached_property
-    def _reducer(self) -> Reducer:
-        correction = self._store.correction(self._name) if self._name else None
-        return self._known_reducer or Reducer(WeightedSample(self._store, correction))
-
-    @functools.cached_property
-    def _model(self) -> "Model":
-        from ismcmc.model import stored_model
-
-        return stored_model(self._store, self._own_code)
-
-    @property
-    def _has_code(self) -> bool:
-        return bool(self._own_code) or not self._store.header["own_code"]
-
-    @functools.cached_property
-    def _state_reducer(self) -> Reducer:
-        """A Laplace chain stores no states, so until it is corrected they are drawn from the approximation."""
-        header, sample = self._store.header, self._reducer.sample
-        if sample.has_states or not header["laplace"] or not self._has_code:
-            return self._reducer
-        from ismcmc.cluster.pool import InlinePool
-        from ismcmc.phase2.fanout import Corrector
-        from ismcmc.phase2.plan import job_for
-        from ismcmc.preparation import Run
-        from ismcmc.settings import Phase2Settings
-
-        thin = len(sample.holding) * header["rows"] * len(header["states"]) // _APPROXIMATE_NUMBERS + 1
-        config = dataclasses.replace(self._model._config, phase2=Phase2Settings("approximate", "psi", thin=thin))
-        run = Run.of_store(self._store, config, self._model._posterior, 1)
-        correction = self._store.scratch_correction()
-        correction.create(*run.plan(header["start"], 0))
-        Corrector(self._store, correction, job_for(run.estimators, correction), "auto").run(InlinePool())
-        return Reducer(WeightedSample(self._store, correction))
-
-    @functools.cached_property
-    def _summary(self) -> dict[str, Any]:
-        return self._reducer.summary(self._state_reducer.states(every_row=False))
-
-    @functools.cached_property
-    def _all_states(self) -> Estimates:
-        return self._state_reducer.states(every_row=True)
+        return self._result.store.path
 
     def summary(self, states: bool = False) -> dict[str, Any]:
-        """What `--json` prints. With `states`, the estimates cover every row."""
-        return self._summary | ({"estimates": self._reducer.parameters | self._all_states} if states else {})
+        """What ``--json`` prints.
+
+        Parameters
+        ----------
+        states : bool, default False
+            Estimate the states at every row, and not only at the first and last.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> "level[4]" in fit.summary(states=True)["estimates"]
+        True
+        """
+        return dict(self._result.summary(bool(states)))
 
     @property
     def estimates(self) -> Estimates:
-        return self._summary["estimates"]
+        """For each parameter, and each state at the first and last row: its mean, sd, quantiles and errors."""
+        return self._result.summary()["estimates"]
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        return self._summary["diagnostics"]
+        """Of the chains and the weights, with the log marginal likelihood."""
+        return self._result.summary()["diagnostics"]
 
     @property
     def warnings(self) -> list[str]:
-        return self._summary["warnings"]
+        """Reasons for doubt, each with its remedy."""
+        return self._result.summary()["warnings"]
 
     def __repr__(self) -> str:
-        return "\n".join([summary_text(self._summary), *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join([summary_text(self._result.summary()), *(f"Warning: {text}" for text in self.warnings)])
 
     def table(self) -> "pd.DataFrame":
-        """The parameters, and the states at the first and last row."""
-        from ismcmc.frames import estimates_frame
+        """The parameters, and the states at the first and last row.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity.
+
+        Examples
+        --------
+        >>> list(fit.table().index)
+        ['sd_level', 'level[1]', 'level[8]']
+        """
+        from ismcmc.results.frames import estimates_frame
 
         return estimates_frame(self.estimates)
 
     def states(self) -> "pd.DataFrame":
-        """Every state at every row, indexed by (state, time)."""
-        from ismcmc.frames import states_frame
+        """Every state at every row.
 
-        self._state_reducer.sample.require_states()
-        return states_frame(self._store, self._all_states)
+        Returns
+        -------
+        DataFrame
+            Indexed by (state, time).
+
+        Examples
+        --------
+        >>> len(fit.states().loc["level"])
+        8
+        """
+        from ismcmc.results.frames import states_frame
+
+        return states_frame(self._result)
 
     def draws(self, states: bool = True, thin: int = 1) -> "xr.Dataset":
-        """Every `thin`-th weighted draw, with `weight` summing to 1. Unweighted, they are not the posterior."""
-        from ismcmc.frames import weighted_draws
+        """The weighted draws. Unweighted, they are not the posterior.
 
-        return weighted_draws((self._state_reducer if states else self._reducer).sample, states, thin)
+        Parameters
+        ----------
+        states : bool, default True
+            Include the trajectories.
+        thin : int, default 1
+            Keep every so many.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (draw, time), with the coordinate ``weight``, which sums to 1.
+
+        Examples
+        --------
+        >>> draws = fit.draws()
+        >>> draws.level.weighted(draws.weight).mean("draw").shape
+        (8,)
+        """
+        from ismcmc.results.frames import weighted_draws
+
+        return weighted_draws(self._result, states, thin)
 
     def resample(self, draws: int = 1000, states: bool = True, seed: int = 0) -> "xr.Dataset":
-        """Equally weighted draws, so many for each chain, in ArviZ's (chain, draw) layout."""
-        from ismcmc.frames import resampled_draws
+        """Equally weighted draws.
 
-        return resampled_draws((self._state_reducer if states else self._reducer).sample, draws, states, seed)
+        Parameters
+        ----------
+        draws : int, default 1000
+            For each chain.
+        states : bool, default True
+            Include the trajectories.
+        seed : int, default 0
+            For the resampling.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (chain, draw, time).
+
+        Examples
+        --------
+        >>> fit.resample(200).level.shape
+        (4, 200, 8)
+        """
+        from ismcmc.results.frames import resampled_draws
+
+        return resampled_draws(self._result, draws, states, seed)
 
     def to_arviz(self, draws: int = 1000, states: bool = True, seed: int = 0) -> Any:
-        """`resample`, as an InferenceData for ArviZ 0.x or a DataTree for 1.x."""
-        from ismcmc.frames import for_arviz
+        """The draws of `resample`, for ArviZ, which ignores weights.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            For each chain.
+        states : bool, default True
+            Include the trajectories.
+        seed : int, default 0
+            For the resampling.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            For ArviZ 0.x and 1.x.
+
+        Examples
+        --------
+        >>> fit.to_arviz(200).posterior["sd_level"].shape
+        (4, 200)
+        """
+        from ismcmc.results.frames import for_arviz
 
         return for_arviz(self.resample(draws, states, seed))
 
     def expect(self, function: Callable[[dict[str, float], dict[str, Any]], Any]) -> "pd.DataFrame":
-        """Estimates of `function(theta, x)`, which returns a number, a vector or a dict of numbers.
+        """Estimates of any function of the parameters and the trajectory.
 
-        `theta` maps each parameter to its value, and `x` each state to its whole trajectory.
+        Parameters
+        ----------
+        function : callable
+            ``function(theta, x)`` returns a number, a vector or a dict of numbers. ``theta`` maps each parameter
+            to its value, and ``x`` each state to its whole trajectory.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number, with the columns of `table`.
+
+        Examples
+        --------
+        >>> rise = fit.expect(lambda theta, x: {"rose": x["level"][-1] > x["level"][0]})
+        >>> bool(rise.loc["rose", "mean"] > 0.9)
+        True
         """
-        from ismcmc.frames import estimates_frame
         from ismcmc.reducer.functions import estimate_function
+        from ismcmc.results.frames import estimates_frame
 
-        return estimates_frame(estimate_function(self._state_reducer, function))
+        return estimates_frame(estimate_function(self._result.with_states(), function))
 
     def lag_covariance(self) -> "pd.DataFrame":
-        """The posterior covariance of each state with its value one row earlier."""
-        from ismcmc.frames import time_index
-        from ismcmc.reducer.functions import lag_covariances
+        """The posterior covariance of each state with its value one row earlier.
 
-        return lag_covariances(self._state_reducer, time_index(self._store))
+        Returns
+        -------
+        DataFrame
+            A row for each time but the first, and a column for each state.
+
+        Examples
+        --------
+        >>> fit.lag_covariance().shape
+        (7, 1)
+        """
+        from ismcmc.reducer.functions import lag_covariances
+        from ismcmc.results.frames import time_index
+
+        return lag_covariances(self._result.with_states(), time_index(self._result.store))
 
     def predict(self, horizon: int, future: Any = None, *, seed: int = 0) -> "pd.DataFrame":
-        """States, means and observations for the next rows, indexed by (quantity, time).
+        """Forecast the states, the means and the observations.
 
-        `future`, a path or a DataFrame, has those rows' covariates, exposures or trials.
+        Parameters
+        ----------
+        horizon : int
+            The rows to forecast.
+        future : DataFrame, dict or path, optional
+            The coming rows' covariates, exposures or trials, where the model reads any.
+        seed : int, default 0
+            For the random numbers of the simulation.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (quantity, time).
+
+        Examples
+        --------
+        >>> list(fit.predict(2).index.unique("quantity"))
+        ['level', 'y_mean', 'y']
         """
-        from ismcmc.forecast import forecast
+        from ismcmc.results.forecast import forecast
 
-        return forecast(self._model, self._state_reducer, horizon, future, seed).frame()
+        return forecast(self._result, horizon, future, seed).frame()
 
     def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
-        """The mean of y, and replicated observations, at the rows of the data."""
-        from ismcmc.forecast import hindcast
+        """The mean of y, and replicated observations, at the rows of the data.
 
-        return hindcast(self._model, self._state_reducer, seed).frame()
+        Parameters
+        ----------
+        seed : int, default 0
+            For the random numbers of the simulation.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (quantity, time).
+
+        Examples
+        --------
+        >>> len(fit.fitted().loc["y_mean"])
+        8
+        """
+        from ismcmc.results.forecast import hindcast
+
+        return hindcast(self._result, seed).frame()
 
     def posterior_predictive(self, horizon: int = 0, future: Any = None, *, seed: int = 0) -> "xr.Dataset":
-        """The weighted draws behind `fitted`, or with a horizon those behind `predict`."""
-        from ismcmc.forecast import forecast, hindcast
+        """The weighted draws behind `fitted`, or with a horizon those behind `predict`.
 
-        model, reducer = self._model, self._state_reducer
-        return (
-            forecast(model, reducer, horizon, future, seed) if horizon else hindcast(model, reducer, seed)
-        ).dataset()
+        Parameters
+        ----------
+        horizon : int, default 0
+            The rows to forecast.
+        future : DataFrame, dict or path, optional
+            The coming rows' covariates, exposures or trials, where the model reads any.
+        seed : int, default 0
+            For the random numbers of the simulation.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (draw, time), with the coordinate ``weight``.
+
+        Examples
+        --------
+        >>> fit.posterior_predictive(3).sizes["time"]
+        3
+        """
+        from ismcmc.results.forecast import forecast, hindcast
+
+        return (forecast(self._result, horizon, future, seed) if horizon else hindcast(self._result, seed)).dataset()
 
     def report(self, out: str | os.PathLike, horizon: int = 0, future: Any = None) -> Path:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page.
+
+        Parameters
+        ----------
+        out : path
+            The file, ending in .html.
+        horizon : int, default 0
+            The rows to forecast.
+        future : DataFrame, dict or path, optional
+            The coming rows' covariates, exposures or trials, where the model reads any.
+
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> fit.report("counts.html").name
+        'counts.html'
+        """
         from ismcmc.report.page import write_report
 
-        return write_report(self, Path(out), horizon, future)
+        return write_report(self._result, Path(out), horizon, future)
 
     def export(self, out: str | os.PathLike, table: str = "summary") -> Path:
-        """Write `summary`, `states`, `draws` or `fitted` as CSV or Parquet, by the file's ending."""
+        """Write a table.
+
+        Parameters
+        ----------
+        out : path
+            The file. Its ending, .csv or .parquet, chooses the format.
+        table : {"summary", "states", "draws", "fitted"}
+            Which one.
+
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> fit.export("states.csv", "states").name
+        'states.csv'
+        """
         from ismcmc.report.export import export
 
-        return export(self, Path(out), table)
+        return export(self._result, Path(out), table)
+
+
+def result_of(fit: Fit) -> Result:
+    return fit._result

@@ -1,219 +1,162 @@
 """The report's plots. Each takes a `Fit` and returns a matplotlib Figure, which pyplot knows nothing of."""
 
-import itertools
-import math
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from matplotlib import ticker
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ismcmc.binding import listed
-from ismcmc.errors import InputError, suggestion
-from ismcmc.fit import Fit
-from ismcmc.forecast import series_quantities
-from ismcmc.frames import time_index
-from ismcmc.models.paths import can_observe
-from ismcmc.models.priors import parse_prior
-from ismcmc.reading import Timeline
-from ismcmc.report import canvas
-from ismcmc.report.canvas import BLUE, GREEN, GREY, LITERAL, ORANGE, PINK, RED, SKY, shortened
-from ismcmc.report.density import Draws, bin_edges, smooth_density
-from ismcmc.report.variance import is_weighted, variance_shares
+from ismcmc.fit import Fit, result_of
+from ismcmc.report import figures
+from ismcmc.report.figures import Names
 
 __all__ = ["data", "fitted", "parameters", "states", "traces", "variance", "weights"]
 
-Names = str | Sequence[str] | None
-_CHAIN_COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, GREY, "black")
-_TRACE_POINTS = 1500
-
-
-def _chosen(kind: str, known: list[str], names: Names) -> list[str]:
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
-    for name in chosen:
-        if name not in known:
-            raise InputError(f"There is no {kind} {name!r}. {suggestion(name, known)}")
-    if not chosen:
-        raise InputError(f"There is no {kind} to plot.")
-    return chosen
-
-
-def _finished(fit: Fit, figure: Figure) -> Figure:
-    """A figure gets copied away from its report, so it carries the mark itself."""
-    canvas.add_legend(figure)
-    if not fit._reducer.is_exact:
-        figure.supxlabel("APPROXIMATE: no correction applied", color=RED, fontsize="medium")
-    return figure
-
-
-def _time_name(fit: Fit) -> str:
-    return fit._store.header["config"]["data"]["time"] or "time"
-
-
-def _data_panels(fit: Fit, names: Names) -> tuple[Figure, dict[str, Axes]]:
-    store = fit._store
-    series = _chosen("series", listed(store.header["config"]["data"]["y"]), names)
-    columns, times = store.columns(), canvas.time_values(Timeline(**store.timeline()).index())
-    figure, axes = canvas.panels(len(series), 3.9 if len(series) == 1 else 2.6, 1 if len(series) <= 6 else 2)
-    size = 3 if len(times) <= 500 else 1.2
-    for name, ax in zip(series, axes, strict=True):
-        ax.plot(times, columns[name], "o", color="#222222", markersize=size, markeredgewidth=0, label="Data")
-        ax.set_ylabel(shortened(name), **LITERAL)
-        canvas.label_times(ax, times, _time_name(fit))
-    return figure, dict(zip(series, axes, strict=True))
-
 
 def data(fit: Fit, names: Names = None) -> Figure:
-    """The observations of each series, or of those in `names`. This needs none of a user's own code."""
-    return _data_panels(fit, names)[0]
+    """The observations. This needs none of your own code.
 
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    names : str or list of str, optional
+        The series to show; by default all.
 
-def _draw_prediction(ax: Axes, frame: pd.DataFrame, names: tuple[str, str | None], ahead: bool) -> None:
-    observed, centre = names
-    colour, present = ORANGE if ahead else BLUE, frame.index.unique("quantity")
-    if observed in present:
-        label = "Forecast of observations, 95%" if ahead else "Replicated observations, 95%"
-        canvas.band(ax, frame.xs(observed), colour, 0.3 if ahead else 0.17, label)
-    kind = centre and centre.rpartition("_")[2]
-    if kind in ("mean", "scale"):
-        what, estimates = f"{'Forecast' if ahead else 'Fitted'} {kind}", frame.xs(centre)
-        canvas.band(ax, estimates, colour, 0.4, f"{what}, 95%")
-        canvas.curve(ax, estimates["q50"], RED if ahead else BLUE, f"{what}, median")
-    elif observed in present:  # a signal is not on the scale of the data
-        canvas.curve(ax, frame.xs(observed)["q50"], colour, "Forecast median" if ahead else "Replicated median")
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ismcmc.plots.data(fit).savefig("data.png")
+    """
+    return figures.data(result_of(fit), names)
 
 
 def fitted(fit: Fit, horizon: int = 0, future: Any = None, names: Names = None, *, seed: int = 0) -> Figure:
-    """The data, the fitted mean (for returns, the scale) and replicated observations, then `horizon` rows ahead.
+    """The data, the fitted mean (for returns, the scale) and replicated observations, and a forecast.
 
-    `future` is as in `Fit.predict`, and `names` chooses series.
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    horizon : int, default 0
+        The rows to forecast.
+    future : DataFrame, dict or path, optional
+        The coming rows' covariates, exposures or trials, where the model reads any.
+    names : str or list of str, optional
+        The series to show; by default all.
+    seed : int, default 0
+        For the random numbers of the simulation.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ismcmc.plots.fitted(fit, horizon=3).savefig("fitted.png")
     """
-    posterior = fit._model._posterior
-    if not can_observe(posterior):
-        raise InputError("A fitted band needs a `simulate` function beside your own log density. Add one.")
-    figure, axes = _data_panels(fit, names)
-    coming = fit.predict(horizon, future, seed=seed) if horizon else None
-    past = fit.fitted(seed=seed)
-    quantities = dict(zip(posterior.data.series, series_quantities(posterior), strict=True))
-    for name, ax in axes.items():
-        _draw_prediction(ax, past, quantities[name], ahead=False)
-        if coming is not None:
-            _draw_prediction(ax, coming, quantities[name], ahead=True)
-    return _finished(fit, figure)
+    return figures.fitted(result_of(fit), horizon, future, names, seed=seed)
 
 
 def states(fit: Fit, names: Names = None) -> Figure:
-    """The mean and the 95% interval of each state over time, or of those in `names`."""
-    chosen, frame = _chosen("state", fit._store.header["states"], names), fit.states()
-    figure, axes = canvas.panels(len(chosen), 3.0 if len(chosen) == 1 else 2.3, 1 if len(chosen) <= 6 else 2)
-    times = canvas.time_values(time_index(fit._store))
-    for name, ax in zip(chosen, axes, strict=True):
-        estimates = frame.xs(name)
-        canvas.band(ax, estimates, BLUE, 0.25, "95% interval")
-        canvas.curve(ax, estimates["mean"], BLUE, "Posterior mean")
-        ax.set_ylabel(shortened(name, 24), **LITERAL)
-        canvas.label_times(ax, times, _time_name(fit))
-    return _finished(fit, figure)
+    """The mean and the 95% interval of each state over time.
 
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    names : str or list of str, optional
+        The states to show; by default all.
 
-def _posteriors(fit: Fit, column: int) -> dict[str, Draws]:
-    sample = fit._reducer.sample
-    values = np.concatenate([chain.theta[:, column] for chain in sample.chains])
-    chain = (values, np.concatenate([chain.holding for chain in sample.chains]))
-    if is_weighted(fit):
-        return {"Approximate": chain, "Corrected": (sample.theta[:, column], sample.weights)}
-    return {"Exact" if fit._reducer.is_exact else "Approximate": chain}
+    Returns
+    -------
+    matplotlib.figure.Figure
 
-
-def _draw_prior(ax: Axes, points: np.ndarray, density: np.ndarray, highest: float) -> None:
-    """A wide prior would vanish in the axis, so it is magnified by a stated power of ten."""
-    power = math.floor(math.log10(0.6 * highest) - math.log10(density.max())) if density.max() > 1e-300 * highest else 0
-    factor = 10.0 ** max(power, 0)
-    ax.fill_between(points, factor * density, facecolor="#e6e6e6", edgecolor="#aaaaaa", zorder=1, label="Prior")
-    if factor > 1:
-        ax.set_title(f"prior × {factor:,g}", loc="right", fontsize="small", color="#555555")
+    Examples
+    --------
+    >>> ismcmc.plots.states(fit, "level").savefig("states.png")
+    """
+    return figures.states(result_of(fit), names)
 
 
 def parameters(fit: Fit, names: Names = None) -> Figure:
-    """The prior, and the approximate and corrected posterior, of each free parameter or of those in `names`."""
-    header = fit._store.header
-    chosen = _chosen("free parameter", header["parameters"], names)
-    figure, axes = canvas.panels(len(chosen), 2.5, most_columns=3)
-    for name, ax in zip(chosen, axes, strict=True):
-        prior = parse_prior(header["config"]["parameters"][name], f"parameters.{name}")
-        posteriors = _posteriors(fit, header["parameters"].index(name))
-        edges = bin_edges(list(posteriors.values()), prior.low, prior.high)
-        points, highest = (edges[1:] + edges[:-1]) / 2, 0.0
-        for kind, draws in posteriors.items():
-            density = smooth_density(draws, edges)
-            # The dashes go on top, because the two posteriors often coincide.
-            colour, dashes, order = (ORANGE, "--", 3) if kind == "Approximate" else (BLUE, "-", 2)
-            ax.plot(points, density, dashes, color=colour, linewidth=1.8, zorder=order, label=f"{kind} posterior")
-            highest = max(highest, density.max())
-        _draw_prior(ax, points, prior.density(points), highest)
-        ax.set(xlim=(edges[0], edges[-1]), ylim=(-0.02 * highest, 1.08 * highest), ylabel="density")
-        ax.set_xlabel(shortened(name), **LITERAL)
-        ax.locator_params(nbins=4)
-        ax.ticklabel_format(scilimits=(-3, 5))
-    return _finished(fit, figure)
+    """The prior, and the approximate and corrected posterior, of each free parameter.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    names : str or list of str, optional
+        The parameters to show; by default all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ismcmc.plots.parameters(fit).savefig("parameters.png")
+    """
+    return figures.parameters(result_of(fit), names)
 
 
 def traces(fit: Fit, names: Names = None) -> Figure:
-    """The first eight chains after burn-in, before any correction, at evenly spaced iterations."""
-    known, chains = fit._store.header["parameters"], fit._reducer.sample.chains
-    chosen = _chosen("free parameter", known, names)
-    figure, axes = canvas.panels(len(chosen), 1.7, most_columns=1 if len(chosen) <= 4 else 2)
-    for number, (chain, colour) in enumerate(zip(chains, _CHAIN_COLOURS, strict=False), 1):
-        ends = np.cumsum(chain.holding)
-        iterations = np.unique(np.linspace(1, ends[-1], _TRACE_POINTS).round())
-        values = chain.theta[np.searchsorted(ends, iterations)]
-        style: dict[str, Any] = {"color": colour, "linewidth": 0.5, "alpha": 1 if len(chains) == 1 else 0.7}
-        for name, ax in zip(chosen, axes, strict=True):
-            ax.plot(fit._store.burnin + iterations, values[:, known.index(name)], label=f"Chain {number}", **style)
-    for name, ax in zip(chosen, axes, strict=True):
-        ax.set_title(shortened(name, 48), loc="left", fontsize="medium", **LITERAL)
-        ax.margins(x=0.01)
-    grid = axes[0].get_gridspec()
-    for ax in axes[-(grid.ncols if grid else 1) :]:
-        ax.set_xlabel("iteration")
-    return _finished(fit, figure)
+    """The first eight chains after burn-in, before any correction, at evenly spaced iterations.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    names : str or list of str, optional
+        The parameters to show; by default all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ismcmc.plots.traces(fit).savefig("traces.png")
+    """
+    return figures.traces(result_of(fit), names)
 
 
 def weights(fit: Fit) -> Figure:
-    """Each accepted state's correction over the mean one: in the chains' order, and as a histogram."""
-    if not is_weighted(fit):
-        raise InputError("This result has no weights. Only `ismcmc phase2` on an approximate chain gives them.")
-    sample = fit._reducer.sample
-    relative = sample.ratios * sample.holding.sum() / sample.weights.sum()
-    figure, (in_order, histogram) = canvas.panels(2, 2.9, most_columns=2)
-    ends = min(relative.min(), 0.95), max(relative.max(), 1.05)  # so that rounding error does not fill the plot
-    size = 3 if len(relative) <= 3000 else 1.5
-    in_order.plot(relative, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=0.6, label="Accepted states")
-    in_order.axhline(1, color=ORANGE, label="Equal weights")
-    in_order.update_datalim([(0, end) for end in ends])
-    in_order.set(xlabel="accepted state, chain after chain", ylabel="weight / mean weight")
-    in_order.locator_params(axis="x", nbins=5)
-    histogram.hist(relative, bins=61, range=ends, log=True, color=BLUE)
-    histogram.axvline(1, color=ORANGE)
-    histogram.set(xlabel="weight / mean weight", ylabel="states (log scale)", ylim=(0.5, None))
-    return _finished(fit, figure)
+    """Each accepted state's correction over the mean one: in the chains' order, and as a histogram.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ismcmc.plots.weights(fit).savefig("weights.png")
+    """
+    return figures.weights(result_of(fit))
 
 
 def variance(fit: Fit, names: Names = None) -> Figure:
-    """The sources of the Monte Carlo variance of each estimate, or of those in `names`."""
-    shares = variance_shares(fit)
-    chosen = _chosen("estimate with a Monte Carlo error", list(shares), names)
-    figure, (ax,) = canvas.panels(1, 0.7 + 0.3 * len(chosen))
-    sources = {"Filter noise": RED, "Approximation": ORANGE, "Spread of the draws": SKY, "Autocorrelation": BLUE}
-    parts, rows = np.array([shares[name] for name in chosen]).T, np.arange(len(chosen))
-    bars = zip(sources.items(), parts, parts.cumsum(axis=0) - parts, strict=True)
-    for (label, colour), widths, starts in itertools.islice(bars, 0 if is_weighted(fit) else 2, None):
-        ax.barh(rows, widths, 0.7, starts, color=colour, label=label)
-    ax.set_yticks(rows, [shortened(name) for name in chosen], **LITERAL)
-    ax.set(xlim=(0, 1), ylim=(len(chosen) - 0.5, -0.5), xlabel="share of the Monte Carlo variance")
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.grid(False, axis="y")
-    return _finished(fit, figure)
+    """The sources of the Monte Carlo variance of each estimate.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    names : str or list of str, optional
+        The estimates to show; by default all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ismcmc.plots.variance(fit).savefig("variance.png")
+    """
+    return figures.variance(result_of(fit), names)

@@ -83,3 +83,7 @@ class Files(NamedTuple):
 def open_files(folder: Path | None) -> Files:
     store = MemoryStore() if folder is None else _DurableStore(folder)
     return Files(folder, _Reading(store), _Writing(store))
+
+
+def folder_bytes(path: Path | None) -> int:
+    return sum(file.stat().st_size for file in path.rglob("*") if file.is_file()) if path else 0

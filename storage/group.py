@@ -13,7 +13,7 @@ from zarr.codecs import Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from ismcmc.errors import RunError
+from ismcmc.base.errors import RunError
 from ismcmc.storage.files import Files
 
 _SLAB_BYTES = 2**20  # the least that is read to get one time of one block

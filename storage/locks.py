@@ -7,7 +7,7 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 
 log = logging.getLogger("ismcmc")
 

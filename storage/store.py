@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.storage.chain import StoredChain, describe_variables, read_variables
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import open_files

@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import ismcmc
+from ismcmc.describing.defaults import resolve
 from ismcmc.kernels.estimator import evaluate
-from ismcmc.models.estimators import Estimators
-from ismcmc.preparation import resolve
 from ismcmc.study.replication import fit_in_memory
 
 ROOT = Path(__file__).parent.parent
@@ -20,7 +19,7 @@ def quick(model, iterations=6000, burnin=1000, seed=1, phase1=(), **phase2):
     """The whole pipeline on one chain, without Dask or a disk."""
     first = {"chains": 1, "iterations": iterations, "burnin": burnin, "target_ess": None, **dict(phase1)}
     settings = {f"phase1.{key}": value for key, value in first.items()} | {f"phase2.{k}": v for k, v in phase2.items()}
-    return fit_in_memory(model, model._config.overridden(settings | {"seed": seed}))[0]
+    return ismcmc.Fit(fit_in_memory(model._problem.overridden(settings | {"seed": seed}))[0])
 
 
 def z_scores(fit, expected, field="mean"):
@@ -47,15 +46,13 @@ def assert_twins(one, other, pairs):
         assert a["mcse"] < 0.1 * a["sd"]
 
 
-def estimators_of(model, **phase1):
-    config = resolve(model._config.overridden({f"phase1.{k}": v for k, v in phase1.items()}), model._posterior)
-    start = model._posterior.first_guess() if model._posterior.is_linear else np.zeros((0, 0))
-    return Estimators(model._posterior, config.phase1, start)
+def inference_of(model, **phase1):
+    return resolve(model._problem.overridden({f"phase1.{k}": v for k, v in phase1.items()})).inference
 
 
 def laplace_of(model):
     """log L_a of a model with no free parameter, fully converged, and its smoother."""
-    estimator = estimators_of(model).approximation(searching=True)
+    estimator = inference_of(model).approximation(searching=True)
     return evaluate(estimator, np.zeros((1, 0)))[0], estimator.context.smoother
 
 

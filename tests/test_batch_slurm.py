@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from processes import PATIENCE, on_result, wait_for
 
-from ismcmc.errors import RunError
+from ismcmc.base.errors import RunError
 
 CONF = Path("/etc/slurm/slurm.conf")
 

@@ -213,7 +213,7 @@ def test_a_state_that_raises_is_reported_with_its_theta(cluster, tmp_path):
 
 TINY_KERNEL = """
 import logging
-from ismcmc.kernels.compile import entry
+from ismcmc.compiler.compile import entry
 
 logging.basicConfig()
 

@@ -8,9 +8,9 @@ import pytest
 from support import CONFIGS, TOLERANCE, assert_agrees, quick, z_scores
 
 import ismcmc
-from ismcmc.models.paths import simulate_paths
+from ismcmc.inference.paths import simulate_paths
 from ismcmc.phase2.blocks import TASK_WORK
-from ismcmc.preparation import open_run
+from ismcmc.running.preparation import open_run
 from ismcmc.storage.store import Store
 
 TIMES = np.array([1.0, 1.5, 3.0, 4.0, 4.25, 6.0])
@@ -58,7 +58,7 @@ def test_multilevel_removes_the_bias_of_a_coarse_mesh(estimator):
     assert abs(last["mean"] - expected["state[6]"]) < TOLERANCE * last["mcse"]
     below = fit.expect(lambda theta, x: x["state"][-1] < fit.estimates["state[6]"]["q97.5"]).loc["f"]
     assert abs(below["mean"] - 0.975) < TOLERANCE * below["mcse"] < 0.1
-    assert (fit._reducer.sample.weights < 0).any()
+    assert (fit._result.reducer.sample.weights < 0).any()
     assert "negative" in " ".join(fit.summary()["notes"])
     with pytest.raises(ismcmc.InputError, match="cannot be resampled"):
         fit.resample()
@@ -87,8 +87,8 @@ def test_one_step_is_milsteins():
     model = ismcmc.Model(
         [0.0], latent="gbm", family="gaussian", parameters={"drift": 0.5, "volatility": 0.3, "sd_obs": 1}
     )
-    theta = model._posterior.parameters.complete(np.zeros((20_000, 0)))
-    x = simulate_paths(model._posterior, theta, 0, np.random.default_rng(1)).states.ravel() - 1.5
+    theta = model._problem.posterior.parameters.complete(np.zeros((20_000, 0)))
+    x = simulate_paths(model._problem.inference, theta, 0, np.random.default_rng(1)).states.ravel() - 1.5
     half = 0.3**2 / 2
     for power, moment in ((1, 0), (2, 0.3**2 + 2 * half**2), (3, 6 * 0.3**2 * half + 8 * half**3)):
         assert abs(np.mean(x**power) - moment) < TOLERANCE * np.std(x**power) / np.sqrt(len(x))
@@ -123,7 +123,7 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
     model = ismcmc.Model(y, latent="ou", family=ismcmc.Family(boxed), parameters=parameters)
     with pytest.raises(ismcmc.InputError, match=r"C4.*phase1\.inflation"):
         quick(model, phase1={"particles": 2})
-    assert quick(model, 50, 10)._store.header["start"]["log_inflation"] is not None
+    assert quick(model, 50, 10)._result.store.header["start"]["log_inflation"] is not None
 
     def smoother(mu):
         grid, normal = np.arange(-0.995, 1.2, 0.01), oracles.stats.norm.pdf  # cells that end at the boxes' edges
@@ -137,7 +137,7 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
 
 def test_in_the_papers_set_up_each_state_is_worth_a_task():
     model = ismcmc.Model.from_config(CONFIGS / "gbm.toml")
-    _, (record, _) = open_run(model, model._config, Store(None), 1, overwrite=False, corrected=True)
+    _, (record, _) = open_run(model._problem, Store(None), 1, overwrite=False, corrected=True)
     assert record["work"] > TASK_WORK
 
 

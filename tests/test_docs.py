@@ -9,10 +9,10 @@ import tomllib
 import pytest
 from support import CONFIGS, ROOT
 
-from ismcmc.config import _KEYS
+from ismcmc.describing.config import _KEYS
 from ismcmc.study.design import load_study
 
-PAGES = ["tutorial", "models", "config", "python", "own-models", "studies", "store"]
+PAGES = ["tutorial", "models", "config", "python", "own-models", "studies", "store", "kernels"]
 
 
 def blocks(page):

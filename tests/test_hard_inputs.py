@@ -7,7 +7,7 @@ from scipy import stats
 from support import ar1_model, assert_agrees, quick
 
 import ismcmc
-from ismcmc.models import estimators
+from ismcmc.inference import laplace
 
 NAN = np.nan
 FIXED = {"mu": 0.0, "rho": 0.8, "sigma": 0.6}
@@ -157,7 +157,7 @@ def test_warns_of_a_posterior_at_its_priors_bound():
 
 
 def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
-    monkeypatch.setattr(estimators, "NEWTON_STEPS", 2)
+    monkeypatch.setattr(laplace, "NEWTON_STEPS", 2)
     fit = quick(ar1_model([30, 0, 45, 0, 60, 0], "poisson", FIXED | {"sigma": "uniform(0.1, 5)"}))
     assert any("did not converge" in text for text in fit.warnings)
 

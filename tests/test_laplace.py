@@ -3,13 +3,13 @@
 import numpy as np
 import oracles
 import pytest
-from support import ar1_model, estimators_of, laplace_of
+from support import ar1_model, inference_of, laplace_of
 
 import ismcmc
-from ismcmc.kernels.compile import Kernel
+from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.views import Lanes2, lanes_array
 from ismcmc.kernels.estimator import evaluate
 from ismcmc.kernels.kalman import Smoother, signal_variances
-from ismcmc.kernels.views import Lanes2, lanes_array
 
 
 def variances_into(smoother: Smoother, out: Lanes2) -> None:
@@ -113,9 +113,9 @@ def test_laplace_approximation(family):
 
 def test_damping_brings_newton_home_from_a_bad_start():
     model = ar1_model([0, 20, 0, 20, 7], "binomial", {"mu": 0.0, "rho": 0.1, "sigma": 6.0}, trials=20)
-    estimators = estimators_of(model)
-    estimators.start[:, 0] = [9, -9, 9, -9, 9]  # undamped steps cycle from here
-    estimator = estimators.approximation(searching=True)
+    inference = inference_of(model)
+    inference.anchor = np.array([[9.0], [-9], [9], [-9], [9]])  # undamped steps cycle from here
+    estimator = inference.approximation(searching=True)
     assert evaluate(estimator, np.zeros((1, 0)))[0] == pytest.approx(laplace_of(model)[0], abs=1e-5)
     assert not estimator.faults.any()
 
@@ -125,8 +125,8 @@ def test_the_approximation_is_a_function_of_theta_alone(approximation):
     rng = np.random.default_rng(4)
     priors = {"mu": "normal(0, 3)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(2)"}
     model = ar1_model(rng.poisson(2, 50), "poisson", priors)
-    estimator = estimators_of(model, approximation=approximation).approximation()
-    theta = model._posterior.parameters.draw(rng, 40)
+    estimator = inference_of(model, approximation=approximation).approximation()
+    theta = model._problem.posterior.parameters.draw(rng, 40)
     alone = [evaluate(estimator, row[None])[0] for row in theta]
     order = rng.permutation(40)
     np.testing.assert_array_equal(evaluate(estimator, theta[order]), np.array(alone)[order])

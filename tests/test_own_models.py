@@ -25,10 +25,10 @@ def example(name, tmp_path=None, columns=None, **parameters):
 
 def test_time_varying_dynamics_and_their_forecast():
     model = example("cycle", sd_level=0.1, sd_cycle=1.0, damping=0.95, period="uniform(6, 20)", sd_obs=0.4)
-    timeline = model._table.timeline
+    timeline = model._problem.table.timeline
     t, y = (
         np.array(timeline.positions + timeline.future(2).positions),
-        np.append(model._table.columns["y"], [np.nan] * 2),
+        np.append(model._problem.table.columns["y"], [np.nan] * 2),
     )
 
     def smoother(period, rows=-2):
@@ -150,7 +150,7 @@ def test_a_simulator_with_a_cheaper_step_and_its_own_density():
 
 def test_random_effects_against_quadrature():
     model = example("random_effects", mu=2.0, tau="uniform(0.2, 1.5)")
-    y, grid = model._table.columns["count"], np.linspace(-4, 7, 1101)
+    y, grid = model._problem.table.columns["count"], np.linspace(-4, 7, 1101)
 
     def smoother(tau):
         joint = stats.poisson.pmf(y[:, None], np.exp(grid)) * stats.norm.pdf(grid, 2, tau) * 0.01

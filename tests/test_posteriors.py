@@ -88,7 +88,7 @@ def test_options_leave_the_posterior_as_it_is(first, second):
 @pytest.mark.parametrize("setting", [{"tempering": 0.3}, {"inflation": 3.0}])
 def test_tempering_and_inflation_widen_the_chain(setting):
     def spread(**first):
-        sample = quick(poor_case()[0], phase1=first)._reducer.sample
+        sample = quick(poor_case()[0], phase1=first)._result.reducer.sample
         return np.cov(sample.theta[:, 0], fweights=sample.holding)
 
     assert spread(**setting) > 1.2 * spread()
@@ -100,8 +100,11 @@ def test_the_random_walk_adapts_to_its_rate_and_then_freezes():
     )
     short, long = (quick(model, iterations, 20_000, phase1={"proposal": "ram"}) for iterations in (20_100, 50_000))
     assert long.diagnostics["acceptance_rate"] == pytest.approx(0.234, abs=0.02)
-    assert long._store.chain(0).record["walker"]["factor"] == short._store.chain(0).record["walker"]["factor"]
-    assert long._reducer.sample.holding.sum() == 30_000
+    assert (
+        long._result.store.chain(0).record["walker"]["factor"]
+        == short._result.store.chain(0).record["walker"]["factor"]
+    )
+    assert long._result.reducer.sample.holding.sum() == 30_000
 
 
 def test_particles_are_chosen_by_the_seed_and_the_need():

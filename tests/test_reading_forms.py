@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading import Survey, TableFormat, decode_text, read_table, survey, table_from_frame
 
 CLEAN = "date,sales,café\n2024-01-30,1200,-0.5\n2024-01-31,,1.25\n2024-02-01,7,1234.5\n"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading import TableFormat, Timeline, numbered_timeline, read_table, table_from_frame
 
 

@@ -77,7 +77,7 @@ def test_every_row_is_the_same_in_narrow_slabs(monkeypatch):
     whole = quick(model).summary(states=True)["estimates"]
     monkeypatch.setattr(sample, "_SLAB_BYTES", 50_000)
     fit = quick(model)
-    assert len(fit._reducer.sample.slabs()) > 5
+    assert len(fit._result.reducer.sample.slabs()) > 5
     assert list(whole) == ["mu", *(f"state[{t}]" for t in range(1, 24))]
     for name, row in fit.summary(states=True)["estimates"].items():
         assert row == pytest.approx(whole[name], rel=1e-9)

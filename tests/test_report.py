@@ -130,11 +130,11 @@ def test_plots_show_in_a_notebook_without_pyplot(fit):
 
 def test_the_advice_follows_the_noise_of_the_weights(fit):
     noisy = run(counts_model(), weighting="bsf", particles=30)
-    assert advice(fit).startswith("More iterations would help")
-    assert advice(noisy).startswith("More particles would help")
-    shares = variance_shares(noisy)["sd_level"]
+    assert advice(fit._result).startswith("More iterations would help")
+    assert advice(noisy._result).startswith("More particles would help")
+    shares = variance_shares(noisy._result)["sd_level"]
     assert sum(shares) == pytest.approx(1) and min(shares) >= 0
-    assert shares.filter_noise > 10 * variance_shares(fit)["sd_level"].filter_noise
+    assert shares.filter_noise > 10 * variance_shares(fit._result)["sd_level"].filter_noise
 
 
 def test_an_uncorrected_store_is_marked_approximate(tmp_path):
@@ -162,7 +162,7 @@ def test_signed_weights_are_drawn_with_their_signs(tmp_path):
     page = Page(fit.report(tmp_path / "a.html"))
     assert len(page.images) == 6 and "Some weights are negative" in page.text
     drawn = lines(plots.weights(fit).axes[0])["Accepted states"].get_ydata()
-    np.testing.assert_array_equal(np.sign(drawn), np.sign(fit._reducer.sample.weights))
+    np.testing.assert_array_equal(np.sign(drawn), np.sign(fit._result.reducer.sample.weights))
 
 
 def test_several_series_and_no_free_parameter(tmp_path):

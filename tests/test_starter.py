@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import ismcmc
-from ismcmc.starter import write_starter
+from ismcmc.describing.starter import write_starter
 
 ROWS = 240
 SHORT = ["--set", "phase1.chains=1", "--set", "phase1.iterations=600", "--set", "phase1.burnin=300", "--workers", "1"]
@@ -65,7 +65,7 @@ def test_every_commented_key_can_be_switched_on(start, tmp_path):
     assert "period" not in start({"week": weeks, "y": COUNTS, "a b": WALK, "gappy": gappy, "same": 1})["model"]
     path = tmp_path / "data.toml"
     path.write_text(re.sub(r'^# (?=(\w+|".*") = )', "", path.read_text(), flags=re.MULTILINE))
-    config = ismcmc.Model.from_config(path)._config
+    config = ismcmc.Model.from_config(path)._problem.config
     assert (config.data.covariates, config.model.period) == (["a b"], 52)
     assert {"sd_slope", "sd_seasonal", "beta_a b"} <= config.parameters.keys()
 

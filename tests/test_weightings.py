@@ -3,7 +3,7 @@
 import numpy as np
 import oracles
 import pytest
-from support import TOLERANCE, ar1_model, estimators_of, quick
+from support import TOLERANCE, ar1_model, inference_of, quick
 
 import ismcmc
 from ismcmc.kernels.estimator import evaluate, sample_paths
@@ -24,7 +24,7 @@ def assert_unbiased(weighted, expected):
 
 
 def assert_proper(fit):
-    sample = fit._reducer.sample
+    sample = fit._result.reducer.sample
     ratio = np.exp(sample.log_ratios + sample.chains[0].log_approx - EXACT.log_likelihood)[:, None]
     path = sample.read("path")[:, 0, :, 0]
     assert_unbiased(ratio, 1.0)
@@ -74,7 +74,7 @@ def test_two_states_with_correlated_noise(smoother, weighting):
         y, latent="spline", family="gaussian", initial_variance=1, parameters={"sigma": 0.9, "sd_obs": 1}
     )
     log_likelihood, mean, _ = oracles.gaussian_posterior(y, 0, oracles.spline_covariance(np.arange(5), 0.9, 1), 1)
-    sample = quick(model, 30_000, 0, weighting=weighting, particles=9, smoother=smoother)._reducer.sample
+    sample = quick(model, 30_000, 0, weighting=weighting, particles=9, smoother=smoother)._result.reducer.sample
     ratio = np.exp(sample.log_ratios + sample.chains[0].log_approx - log_likelihood)[:, None]
     assert_unbiased(ratio * sample.read("path")[:, 0, :, 0], mean)
 
@@ -82,8 +82,10 @@ def test_two_states_with_correlated_noise(smoother, weighting):
 @pytest.mark.parametrize("smoother", ["filter", "backward_sampling"])
 def test_a_filter_that_replays_its_history_is_still_proper(smoother):
     options = FilterOptions(12, smoother=smoother, threshold=0.9, history_bytes=0)
-    approximation = estimators_of(MODEL).approximation()
-    estimator = twisted_estimator(approximation, MODEL._posterior.observations(), Twist(bootstrap=True), options)
+    approximation = inference_of(MODEL).approximation()
+    estimator = twisted_estimator(
+        approximation, MODEL._problem.posterior.observations(), Twist(bootstrap=True), options
+    )
     paths = sample_paths(estimator, np.zeros(0), 12, 0, 20_000)[:, :, 0]
     logs = np.array([evaluate(estimator, np.zeros((1, 0)), 12, run)[0] for run in range(20_000)])
     assert estimator.context.sweep.filter.run[2] == 3  # the stretch
@@ -106,7 +108,7 @@ def test_a_particle_has_its_share_of_children_and_a_dead_one_none(scheme):
 def test_the_fitted_twisting_has_less_variance_on_a_long_series():
     model = ar1_model(np.random.default_rng(1).standard_t(6, 1500), "sv", {"mu": 0.0, "rho": 0.97, "sigma": 0.2})
     sds = {
-        name: quick(model, 300, 0, twisting=name, particles=8)._reducer.sample.log_ratios.std()
+        name: quick(model, 300, 0, twisting=name, particles=8)._result.reducer.sample.log_ratios.std()
         for name in ("laplace", "fitted")
     }
     assert sds["fitted"] < 0.8 * sds["laplace"]

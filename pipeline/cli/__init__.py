@@ -12,9 +12,9 @@ from typing import Any
 
 import click
 
+from ismcmc.base.errors import InputError, RunError
+from ismcmc.base.version import __version__
 from ismcmc.cli import fitting, results
-from ismcmc.errors import InputError, RunError
-from ismcmc.version import __version__
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

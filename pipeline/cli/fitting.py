@@ -7,19 +7,14 @@ from typing import Any
 import click
 
 import ismcmc
+from ismcmc.base.errors import InputError
 from ismcmc.cli import options
-from ismcmc.errors import InputError
 
 
 def _model(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
-    from ismcmc.config import parse_settings
+    from ismcmc.describing.config import parse_settings
 
     return ismcmc.Model.from_config(config, parse_settings(settings))
-
-
-def _compute(where: dict[str, Any], weighting: str | None) -> "ismcmc.Compute":
-    """Ordinary Python functions hold the GIL, so only processes run them side by side."""
-    return ismcmc.Compute(**where, processes=weighting == "own")
 
 
 @click.command()
@@ -42,8 +37,10 @@ def run(
     **where: Any,
 ) -> None:
     """Run both phases, or resume them, and print the summary."""
+    from ismcmc.model import problem_of
+
     model = _model(config, settings)
-    compute = _compute(where, "own" if isinstance(model._posterior.latent, ismcmc.LatentModel) else None)
+    compute = ismcmc.Compute(**where, processes=problem_of(model).inference.holds_gil)
     options.show_summary(
         ismcmc.run(model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet), as_json
     )
@@ -101,7 +98,8 @@ def phase2(
     **where: Any,
 ) -> None:
     """Weight a stored chain, and print the summary."""
-    from ismcmc.config import parse_settings
+    from ismcmc.describing.config import parse_settings
+    from ismcmc.results.result import kind_of
     from ismcmc.storage.store import Store
 
     given = parse_settings(settings)
@@ -114,9 +112,9 @@ def phase2(
         store,
         name=name,
         seed=given.pop("seed", None),
-        phase2={key.removeprefix("phase2."): value for key, value in given.items()},
+        phase2={key.removeprefix("phase2."): value for key, value in given.items()},  # type: ignore[arg-type]
         model=own_code,
-        compute=_compute(where, None if shard else Store(store).header["config"]["phase2"]["weighting"]),
+        compute=ismcmc.Compute(**where, processes=not shard and kind_of(Store(store)).holds_gil),
         shard=_shard(shard),
         overwrite=overwrite,
         progress=not quiet,
@@ -148,7 +146,7 @@ def submit(
     as_json: bool,
 ) -> None:
     """Queue Phase 1, Phase 2 and the summary as batch jobs, and return."""
-    from ismcmc.submission import submission_text, submit_run
+    from ismcmc.running.submission import submission_text, submit_run
 
     options.show(submit_run(config, store, cluster, settings, name, overwrite, dry_run), as_json, submission_text)
 
@@ -173,7 +171,7 @@ def study(
     **where: Any,
 ) -> None:
     """Replicate runs, to measure error, efficiency and coverage, or calibration."""
-    from ismcmc.config import parse_settings
+    from ismcmc.describing.config import parse_settings
     from ismcmc.study.output import study_text
 
     # A good part of a replication is Python, which more than two threads would queue for.

@@ -52,6 +52,6 @@ def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]],
 
 
 def show_summary(fit: Any, as_json: bool, states: bool = False) -> None:
-    from ismcmc.display import summary_text
+    from ismcmc.results.display import summary_text
 
     show(fit.summary(states), as_json, summary_text)

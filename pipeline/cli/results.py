@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 import ismcmc
+from ismcmc.base.errors import InputError
 from ismcmc.cli import options
 
 _future = click.option(
@@ -28,8 +29,8 @@ def summary(store: Path, name: str | None, states: bool, as_json: bool) -> None:
 @options.as_json
 def status(store: Path, as_json: bool) -> int:
     """Show how far each part is, and check every chunk. Exits with 1 on damage."""
-    from ismcmc.display import status_text
-    from ismcmc.status import store_status
+    from ismcmc.results.display import status_text
+    from ismcmc.results.status import store_status
     from ismcmc.storage.store import Store
 
     found = store_status(Store(store))
@@ -57,9 +58,9 @@ def predict(
     as_json: bool,
 ) -> None:
     """Forecast the states and the observations."""
-    from ismcmc.display import prediction_text
-    from ismcmc.frames import prediction_records
     from ismcmc.report.export import write_table
+    from ismcmc.results.display import prediction_text
+    from ismcmc.results.frames import prediction_records
 
     fit = ismcmc.open_store(store, name, model=own_code)
     frame = fit.predict(horizon, future, seed=seed) if horizon else fit.fitted(seed=seed)
@@ -113,8 +114,8 @@ def export(store: Path, out: Path, table: str, name: str | None, own_code: tuple
 @options.overwrite
 def init(data: Path, out: Path | None, y: str | None, settings: tuple[str, ...], overwrite: bool) -> None:
     """Write a commented config that suits a table of data."""
-    from ismcmc.config import parse_settings
-    from ismcmc.starter import write_starter
+    from ismcmc.describing.config import parse_settings
+    from ismcmc.describing.starter import write_starter
 
     click.echo(write_starter(data, out, parse_settings(settings) | ({"data.y": y} if y else {}), overwrite))
 
@@ -127,10 +128,18 @@ def init(data: Path, out: Path | None, y: str | None, settings: tuple[str, ...],
 @options.overwrite
 def simulate(config: Path, out: Path, rows: int | None, settings: tuple[str, ...], overwrite: bool) -> None:
     """Draw data from a model. Parameters with priors are drawn from them."""
-    from ismcmc.config import parse_settings
-    from ismcmc.simulation import write_simulation
+    from ismcmc.describing.config import load_config, parse_settings
+    from ismcmc.report.export import write_table
+    from ismcmc.running.simulation import design_problem, simulated_frame
 
-    click.echo(write_simulation(config, out, rows, parse_settings(settings), overwrite))
+    given = parse_settings(settings)
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or replace it with --overwrite.")
+    problem = design_problem(load_config(config, given), rows)
+    frame = simulated_frame(problem)
+    values = ", ".join(f"{name} = {value:.6g}" for name, value in frame.attrs["parameters"].items())
+    write_table(frame.set_axis(problem.table.timeline.labels).rename_axis(frame.index.name).reset_index(), out)
+    click.echo(f"Wrote {len(frame):,} rows to {out}, drawn with {values}.")
 
 
 COMMANDS = (summary, status, predict, report, export, init, simulate)

@@ -1,6 +1,6 @@
 """Reads users' data tables, as people save them, into columns of numbers on a timeline."""
 
-from ismcmc.reading.decoding import decode_text
+from ismcmc.base.decoding import decode_text
 from ismcmc.reading.surveying import Survey, survey
 from ismcmc.reading.table import Table, read_table, table_from_frame
 from ismcmc.reading.table_format import TableFormat

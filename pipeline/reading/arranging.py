@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import quoted
 from ismcmc.reading.grid import Grid
 from ismcmc.reading.spacing import SECOND, Spacing, date_spacing, number_spacing, stated_spacing

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from itertools import islice, pairwise
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.grid import Grid, Request
 from ismcmc.reading.header import SEARCHED_ROWS, filled_cells, holds_value, names_found
 from ismcmc.reading.layout import header_position, lay_out

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ismcmc.errors import InputError, suggestion
-from ismcmc.reading.decoding import decode_text
+from ismcmc.base.decoding import decode_text
+from ismcmc.base.errors import InputError, suggestion
 from ismcmc.reading.delimited import delimited_grid
 from ismcmc.reading.frames import parquet_grid
 from ismcmc.reading.grid import Grid, Request

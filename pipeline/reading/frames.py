@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import as_cell
 from ismcmc.reading.grid import Column, Grid
 

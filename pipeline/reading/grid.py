@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ismcmc.errors import InputError, suggestion
+from ismcmc.base.errors import InputError, suggestion
 from ismcmc.reading.cells import Cell
 
 Column = list[Cell] | np.ndarray  # an array holds floats, or dates without a time zone

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import Cell, cell_text, is_number, missing_spellings, quoted
 from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.grid import Column, Grid, Request, find_column

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import (
     DASHES,
     NUMBER_BY_DECIMAL_MARK,

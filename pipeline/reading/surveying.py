@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import Cell, is_number, missing_spellings
 from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.files import file_grid

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.arranging import ABSENT, arrange
 from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.files import file_grid

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from ismcmc.errors import InputError, suggestion
+from ismcmc.base.errors import InputError, suggestion
 
 PERIOD_MONTHS = {"year": 12, "quarter": 3, "month": 1}
 PERIOD_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, time, timedelta
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import Cell, cell_text, is_number, missing_spellings, quoted
 from ismcmc.reading.coded_dates import decode_dates
 from ismcmc.reading.date_spellings import CERTAIN, DateParts, is_date, readings

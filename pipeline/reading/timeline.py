@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

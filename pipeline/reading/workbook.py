@@ -5,7 +5,7 @@ import warnings
 from datetime import datetime, timedelta
 from typing import Any
 
-from ismcmc.errors import InputError, suggestion
+from ismcmc.base.errors import InputError, suggestion
 from ismcmc.reading.cells import Cell, as_cell, is_number
 from ismcmc.reading.grid import Grid, Request, header_key
 from ismcmc.reading.header import SEARCHED_ROWS, names_found

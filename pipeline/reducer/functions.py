@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
 from ismcmc.reducer.cautions import Estimates
 from ismcmc.reducer.summary import Reducer
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ismcmc.errors import InputError, RunError
+from ismcmc.base.errors import InputError, RunError
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
@@ -131,4 +131,4 @@ class WeightedSample:
         sums = [
             np.einsum("k,ktc->tc", 1.0 * c.holding, stored.read("mean", 0, stored.states, time)) for stored, c in pairs
         ]
-        return sum(sums) / sum(chain.holding.sum() for chain in self.chains)
+        return np.sum(sums, axis=0) / sum(chain.holding.sum() for chain in self.chains)

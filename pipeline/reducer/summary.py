@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.cluster.cores import usable_cores
+from ismcmc.base.cores import usable_cores
 from ismcmc.reducer import estimates as numerics
 from ismcmc.reducer.cautions import Estimates, cautions
 from ismcmc.reducer.diagnostics import effective_count, pareto_k, rhats

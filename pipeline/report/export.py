@@ -3,15 +3,15 @@
 import re
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from ismcmc.errors import InputError, suggestion
-from ismcmc.report.output import check_place, write_file
-
-if TYPE_CHECKING:
-    from ismcmc.fit import Fit
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.results.forecast import hindcast
+from ismcmc.results.frames import estimates_frame, states_frame, weighted_draws
+from ismcmc.results.result import Result
+from ismcmc.storage.output import check_place, write_file
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # Some spreadsheets split at semicolons or tabs, so a cell can also begin after one of those.
@@ -64,25 +64,25 @@ def _unused(name: str, taken: Collection[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
-def _draws(fit: "Fit") -> pd.DataFrame:
-    draws = fit.draws(states=False)
+def _draws(result: Result) -> pd.DataFrame:
+    draws = weighted_draws(result, False, 1)
     names = ["draw", "chain", "holding", "weight", *draws.data_vars]
     return pd.DataFrame({name: draws[name].to_numpy() for name in names})
 
 
-_TABLES: dict[str, Callable[["Fit"], pd.DataFrame]] = {
-    "summary": lambda fit: fit.table().reset_index(),
-    "states": lambda fit: fit.states().reset_index(),
+_TABLES: dict[str, Callable[[Result], pd.DataFrame]] = {
+    "summary": lambda result: estimates_frame(result.summary()["estimates"]).reset_index(),
+    "states": lambda result: states_frame(result).reset_index(),
     "draws": _draws,
-    "fitted": lambda fit: fit.fitted().reset_index(),
+    "fitted": lambda result: hindcast(result, 0).frame().reset_index(),
 }
 
 
-def export(fit: "Fit", out: Path, table: str) -> Path:
+def export(result: Result, out: Path, table: str) -> Path:
     """The last column, `posterior`, says in every row whether it is exact, so that a copied row says so too."""
     if table not in _TABLES:
         raise InputError(f"There is no table {table!r}. {suggestion(table, _TABLES)}")
-    _encoder(out, fit.path)
-    frame = _TABLES[table](fit)
-    frame[_unused("posterior", list(frame.columns))] = "exact" if fit._reducer.is_exact else "approximate"
-    return write_table(frame, out, fit.path)
+    _encoder(out, result.store.path)
+    frame = _TABLES[table](result)
+    frame[_unused("posterior", list(frame.columns))] = "exact" if result.reducer.is_exact else "approximate"
+    return write_table(frame, out, result.store.path)

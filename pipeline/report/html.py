@@ -8,7 +8,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ismcmc.report.output import write_file
+from ismcmc.storage.output import write_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

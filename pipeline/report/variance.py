@@ -1,12 +1,10 @@
 """Where the Monte Carlo variance comes from, and what would lower it."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ismcmc.reducer.diagnostics import effective_count
-
-if TYPE_CHECKING:
-    from ismcmc.fit import Fit
+from ismcmc.results.result import Result
 
 _WORTH_REMOVING = 0.3  # of the variance
 _STICKY_LOG_SD = 1.5  # beyond it, a chain that accepts with a filter's estimate sticks
@@ -22,27 +20,27 @@ class Shares(NamedTuple):
     autocorrelation: float
 
 
-def is_weighted(fit: "Fit") -> bool:
-    return fit._reducer.is_exact and fit._reducer.sample.correction is not None
+def is_weighted(result: Result) -> bool:
+    return result.reducer.is_exact and result.reducer.sample.correction is not None
 
 
-def weight_efficiency(fit: "Fit") -> float:
+def weight_efficiency(result: Result) -> float:
     """The part of the sample that the correction keeps: 1 where its weights are equal."""
-    ratios = fit._reducer.sample.ratios
+    ratios = result.reducer.sample.ratios
     return min(effective_count(ratios) / len(ratios), 1.0)
 
 
-def _filter_efficiency(fit: "Fit", overall: float) -> float:
+def _filter_efficiency(result: Result, overall: float) -> float:
     """What the filter's noise alone would keep, were it log-normal. Where that is unknown, it takes all the blame."""
-    log_sd = fit.diagnostics["log_weight_sd"]
-    return overall if log_sd is None or fit._reducer.sample.is_signed else max(math.exp(-(log_sd**2)), overall)
+    log_sd = result.summary()["diagnostics"]["log_weight_sd"]
+    return overall if log_sd is None or result.reducer.sample.is_signed else max(math.exp(-(log_sd**2)), overall)
 
 
-def variance_shares(fit: "Fit") -> dict[str, Shares]:
+def variance_shares(result: Result) -> dict[str, Shares]:
     """For each estimate that has a Monte Carlo error. Uneven weights inflate only the part without autocorrelation."""
-    kept = weight_efficiency(fit)
-    kept_by_filter, shares = _filter_efficiency(fit, kept) if is_weighted(fit) else 1.0, {}
-    for name, row in fit.estimates.items():
+    kept = weight_efficiency(result)
+    kept_by_filter, shares = _filter_efficiency(result, kept) if is_weighted(result) else 1.0, {}
+    for name, row in result.summary()["estimates"].items():
         if row["is_share"] is not None:
             part = min(row["is_share"], 1.0)
             shares[name] = Shares(part * (1 - kept_by_filter), part * (kept_by_filter - kept), part * kept, 1 - part)
@@ -59,8 +57,8 @@ def _about_exact_chain(log_sd: float | None) -> str:
     return f"More iterations would help, and more particles little{noise}. {_ITERATIONS}"
 
 
-def _about_approximation(fit: "Fit", share: float) -> str:
-    header = fit._store.header
+def _about_approximation(result: Result, share: float) -> str:
+    header = result.store.header
     mend = "A closer approximation would lower it."
     if header["start"]["particles"]:
         mend = "Raise phase1.particles or phase1.level."
@@ -69,22 +67,22 @@ def _about_approximation(fit: "Fit", share: float) -> str:
     return f"Up to {share:.0%} comes from Phase 1's approximation, which Phase 2's particles cannot lower. {mend}"
 
 
-def advice(fit: "Fit") -> str:
+def advice(result: Result) -> str:
     """Whether more particles or more iterations would help."""
-    if not fit._reducer.is_exact:
+    if not result.reducer.is_exact:
         return (
             "Neither more particles nor more iterations remove the approximation's bias: `ismcmc phase2 STORE` does. "
             f"{_ITERATIONS}"
         )
-    if not is_weighted(fit):
-        return _about_exact_chain(fit.diagnostics["log_weight_sd"])
-    header, kept = fit._store.header, f"The weights keep {weight_efficiency(fit):.0%} of the sample"
+    if not is_weighted(result):
+        return _about_exact_chain(result.summary()["diagnostics"]["log_weight_sd"])
+    header, kept = result.store.header, f"The weights keep {weight_efficiency(result):.0%} of the sample"
     if not header["parameters"]:
         return (
             "More particles and more iterations would both help: with no free parameter, each iteration is one more "
             f"filter. {kept}."
         )
-    shares = [found for name, found in variance_shares(fit).items() if name in header["parameters"]]
+    shares = [found for name, found in variance_shares(result).items() if name in header["parameters"]]
     noise = max((found.filter_noise for found in shares), default=0.0)
     mismatch = max((found.approximation for found in shares), default=0.0)
     amount = f"up to {noise:.0%}" if noise >= 0.01 else "under 1%"
@@ -92,8 +90,8 @@ def advice(fit: "Fit") -> str:
     if noise > _WORTH_REMOVING:
         text = (
             f"More particles would help. {cause} The chain need not be run again: `ismcmc phase2 STORE --name more "
-            f"--set phase2.particles={4 * fit.diagnostics['particles']}` weights it anew."
+            f"--set phase2.particles={4 * result.summary()['diagnostics']['particles']}` weights it anew."
         )
     else:
         text = f"More iterations would help, and more particles little. {cause} {_ITERATIONS}"
-    return f"{text} {_about_approximation(fit, mismatch)}" if mismatch > _WORTH_REMOVING else text
+    return f"{text} {_about_approximation(result, mismatch)}" if mismatch > _WORTH_REMOVING else text

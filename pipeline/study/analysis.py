@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ismcmc.config import Config
+from ismcmc.describing.config import Config
 from ismcmc.reducer.estimates import Z_95
 from ismcmc.reducer.summary import plain
 from ismcmc.study.design import Study, is_exact
@@ -36,7 +36,7 @@ def _estimates(records: Records, quantity: str) -> np.ndarray:
 def _truth(study: Study, results: dict[str, Records], quantity: str) -> dict[str, Any]:
     if quantity in study.settings.truth:
         return {"value": study.settings.truth[quantity], "se": 0.0, "source": "given"}
-    exact = [_estimates(results[name], quantity) for name, model in study.variants.items() if is_exact(model)]
+    exact = [_estimates(results[name], quantity) for name, problem in study.variants.items() if is_exact(problem)]
     # Weighted by precision; the runs' own errors steady it where the replications are few.
     variances = np.array(
         [max(means.var(ddof=1), np.mean(np.nan_to_num(errors) ** 2)) / len(means) for means, errors, _ in exact]
@@ -83,7 +83,7 @@ def _method(study: Study, name: str) -> str:
     """A name shared by the variants that differ only in their particles."""
 
     def rest(variant: str) -> Config:
-        return study.variants[variant]._config.overridden({"phase2.particles": None})
+        return study.variants[variant].config.overridden({"phase2.particles": None})
 
     first = next(other for other in study.variants if rest(other) == rest(name))
     return re.sub(r"\s*particles=\d+", "", first).strip() or "base"

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from ismcmc.config import anchored, flatten, load_config
-from ismcmc.errors import InputError, suggestion
-from ismcmc.model import Model, bound_model
-from ismcmc.preparation import resolve
-from ismcmc.schema import build, checked, field_names, read_toml, refuse_unknown
-from ismcmc.settings import within
-from ismcmc.simulation import design_model, require_simulation
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.base.schema import build, checked, field_names, read_toml, refuse_unknown
+from ismcmc.base.settings import within
+from ismcmc.describing.config import anchored, flatten, load_config
+from ismcmc.describing.defaults import resolve
+from ismcmc.describing.problem import Problem, bind
+from ismcmc.running.simulation import design_problem, require_simulation
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,12 @@ class StudySettings:
 @dataclass(frozen=True)
 class Study:
     settings: StudySettings
-    variants: dict[str, Model]  # each with its resolved config
+    variants: dict[str, Problem]  # each with its resolved config
     quantities: list[str]
 
 
-def quantities_of(model: Model) -> list[str]:
-    posterior = model._posterior
+def quantities_of(problem: Problem) -> list[str]:
+    posterior = problem.posterior
     ends = sorted({1, posterior.latent_size})
     return posterior.parameters.free + [f"{state}[{row}]" for state in posterior.latent.states for row in ends]
 
@@ -68,19 +68,18 @@ def _variant_changes(settings: StudySettings) -> dict[str, dict[str, Any]]:
     return changes
 
 
-def _variant_model(path: Path, settings: StudySettings, changes: dict[str, Any], given: Mapping[str, Any]) -> Model:
+def _variant_problem(path: Path, settings: StudySettings, changes: dict[str, Any], given: Mapping[str, Any]) -> Problem:
     in_file = flatten(settings.set) | changes
     if "seed" in in_file:
         raise InputError("A variant cannot set seed: each replication has its own, from the study's.")
     config = load_config(path.parent / settings.config, in_file | anchored(in_file, path.parent) | dict(given))
-    model = design_model(config, settings.rows) if settings.kind == "calibration" else bound_model(config)
+    problem = design_problem(config, settings.rows) if settings.kind == "calibration" else bind(config)
     if settings.kind == "calibration":
-        require_simulation(model)
-    model._config = resolve(model._config, model._posterior)
-    return model
+        require_simulation(problem)
+    return resolve(problem)
 
 
-def _check_names(settings: StudySettings, variants: dict[str, Model]) -> list[str]:
+def _check_names(settings: StudySettings, variants: dict[str, Problem]) -> list[str]:
     shared = [
         name
         for name in quantities_of(next(iter(variants.values())))
@@ -94,14 +93,14 @@ def _check_names(settings: StudySettings, variants: dict[str, Model]) -> list[st
     return settings.quantities or shared
 
 
-def is_exact(model: Model) -> bool:
-    return model._config.phase2.estimator != "approximate"
+def is_exact(problem: Problem) -> bool:
+    return problem.config.phase2.estimator != "approximate"
 
 
 def _check_truth(study: Study) -> None:
     if study.settings.kind == "calibration" or set(study.quantities) <= set(study.settings.truth):
         return
-    configs = [model._config for model in study.variants.values()]
+    configs = [problem.config for problem in study.variants.values()]
     if any(
         (c.data, c.model, c.parameters) != (configs[0].data, configs[0].model, configs[0].parameters) for c in configs
     ):
@@ -123,7 +122,7 @@ def load_study(path: Path, given: Mapping[str, Any]) -> Study:
         settings, variants = dataclasses.replace(settings, truth=truth), {}
         for name, changes in _variant_changes(settings).items():
             try:
-                variants[name] = _variant_model(path, settings, changes, for_config)
+                variants[name] = _variant_problem(path, settings, changes, for_config)
             except InputError as error:
                 raise InputError(f"variant {name!r}: {error}") from None
         study = Study(settings, variants, _check_names(settings, variants))

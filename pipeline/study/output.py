@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ismcmc.display import number, table, to_precision
-from ismcmc.errors import InputError
+from ismcmc.base.errors import InputError
+from ismcmc.results.display import number, table, to_precision
 
 
 def _with_error(row: dict[str, Any], key: str, spec: str) -> str:

@@ -1,6 +1,5 @@
 """One replication, as a worker runs it: the whole pipeline on one thread, in a store in memory."""
 
-import copy
 import dataclasses
 import time
 import zlib
@@ -9,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc.base.errors import InputError, RunError
 from ismcmc.cluster.pool import InlinePool
-from ismcmc.config import Config
-from ismcmc.driver import opened_correction, sample
-from ismcmc.errors import InputError, RunError
-from ismcmc.fit import Fit
+from ismcmc.describing.problem import Problem
 from ismcmc.kernels.random import root_key
-from ismcmc.model import Model
-from ismcmc.preparation import open_run
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.simulation import Simulation, draw_data
+from ismcmc.results.result import Result
+from ismcmc.running.driver import opened_correction, sample
+from ismcmc.running.preparation import open_run
+from ismcmc.running.simulation import Simulation, draw_data
 from ismcmc.storage.store import Store
 
 
@@ -31,31 +29,30 @@ class Replication:
         return f"replication {self.number + 1} of {self.variant!r}"
 
 
-def fit_in_memory(model: Model, config: Config) -> tuple[Fit, float]:
+def fit_in_memory(problem: Problem) -> tuple[Result, float]:
     """The result, and the processor time of the two phases."""
-    store, corrected = Store(None), config.phase1.sampler == "approximate"
-    run, plan = open_run(model, config, store, threads=0, overwrite=True, corrected=corrected)
+    store, corrected = Store(None), problem.config.phase1.sampler == "approximate"
+    run, plan = open_run(problem, store, threads=0, overwrite=True, corrected=corrected)
     before = time.thread_time()
     if corrected:
         with opened_correction(run, "default", plan) as correction:
             reducer = sample(run, correction, InlinePool(), progress=False, overlap=False)
     else:
         reducer = sample(run, None, None, progress=False)
-    return Fit(store, "default" if corrected else None, model, reducer), time.thread_time() - before
+    return Result(store, "default" if corrected else None, problem, reducer), time.thread_time() - before
 
 
-def _with_observations(model: Model, y: np.ndarray) -> Model:
-    posterior, other = model._posterior, copy.copy(model)
+def _with_observations(problem: Problem, y: np.ndarray) -> Problem:
+    posterior = problem.posterior
     for series, family in enumerate(posterior.families):
         if (
             np.isinf(y).any()
             or (family.fault(y[:, series], posterior.data.size[:, series])[0] & ~np.isnan(y[:, series])).any()
         ):
             raise InputError("the priors gave data too extreme for floating point. Calibrate with tighter priors.")
-    columns = model._table.columns | dict(zip(posterior.data.series, y.T, strict=True))
-    other._table = dataclasses.replace(model._table, columns=columns)
-    other._posterior = posterior.with_data(dataclasses.replace(posterior.data, y=y))
-    return other
+    columns = problem.table.columns | dict(zip(posterior.data.series, y.T, strict=True))
+    table, data = dataclasses.replace(problem.table, columns=columns), dataclasses.replace(posterior.data, y=y)
+    return dataclasses.replace(problem, table=table, posterior=posterior.with_data(data))
 
 
 def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator) -> dict[str, float]:
@@ -79,37 +76,38 @@ def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator
 
 @dataclass
 class Replicator:
-    variants: dict[str, Model]
+    variants: dict[str, Problem]
     seed: int
     calibrating: bool
     _warm: set[str] = field(default_factory=set)
 
     def _run(self, task: Replication) -> dict[str, Any]:
-        model, truth = self.variants[task.variant], None
+        problem, truth = self.variants[task.variant], None
         seed = root_key(self.seed, "study", zlib.crc32(task.variant.encode()), task.number) % 2**63
-        config = dataclasses.replace(model._config, seed=seed)
+        config = dataclasses.replace(problem.config, seed=seed)
         if self.calibrating:
-            model._posterior.check()  # compiled once, for every set of data
-            truth = draw_data(model, root_key(self.seed, "calibration", task.number) % 2**63)
-            model = _with_observations(model, truth.y)
+            problem.posterior.check()  # compiled once, for every set of data
+            truth = draw_data(problem, root_key(self.seed, "calibration", task.number) % 2**63)
+            problem = _with_observations(problem, truth.y)
         elif task.variant not in self._warm:  # so that loading compiled code is not timed
             brief = dataclasses.replace(config.phase1, chains=1, iterations=3, burnin=1, target_ess=None)
-            fit_in_memory(model, dataclasses.replace(config, phase1=brief))
+            fit_in_memory(dataclasses.replace(problem, config=dataclasses.replace(config, phase1=brief)))
             self._warm.add(task.variant)
-        fit, seconds = fit_in_memory(model, config)
-        phases = fit.summary()["seconds"]
+        fit, seconds = fit_in_memory(dataclasses.replace(problem, config=config))
+        summary = fit.summary()
+        phases, estimates = summary["seconds"], summary["estimates"]
         result = {
             "seed": seed,
             "seconds": seconds,
             "phase1_share": phases["phase1"] / (phases["phase1"] + phases["phase2"]),
-            "particles": fit.diagnostics["particles"],
-            "warnings": len(fit.warnings),
-            "estimates": {name: [row["mean"], row["mcse"], row["is_share"]] for name, row in fit.estimates.items()},
+            "particles": summary["diagnostics"]["particles"],
+            "warnings": len(summary["warnings"]),
+            "estimates": {name: [row["mean"], row["mcse"], row["is_share"]] for name, row in estimates.items()},
         }
         if truth:
-            result["ranks"] = _ranks(fit._reducer.sample, truth, np.random.default_rng(seed))
-        for part in fit._store.parts:  # or the memory would wait for the garbage collector
-            fit._store.group(part).delete()
+            result["ranks"] = _ranks(fit.reducer.sample, truth, np.random.default_rng(seed))
+        for part in fit.store.parts:  # or the memory would wait for the garbage collector
+            fit.store.group(part).delete()
         return result
 
     def __call__(self, task: Replication) -> dict[str, Any]:

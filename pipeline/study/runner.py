@@ -1,33 +1,31 @@
 """Running a study: the replications that its store lacks, fanned out like the states of a run."""
 
 import itertools
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ismcmc.api import as_compute, disk_errors
+from ismcmc.base.errors import InputError
+from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
-from ismcmc.config import differences, flatten
-from ismcmc.errors import InputError
-from ismcmc.model import data_digest
-from ismcmc.own import modules_of
+from ismcmc.describing.config import differences, flatten
+from ismcmc.describing.own import modules_of
 from ismcmc.phase2.fanout import Pool
-from ismcmc.progress import Bars
+from ismcmc.running.progress import Bars
+from ismcmc.storage.output import disk_errors
 from ismcmc.storage.studies import StudyStore
 from ismcmc.study.analysis import analyse
 from ismcmc.study.design import Study, load_study
 from ismcmc.study.output import check_output, write_output
 from ismcmc.study.replication import Replication, Replicator
-from ismcmc.version import __version__
 
 
 def _identities(study: Study) -> dict[str, dict[str, Any]]:
     identities = {}
-    for name, model in study.variants.items():
-        identity = flatten(model._config.to_dict()) | {"seed": study.settings.seed, "kind": study.settings.kind}
-        identity["data.path"] = f"a table with the checksum {data_digest(model._table)[:16]}"
-        identities[name] = identity | {f"the hash of {key}": own.fingerprint[:16] for key, own in model._own.items()}
+    for name, problem in study.variants.items():
+        identity = flatten(problem.config.to_dict()) | {"seed": study.settings.seed, "kind": study.settings.kind}
+        identity["data.path"] = f"a table with the checksum {problem.data_digest[:16]}"
+        identities[name] = identity | {f"the hash of {key}": own.fingerprint[:16] for key, own in problem.own.items()}
     return identities
 
 
@@ -64,22 +62,20 @@ def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> N
         bars.update("Study", "replications", done, total)
 
 
-def run_study(
-    study: str | os.PathLike,
-    store: str | os.PathLike,
-    *,
-    settings: Mapping[str, Any] | None = None,
-    out: Sequence[str | os.PathLike] = (),
-    compute: Compute | Any = None,
-    overwrite: bool = False,
-    progress: bool = True,
+def carry_out(
+    study: Path,
+    store: Path,
+    settings: Mapping[str, Any],
+    out: Sequence[Path],
+    compute: Compute,
+    overwrite: bool,
+    progress: bool,
 ) -> dict[str, Any]:
-    """Run or resume the study in a TOML file. Returns what `--json` prints, and writes the files in `out`."""
     for path in out:
-        check_output(Path(path))
-    design, target = load_study(Path(study), settings or {}), StudyStore(Path(store))
-    own_code = [own for model in design.variants.values() for own in model._own.values()]
-    with open_pool(as_compute(compute), modules_of(own_code)) as pool, disk_errors(store):
+        check_output(path)
+    design, target = load_study(study, settings), StudyStore(store)
+    own_code = [own for problem in design.variants.values() for own in problem.own.values()]
+    with open_pool(compute, modules_of(own_code)) as pool, disk_errors(store):
         if overwrite or not target.exists:
             target.create({"variants": {}, "versions": {"ismcmc": __version__}})
         with target.in_use(), target.locks.hold("results", "this study"):
@@ -89,5 +85,5 @@ def run_study(
     stored = {name: target.results(name, count) for name in design.variants}
     result = analyse(design, {name: [records[number] for number in range(count)] for name, records in stored.items()})
     for path in out:
-        write_output(result, Path(path), target.path)
+        write_output(result, path, target.path)
     return result

@@ -1,0 +1,39 @@
+"""The errors that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place and the mend; the CLI exits with 2.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> try:
+    ...     ismcmc.Compute(workers=0)
+    ... except ismcmc.InputError as error:
+    ...     print(error)
+    --workers 0: give a whole number, 1 or more.
+    """
+
+
+class RunError(RuntimeError):
+    """A failure while running, or an incomplete or damaged store; the CLI exits with 1.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> issubclass(ismcmc.RunError, RuntimeError)
+    True
+    """
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to `word`, or else all of them."""
+    choices = list(known)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(choices)}." if choices else "There is none to choose from."

@@ -1,0 +1,88 @@
+"""Compiled code on disk, once for each machine.
+
+numba's own cache misses a change in another file, cannot hold closures, takes no lock and needs a
+writable folder, so this one stands in for it.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+from numba.core import compiler, serialize
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+
+from ismcmc.base.sources import folder_digest, package_digest
+
+log = logging.getLogger("ismcmc")
+_SHARED_PACKAGES = ("compiler", "kernels")  # any kernel may have their functions compiled into it
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first usable folder. It holds code, so one that another user owns will not do."""
+    spare = Path(tempfile.gettempdir(), f"ismcmc-{os.getuid()}")
+    for folder in (Path(os.environ.get("ISMCMC_CACHE_DIR") or platformdirs.user_cache_dir("ismcmc")), spare):
+        with contextlib.suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if folder.stat().st_uid == os.getuid() and os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+@functools.cache
+def _announce() -> None:
+    log.warning("Compiling for this machine. This takes up to 45 s, and later runs skip it.")
+
+
+def _load(path: Path) -> Any:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    if hashlib.sha256(content[32:]).digest() != content[:32]:
+        return None
+    rtsys.initialize(cpu_target.target_context)
+    return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content[32:]))
+
+
+def cached(name: str, source_folder: Path, build: Callable[[], Any]) -> Any:
+    """The compile result that `build` gives, read from disk when another process has made it."""
+    folder = cache_folder()
+    if folder is None:
+        _announce()
+        return build()
+    identity = (
+        *map(package_digest, _SHARED_PACKAGES),
+        folder_digest(source_folder),
+        numba.__version__,
+        numba.config.BOUNDSCHECK,
+        sys.version_info[:2],
+        cpu_target.target_context.codegen().magic_tuple(),
+    )
+    path = folder / f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
+    if result := _load(path):
+        return result
+    with contextlib.ExitStack() as stack:
+        # Without the lock or the room, compiling still works; it is only repeated.
+        with contextlib.suppress(OSError):
+            fcntl.flock(stack.enter_context(open(folder / f"{name}.lock", "w")), fcntl.LOCK_EX)
+        if result := _load(path):
+            return result
+        _announce()
+        result = build()
+        content = serialize.dumps(result._reduce())
+        with contextlib.suppress(OSError):
+            path.write_bytes(hashlib.sha256(content).digest() + content)
+        return result

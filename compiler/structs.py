@@ -1,0 +1,199 @@
+"""Records and function pointers that Python and the kernels share.
+
+A kernel takes a model as a record of arrays and function pointers. So each algorithm is compiled
+once, for every model, and can be cached on disk; only a model's own small functions are compiled anew.
+"""
+
+import dataclasses
+import hashlib
+import inspect
+import typing
+from typing import Annotated, Any, ClassVar, TypeAlias, dataclass_transform
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, intrinsic, lower_cast, lower_getattr_generic, models, register_model, unbox
+
+from ismcmc.compiler.views import ViewType
+
+#: A record of any class. The function that it is handed to knows which.
+Context: TypeAlias = Annotated[Any, types.int64]
+
+
+class StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, Any], constants: dict[str, Any] | None = None) -> None:
+        self.fields: dict[str, tuple[int, Any]] = {}
+        self.constants = constants or {}
+        offset = 0
+        for field, kind in fields.items():
+            self.fields[field] = (offset, kind)
+            offset += 1 + (kind.ndim if isinstance(kind, ViewType) else 0)
+        super().__init__(name)
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        """Records that differ only in what is fixed have one layout."""
+        same = isinstance(other, StructType) and other.name == self.name.partition("#")[0]
+        return Conversion.safe if same else None
+
+
+class PointerType(types.Type):
+    def __init__(self, signature: Any) -> None:
+        self.signature = signature
+        super().__init__(f"pointer({signature})")
+
+
+@register_model(StructType)
+@register_model(PointerType)
+class _AddressModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.IntType(64))
+
+
+def native_type(annotation: Any) -> Any:
+    """The numba type that an annotation stands for."""
+    if typing.get_origin(annotation) is Annotated:
+        return annotation.__metadata__[0]
+    if typing.get_origin(annotation) is tuple:
+        return types.Tuple([native_type(item) for item in typing.get_args(annotation)])
+    plain = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
+    return getattr(annotation, "numba_type", None) or plain[annotation]
+
+
+def pointer(result: Any, *arguments: Any) -> PointerType:
+    """The type of a field that holds a kernel with this signature."""
+    return PointerType(native_type(result)(*map(native_type, arguments)))
+
+
+@dataclass_transform(frozen_default=True)
+class Struct:
+    """A frozen dataclass that kernels read by address. What changes lives in its arrays."""
+
+    numba_type: ClassVar[StructType]
+    #: What `fixed_type` turns into constants: a field's "value", its "shape", or its "width" (all axes but the first).
+    fixable: ClassVar[dict[str, str]] = {}
+    _memory: np.ndarray
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        hints = inspect.get_annotations(cls)
+        fields = {field.name: native_type(hints[field.name]) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        cls.numba_type = StructType(cls.__name__, fields)
+
+    def __post_init__(self) -> None:
+        words: list[int] = []
+        for name, (_, kind) in self.numba_type.fields.items():
+            value = getattr(self, name)
+            if isinstance(kind, ViewType):
+                words += kind.words(value)
+            elif kind == types.float64:
+                words.append(int(np.float64(value).view(np.int64)))
+            else:
+                words.append(int(getattr(value, "address", value or 0)))
+        object.__setattr__(self, "_memory", np.array(words, np.int64))
+
+    @property
+    def address(self) -> int:
+        return self._memory.ctypes.data
+
+    def fixed_type(self) -> StructType:
+        """A type that holds this record's sizes as constants, so that the loops over them unroll."""
+        fields, constants = {}, {}
+        for name, (_, kind) in self.numba_type.fields.items():
+            value, what = getattr(self, name), self.fixable.get(name)
+            fields[name] = value.fixed_type() if what and isinstance(kind, StructType) else kind
+            if what == "value" and isinstance(kind, ViewType):
+                constants[name] = value.tolist()
+            elif what == "value" and not isinstance(kind, StructType):
+                fields[name] = types.literal(int(value))
+            elif what in ("shape", "width"):
+                constants[name] = (value.shape[0] if what == "shape" else None, *value.shape[1 : kind.ndim])
+        digest = hashlib.sha256(repr((fields, constants)).encode()).hexdigest()[:12]
+        return StructType(f"{self.numba_type.name}#{digest}", fields, constants)
+
+
+@lower_cast(StructType, StructType)
+@lower_cast(StructType, types.Integer)
+def _same_address(context: Any, builder: Any, source: Any, target: Any, address: Any) -> Any:
+    return address
+
+
+@unbox(StructType)
+def _unbox_struct(kind: StructType, address: Any, c: Any) -> NativeValue:
+    return c.unbox(types.int64, address)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, struct: StructType, name: str) -> Any:
+        return struct.fields[name][1] if name in struct.fields else None
+
+
+@lower_getattr_generic(StructType)
+def _read_field(context: Any, builder: Any, struct: StructType, address: Any, name: str) -> Any:
+    offset, kind = struct.fields[name]
+    base = builder.inttoptr(address, ir.IntType(64).as_pointer())
+
+    def word(position: int) -> Any:
+        value = builder.load(cgutils.gep_inbounds(builder, base, offset + position))
+        # Records are frozen, so the compiler may keep a field in a register across stores.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, types.Literal):
+        return cgutils.intp_t(kind.literal_value)
+    if isinstance(kind, ViewType):
+        words, known = [word(position) for position in range(kind.ndim + 1)], struct.constants.get(name, ())
+        if isinstance(known, list):
+            table = cgutils.global_constant(builder, "table", ir.ArrayType(cgutils.intp_t, len(known))(known))
+            return kind.from_words(context, builder, [table.ptrtoint(cgutils.intp_t), cgutils.intp_t(len(known))])
+        for axis, extent in enumerate(known):
+            words[1 + axis] = words[1 + axis] if extent is None else cgutils.intp_t(extent)
+        return kind.from_words(context, builder, words)
+    if kind == types.boolean:
+        return cgutils.is_not_null(builder, word(0))
+    return builder.bitcast(word(0), context.get_value_type(kind))
+
+
+@intrinsic
+def call(context: Any, function: Any, *arguments: Any) -> Any:
+    """Call a kernel through its pointer. Unlike with a `cfunc`, its exceptions reach Python."""
+    callee = function.signature
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], callee.args, strict=True)
+        values = [context.cast(builder, value, source, target) for value, source, target in given]
+        convention = context.call_conv
+        kind = convention.get_function_type(callee.return_type, callee.args)
+        code = builder.inttoptr(args[0], kind.as_pointer())
+        status, result = convention.call_function(builder, code, callee.return_type, callee.args, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    return callee.return_type(function, types.StarArgTuple.from_types(arguments)), emit
+
+
+def pointer_at(kind: PointerType) -> Any:
+    """A compiled function that reads an address, kept in an array of integers, as a pointer of this type."""
+
+    def as_pointer(context: Any, address: Any) -> Any:
+        return kind(types.int64), lambda context, builder, signature, args: args[0]
+
+    return intrinsic(as_pointer)
+
+
+@intrinsic
+def call_c(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    """Call a C function of three integers that returns one."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 3)
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+    return types.int64(*[types.int64] * 4), emit

@@ -1,0 +1,138 @@
+"""Dynamics that can only be simulated: a bootstrap filter on a coarse mesh in Phase 1, and on a fine one in Phase 2."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.compiler.views import lanes_array
+from ismcmc.inference.protocol import Inference, Memory, TrajectoryForm, Trial
+from ismcmc.kernels.estimator import Estimator, theta_lanes
+from ismcmc.kernels.filter import FilterOptions, particle_bytes
+from ismcmc.kernels.simulated import Dynamics, extra_levels, follow, new_clock, simulated_estimator
+from ismcmc.models.diffusions import Diffusion
+from ismcmc.models.families import BuiltInFamily
+from ismcmc.models.posterior import Posterior
+from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
+
+_PILOT_LEVEL = 6  # the weights' variance hardly depends on the mesh
+
+
+@dataclass
+class Coarse(Inference):
+    model: Posterior
+    settings: Phase1Settings
+    anchor: np.ndarray
+
+    approximations = ("coarse",)
+    why_no_others = (
+        "a simulated latent has no Laplace approximation, and only a diffusion has levels that can be coupled"
+    )
+    chain_has_states = True
+
+    @staticmethod
+    def suits(model: Posterior) -> bool:
+        return isinstance(model.latent, SimulatedLatent)
+
+    @property
+    def weightings(self) -> tuple[str, ...]:
+        return ("bsf", "multilevel") if isinstance(self.model.latent, Diffusion) else ("bsf",)
+
+    @property
+    def _kernels(self) -> DynamicsKernels:
+        return self.model.compiled
+
+    @property
+    def is_noisy(self) -> bool:
+        return True
+
+    @property
+    def may_vanish(self) -> bool:
+        families = self.model.families
+        return not (self._kernels.built_in and families and all(isinstance(f, BuiltInFamily) for f in families))
+
+    def _dynamics(self, cheap: bool = False) -> Dynamics:
+        model, kernels, times = self.model, self._kernels, self.model.data.times
+        clock = new_clock(np.concatenate([times[:1] - 1, times]), model.observations(), model.latent_index)
+        move = kernels.cheap_move if cheap else kernels.move
+        return Dynamics(clock, move, kernels.potential, kernels.signals, self.dimension)
+
+    def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
+        theta = self.model.parameters.blank
+        return simulated_estimator(self._dynamics(cheap=True), theta, self.settings.level, FilterOptions(particles))
+
+    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+        options = FilterOptions(most_particles, settings.resampling, settings.resample_below, settings.smoother)
+        theta = self.model.parameters.blank
+        if settings.weighting == "multilevel":
+            return simulated_estimator(self._dynamics(), theta, self.settings.level, options, self._level_chances)
+        return simulated_estimator(self._dynamics(), theta, settings.level, options)
+
+    @property
+    def _level_chances(self) -> np.ndarray:
+        """Milstein's differences shrink fast enough for finite variance at finite cost; Euler's do not quite."""
+        milstein = self.dimension == self._kernels.sources == 1
+        chances = 2.0 ** (-1.5 * np.arange(24)) if milstein else 2.0 ** -np.arange(16.0)
+        return chances / chances.sum()
+
+    @property
+    def _mean_refinement(self) -> float:
+        """How many times finer than the base the multilevel weighting's mesh is, on average."""
+        return float((self._level_chances * 2.0 ** np.arange(1, len(self._level_chances) + 1)).sum())
+
+    def _filter_work(self, level: int, particles: int) -> float:
+        steps, series = self.model.data.y.shape
+        mesh = 2**level if self._kernels.uses_level else 1
+        return steps * (50 + math.ceil(particles / WIDTH) * (mesh * 16 * self._kernels.sources + 50 * series))
+
+    def approximation_work(self, particles: int = 0) -> float:
+        return self._filter_work(self.settings.level, particles)
+
+    def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
+        if settings.weighting == "multilevel":
+            return (1 + 1.5 * self._mean_refinement) * self._filter_work(self.settings.level, particles)
+        return self._filter_work(settings.level, particles)
+
+    def relative_work(self, settings: Phase2Settings, key: int, indexes: np.ndarray) -> np.ndarray:
+        if settings.weighting != "multilevel":
+            return np.ones(len(indexes))
+        levels = np.zeros(len(indexes), np.int64)
+        extra_levels(self._level_chances, np.zeros(1, np.uint64), key, indexes, levels)
+        return 2.0**levels / self._mean_refinement
+
+    def memory(self) -> Memory:
+        return Memory(64 * self.dimension, particle_bytes(len(self.model.data.y), self.dimension, self.dimension))
+
+    def trials(self, settings: Phase2Settings) -> list[Trial]:
+        ((chosen, _),) = Inference.trials(self, settings)
+        level = self.settings.level if settings.weighting == "multilevel" else settings.level
+        return [Trial(chosen, dataclasses.replace(chosen, weighting="bsf", level=min(level, _PILOT_LEVEL)))]
+
+    def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
+        return TrajectoryForm(draws=3, signed=True) if settings.weighting == "multilevel" else TrajectoryForm()
+
+    def _follow(
+        self, theta: np.ndarray, known: np.ndarray, first: int, level: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`known` holds the states at some rows from `first` on, and the rest are simulated."""
+        dynamics, rows, after = self._dynamics(), len(self.model.data.y), first + known.shape[1]
+        x, signal = lanes_array(rows, self.dimension), lanes_array(rows, len(self.model.families))
+        states, signals = [], []
+        for values, given in zip(theta, known, strict=True):
+            x[first:after] = given[:, :, None]
+            follow(dynamics, theta_lanes(values), level, int(rng.integers(2**63)), after, x, signal)
+            states.append(x[first:, :, 0].copy())
+            signals.append(signal[first:, :, 0].copy())
+        return np.array(states), np.array(signals)
+
+    def simulate(
+        self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        known = np.zeros((len(theta), 0, self.dimension)) if last is None else last[:, None]
+        return self._follow(theta, known, first, level, rng)
+
+    def signals(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return self._follow(theta, states, 0, 0, np.random.default_rng(0))[1]

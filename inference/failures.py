@@ -1,0 +1,49 @@
+"""An exception in a model's function, reported with the θ that caused it."""
+
+import numpy as np
+
+from ismcmc.base.errors import RunError
+from ismcmc.kernels.callback import CallbackFailed
+from ismcmc.kernels.estimator import Estimator, evaluate
+from ismcmc.models.functions import describe_failure
+from ismcmc.models.posterior import Posterior
+
+
+def failure_at(model: Posterior, error: Exception, theta: np.ndarray, where: str = "") -> BaseException:
+    cause = error.cause if isinstance(error, CallbackFailed) else error
+    if not isinstance(cause, Exception):
+        return cause  # Ctrl-C inside a user's function
+    from_python = isinstance(error, CallbackFailed)
+    text = (
+        describe_failure(cause, model.latent.functions[0].__code__.co_filename)
+        if from_python
+        else f"{type(cause).__name__}: {cause}"
+    )
+    return RunError(f"The model failed{where} at {model.parameters.describe(theta) or 'its fixed parameters'}: {text}")
+
+
+def culprit(estimator: Estimator, candidates: np.ndarray, particles: int) -> np.ndarray:
+    """Which of the values of θ that shared a batch fails alone; the first if none does again."""
+    for theta in candidates:
+        try:
+            evaluate(estimator, theta[None], particles)
+        except Exception:
+            return theta
+    return candidates[0]
+
+
+def evaluate_named(
+    model: Posterior,
+    estimator: Estimator,
+    free: np.ndarray,
+    particles: int,
+    key: int,
+    same_noise: bool = False,
+) -> np.ndarray:
+    try:
+        return evaluate(estimator, free, particles, key, same_noise)
+    except RunError:
+        raise
+    except Exception as error:
+        batch = estimator.theta[: free.shape[1]].T.copy()
+        raise failure_at(model, error, culprit(estimator, batch, particles)) from None

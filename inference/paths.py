@@ -1,0 +1,72 @@
+"""Simulating a model forward, for forecasts, replicated data and calibration. Arrays are (draw, time, …)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.inference.protocol import Inference
+from ismcmc.models.functions import call_by_name
+from ismcmc.models.posterior import Posterior
+from ismcmc.models.simulated import packed
+
+
+class Paths(NamedTuple):
+    first_row: int
+    states: np.ndarray  # (draw, time, stored component)
+    signals: np.ndarray  # (draw, time, series), covariates included
+
+
+def _with_covariates(model: Posterior, theta: np.ndarray, first: int, states: np.ndarray, signals: np.ndarray) -> Paths:
+    for series, names in enumerate(model.betas if model.families else []):
+        signals[:, :, series] += theta[:, model.parameters.index(names)] @ model.data.covariates[first:].T
+    return Paths(first, states, signals)
+
+
+def require_dynamics(inference: Inference) -> None:
+    if not inference.has_dynamics:
+        raise InputError(
+            "A LatentModel has no dynamics and no family, so nothing can be simulated or forecast from it."
+        )
+
+
+def simulate_paths(
+    inference: Inference,
+    theta: np.ndarray,
+    level: int,
+    rng: np.random.Generator,
+    after: int = 0,
+    last: np.ndarray | None = None,
+) -> Paths:
+    """From the model's start, or for the rows past the first `after`, given the whole state at the last of those."""
+    states, signals = inference.simulate(theta, last, max(after - 1, 0), level, rng)
+    skip = int(after > 0)
+    return _with_covariates(inference.model, theta, after, states[:, skip:], signals[:, skip:])
+
+
+def paths_through(inference: Inference, theta: np.ndarray, states: np.ndarray) -> Paths:
+    """Known states at every row, with their signals."""
+    return _with_covariates(inference.model, theta, 0, states, inference.signals(theta, states))
+
+
+def can_observe(model: Posterior) -> bool:
+    if model.families:
+        return all(family.can_simulate for family in model.families)
+    return model.latent.simulate is not None
+
+
+def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> np.ndarray:
+    """Draws of y, NaN where a covariate or an exposure is missing: (draw, time, series)."""
+    data, first = model.data, paths.first_row
+    y = np.full((*paths.states.shape[:2], len(data.series)), np.nan)
+    for draw, values in enumerate(theta.tolist()):
+        named = dict(zip(model.parameters.names, values, strict=True))
+        for series, family in enumerate(model.families):
+            signal, size = paths.signals[draw, :, series], data.size[first:, series]
+            usable = np.isfinite(signal + size)
+            with np.errstate(over="ignore", invalid="ignore"):
+                y[draw, usable, series] = family.draw(signal[usable], size[usable], model.of_family(series, named), rng)
+        for t, x in enumerate([] if model.families else paths.states[draw].tolist()):
+            available = {"x": packed(x), "t": data.times[first + t], "inputs": data.inputs[first + t], "rng": rng}
+            y[draw, t] = call_by_name(model.latent.simulate, named | available)  # type: ignore[arg-type]
+    return y

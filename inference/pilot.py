@@ -1,0 +1,104 @@
+"""Pilot runs at the posterior mode, which choose the particles and the twisting."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.base.settings import MOST_PARTICLES, Phase2Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.protocol import Inference, Trial
+from ismcmc.kernels.estimator import Estimator
+from ismcmc.kernels.random import root_key
+from ismcmc.models.posterior import Posterior
+
+LARGEST_SD = 1.2  # of log V: the paper's aim, and beyond it the weights' tail grows quickly
+_MOST_AUTOMATIC = 2**15
+_STORING_WORK = 8.0  # for each number of a trajectory
+_MEASURING_WORK = 3e8
+#: How much of the weights' variance reaches an estimate, beside the chain's own.
+_WEIGHT_SHARE = 0.7
+
+
+class Pilot(NamedTuple):
+    particles: int
+    sd: float | None  # of log V at that number of particles
+    zero_share: float = 0.0
+    cost: float = math.inf  # work × variance
+
+
+def _measure(
+    model: Posterior, estimator: Estimator, mode: np.ndarray, particles: int, runs: int, key: int
+) -> tuple[float, float]:
+    """The variance of log V, and the share of estimates that are 0."""
+    logs = evaluate_named(model, estimator, np.tile(mode, (runs, 1)), particles, key)
+    alive = logs[np.isfinite(logs)]
+    return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf, 1 - len(alive) / runs
+
+
+def tune(
+    model: Posterior,
+    make: Callable[[int], Estimator],
+    work: Callable[[int], float],
+    given: int | str,
+    mode: np.ndarray,
+    key: int,
+    weight_share: float = _WEIGHT_SHARE,
+) -> Pilot:
+    """The particles with the least work × variance, taking Var(log V) to fall as 1 / m."""
+    m = given if isinstance(given, int) else 2 * WIDTH
+    while True:
+        affordable = int(_MEASURING_WORK / work(m))
+        if isinstance(given, int) and affordable < 16:
+            return Pilot(given, None)
+        variance, zero_share = _measure(model, make(m), mode, m, min(max(affordable, 32), 96), key)
+        if isinstance(given, int) or (variance < 2 and not zero_share) or m >= _MOST_AUTOMATIC:
+            break
+        m = min(4 * m, _MOST_AUTOMATIC)
+    if not math.isfinite(variance):
+        return Pilot(m, None, zero_share)
+
+    def cost(count: int) -> float:
+        return work(count) * (1 + weight_share * math.expm1(min(variance * m / count, 50)))
+
+    ladder = sorted({WIDTH * round(2 ** (step / 4)) for step in range(70)})
+    # Below a pilot that had to grow, particles die or the 1 / m law fails.
+    least = max(variance * m / LARGEST_SD**2, m // 2 if m > 2 * WIDTH else 0)
+    choices = [count for count in ladder if least <= count <= min(4 * m + 256, MOST_PARTICLES)] or [m]
+    best = given if isinstance(given, int) else min(choices, key=cost)
+    return Pilot(best, math.sqrt(variance * m / best), zero_share, cost(best))
+
+
+def tune_chain(inference: Inference, mode: np.ndarray, seed: int) -> Pilot:
+    """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
+    given, key = inference.chain_particles, root_key(seed, "coarse")
+    # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
+    share = 30.0 if inference.settings.sampler == "da" else 3.0
+    return tune(inference.model, inference.approximation, inference.approximation_work, given, mode, key, share)
+
+
+def tune_weighting(
+    inference: Inference, settings: Phase2Settings, mode: np.ndarray, seed: int, chain_particles: int = 0
+) -> tuple[Phase2Settings, Pilot]:
+    """The settings with `particles` and `twisting` decided, and the pilot behind them."""
+    model, sampler, given = inference.model, inference.settings.sampler, settings.particles
+    proposals = 1.5 if inference.settings.proposal == "independence" else 4.3  # for each accepted state
+    other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
+    other_work += inference.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
+
+    def attempt(trial: Trial) -> tuple[Phase2Settings, Pilot]:
+        def work(m: int) -> float:
+            return inference.state_work(trial.chosen if given == "auto" else trial.measured, m, other_work)
+
+        make = functools.partial(inference.weighting, trial.measured)
+        share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
+        pilot = tune(model, make, work, given, mode, root_key(seed, "pilot"), share)
+        return dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
+
+    count = given if isinstance(given, int) else 1
+    untried = dataclasses.replace(settings, particles=count), Pilot(count, None)
+    return min(map(attempt, inference.trials(settings)), key=lambda tried: tried[1].cost, default=untried)

@@ -1,0 +1,145 @@
+"""`Inference`: all that the rest of the package knows about a way of fitting a model.
+
+A kind subclasses it as a dataclass, writes the abstract members, and overrides a default only where it differs.
+Work is counted in nanoseconds of a typical core. It is never timed, so a seed fixes every choice.
+"""
+
+import dataclasses
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.kernels.estimator import Estimator
+from ismcmc.models.posterior import Posterior
+
+NO_ANCHOR = np.zeros((0, 0))
+
+
+class Trial(NamedTuple):
+    """A way of weighting for the pilot to try."""
+
+    chosen: Phase2Settings
+    measured: Phase2Settings  # no dearer, and with about the same noise
+
+
+class TrajectoryForm(NamedTuple):
+    dtype: str = "float64"
+    draws: int = 1  # the paths kept for each state
+    signed: bool = False  # whether their shares in the weight can be negative
+
+
+class Memory(NamedTuple):
+    """Bytes on one thread."""
+
+    per_row: int
+    per_particle: int
+
+
+class Inference(Protocol):
+    model: Posterior
+    settings: Phase1Settings
+    #: (time, series): what the approximation keeps from the posterior mode, so that L_a is a function of θ alone.
+    anchor: np.ndarray
+
+    # Facts of the kind, which a reader of a store can know without the model.
+    approximations: ClassVar[tuple[str, ...]]  # its values of phase1.approximation, the default first
+    why_no_others: ClassVar[str]  # ends the message that refuses another approximation or weighting
+    batch_width: ClassVar[int] = 1  # the values of θ whose L_a costs no more than one's
+    has_gaussian_states: ClassVar[bool] = False  # L_a comes with a law of the states, on which weightings build
+    chain_has_states: ClassVar[bool] = False  # an estimate of L_a comes with a trajectory, which the chain stores
+    has_dynamics: ClassVar[bool] = True  # the states are in time, and can be simulated
+    holds_gil: ClassVar[bool] = False
+
+    # Settings.
+
+    @staticmethod
+    @abstractmethod
+    def suits(model: Posterior) -> bool: ...
+
+    @property
+    @abstractmethod
+    def weightings(self) -> tuple[str, ...]:
+        """The values of phase2.weighting that fit the model, the default first."""
+
+    def why_no_density(self, settings: Phase2Settings) -> str:
+        """Why the backward smoothers have no transition density to use; empty if they have."""
+        return "this latent can only be simulated"
+
+    # Estimators. Each has its own workspace, so each belongs to one thread.
+
+    @property
+    @abstractmethod
+    def is_noisy(self) -> bool:
+        """Whether Phase 1 sees only an estimate of L_a."""
+
+    @property
+    def may_vanish(self) -> bool:
+        """Whether that estimate can be 0, against the paper's condition C4."""
+        return False
+
+    @abstractmethod
+    def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
+        """L_a or its estimate. While `searching` for the mode there is no anchor yet, and it has to be smooth."""
+
+    def anchored(self, searcher: Estimator, mode: np.ndarray) -> Self:
+        """Itself with its anchor. `searcher` has just been evaluated at the mode."""
+        return self
+
+    @abstractmethod
+    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+        """V. `after` is an approximation that is always prepared first, whose work may then be shared."""
+
+    # Work, memory and pilots.
+
+    @abstractmethod
+    def approximation_work(self, particles: int = 0) -> float: ...
+
+    @abstractmethod
+    def weighting_work(self, settings: Phase2Settings, particles: int) -> float: ...
+
+    def state_work(self, settings: Phase2Settings, particles: int, other_work: float) -> float:
+        """All the work for one accepted state, of which `other_work` does not depend on the particles."""
+        return other_work + self.weighting_work(settings, particles)
+
+    def task_work(self, settings: Phase2Settings, mode: np.ndarray) -> float:
+        """For one state. It sizes tasks and blocks and has no effect on any estimate, so it alone may be timed."""
+        return float(self.weighting_work(settings, int(settings.particles)))
+
+    def relative_work(self, settings: Phase2Settings, key: int, indexes: np.ndarray) -> np.ndarray:
+        """For each of these states of a chain, where that of a usual one is 1."""
+        return np.ones(len(indexes))
+
+    @abstractmethod
+    def memory(self) -> Memory: ...
+
+    @property
+    def chain_particles(self) -> int | str:
+        """Those of a noisy approximation, or "auto" for the pilot to choose."""
+        return self.settings.particles
+
+    def trials(self, settings: Phase2Settings) -> list[Trial]:
+        """The pilot chooses among these. With none there is no pilot."""
+        chosen = dataclasses.replace(settings, twisting="laplace") if settings.twisting == "auto" else settings
+        return [Trial(chosen, chosen)]
+
+    # Trajectories. Arrays are (draw, time, …), and θ is (draw, parameter), the fixed ones included.
+
+    @property
+    def dimension(self) -> int:
+        """Of the whole state, lags included."""
+        return len(self.model.latent.states)
+
+    def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
+        return TrajectoryForm()
+
+    def simulate(
+        self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states from row `first` on, and their signals. `last` is the whole state at that row, if it is known."""
+        raise NotImplementedError
+
+    def signals(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Of states that are known at every row."""
+        raise NotImplementedError

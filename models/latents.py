@@ -1,0 +1,16 @@
+"""The built-in latents, by their names in a config. Each is made from `[model]` and the listed parameters."""
+
+from typing import Any
+
+from ismcmc.models.autoregressions import Ar1, Arima
+from ismcmc.models.diffusions import Gbm, OrnsteinUhlenbeck
+from ismcmc.models.trends import Spline, Structural
+
+LATENTS: dict[str, Any] = {
+    "structural": Structural,
+    "ar1": Ar1,
+    "arima": Arima,
+    "spline": Spline,
+    "gbm": Gbm,
+    "ou": OrnsteinUhlenbeck,
+}

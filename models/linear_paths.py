@@ -1,0 +1,63 @@
+"""Simulating linear-Gaussian dynamics with NumPy. θ holds the latent's parameters, and arrays are (draw, time, …)."""
+
+import numpy as np
+
+from ismcmc.kernels.linear import Matrices, Structure
+
+_CHUNK_NUMBERS = 2**22
+
+
+def _chunks(structure: Structure, count: int) -> list[slice]:
+    step = max(_CHUNK_NUMBERS // sum(matrix.size for matrix in structure.matrices.values()), 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def _matrices(structure: Structure, theta: np.ndarray, rows: slice) -> dict[str, np.ndarray]:
+    """The system of each draw at these rows: (draw, time or 1, …)."""
+    dense = {name: matrix.copy() for name, matrix in structure.matrices.items()}
+    record, found = Matrices(**dense), []
+    for values in theta:
+        structure.fill(np.concatenate([values, structure.constants]), record)
+        found.append([(matrix[rows] if len(matrix) > 1 else matrix).copy() for matrix in dense.values()])
+    return dict(zip(dense, map(np.array, zip(*found, strict=True)), strict=True))
+
+
+def _signals(system: dict[str, np.ndarray], states: np.ndarray) -> np.ndarray:
+    loading = system["loading"][..., : states.shape[2]]
+    return system["offset"][..., 0] + (loading * states[:, :, None]).sum(axis=3)
+
+
+def _simulate(
+    structure: Structure, theta: np.ndarray, known: np.ndarray | None, rows: slice, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    system = _matrices(structure, theta, rows)
+
+    def at(name: str, t: int) -> np.ndarray:
+        return system[name][:, min(t, system[name].shape[1] - 1)]
+
+    def shock(noise: np.ndarray) -> np.ndarray:
+        return np.einsum("nr,nrd->nd", rng.standard_normal(noise.shape[:2]), noise)
+
+    x = at("initial_mean", 0)[:, 0] + shock(at("initial_noise", 0)) if known is None else known
+    states = np.empty((len(theta), rows.stop - rows.start, structure.reported))
+    for t in range(states.shape[1]):
+        states[:, t] = x[:, : states.shape[2]]
+        x = at("intercept", t)[:, 0] + np.einsum("nij,nj->ni", at("transition", t), x) + shock(at("noise", t))
+    return states, _signals(system, states)
+
+
+def simulate(
+    structure: Structure, theta: np.ndarray, known: np.ndarray | None, rows: slice, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states at `rows`, and their signals. `known` is the whole state at the first of them, if there is one."""
+    parts = [
+        _simulate(structure, theta[draws], None if known is None else known[draws], rows, rng)
+        for draws in _chunks(structure, len(theta))
+    ]
+    states, signals = map(np.concatenate, zip(*parts, strict=True))
+    return states, signals
+
+
+def signals(structure: Structure, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
+    chunks = _chunks(structure, len(theta))
+    return np.concatenate([_signals(_matrices(structure, theta[c], slice(None)), states[c]) for c in chunks])

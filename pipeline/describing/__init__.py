@@ -1,0 +1,1 @@
+"""Describing a run: from a config, a table and users' code to a checked `Problem`."""

@@ -1,0 +1,148 @@
+"""The config: reading it, overriding keys, and telling two apart."""
+
+import copy
+import dataclasses
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.schema import build, checked, field_names, read_toml, refuse_unknown
+from ismcmc.base.settings import DataSettings, ModelSettings, Phase1Settings, Phase2Settings
+from ismcmc.reading import TableFormat
+
+DEFAULT_SEED = 1
+_KEYS = {
+    "data": field_names(DataSettings) + field_names(TableFormat),
+    "model": field_names(ModelSettings),
+    "phase1": field_names(Phase1Settings),
+    "phase2": field_names(Phase2Settings),
+}
+_HOMES = {"seed": "seed, above the first table"} | {
+    key: f"{section}.{key}" for section, keys in _KEYS.items() for key in keys
+}
+
+
+@dataclass(frozen=True)
+class Config:
+    seed: int
+    data: DataSettings
+    table_format: TableFormat
+    model: ModelSettings
+    parameters: dict[str, str | float]
+    phase1: Phase1Settings
+    phase2: Phase2Settings
+
+    def to_dict(self) -> dict[str, Any]:
+        whole = dataclasses.asdict(self)
+        whole["data"] |= whole.pop("table_format")
+        return whole
+
+    def overridden(self, settings: Mapping[str, Any]) -> "Config":
+        return parse_config(apply_settings(self.to_dict(), settings))
+
+
+def parse_config(raw: Mapping[str, Any]) -> Config:
+    refuse_unknown("", raw, ["seed", "target_ess", "parameters", *_KEYS], _HOMES)
+    for section in ("data", "model", "parameters"):
+        if section not in raw:
+            raise InputError(f"The table [{section}] is missing. Add it; `ismcmc init DATA` writes a whole config.")
+    tables = {section: raw.get(section, {}) for section in _KEYS}
+    for section, keys in _KEYS.items():
+        refuse_unknown(section, tables[section], keys, _HOMES)
+    refuse_unknown(
+        "parameters",
+        raw["parameters"],
+        list(raw["parameters"]) if isinstance(raw["parameters"], Mapping) else [],
+    )
+    if raw.get("target_ess") is not None:
+        tables["phase1"] = {**tables["phase1"], "target_ess": raw["target_ess"]}
+    seed = DEFAULT_SEED if raw.get("seed") is None else raw["seed"]
+    return Config(
+        seed=checked("seed", seed, int, {"low": 0, "high": 2**64}),
+        data=build(DataSettings, "data", tables["data"]),
+        table_format=build(TableFormat, "data", tables["data"]),
+        model=build(ModelSettings, "model", tables["model"]),
+        parameters={
+            name: checked(f"parameters.{name}", value, float | str) for name, value in raw["parameters"].items()
+        },
+        phase1=build(Phase1Settings, "phase1", tables["phase1"]),
+        phase2=build(Phase2Settings, "phase2", tables["phase2"]),
+    )
+
+
+def parse_settings(items: Iterable[str]) -> dict[str, Any]:
+    """From `--set section.key=value`. A value that is not TOML is text, and an empty one removes the key."""
+    settings: dict[str, Any] = {}
+    for item in items:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {item}: write section.key=value, such as --set phase2.particles=200.")
+        try:
+            settings[key] = tomllib.loads(f"value = {text}")["value"] if text else None
+        except tomllib.TOMLDecodeError:
+            is_list = text.startswith("[") and text.endswith("]")  # the shell has taken its quotes
+            settings[key] = [word.strip() for word in text[1:-1].split(",")] if is_list else text
+    return settings
+
+
+def apply_settings(raw: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    result = copy.deepcopy(dict(raw))
+    for key, value in settings.items():
+        section, dot, name = key.partition(".")
+        if key == "phase1.target_ess":
+            result.pop("target_ess", None)
+        table = result.setdefault(section, {}) if dot else result
+        if not isinstance(table, dict):
+            raise InputError(f"--set {key}: {section} is no table.")
+        if value is None:
+            table.pop(name or section, None)
+        else:
+            table[name or section] = value
+    return result
+
+
+def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The dotted keys in `raw` that hold paths, with those paths taken from `folder`."""
+
+    def own(reference: Any) -> Any:
+        if isinstance(reference, list):
+            return [own(item) for item in reference]
+        return (
+            str(folder / Path(reference).expanduser())
+            if isinstance(reference, str) and ".py:" in reference
+            else reference
+        )
+
+    paths = {key: own(raw[key]) for key in ("model.latent", "model.family") if raw.get(key)}
+    if isinstance(raw.get("data.path"), str):
+        paths["data.path"] = str(folder / Path(raw["data.path"]).expanduser())
+    return paths
+
+
+def load_config(path: Path, settings: Mapping[str, Any]) -> Config:
+    """Paths in the file are relative to it, and those in `settings` to the working folder."""
+    raw = read_toml(path)
+    try:
+        return parse_config(apply_settings(raw, anchored(flatten(raw), path.parent) | dict(settings)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in config.items():
+        flat |= {f"{name}.{key}": item for key, item in value.items()} if isinstance(value, Mapping) else {name: value}
+    return flat
+
+
+def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """Between two mappings of dotted keys."""
+
+    def shown(value: Any) -> str:
+        return "not set" if value is None else repr(value)
+
+    keys = [key for key in {**stored, **given} if stored.get(key) != given.get(key)]
+    return [f"{key} is {shown(stored.get(key))} there and {shown(given.get(key))} here" for key in keys]

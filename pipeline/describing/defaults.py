@@ -1,0 +1,31 @@
+"""The settings that depend on the model."""
+
+import dataclasses
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import DEFAULT_TARGET_ESS
+from ismcmc.describing.problem import Problem
+from ismcmc.inference.kinds import check_settings
+
+
+def resolve(problem: Problem, stored_burnin: int | None = None) -> Problem:
+    """Fill in the defaults that depend on the model, and refuse what does not fit it."""
+    first, second, model, inference = problem.config.phase1, problem.config.phase2, problem.posterior, problem.inference
+    limit = first.iterations or first.max_iterations
+    usual = min(limit // 2, max(2000, 1000 * len(model.parameters.free))) if stored_burnin is None else stored_burnin
+    first = dataclasses.replace(
+        first,
+        approximation=first.approximation or inference.approximations[0],  # type: ignore[arg-type]
+        burnin=usual if first.burnin is None else first.burnin,
+        target_ess=first.target_ess or (None if first.iterations else DEFAULT_TARGET_ESS),
+    )
+    if (first.burnin or 0) >= limit:
+        key = "iterations" if first.iterations else "max_iterations"
+        raise InputError(
+            f"phase1.burnin = {first.burnin} leaves nothing of phase1.{key} = {limit}, which includes it. Lower burnin."
+        )
+    second = dataclasses.replace(second, weighting=second.weighting or inference.weightings[0])  # type: ignore[arg-type]
+    model.check()
+    resolved = dataclasses.replace(problem, config=dataclasses.replace(problem.config, phase1=first, phase2=second))
+    check_settings(resolved.inference, second)
+    return resolved

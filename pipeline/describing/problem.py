@@ -1,0 +1,127 @@
+"""`Problem`: a config bound to its table and its code. It is what a `Model` wraps, and what a run is given."""
+
+import dataclasses
+import hashlib
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.describing.binding import column_names, listed, make_latent, make_posterior
+from ismcmc.describing.config import Config, parse_config
+from ismcmc.describing.own import Own, file_hash, is_own, load_own, modules_of
+from ismcmc.inference.kinds import inference_for
+from ismcmc.inference.protocol import Inference
+from ismcmc.models.posterior import Posterior
+from ismcmc.models.priors import canonical
+from ismcmc.reading import Table, Timeline, numbered_timeline, read_table
+from ismcmc.storage.store import Store
+
+log = logging.getLogger("ismcmc")
+#: Gives the table for a config, and whether time is continuous.
+Reader = Callable[[Config, bool], Table]
+
+
+@dataclass(frozen=True)
+class Problem:
+    config: Config
+    table: Table
+    posterior: Posterior
+    own: Mapping[str, Own]  # the user's code, by its name in the config
+
+    def overridden(self, settings: Mapping[str, Any]) -> "Problem":
+        """With another seed, or other keys of the phases."""
+        return dataclasses.replace(self, config=self.config.overridden(settings))
+
+    @property
+    def inference(self) -> Inference:
+        """With no anchor yet."""
+        return inference_for(self.posterior, self.config.phase1)
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return {reference: own.fingerprint for reference, own in self.own.items()}
+
+    @property
+    def own_modules(self) -> list[str]:
+        return modules_of(self.own.values())
+
+    @property
+    def data_digest(self) -> str:
+        table = self.table
+        digest = hashlib.sha256("\n".join([*table.columns, *table.timeline.labels]).encode())
+        for values in (*table.columns.values(), np.array(table.timeline.positions, float)):
+            digest.update(np.where(np.isnan(values), np.inf, values + 0.0).tobytes())
+        return digest.hexdigest()
+
+
+#: A user's own code for a stored model: their files, or a problem that holds it.
+OwnCode = Problem | Sequence[str | os.PathLike] | None
+
+
+def from_file(config: Config, continuous: bool) -> Table:
+    if config.data.path is None:
+        raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
+    names = column_names(config.data)
+    return read_table(Path(config.data.path), names, config.data.time, config.table_format, continuous=continuous)
+
+
+def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | None = None) -> Problem:
+    """`known` is own code that is loaded already."""
+    own = dict(known or {})
+
+    def loaded(reference: Any, role: str) -> Any:
+        if isinstance(reference, list):
+            return [loaded(item, role) for item in reference]
+        if reference is None or reference in (known or {}) or ".py:" not in reference:
+            return reference
+        item = load_own(reference, role)
+        if own.setdefault(item.reference, item).fingerprint != item.fingerprint:
+            raise InputError(f"Two model files are both named {item.reference}. Rename one.")
+        return item.reference
+
+    names = {role: loaded(getattr(config.model, role), role) for role in ("latent", "family")}
+    config = dataclasses.replace(config, model=dataclasses.replace(config.model, **names))
+    latent = make_latent(config, own)
+    table = reader(config, latent.continuous)
+    posterior = make_posterior(config, latent, own, table)
+    priors = {name: canonical(v) if isinstance(v, str) else v for name, v in config.parameters.items()}
+    for note in table.notes:
+        log.warning("Note: %s", note)
+    return Problem(dataclasses.replace(config, parameters=priors), table, posterior, own)
+
+
+def bare_table(columns: Mapping[str, np.ndarray], timeline: Timeline | None = None) -> Table:
+    count = len(next(iter(columns.values())))
+    return Table(dict(columns), timeline or numbered_timeline(count), [f"row {i + 1}" for i in range(count)], [])
+
+
+def stored_problem(store: Store, given: OwnCode = None) -> Problem:
+    """A user's own code is run only from what is `given`."""
+    config, fingerprints = parse_config(store.header["config"]), store.header["own_code"]
+    own = dict(given.own) if isinstance(given, Problem) else {}
+    paths = [] if isinstance(given, Problem) else [Path(path) for path in given or ()]
+    by_hash = {file_hash(path): path for path in paths}
+    for role in ("latent", "family"):
+        for reference in filter(is_own, listed(getattr(config.model, role))):
+            wanted, (filename, _, name) = fingerprints[reference], reference.rpartition(":")
+            if wanted in by_hash:
+                own[reference] = load_own(f"{by_hash[wanted]}:{name}", role)
+            if reference in own and own[reference].fingerprint == wanted:
+                continue
+            if reference in own or paths:
+                raise InputError(
+                    f"{store.path} was made with another version of {reference}: its hash has changed. "
+                    "Give the code as it was, or start afresh with `ismcmc run --overwrite`."
+                )
+            mend = f"Name the file, as in --model {filename}" if filename else "From Python, pass model=…"
+            raise InputError(
+                f"{store.path} needs your own code, {reference}, and runs none unless you name it. {mend}."
+            )
+    table = bare_table(store.columns(), Timeline(**store.timeline()))
+    return bind(config, lambda config, continuous: table, own)

@@ -1,0 +1,1 @@
+"""Reading results: a `Result` as text, tables, draws and forecasts."""

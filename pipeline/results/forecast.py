@@ -1,0 +1,186 @@
+"""Forecasts and fitted values: each weighted draw is carried forward, and keeps its weight."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ismcmc.base.errors import InputError
+from ismcmc.describing.binding import column_names, listed, make_data
+from ismcmc.describing.problem import Problem
+from ismcmc.inference.kinds import inference_for
+from ismcmc.inference.paths import Paths, can_observe, observe, paths_through, require_dynamics, simulate_paths
+from ismcmc.models.families import FAMILIES, BuiltInFamily
+from ismcmc.models.posterior import Posterior
+from ismcmc.reading import Table, Timeline, read_table, survey, table_from_frame
+from ismcmc.reducer.estimates import summarise
+from ismcmc.reducer.sample import WeightedSample
+from ismcmc.results.frames import labelled
+from ismcmc.results.result import Result
+
+MOST_HORIZON = 10_000
+FINEST_LEVEL = 10  # beyond it, the mesh's error is far below a forecast's Monte Carlo error
+COLUMNS = ["mean", "sd", "mcse", "q2.5", "q50", "q97.5"]
+_MOST_DRAWS, _NUMBERS = 20_000, 2**23
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Evenly spaced states of a sample; each has as many draws as stored paths."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray
+    lengths: list[int]
+    theta: np.ndarray  # (draw, parameter), fixed ones included
+
+
+def _select(model: Posterior, sample: WeightedSample, numbers_each: int) -> Selection:
+    wanted = min(max(_NUMBERS // numbers_each, 500), _MOST_DRAWS)
+    alive = np.flatnonzero(sample.weights)
+    rows = alive[:: -(-len(alive) // wanted)]
+    shares = sample.shares()[rows]
+    lengths = np.diff(np.searchsorted(rows, np.cumsum([0, *sample.lengths]))).tolist()
+    theta = model.parameters.complete(sample.theta[rows]).repeat(shares.shape[1], axis=0)
+    return Selection(rows, sample.weights[rows], shares, lengths, theta)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    quantities: dict[str, np.ndarray]  # (draw, time)
+    selection: Selection
+    timeline: Timeline
+
+    def frame(self) -> pd.DataFrame:
+        chosen, tables = self.selection, {}
+        for name, draws in self.quantities.items():
+            values = np.ascontiguousarray(draws.T)
+            with np.errstate(all="ignore"):
+                means = (values.reshape(len(values), *chosen.shares.shape) * chosen.shares).sum(axis=2)
+                found = summarise(means, values, chosen.weights, chosen.shares, chosen.lengths, 0)
+            tables[name] = pd.DataFrame(found, index=self.timeline.index())[COLUMNS]
+        frame = pd.concat(tables, names=["quantity", "time"])
+        frame.attrs["labels"] = self.timeline.labels
+        return frame
+
+    def dataset(self) -> xr.Dataset:
+        weights = (self.selection.weights[:, None] * self.selection.shares).ravel()
+        variables = {name: (("draw", "time"), draws) for name, draws in self.quantities.items()}
+        return labelled(variables, {"weight": ("draw", weights / weights.sum()), "time": self.timeline.index()})
+
+
+def series_quantities(model: Posterior) -> list[tuple[str, str | None]]:
+    """For each series, the name of its observations and of their fitted centre."""
+    names = []
+    for index, series in enumerate(model.data.series):
+        family = model.families[index] if model.families else None
+        is_scale = family in (FAMILIES["sv"], FAMILIES["sv_t"])
+        centre = "scale" if is_scale else "mean" if isinstance(family, BuiltInFamily) else "signal"
+        taken = series in (*model.latent.states, "time", "draw", "weight")
+        names.append((f"{series}_observed" if taken else series, f"{series}_{centre}" if family else None))
+    return names
+
+
+def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    found, y = {}, observe(model, theta, paths, rng) if can_observe(model) else None
+    for index, (observed, centre) in enumerate(series_quantities(model)):
+        if centre:
+            family, signal = model.families[index], paths.signals[:, :, index]
+            size = model.data.size[paths.first_row :, index]
+            with np.errstate(over="ignore"):
+                found[centre] = family.mean(signal, size) if isinstance(family, BuiltInFamily) else signal
+        if y is not None:
+            found[observed] = y[:, :, index]
+    return found
+
+
+def hindcast(result: Result, seed: int) -> Prediction:
+    problem, posterior, sample = result.problem, result.problem.posterior, result.with_states().sample
+    require_dynamics(problem.inference)
+    sample.require_states()
+    chosen = _select(posterior, sample, posterior.data.y.size + posterior.latent_size * len(posterior.latent.states))
+    states = sample.take("path", chosen.rows).astype(float)
+    paths = paths_through(problem.inference, chosen.theta, states.reshape(-1, *states.shape[2:]))
+    quantities = _quantities(posterior, chosen.theta, paths, np.random.default_rng(seed))
+    return Prediction(quantities, chosen, problem.table.timeline)
+
+
+def _read_future(problem: Problem, names: list[str], future: Any) -> tuple[Table, bool]:
+    """The table, and whether it has times of its own."""
+    config, timeline = problem.config, problem.table.timeline
+    kind = timeline.kind if timeline.kind in ("year", "quarter", "month") else None
+    # The future file need not be saved as the data were, so only what tells about its values carries over.
+    table_format = dataclasses.replace(config.table_format, sheet=None, header_row=None, frequency=kind or "rows")
+    time = config.data.time
+    if not isinstance(future, str | os.PathLike):
+        frame = pd.DataFrame(future)
+        time = time if time in frame.columns else None
+        dated = bool(time) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    else:
+        dated = bool(time) and survey(Path(future), dataclasses.replace(table_format, frequency=None)).time is not None
+    if not dated:
+        table_format, time = dataclasses.replace(table_format, frequency=None), None
+    if isinstance(future, str | os.PathLike):
+        return read_table(Path(future), names, time, table_format), dated
+    return table_from_frame(frame, names, time, table_format), dated
+
+
+def _future_rows(problem: Problem, horizon: int, future: Any) -> tuple[dict[str, np.ndarray], Timeline]:
+    config, timeline = problem.config, problem.table.timeline.future(horizon)
+    series = listed(config.data.y)
+    names = [name for name in column_names(config.data) if name not in series]
+    columns = {name: np.full(horizon, np.nan) for name in series}
+    if not names:
+        return columns, timeline
+    if future is None:
+        raise InputError(
+            f"A forecast needs {', '.join(names)} for the next {horizon} row(s). Give a table of them as --future FILE."
+        )
+    table, dated = _read_future(problem, names, future)
+    rows, labels = np.arange(horizon), table.timeline.labels
+    if dated and timeline.regular and timeline.kind != "trading day":
+        positions = {label: row for row, label in enumerate(labels)}
+        if absent := [label for label in timeline.labels if label not in positions]:
+            raise InputError(
+                f"The future table has no row for {absent[0]}. It needs {timeline.labels[0]} to {timeline.labels[-1]}."
+            )
+        rows = np.array([positions[label] for label in timeline.labels])
+    elif len(labels) < horizon or (dated and set(labels) & set(problem.table.timeline.labels)):
+        raise InputError(f"The future table must hold just the rows after the data, at least {horizon} of them.")
+    for name in names:
+        columns[name] = table.columns[name][rows]
+        is_size = name in listed(config.data.exposure) + listed(config.data.trials)
+        if (bad := np.isnan(columns[name]) | (is_size & (columns[name] < 0))).any():
+            raise InputError(
+                f"{table.places[rows[bad.argmax()]]}: column {name!r} is missing or negative. A forecast needs it."
+            )
+    return columns, timeline
+
+
+def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:
+    if not 1 <= horizon <= MOST_HORIZON:
+        raise InputError(f"The horizon is {horizon}, and must be from 1 to {MOST_HORIZON:,}.")
+    problem, sample = result.problem, result.with_states().sample
+    posterior, table = problem.posterior, problem.table
+    require_dynamics(problem.inference)
+    sample.require_states()
+    coming, timeline = _future_rows(problem, horizon, future)
+    columns = {name: np.concatenate([values, coming[name]]) for name, values in table.columns.items()}
+    times = table.timeline.positions + timeline.positions
+    extended = posterior.with_data(make_data(problem.config.data, posterior.families, columns, times))
+
+    known, components = posterior.latent_size, posterior.latent.states
+    chosen = _select(posterior, sample, horizon * (len(components) + len(posterior.data.series)))
+    last = sample.read("final") if "final" in sample.variables else sample.read("path", slice(known - 1, known))
+    settings = sample.correction.record["settings"] if sample.correction else sample.store.header["config"]["phase2"]
+    level = FINEST_LEVEL if settings["weighting"] == "multilevel" else min(settings["level"], FINEST_LEVEL)
+    rng = np.random.default_rng(seed)
+    last = last[chosen.rows].reshape(len(chosen.theta), -1).astype(float)
+    paths = simulate_paths(inference_for(extended, problem.config.phase1), chosen.theta, level, rng, known, last)
+    states = {name: paths.states[:, :, i] for i, name in enumerate(components)}
+    return Prediction(states | _quantities(extended, chosen.theta, paths, rng), chosen, timeline)

@@ -1,0 +1,76 @@
+"""What a store holds, how far each part is, and whether it is intact. Every chunk is read."""
+
+from typing import Any
+
+from ismcmc.reducer.sample import weighted_rows
+from ismcmc.storage.chain import JumpChain
+from ismcmc.storage.files import folder_bytes
+from ismcmc.storage.group import DamagedError
+from ismcmc.storage.store import Store
+
+
+def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], damage: list[str]) -> dict[str, Any]:
+    found, weighted, states, record = [], 0, 0, {}
+    try:
+        correction = store.correction(name)
+        record = correction.record
+        for index, chain in chains.items() if correction.exists else ():
+            states += correction.rows_for(len(chain.holding))
+            for block, done in enumerate(weighted_rows(correction, index, chain)):
+                try:
+                    if done.any():
+                        correction.read_block(index, block, done)
+                    elif correction.was_written(index, block):
+                        correction.read(
+                            index, "receipt", block * correction.block_rows, block * correction.block_rows + 1
+                        )
+                    weighted += int(done.sum())
+                except DamagedError as error:
+                    found.append(str(error))
+    except DamagedError as error:
+        found.append(str(error))
+    damage += [f"{text} `ismcmc phase2 STORE --name {name}` computes that part again." for text in found]
+    whole_chains = len(chains) == store.chain_count and store.chains_complete
+    return {
+        "states": states,
+        "weighted": weighted,
+        "complete": whole_chains and bool(record) and weighted == states and not found,
+        "intact": not found,
+        "particles": record.get("particles"),
+        "settings": record.get("settings"),
+    }
+
+
+def store_status(store: Store) -> dict[str, Any]:
+    header, damage, goal = store.header, [], store.progress["goal"]
+    try:
+        store.columns(), store.timeline(), store.newton_start()
+    except DamagedError as error:
+        damage.append(f"{error} Only `ismcmc run --overwrite` can replace the data.")
+    chains, sound = [], {}
+    for index, chain in enumerate(store.chains()):
+        entry = {"iterations": 0, "accepted_states": 0, "complete": False, "intact": False}
+        try:
+            entry |= {"iterations": chain.iteration, "accepted_states": chain.states}
+            chain.verify(store.burnin)
+            sound[index] = chain.jump_chain()
+            entry |= {"complete": chain.iteration >= goal, "intact": True}
+        except DamagedError as error:
+            damage.append(f"{error} The command that made the store runs that chain again.")
+        chains.append(entry)
+    corrections = {name: _correction_status(store, name, sound, damage) for name in store.begun_corrections()}
+    return {
+        "format": header["ismcmc"]["format"],
+        "versions": header["versions"],
+        "seed": header["config"]["seed"],
+        "model": {key: value for key, value in header["config"]["model"].items() if value is not None},
+        "rows": header["rows"],
+        "bytes": folder_bytes(store.path),
+        "sampler": header["config"]["phase1"]["sampler"],
+        "iterations": goal,
+        "chains": chains,
+        "corrections": corrections,
+        "complete": all(part["complete"] for part in (*chains, *corrections.values())),
+        "intact": not damage,
+        "damage": damage,
+    }

@@ -1,0 +1,157 @@
+"""Driving the phases of an opened run, side by side where both are asked for, and the stopping rule."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.cluster.pool import InlinePool
+from ismcmc.describing.problem import Problem
+from ismcmc.phase1.sampler import Sampler
+from ismcmc.phase2.fanout import Corrector, Pool
+from ismcmc.phase2.plan import job_for
+from ismcmc.reducer.sample import WeightedSample
+from ismcmc.reducer.summary import Reducer
+from ismcmc.running.preparation import CorrectionPlan, Run, extend, set_length
+from ismcmc.running.progress import Bars
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.group import DamagedError
+from ismcmc.storage.store import Store
+
+log = logging.getLogger("ismcmc")
+SOUND_RHAT = 1.01
+_APPROXIMATE_NUMBERS = 2**23
+
+
+def _restart_damaged_chains(run: Run) -> None:
+    """A chain is a function of the seed, so a damaged one is simply made again."""
+    for index in range(run.store.chain_count):
+        chain = run.store.chain(index)
+        try:
+            chain.verify(run.store.burnin)
+        except DamagedError as error:
+            log.warning("%s Chain %d is run again.", error, index)
+            chain.group.delete()
+
+
+@contextlib.contextmanager
+def opened_correction(
+    run: Run,
+    name: str,
+    plan: CorrectionPlan | None = None,
+    overwrite: bool = False,
+    shard: tuple[int, int] | None = None,
+) -> Iterator[StoredCorrection]:
+    """Locked for writing, and either new or seen to have the run's settings."""
+    store = run.store
+    with store.writing_correction(name, shard):
+        with store.setting_up():
+            correction = store.correction(name, unless_damaged=True)
+            if correction.exists and not overwrite:
+                run.check_correction(correction, name)
+            else:
+                correction.create(*plan or run.plan(store.header["start"], store.progress["goal"]))
+            if shard:
+                for index, chain in enumerate(store.chains()):
+                    correction.grow(index, chain.states)
+        yield correction
+
+
+def correct(
+    run: Run,
+    correction: StoredCorrection,
+    pool: Pool,
+    bars: Bars,
+    sampler: Sampler | None = None,
+    shard: tuple[int, int] | None = None,
+    verify: bool = True,
+    report: Callable[[], None] = lambda: None,
+) -> None:
+    job, per_task = job_for(run.inference, correction), run.config.phase2.states_per_task
+    finished = sampler.finished if sampler else lambda timeout: True
+    corrector = Corrector(run.store, correction, job, per_task, finished, shard or (1, 1), verify)
+
+    def show() -> None:
+        report()
+        if corrector.began:
+            bars.update("Phase 2", "states", corrector.weighted, corrector.expected)
+
+    blocks = None
+    try:
+        corrector.run(pool, show)
+        states = [chain.states for chain in run.store.chains()]
+        if not shard or all(correction.has_all_receipts(chain, count) for chain, count in enumerate(states)):
+            blocks = [correction.blocks_for(count) for count in states]
+    finally:
+        if corrector.began:
+            with contextlib.suppress(OSError), run.store.setting_up():
+                correction.add_effort(time.perf_counter() - corrector.began, corrector.tasks, blocks)
+
+
+def approximate_states(store: Store, problem: Problem, states: int) -> StoredCorrection:
+    """Trajectories from the Gaussian approximation for some of a chain's `states`, drawn here and kept in memory."""
+    header = store.header
+    thin = states * header["rows"] * len(header["states"]) // _APPROXIMATE_NUMBERS + 1
+    config = dataclasses.replace(problem.config, phase2=Phase2Settings("approximate", "psi", thin=thin))
+    run, correction = Run.of_store(store, dataclasses.replace(problem, config=config), 1), store.scratch_correction()
+    correction.create(*run.plan(header["start"], 0))
+    Corrector(store, correction, job_for(run.inference, correction), "auto").run(InlinePool())
+    return correction
+
+
+def _round(
+    run: Run, correction: StoredCorrection | None, pool: Pool | None, bars: Bars, overlap: bool, verify: bool
+) -> None:
+    """Take the chains to the store's goal, and weight them."""
+    with Sampler(run.chain_plan, run.store, run.threads) as sampler:
+
+        def report() -> None:
+            bars.update("Phase 1", "iterations", sampler.iterations, sampler.goal * run.store.chain_count)
+
+        report()
+        if correction and pool and overlap:
+            if not sampler.finished():
+                pool.warm_up()
+            correct(run, correction, pool, bars, sampler, verify=verify, report=report)
+        while not sampler.finished(0.1):
+            report()
+        report()
+    if correction and pool and not overlap:
+        correct(run, correction, pool, bars, verify=verify)
+
+
+def _growth_needed(reducer: Reducer, target: int) -> float:
+    """By what factor the chains have to grow; 1 where they have reached the target."""
+    rows = reducer.parameters or {name: row for name, row in reducer.states(False).items() if row["mcse"] != 0}
+    ess = min((row["ess"] or 1.0 for row in rows.values()), default=math.inf)
+    growth = 1.0 if ess >= target else min(max(1.1 * target / ess, 1.2), 50 if ess > 1000 else 8)
+    return max(growth, 1.5) if max(reducer.rhats, default=1) > SOUND_RHAT else growth
+
+
+def sample(
+    run: Run, correction: StoredCorrection | None, pool: Pool | None, progress: bool, overlap: bool = True
+) -> Reducer | None:
+    """Run or resume the chains and the correction, to a fixed length or until they are accurate enough.
+
+    Each goal is stored before work on it starts, so an interrupted run makes the same decisions.
+    Returns the reducer behind the last decision, if there was one.
+    """
+    store, settings = run.store, run.config.phase1
+    _restart_damaged_chains(run)
+    set_length(run)
+    verify = True
+    with Bars(progress) as bars:
+        while True:
+            _round(run, correction, pool, bars, overlap, verify)
+            if not settings.target_ess:
+                return None
+            reducer, goal = Reducer(WeightedSample(store, correction)), store.progress["goal"]
+            growth = _growth_needed(reducer, settings.target_ess)
+            if growth == 1 or goal >= settings.max_iterations:
+                store.update_progress(stopped="target_ess" if growth == 1 else "max_iterations")
+                return reducer
+            extend(run, min(store.burnin + math.ceil((goal - store.burnin) * growth), settings.max_iterations))
+            verify = False

@@ -1,0 +1,251 @@
+"""Opening a run: a new store is planned and created, and an old one is compared with what is asked."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import logging
+import math
+import platform
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.base.version import __version__
+from ismcmc.describing.binding import input_warnings
+from ismcmc.describing.config import Config, differences, flatten
+from ismcmc.describing.defaults import resolve
+from ismcmc.describing.problem import Problem
+from ismcmc.inference.kinds import inference_for
+from ismcmc.inference.pilot import tune_weighting
+from ismcmc.inference.protocol import Inference
+from ismcmc.models.posterior import Posterior
+from ismcmc.phase1.chain import ChainPlan
+from ismcmc.phase1.start import Start, find_start
+from ismcmc.phase2.plan import plan_correction, trajectories_for
+from ismcmc.running.limits import check_disk, check_memory, expected_states
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.files import folder_bytes
+from ismcmc.storage.group import Variable
+from ismcmc.storage.store import Store
+
+log = logging.getLogger("ismcmc")
+_LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
+_LIBRARIES = ("numpy", "scipy", "numba", "zarr", "dask", "distributed")
+CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
+
+
+def first_goal(settings: Phase1Settings) -> int:
+    wanted = (settings.burnin or 0) + max(min(2 * (settings.target_ess or 0), 40_000) // settings.chains, 500)
+    return settings.iterations or min(wanted, settings.max_iterations)
+
+
+def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str]) -> dict[str, Any]:
+    """All that decides the chains, but for their length."""
+    keys = flatten(config)
+    exact = config["phase1"]["sampler"] != "approximate"
+    kept = (
+        "seed",
+        "model.",
+        "parameters.",
+        "phase1.",
+        "data.y",
+        "data.covariates",
+        "data.exposure",
+        "data.trials",
+        "data.inputs",
+    )
+    ignored = [f"phase1.{key}" for key in _LENGTH_KEYS] + ["phase2.states_per_task"]
+    identity = {
+        key: value for key, value in keys.items() if key.startswith(kept + ("phase2.",) * exact) and key not in ignored
+    }
+    identity["the order of the free parameters"] = [
+        name for name, v in config["parameters"].items() if isinstance(v, str)
+    ]
+    identity["the checksum of the data"] = digest[:16]
+    return identity | {f"the hash of {reference}": fingerprint[:16] for reference, fingerprint in own_code.items()}
+
+
+def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
+    """Those that are the user's choice, and not the parameter's nature."""
+    bounds = {}
+    for name, prior in model.parameters.priors.items():
+        domain = model.parameters.domains[name]
+        natural = (0, domain.low, domain.high, 1 if prior.low == 0 and domain.low == -math.inf else 0)
+        bounds[name] = [float(end) for end in (prior.low, prior.high) if math.isfinite(end) and end not in natural]
+    return bounds
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"ismcmc": __version__, "python": platform.python_version(), **libraries}
+
+
+@dataclass
+class Run:
+    """A store with the model that it belongs to."""
+
+    store: Store
+    config: Config
+    inference: Inference
+    threads: int
+
+    @classmethod
+    def of_store(cls, store: Store, problem: Problem, threads: int) -> "Run":
+        config = problem.config
+        return cls(store, config, inference_for(problem.posterior, config.phase1, store.newton_start()), threads)
+
+    @property
+    def chain_plan(self) -> ChainPlan:
+        header = self.store.header
+        exact = header["filter"] or {}
+        settings = exact and dataclasses.replace(
+            self.config.phase2, particles=exact["particles"], twisting=exact["twisting"]
+        )
+        return ChainPlan(
+            self.inference,
+            Start(**header["start"]),
+            self.config.seed,
+            settings or None,
+            exact.get("log_weight_sd"),
+        )
+
+    def plan(self, start: dict[str, Any], goal: int, reclaimed: int = 0) -> CorrectionPlan:
+        settings, states = self.config.phase2, expected_states(self.config.phase1, goal)
+        if isinstance(settings.particles, int):  # IS1 multiplies them by holding times
+            check_memory(
+                self.inference,
+                settings.particles * (20 if settings.estimator == "is1" else 1),
+                self.threads,
+            )
+        record, trajectories = plan_correction(self.inference, settings, self.config.seed, start, states)
+        check_disk(self.store.path, trajectories, states // settings.thin, reclaimed)
+        return record, trajectories
+
+    def check_correction(self, correction: StoredCorrection, name: str) -> None:
+        def identity(seed: int, settings: dict[str, Any]) -> dict[str, Any]:
+            return flatten({"seed": seed, "phase2": settings | {"states_per_task": None}})
+
+        stored = identity(
+            correction.record["seed"], dataclasses.asdict(Phase2Settings(**correction.record["settings"]))
+        )
+        if found := differences(stored, identity(self.config.seed, dataclasses.asdict(self.config.phase2))):
+            raise InputError(
+                f"{self.store.path} has a correction {name!r} with other settings: {'; '.join(found)}. "
+                "Keep both with another --name, or replace it with `ismcmc phase2 --overwrite`."
+            )
+
+
+def _create(problem: Problem, store: Store, threads: int, corrected: bool) -> tuple[Run, CorrectionPlan | None]:
+    """Everything that can refuse the run comes before the store is touched."""
+    config, posterior, first = problem.config, problem.posterior, problem.config.phase1
+    exact = first.sampler != "approximate"
+    given = [count for count in (first.particles, config.phase2.particles if exact else 0) if isinstance(count, int)]
+    check_memory(problem.inference, max(given, default=0), threads)
+    warnings = list(input_warnings(config, posterior))
+    for text in warnings:  # now too, while the run can still be stopped
+        log.warning("Warning: %s", text)
+    start, inference = find_start(problem.inference, config.seed)
+    run, mode = Run(store, config, inference, threads), np.array(start.mode)
+
+    variables = {
+        "theta": Variable("float64", {"parameter": len(mode)}),
+        "holding": Variable("int64"),
+        "log_approx": Variable("float64"),
+    }
+    filter_record = None
+    if exact:
+        chosen, pilot = tune_weighting(run.inference, config.phase2, mode, config.seed, start.particles)
+        filter_record = {
+            "particles": chosen.particles,
+            "twisting": chosen.twisting,
+            "log_weight_sd": pilot.sd,
+        }
+        variables |= trajectories_for(run.inference, chosen, mode, config.seed)
+    elif inference.chain_has_states:
+        variables |= trajectories_for(run.inference, Phase2Settings(), mode, config.seed)
+    goal, reclaimed = first_goal(first), folder_bytes(store.path) if store.exists else 0
+    check_disk(store.path, variables, expected_states(first, goal), reclaimed)
+    plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
+
+    stored = config.to_dict()
+    stored["data"]["path"] = config.data.path and Path(config.data.path).name
+    header = {
+        "config": stored,
+        "versions": _versions(),
+        "data_sha256": problem.data_digest,
+        "own_code": problem.fingerprints,
+        "parameters": posterior.parameters.free,
+        "prior_bounds": _prior_bounds(posterior),
+        "states": posterior.latent.states,
+        "rows": posterior.latent_size,
+        "laplace": inference.has_gaussian_states,
+        "start": dataclasses.asdict(start),
+        "filter": filter_record,
+        "notes": problem.table.notes,
+        "warnings": warnings,
+    }
+    store.create(
+        header, problem.table.columns, dataclasses.asdict(problem.table.timeline), inference.anchor, variables, goal
+    )
+    return run, plan
+
+
+def reopen(problem: Problem, store: Store, threads: int) -> Run:
+    problem = resolve(problem, store.burnin)
+    stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
+    if found := differences(
+        stored, _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
+    ):
+        raise InputError(
+            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
+            "with --overwrite."
+        )
+    return Run.of_store(store, problem, threads)
+
+
+def open_run(
+    problem: Problem, store: Store, threads: int, overwrite: bool, corrected: bool
+) -> tuple[Run, CorrectionPlan | None]:
+    """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
+    if store.exists and not overwrite:
+        return reopen(problem, store, threads), None
+    return _create(resolve(problem), store, threads, corrected)
+
+
+def set_length(run: Run) -> None:
+    """Extend the goal of a store to what the config now asks."""
+    store, settings = run.store, run.config.phase1
+    goal, wanted = store.progress["goal"], first_goal(settings)
+    if wanted < goal and not settings.target_ess:
+        if any(chain.iteration > wanted for chain in store.chains()):
+            raise InputError(
+                f"{store.path} holds another run: phase1.iterations is {goal} there and {wanted} here, and "
+                "a chain cannot be "
+                "shortened. Choose another --store, or replace it with --overwrite."
+            )
+        store.update_progress(goal=wanted, stopped=None)
+    elif wanted > goal and settings.iterations:
+        extend(run, wanted)
+    stored = store.header["config"]
+    lengths = {key: getattr(settings, key) for key in _LENGTH_KEYS}
+    if any(stored["phase1"][key] != value for key, value in lengths.items()):
+        store.update_header(config=stored | {"phase1": stored["phase1"] | lengths})
+        store.update_progress(stopped=None)
+
+
+def extend(run: Run, goal: int) -> None:
+    store = run.store
+    grown = (goal - store.burnin) / (store.progress["goal"] - store.burnin) - 1
+    if store.chains_complete:
+        states = sum(chain.states for chain in store.chains())
+        check_disk(
+            store.path,
+            {"state": Variable("uint8", {"bytes": folder_bytes(store.path) // states})},
+            int(grown * states),
+        )
+    store.update_progress(goal=goal, stopped=None)

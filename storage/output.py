@@ -1,0 +1,49 @@
+"""Writing a result where the user asks, whole or not at all, and telling why the disk refused."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ismcmc.base.errors import InputError, RunError
+from ismcmc.storage.files import write_durably
+
+
+def check_place(out: Path, store: Path | None = None) -> None:
+    """Separate from the writing, so that a bad path is told before the work."""
+    try:
+        if store is not None and out.resolve().is_relative_to(store.resolve()):
+            raise InputError(f"{out} is inside the store {store}, which holds only its run. Choose a path outside it.")
+        if out.exists() and not out.is_file():
+            raise InputError(f"Cannot write {out}: it is {'a folder' if out.is_dir() else 'no file'}. Name a file.")
+    except OSError as error:
+        raise _unwritable(out, error) from None
+
+
+def write_file(content: bytes, out: Path) -> Path:
+    check_place(out)
+    try:
+        write_durably(out.resolve(), content)  # resolved, so that a link stays a link
+    except OSError as error:
+        raise _unwritable(out, error) from None
+    return out
+
+
+def _unwritable(out: Path, error: OSError) -> InputError:
+    reason = "a part of that path is a file" if isinstance(error, FileExistsError) else error.strerror
+    return InputError(f"Cannot write {out}: {reason}. Choose another path.")
+
+
+@contextlib.contextmanager
+def disk_errors(path: Any) -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, NotADirectoryError, FileExistsError, IsADirectoryError) as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise RunError(
+            f"Cannot write {path}: {error.strerror}. What was finished is kept: make room, and the same "
+            "command goes on."
+        ) from error
