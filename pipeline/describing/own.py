@@ -127,6 +127,5 @@ def adopt(value: Any, role: str, label: str) -> Own:
 def modules_of(owns: Iterable[Own]) -> list[str]:
     """The modules whose code has to travel to the workers."""
     functions = (part for own in owns for part in _parts(own.value) if is_users_helper(part))
-    return sorted(
-        {function.__module__ for function in functions if "site-packages" not in function.__code__.co_filename}
-    )
+    names = {function.__module__ for function in functions if "site-packages" not in function.__code__.co_filename}
+    return sorted(filter(None, names))  # code that `exec` made has none
