@@ -20,7 +20,7 @@ EstimatorName = Literal["is2", "is1", "simple", "approximate"]
 Weighting = Literal["psi", "spdk", "bsf", "multilevel", "own"]
 Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 Smoother = Literal["filter", "backward_sampling", "forward_backward"]
-Twisting = Literal["auto", "fitted", "laplace"]
+Twisting = Literal["auto", "fitted", "laplace", "mixed"]
 Means = Literal["particles", "trajectory"]
 Count = int | Literal["auto"]
 
@@ -64,6 +64,7 @@ class Phase1Settings:
     particles: Count = within("auto", 1, MOST_PARTICLES)
     inflation: float | None = within(None, 0, 1e300)
     tempering: float = within(1.0, 0.001, 1)
+    learn: bool = True
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ class Phase1Options(TypedDict, total=False):
     particles: Count
     inflation: float | None
     tempering: float
+    learn: bool
 
 
 class Phase2Options(TypedDict, total=False):

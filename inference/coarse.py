@@ -1,6 +1,7 @@
 """Dynamics that can only be simulated: a bootstrap filter on a coarse mesh in Phase 1, and on a fine one in Phase 2."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.compiler.views import lanes_array
-from ismcmc.inference.protocol import Inference, Memory, TrajectoryForm, Trial
+from ismcmc.inference.protocol import Anchor, Inference, Memory, TrajectoryForm, Trial
 from ismcmc.kernels.estimator import Estimator, theta_lanes
 from ismcmc.kernels.filter import FilterOptions, particle_bytes
 from ismcmc.kernels.simulated import Dynamics, extra_levels, follow, new_clock, simulated_estimator
@@ -19,19 +20,22 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 
 _PILOT_LEVEL = 6  # the weights' variance hardly depends on the mesh
+_LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
+_MOST_PIECES = 2**14
 
 
 @dataclass
 class Coarse(Inference):
     model: Posterior
     settings: Phase1Settings
-    anchor: np.ndarray
+    anchor: Anchor
 
     approximations = ("coarse",)
     why_no_others = (
         "a simulated latent has no Laplace approximation, and only a diffusion has levels that can be coupled"
     )
     chain_has_states = True
+    fewest_particles = 32  # a bootstrap filter with fewer is skewed, and far noisier off the mode than the pilot sees
 
     @staticmethod
     def suits(model: Posterior) -> bool:
@@ -54,9 +58,19 @@ class Coarse(Inference):
         families = self.model.families
         return not (self._kernels.built_in and families and all(isinstance(f, BuiltInFamily) for f in families))
 
+    @functools.cached_property
+    def _pieces(self) -> np.ndarray:
+        """For each row, how many usual gaps the way to it spans."""
+        gaps, pieces = np.diff(self.model.data.times), np.ones(len(self.model.data.times), np.int64)
+        if len(gaps) and self.anchor.divides_gaps and isinstance(self.model.latent, Diffusion):
+            pieces[1:] = np.clip(np.round(gaps / np.quantile(gaps, 0.5, method="lower")), 1, _MOST_PIECES)
+        return pieces
+
     def _dynamics(self, cheap: bool = False) -> Dynamics:
         model, kernels, times = self.model, self._kernels, self.model.data.times
-        clock = new_clock(np.concatenate([times[:1] - 1, times]), model.observations(), model.latent_index)
+        clock = new_clock(
+            np.concatenate([times[:1] - 1, times]), self._pieces, model.observations(), model.latent_index
+        )
         move = kernels.cheap_move if cheap else kernels.move
         return Dynamics(clock, move, kernels.potential, kernels.signals, self.dimension)
 
@@ -70,6 +84,12 @@ class Coarse(Inference):
         if settings.weighting == "multilevel":
             return simulated_estimator(self._dynamics(), theta, self.settings.level, options, self._level_chances)
         return simulated_estimator(self._dynamics(), theta, settings.level, options)
+
+    def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
+        kernels, finest = self._kernels, self.settings.level + _LEARNING_LEVELS
+        level = finest if settings.weighting == "multilevel" else min(settings.level, finest)
+        same = kernels.cheap_move is kernels.move and (level == self.settings.level or not kernels.uses_level)
+        return None if same else Phase2Settings(weighting="bsf", level=level)
 
     @property
     def _level_chances(self) -> np.ndarray:
@@ -85,7 +105,7 @@ class Coarse(Inference):
 
     def _filter_work(self, level: int, particles: int) -> float:
         steps, series = self.model.data.y.shape
-        mesh = 2**level if self._kernels.uses_level else 1
+        mesh = 2**level * float(self._pieces.mean()) if self._kernels.uses_level else 1
         return steps * (50 + math.ceil(particles / WIDTH) * (mesh * 16 * self._kernels.sources + 50 * series))
 
     def approximation_work(self, particles: int = 0) -> float:
@@ -106,10 +126,16 @@ class Coarse(Inference):
     def memory(self) -> Memory:
         return Memory(64 * self.dimension, particle_bytes(len(self.model.data.y), self.dimension, self.dimension))
 
-    def trials(self, settings: Phase2Settings) -> list[Trial]:
-        ((chosen, _),) = Inference.trials(self, settings)
+    def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
+        chosen = Inference.trials(self, settings, probes)[0].chosen
         level = self.settings.level if settings.weighting == "multilevel" else settings.level
-        return [Trial(chosen, dataclasses.replace(chosen, weighting="bsf", level=min(level, _PILOT_LEVEL)))]
+        return [
+            Trial(
+                chosen,
+                dataclasses.replace(chosen, weighting="bsf", level=min(level, _PILOT_LEVEL)),
+                self.fewest_particles,
+            )
+        ]
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
         return TrajectoryForm(draws=3, signed=True) if settings.weighting == "multilevel" else TrajectoryForm()

@@ -1,13 +1,11 @@
 """The one place where a kind of inference is chosen, and where settings are checked against it."""
 
-import numpy as np
-
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.inference.coarse import Coarse
 from ismcmc.inference.laplace import Laplace
 from ismcmc.inference.own import Own
-from ismcmc.inference.protocol import NO_ANCHOR, Inference
+from ismcmc.inference.protocol import Anchor, Inference
 from ismcmc.models.posterior import Posterior
 
 #: The first that suits a model is its default.
@@ -19,10 +17,10 @@ def kind_named(approximation: str) -> type[Inference]:
     return next(kind for kind in KINDS if approximation in kind.approximations)
 
 
-def inference_for(model: Posterior, settings: Phase1Settings, anchor: np.ndarray = NO_ANCHOR) -> Inference:
+def inference_for(model: Posterior, settings: Phase1Settings, anchor: Anchor | None = None) -> Inference:
     suited = [kind for kind in KINDS if kind.suits(model)]
     kind = next((kind for kind in suited if settings.approximation in kind.approximations), suited[0])
-    return kind(model, settings, anchor)  # type: ignore[call-arg]
+    return kind(model, settings, anchor or Anchor(precise=model.has_exact_series))  # type: ignore[call-arg]
 
 
 def check_settings(inference: Inference, second: Phase2Settings) -> None:
@@ -38,6 +36,7 @@ def check_settings(inference: Inference, second: Phase2Settings) -> None:
                 f"{key} = {value!r} does not fit this model: {inference.why_no_others}. "
                 f"Choose from: {', '.join(valid)}."
             )
+    inference.check(second)
     if first.sampler != "approximate":
         if second.weighting == "multilevel":
             raise InputError(

@@ -1,7 +1,9 @@
 """Linear-Gaussian dynamics: a Laplace approximation in Phase 1, and a filter that it twists in Phase 2."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,13 +12,17 @@ import numpy as np
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.compiler.lanes import WIDTH
-from ismcmc.inference.protocol import Inference, Memory, TrajectoryForm, Trial
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.protocol import Anchor, Inference, Memory, TrajectoryForm, Trial
+from ismcmc.inference.starts import distinct, first_starts, have_rivals, is_log_concave, useful
 from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.filter import HISTORY_BYTES, FilterOptions, particle_bytes
+from ismcmc.kernels.guided import guided_estimator
 from ismcmc.kernels.kalman import new_smoother
-from ismcmc.kernels.laplace import laplace_estimator
+from ismcmc.kernels.laplace import WIDENINGS, laplace_estimator
 from ismcmc.kernels.linear import Structure, new_system
 from ismcmc.kernels.random import root_key
+from ismcmc.kernels.roots import backward_by_roots
 from ismcmc.kernels.twisted import Twist, twisted_estimator
 from ismcmc.models import linear_paths
 from ismcmc.models.families import FAMILIES
@@ -24,15 +30,16 @@ from ismcmc.models.linear import LinearLatent
 from ismcmc.models.posterior import Posterior
 
 NEWTON_STEPS, NEWTON_TOLERANCE = 60, 1e-4
+_FRAIL = 1e-9  # a smoothed noise variance, over its prior one, at which the usual smoother has few digits left
+_NARROW = 2.0  # a proposal with less than half the variance of its target gives weights of infinite variance
+_FEWEST_MIXED = 48  # particles, so that each guide leads some; the pilot cannot see what is rare
 
 
 @dataclass
 class Laplace(Inference):
-    """Its anchor is the signal from which Newton's method sets out."""
-
     model: Posterior
     settings: Phase1Settings
-    anchor: np.ndarray
+    anchor: Anchor
 
     approximations = ("local", "global")
     why_no_others = "linear-Gaussian dynamics have no mesh"
@@ -67,6 +74,12 @@ class Laplace(Inference):
     def dimension(self) -> int:
         return self._structure.matrices["transition"].shape[1]
 
+    def check(self, settings: Phase2Settings) -> None:
+        if settings.weighting == "bsf":
+            Inference.check(self, settings)
+        if settings.weighting == "spdk" and settings.twisting == "mixed":
+            raise InputError("phase2.twisting = 'mixed' needs resampling, which 'spdk' lacks. Use 'psi'.")
+
     def why_no_density(self, settings: Phase2Settings) -> str:
         if settings.weighting == "spdk":
             return "'spdk' draws whole paths, with no filter to smooth"
@@ -82,38 +95,107 @@ class Laplace(Inference):
     def is_noisy(self) -> bool:
         return False
 
+    def _laplace(self, starts: np.ndarray, steps: int = NEWTON_STEPS, tolerance: float = NEWTON_TOLERANCE) -> Estimator:
+        model, precise = self.model, self.anchor.precise
+        system = new_system(self._structure, model.latent_index)
+        smoother = new_smoother(system, model.observations(precise), backward_by_roots if precise else None)
+        steps, refines = 1 if self._is_gaussian else steps, FAMILIES["student_t"] in model.families
+        return laplace_estimator(smoother, model.parameters.blank, starts, steps, tolerance, refines)
+
+    @functools.cached_property
+    def _guesses(self) -> np.ndarray:
+        return first_starts(self.model)
+
+    @property
+    def _starts(self) -> np.ndarray:
+        return self.anchor.starts if self.anchor.starts.size else self._guesses
+
+    @property
+    def _every_start(self) -> np.ndarray:
+        """Those of the mixed twisting."""
+        if is_log_concave(self.model) or not self.anchor.starts.size:
+            return self._starts
+        return distinct(np.concatenate([self._starts, self._guesses]))
+
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """A search for the mode needs the local approximation, fully converged."""
-        model = self.model
-        one_step = self._is_gaussian or (self.settings.approximation == "global" and not searching)
-        steps, tolerance = (200, 1e-12) if searching else (NEWTON_STEPS, NEWTON_TOLERANCE)
-        system = new_system(self._structure, model.latent_index)
-        smoother = new_smoother(system, model.observations())
-        start, refines = (
-            self.anchor if self.anchor.size else model.first_guess(),
-            FAMILIES["student_t"] in model.families,
-        )
-        return laplace_estimator(smoother, model.parameters.blank, start, 1 if one_step else steps, tolerance, refines)
+        if searching:
+            return self._laplace(self._guesses, *((200, 1e-12) if not self.anchor.precise else (60, 1e-6)))
+        return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
 
-    def anchored(self, searcher: Estimator, mode: np.ndarray) -> Self:
+    def sturdier(self, theta: np.ndarray) -> Self | None:
+        if self.anchor.precise:
+            return None
+        estimator = self._laplace(self._guesses[:1])
+        smoother, least = estimator.context.smoother, 1.0
+        for start in range(0, len(theta), WIDTH):
+            evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
+            least = np.fmin.reduce(smoother.variance[smoother.system.first.noise.rows :], None, initial=least)
+        return dataclasses.replace(self, anchor=self.anchor._replace(precise=True)) if least < _FRAIL else None
+
+    def _from_each(self, starts: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """(start, θ): log L_a."""
+        return np.array([evaluate_named(self.model, self._laplace(start[None]), theta, 0, 0) for start in starts])
+
+    def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
+        """The first start is the signal at the heaviest mode. Others are kept where they lead higher."""
+        searcher, several = self.approximation(searching=True), not is_log_concave(self.model)
+        evaluate(searcher, modes[:WIDTH])
         smoother = searcher.context.smoother
-        anchor = np.ascontiguousarray(smoother.point[..., 0] + smoother.change[..., 0])
-        anchored = dataclasses.replace(self, anchor=anchor)
-        if not np.isfinite(evaluate(anchored.approximation(), mode[None])[0]):
+        starts = np.moveaxis(smoother.point + smoother.change, 2, 0)[: len(modes) if several else 1]
+        if several and self.settings.approximation != "global":
+            starts = np.concatenate([starts, self._guesses])
+            starts = starts[useful(self._from_each(starts, np.vstack([modes, probes])))]
+        else:
+            starts = starts[:1]
+        anchored = dataclasses.replace(self, anchor=self.anchor._replace(starts=np.ascontiguousarray(starts)))
+        if not np.isfinite(evaluate(anchored.approximation(), modes[:1])[0]):
             raise InputError(
                 "The Laplace approximation fails at its own mode. It needs a family whose density is positive and "
                 "smooth at every signal. For one that is not, write the latent as a Simulator."
             )
         return anchored
 
+    def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
+        return None if self._is_gaussian else Phase2Settings(weighting="psi")
+
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         weighted, bootstrap = settings.estimator != "approximate", settings.weighting == "bsf"
         threshold = settings.resample_below if weighted and settings.weighting != "spdk" else 0.0
         options = FilterOptions(most_particles, settings.resampling, threshold, settings.smoother)
+        approximation, data = after or self.approximation(), self.model.observations(self.anchor.precise)
+        if self._mixes(settings):
+            guides = self._laplace(self._every_start).context
+            return guided_estimator(approximation, after is not None, guides, data, options)
         if not bootstrap:  # twisted weights move slowly
             options = options._replace(check_every=4)
         twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None)
-        return twisted_estimator(after or self.approximation(), self.model.observations(), twist, options)
+        return twisted_estimator(approximation, data, twist, options)
+
+    def _mixes(self, settings: Phase2Settings) -> bool:
+        return settings.twisting == "mixed" and settings.estimator != "approximate" and settings.weighting != "bsf"
+
+    def _signal_variances(self, theta: np.ndarray, widenings: int) -> Iterator[np.ndarray]:
+        """Under the fitted twisting after so many widenings, for eight θ at a time: (time, series, lane)."""
+        twist, data = Twist(refits=1, widenings=widenings + 1), self.model.observations(self.anchor.precise)
+        estimator = twisted_estimator(self._laplace(self._starts), data, twist, FilterOptions(1))
+        for start in range(0, len(theta), WIDTH):
+            evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
+            yield estimator.context.variances
+
+    def tail_ratio(self, probes: np.ndarray) -> float:
+        """The most by which a signal's variance has to grow for a Gaussian to cover its tails."""
+        pairs = zip(self._signal_variances(probes, 0), self._signal_variances(probes, WIDENINGS), strict=True)
+        with np.errstate(all="ignore"):
+            return max(np.fmax.reduce(np.where(fit > 0, wide / fit, 1), None, initial=1) for fit, wide in pairs)
+
+    def misses_tails(self, settings: Phase2Settings, probes: np.ndarray) -> bool:
+        unguided = settings.weighting == "bsf" or settings.estimator == "approximate"
+        if unguided or self._is_gaussian or settings.twisting == "mixed":
+            return False
+        if len(self._every_start) > 1 and have_rivals(self._from_each(self._every_start, probes)):
+            return True
+        return bool(self.tail_ratio(probes) > _NARROW)
 
     def _refits(self, settings: Phase2Settings) -> int:
         fitted = settings.twisting == "fitted" and settings.estimator != "approximate" and settings.weighting != "bsf"
@@ -121,10 +203,12 @@ class Laplace(Inference):
 
     def _solve_work(self) -> float:
         (steps, series), d = self.model.data.y.shape, self.dimension
-        return steps * (25 + 25 * series + 1.6 * d * (2 * self._entries + self._sources * d)) / WIDTH
+        rotations = 8 * d * (d + 8) * (d + series + self._sources) * self.anchor.precise
+        return steps * (25 + 25 * series + 1.6 * d * (2 * self._entries + self._sources * d) + rotations) / WIDTH
 
     def approximation_work(self, particles: int = 0) -> float:
-        return 200 + self._solve_work() * (1 if self._is_gaussian or self.settings.approximation == "global" else 4)
+        solves = 1 if self._is_gaussian or self.settings.approximation == "global" else 4
+        return 200 + self._solve_work() * solves * len(self._starts)
 
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
         (steps, series), d, rows = self.model.data.y.shape, self.dimension, math.ceil(particles / WIDTH)
@@ -133,18 +217,30 @@ class Laplace(Inference):
         )
         replays = 2 if steps * rows * 64 * (len(self.model.latent.states) + 2) > HISTORY_BYTES else 1
         smoothing = {"filter": 0, "backward_sampling": WIDTH, "forward_backward": particles}[settings.smoother]
+        solves = 2 * self._refits(settings)
+        if self._mixes(settings):
+            solves, per_row = len(self._every_start) * (10 + 4 * WIDENINGS), 3 * per_row + 120
         filtering = steps * (30 + rows * per_row * (replays + smoothing))
-        return self.approximation_work() + 2 * self._refits(settings) * self._solve_work() + filtering
+        return self.approximation_work() + solves * self._solve_work() + filtering
 
     def memory(self) -> Memory:
         (steps, series), d, stored = self.model.data.y.shape, self.dimension, len(self.model.latent.states)
-        return Memory(64 * (self._sources * (d + 2) + 3 * stored + 5 * series), particle_bytes(steps, d, stored))
+        copies = 1 if self._is_gaussian else 2 * len(self._every_start) + 3  # the mixed twisting may be chosen
+        return Memory(
+            64 * (copies * (self._sources * (d + 2) + 3 * series) + 3 * stored + 2 * series),
+            particle_bytes(steps, d, stored),
+        )
 
-    def trials(self, settings: Phase2Settings) -> list[Trial]:
+    def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
         may_fit = settings.weighting == "psi" and settings.estimator != "approximate" and not self._is_gaussian
         twistings = [settings.twisting] if settings.twisting != "auto" else ["laplace"] + ["fitted"] * may_fit
+        if settings.twisting == "auto" and may_fit and self.misses_tails(settings, probes):
+            twistings = ["mixed"]
         choices = (dataclasses.replace(settings, twisting=twisting) for twisting in twistings)  # type: ignore[arg-type]
-        return [Trial(chosen, dataclasses.replace(chosen, smoother="filter")) for chosen in choices]
+        return [
+            Trial(chosen, dataclasses.replace(chosen, smoother="filter"), _FEWEST_MIXED * self._mixes(chosen))
+            for chosen in choices
+        ]
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
         """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.protocol import Inference, Memory, TrajectoryForm, Trial
+from ismcmc.inference.protocol import Anchor, Inference, Memory, TrajectoryForm, Trial
 from ismcmc.kernels.callback import callback_estimator
 from ismcmc.kernels.estimator import Estimator, Trajectory, new_trajectory
 from ismcmc.models.functions import argument_names, call_by_name
@@ -24,7 +24,7 @@ _USUAL_PARTICLES = 64
 class Own(Inference):
     model: Posterior
     settings: Phase1Settings
-    anchor: np.ndarray
+    anchor: Anchor
 
     approximations = ("own",)
     why_no_others = "a LatentModel brings its own"
@@ -95,10 +95,10 @@ class Own(Inference):
     def chain_particles(self) -> int | str:
         return _USUAL_PARTICLES if self.settings.particles == "auto" else self.settings.particles
 
-    def trials(self, settings: Phase2Settings) -> list[Trial]:
+    def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
         """The function may be slow, so it is tried only where there are particles to choose."""
         open_choice = settings.particles == "auto" and "particles" in argument_names(self._functions.weighting)
-        return Inference.trials(self, settings) if open_choice else []
+        return Inference.trials(self, settings, probes) if open_choice else []
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
         return TrajectoryForm(signed=True)

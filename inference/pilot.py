@@ -16,7 +16,8 @@ from ismcmc.kernels.estimator import Estimator
 from ismcmc.kernels.random import root_key
 from ismcmc.models.posterior import Posterior
 
-LARGEST_SD = 1.2  # of log V: the paper's aim, and beyond it the weights' tail grows quickly
+LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
+_LARGEST_WEIGHT_SD = 0.8  # in a weight. The cost is flat up to 1.2, but the tail grows, and more so off the mode
 _MOST_AUTOMATIC = 2**15
 _STORING_WORK = 8.0  # for each number of a trajectory
 _MEASURING_WORK = 3e8
@@ -48,9 +49,11 @@ def tune(
     mode: np.ndarray,
     key: int,
     weight_share: float = _WEIGHT_SHARE,
+    fewest: int = 0,
 ) -> Pilot:
     """The particles with the least work × variance, taking Var(log V) to fall as 1 / m."""
-    m = given if isinstance(given, int) else 2 * WIDTH
+    m = given if isinstance(given, int) else max(2 * WIDTH, fewest)
+    first = m
     while True:
         affordable = int(_MEASURING_WORK / work(m))
         if isinstance(given, int) and affordable < 16:
@@ -67,7 +70,8 @@ def tune(
 
     ladder = sorted({WIDTH * round(2 ** (step / 4)) for step in range(70)})
     # Below a pilot that had to grow, particles die or the 1 / m law fails.
-    least = max(variance * m / LARGEST_SD**2, m // 2 if m > 2 * WIDTH else 0)
+    largest = _LARGEST_WEIGHT_SD if weight_share == _WEIGHT_SHARE else LARGEST_SD
+    least = max(variance * m / largest**2, m // 2 if m > first else 0, fewest)
     choices = [count for count in ladder if least <= count <= min(4 * m + 256, MOST_PARTICLES)] or [m]
     best = given if isinstance(given, int) else min(choices, key=cost)
     return Pilot(best, math.sqrt(variance * m / best), zero_share, cost(best))
@@ -78,13 +82,14 @@ def tune_chain(inference: Inference, mode: np.ndarray, seed: int) -> Pilot:
     given, key = inference.chain_particles, root_key(seed, "coarse")
     # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
     share = 30.0 if inference.settings.sampler == "da" else 3.0
-    return tune(inference.model, inference.approximation, inference.approximation_work, given, mode, key, share)
+    make, work = inference.approximation, inference.approximation_work
+    return tune(inference.model, make, work, given, mode, key, share, inference.fewest_particles)
 
 
 def tune_weighting(
-    inference: Inference, settings: Phase2Settings, mode: np.ndarray, seed: int, chain_particles: int = 0
+    inference: Inference, settings: Phase2Settings, probes: np.ndarray, seed: int, chain_particles: int = 0
 ) -> tuple[Phase2Settings, Pilot]:
-    """The settings with `particles` and `twisting` decided, and the pilot behind them."""
+    """The settings with `particles` and `twisting` decided, and the pilot behind them. The first probe is the mode."""
     model, sampler, given = inference.model, inference.settings.sampler, settings.particles
     proposals = 1.5 if inference.settings.proposal == "independence" else 4.3  # for each accepted state
     other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
@@ -96,9 +101,9 @@ def tune_weighting(
 
         make = functools.partial(inference.weighting, trial.measured)
         share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
-        pilot = tune(model, make, work, given, mode, root_key(seed, "pilot"), share)
+        pilot = tune(model, make, work, given, probes[0], root_key(seed, "pilot"), share, trial.fewest_particles)
         return dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
 
     count = given if isinstance(given, int) else 1
     untried = dataclasses.replace(settings, particles=count), Pilot(count, None)
-    return min(map(attempt, inference.trials(settings)), key=lambda tried: tried[1].cost, default=untried)
+    return min(map(attempt, inference.trials(settings, probes)), key=lambda tried: tried[1].cost, default=untried)

@@ -10,11 +10,18 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.kernels.estimator import Estimator
 from ismcmc.models.posterior import Posterior
 
-NO_ANCHOR = np.zeros((0, 0))
+
+class Anchor(NamedTuple):
+    """What is settled about L_a before the chains start, so that it is a function of θ alone. The store keeps it."""
+
+    starts: np.ndarray = np.zeros((0, 0, 0))  # (start, time, series): the signals from which Newton's method sets out
+    precise: bool = False  # the data may be far more precise than the state noise
+    divides_gaps: bool = True  # a long gap between rows has a mesh as fine as a usual one
 
 
 class Trial(NamedTuple):
@@ -22,6 +29,7 @@ class Trial(NamedTuple):
 
     chosen: Phase2Settings
     measured: Phase2Settings  # no dearer, and with about the same noise
+    fewest_particles: int = 0
 
 
 class TrajectoryForm(NamedTuple):
@@ -40,8 +48,7 @@ class Memory(NamedTuple):
 class Inference(Protocol):
     model: Posterior
     settings: Phase1Settings
-    #: (time, series): what the approximation keeps from the posterior mode, so that L_a is a function of θ alone.
-    anchor: np.ndarray
+    anchor: Anchor
 
     # Facts of the kind, which a reader of a store can know without the model.
     approximations: ClassVar[tuple[str, ...]]  # its values of phase1.approximation, the default first
@@ -51,6 +58,7 @@ class Inference(Protocol):
     chain_has_states: ClassVar[bool] = False  # an estimate of L_a comes with a trajectory, which the chain stores
     has_dynamics: ClassVar[bool] = True  # the states are in time, and can be simulated
     holds_gil: ClassVar[bool] = False
+    fewest_particles: ClassVar[int] = 0  # that the pilot may choose for a noisy approximation
 
     # Settings.
 
@@ -62,6 +70,14 @@ class Inference(Protocol):
     @abstractmethod
     def weightings(self) -> tuple[str, ...]:
         """The values of phase2.weighting that fit the model, the default first."""
+
+    def check(self, settings: Phase2Settings) -> None:
+        """Refuse what this kind alone cannot do."""
+        if self.model.has_exact_series:
+            raise InputError(
+                "An sd_obs of 0 needs linear-Gaussian dynamics, and phase2.weighting = 'psi' or 'spdk': no simulated "
+                "particle would meet the data. Give it a value above 0."
+            )
 
     def why_no_density(self, settings: Phase2Settings) -> str:
         """Why the backward smoothers have no transition density to use; empty if they have."""
@@ -83,9 +99,17 @@ class Inference(Protocol):
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """L_a or its estimate. While `searching` for the mode there is no anchor yet, and it has to be smooth."""
 
-    def anchored(self, searcher: Estimator, mode: np.ndarray) -> Self:
-        """Itself with its anchor. `searcher` has just been evaluated at the mode."""
+    def sturdier(self, theta: np.ndarray) -> Self | None:
+        """Itself with slower numerics, if the usual ones lose their digits at some row of θ."""
+        return None
+
+    def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
+        """Itself with its anchor, from θ at the posterior's modes, the heaviest first, and from all over it."""
         return self
+
+    def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
+        """The weighting whose estimates correct L_a before the chains start; None if there is nothing to learn."""
+        return None
 
     @abstractmethod
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
@@ -119,8 +143,12 @@ class Inference(Protocol):
         """Those of a noisy approximation, or "auto" for the pilot to choose."""
         return self.settings.particles
 
-    def trials(self, settings: Phase2Settings) -> list[Trial]:
-        """The pilot chooses among these. With none there is no pilot."""
+    def misses_tails(self, settings: Phase2Settings, probes: np.ndarray) -> bool:
+        """Whether, at some of these values of θ, the weighting seldom goes where a part of the states' posterior is."""
+        return False
+
+    def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
+        """The pilot chooses among these, of which the last is the least noisy. With none there is no pilot."""
         chosen = dataclasses.replace(settings, twisting="laplace") if settings.twisting == "auto" else settings
         return [Trial(chosen, chosen)]
 

@@ -176,3 +176,13 @@ def save_trajectory(columns: TrajectoryColumns, row: int, trajectory: Trajectory
     save(columns.mean, row, flat(trajectory.mean))
     save(columns.lag_covariance, row, flat(trajectory.lag_covariance))
     save(columns.final, row, trajectory.final)
+
+
+@kernel
+def _one(context: Context, lane: int, particles: int, key: int) -> float:
+    return 0.0
+
+
+def flat_estimator(theta: np.ndarray) -> Estimator:
+    """A likelihood of 1."""
+    return Estimator(None, nothing_shared, _one, no_trace, new_trajectory(0, 0, 0), new_faults(), theta_lanes(theta))

@@ -15,10 +15,11 @@ sources R_k one at a time. That leaves the smoothing law as a forward recursion:
 """
 
 import math
+from typing import Annotated, Any
 
 from ismcmc.compiler.compile import helper, inline
 from ismcmc.compiler.lanes import Lanes, spread, where
-from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.structs import Context, Struct, call, pointer
 from ismcmc.compiler.views import Lanes1, Lanes2, lanes_array, scratch
 from ismcmc.kernels.linear import (
     Sparse,
@@ -36,7 +37,7 @@ from ismcmc.kernels.linear import (
 from ismcmc.kernels.observations import Observations, observed, regression
 from ismcmc.kernels.special import log
 
-# Where the data shrink a noise variance further than this, too few digits of Ω are left.
+# Where the data shrink a noise variance further than this, too few digits of Ω are left, and `roots` must serve.
 _LEAST_VARIANCE = 1e-13
 
 
@@ -56,12 +57,15 @@ class Smoother(Struct):
     vector: Lanes1
     matrix: Lanes2
     spare: Lanes2
+    precise: bool  # whether `by_roots` makes the backward pass
+    by_roots: Annotated[Any, pointer(None, Context)]
+    roots: Lanes2
 
     fixable = dict.fromkeys(["point", "slope", "curvature", "change", "gain"], "width")
     fixable |= {"system": "value", "data": "value", "x": "shape"}
 
 
-def new_smoother(system: System, data: Observations) -> Smoother:
+def new_smoother(system: System, data: Observations, by_roots: Any = None) -> Smoother:
     (steps, series), dimension = data.y.shape, system.dimension
     sources = system.first.noise.rows + (steps - 1) * system.later.noise.rows
     return Smoother(
@@ -80,11 +84,14 @@ def new_smoother(system: System, data: Observations) -> Smoother:
         lanes_array(dimension),
         lanes_array(dimension, dimension),
         lanes_array(dimension, dimension),
+        by_roots is not None,
+        by_roots,
+        lanes_array((2 * dimension + 1) * (by_roots is not None), dimension + 2),
     )
 
 
 @inline
-def _offset(smoother: Smoother, t: int, series: int) -> Lanes:
+def signal_offset(smoother: Smoother, t: int, series: int) -> Lanes:
     total = regression(smoother.data, t, series)
     offset = smoother.system.offset
     for entry in range(offset.starts[series], offset.starts[series + 1]):
@@ -112,6 +119,9 @@ def _pull_through(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes
 
 @helper
 def backward(smoother: Smoother) -> None:
+    if smoother.precise:
+        call(smoother.by_roots, smoother)
+        return
     system, data, loading = smoother.system, smoother.data, smoother.system.loading
     dimension = system.dimension
     information, spare = scratch(smoother.matrix, dimension), scratch(smoother.spare, dimension)
@@ -125,7 +135,7 @@ def backward(smoother: Smoother) -> None:
             if observed(data, t, series):
                 curvature = smoother.curvature[t, series]
                 pull = smoother.slope[t, series] + curvature * (
-                    smoother.point[t, series] - _offset(smoother, t, series)
+                    smoother.point[t, series] - signal_offset(smoother, t, series)
                 )
                 add_row(loading, z, series, pull, omega, None)
                 for entry in range(loading.starts[series], loading.starts[series + 1]):
@@ -179,7 +189,7 @@ def forward(smoother: Smoother) -> None:
                 smoother.states[t, i] = moved[i]
         for series in range(smoother.change.shape[1]):
             signal = row_dot(system.loading, values_at(system.loading, t), series, moved, None)
-            smoother.change[t, series] = signal + _offset(smoother, t, series) - smoother.point[t, series]
+            smoother.change[t, series] = signal + signal_offset(smoother, t, series) - smoother.point[t, series]
     smoother.energy[0] = energy
     copy(x, smoother.x)
 
@@ -188,12 +198,12 @@ def forward(smoother: Smoother) -> None:
 def log_volume(smoother: Smoother) -> Lanes:
     """½ Σ log variance, the log determinant's part in the Gaussian integral; NaN where it is unreliable."""
     total, product, least = spread(0.0), spread(1.0), spread(1.0)
-    initial = smoother.system.first.noise.rows
+    tiny = len(smoother.variance) if smoother.precise else smoother.system.first.noise.rows  # these may be
     for source in range(len(smoother.variance)):
         product *= smoother.variance[source]
-        if source >= initial:
+        if source >= tiny:
             least = min(least, smoother.variance[source])
-        if source < initial or source % 16 == 0:
+        if source < tiny or source % 16 == 0:
             total += log(product)
             product = spread(1.0)
     return where(least < _LEAST_VARIANCE, math.nan, 0.5 * (total + log(product)))

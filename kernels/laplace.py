@@ -6,31 +6,37 @@ approximation": Newton's method finds the mode of the signals, each step one pas
     L_a = (the likelihood of the Gaussian model with observations g̃) × Π g / g̃ at the mode.
 
 Its "local" form iterates at each θ. The "global" one takes a single step from the signal at the posterior mode.
+Where the signals can have several modes, Newton's method sets out from several starts, and L_a is the largest result.
 """
 
+import dataclasses
 import math
 from typing import Annotated, Any
 
 import numpy as np
 
-from ismcmc.compiler.compile import helper, kernel
+from ismcmc.compiler.compile import helper, inline, kernel
 from ismcmc.compiler.lanes import Lanes, any_lane, spread, where
 from ismcmc.compiler.structs import Context, Struct, call, pointer
-from ismcmc.compiler.views import Floats2, Ints, Lanes1, Lanes2, lanes_array
+from ismcmc.compiler.views import Floats3, Ints, Lanes1, Lanes2, lanes_array
 from ismcmc.kernels.estimator import Estimator, new_faults, new_trajectory, no_trace, theta_lanes
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume, signal_variances
 from ismcmc.kernels.linear import sized
-from ismcmc.kernels.observations import bind, expansion, log_density, normaliser, observed
+from ismcmc.kernels.observations import Observations, bind, expansion, log_density, normaliser, observed
 from ismcmc.kernels.special import HALF_LOG_2PI, exp, log
 
+WIDENINGS = 3
+_TAIL_SDS = 4.0
 _HALVINGS = 40
 _NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.hermite_e.hermegauss(7))
 
 
 class Laplace(Struct):
     smoother: Smoother
-    start: Floats2  # (time, series): every search begins here, so L_a is a function of θ alone
+    starts: Floats3  # (start, time, series): every search begins at these, so L_a is a function of θ alone
+    chosen: Lanes1  # (1,) the start that `climb` takes
+    climb: Annotated[Any, pointer(None, Context, Lanes1)]
     iterations: int  # 1 is the global approximation
     tolerance: float  # on the square of a Newton step, in the observation's own scale
     log_likelihood: Lanes1  # (1,)
@@ -44,11 +50,13 @@ class Laplace(Struct):
 
 
 def laplace_estimator(
-    smoother: Smoother, theta: np.ndarray, start: np.ndarray, iterations: int, tolerance: float, refines: bool
+    smoother: Smoother, theta: np.ndarray, starts: np.ndarray, iterations: int, tolerance: float, refines: bool
 ) -> Estimator:
     laplace = Laplace(
         smoother,
-        start,
+        np.ascontiguousarray(starts),
+        lanes_array(1),
+        None,
         iterations,
         tolerance,
         log_likelihood=lanes_array(1),
@@ -56,11 +64,11 @@ def laplace_estimator(
         faults=new_faults(),
         refines=refines,
         refine=sized(_refinement, smoother, smoother.system) if refines else None,
-        variances=lanes_array(len(start) * refines, start.shape[1]),
+        variances=lanes_array(starts.shape[1] * refines, starts.shape[2]),
     )
-    nothing = new_trajectory(0, 0, 0)
-    prepare = sized(find_mode, laplace, smoother.system)
-    return Estimator(laplace, prepare, _look_up, no_trace, nothing, laplace.faults, theta_lanes(theta))
+    laplace = dataclasses.replace(laplace, climb=sized(find_mode, laplace, smoother.system))
+    prepare = laplace.climb if len(starts) == 1 else _find_highest_mode
+    return Estimator(laplace, prepare, _look_up, no_trace, new_trajectory(0, 0, 0), laplace.faults, theta_lanes(theta))
 
 
 @helper
@@ -136,9 +144,11 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     smoother = laplace.smoother
     call(smoother.system.build, smoother.system, theta)
     bind(smoother.data, theta, None)
-    for t in range(len(laplace.start)):
-        for series in range(laplace.start.shape[1]):
-            smoother.point[t, series] = laplace.start[t, series]
+    for start in range(len(laplace.starts)):
+        taken = laplace.chosen[0] == 1.0 * start
+        for t in range(len(smoother.point)):
+            for series in range(smoother.point.shape[1]):
+                smoother.point[t, series] = where(taken, laplace.starts[start, t, series], smoother.point[t, series])
     zero = spread(0.0)
     density = _move(smoother, zero)
     # The start is no path of this θ's dynamics, so its objective is unknown until a whole step is taken.
@@ -169,7 +179,9 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
         objective, old_energy = where(known, density - 0.5 * reached, objective), reached
 
     density += linear - 0.5 * quadratic
-    if any_lane(moving):
+    if smoother.precise:  # those terms may be huge, and cancel
+        density = _density_after_step(smoother)
+    elif any_lane(moving):
         # Far from its point the expansion can promise more than the density gives.
         density = where(moving, _density_after_step(smoother), density)
     if laplace.refines:
@@ -179,10 +191,32 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
 
 
 @kernel
+def _find_highest_mode(laplace: Laplace, theta: Lanes1) -> None:
+    """The first start is the usual winner, so it goes last, and wins where the others find the same mode."""
+    best, winner, margin = spread(-math.inf), spread(0.0), 10.0 * math.sqrt(laplace.tolerance)
+    for start in range(len(laplace.starts) - 1, -1, -1):
+        laplace.chosen[0] = spread(1.0 * start)
+        call(laplace.climb, laplace, theta)
+        value = laplace.log_likelihood[0] + margin * (start == 0)
+        best, winner = where(value > best, value, best), where(value > best, 1.0 * start, winner)
+    if any_lane(winner > 0.0):
+        laplace.chosen[0] = winner
+        call(laplace.climb, laplace, theta)
+
+
+@kernel
 def _look_up(laplace: Laplace, lane: int, particles: int, key: int) -> float:
     laplace.faults[UNCONVERGED] += int(laplace.unconverged[0, lane])
     value = laplace.log_likelihood[0, lane]
     return value if value > -math.inf else math.nan  # an L_a of 0 hides a θ from the chain, so it counts as a fault
+
+
+@inline
+def _densities_about(
+    data: Observations, t: int, series: int, centre: Lanes, reach: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    below, above = log_density(data, t, series, centre - reach), log_density(data, t, series, centre + reach)
+    return below, log_density(data, t, series, centre), above
 
 
 @helper
@@ -199,9 +233,7 @@ def refit(smoother: Smoother, variances: Lanes2) -> None:
             if observed(data, t, series):
                 change, old = smoother.change[t, series], smoother.curvature[t, series]
                 centre, reach = smoother.point[t, series] + change, math.sqrt(3.0 * variances[t, series])
-                below = log_density(data, t, series, centre - reach)
-                middle = log_density(data, t, series, centre)
-                above = log_density(data, t, series, centre + reach)
+                below, middle, above = _densities_about(data, t, series, centre, reach)
                 inverse = 1.0 / reach
                 slope = 0.5 * (above - below) * inverse
                 curvature = max((2.0 * middle - above - below) * inverse * inverse, 0.0)
@@ -210,3 +242,21 @@ def refit(smoother: Smoother, variances: Lanes2) -> None:
                 smoother.point[t, series] = centre
                 smoother.slope[t, series] = where(sound, slope, smoother.slope[t, series] - old * change)
                 smoother.curvature[t, series] = where(sound, curvature, old)
+
+
+@helper
+def widen(smoother: Smoother, variances: Lanes2) -> None:
+    """Flatten each g̃ until it lies above the density far out on both sides. The smoothed mean stays where it is."""
+    data = smoother.data
+    signal_variances(smoother, variances)
+    for t in range(len(data.y)):
+        for series in range(data.y.shape[1]):
+            if observed(data, t, series):
+                change, old = smoother.change[t, series], smoother.curvature[t, series]
+                centre, slope = smoother.point[t, series] + change, smoother.slope[t, series] - old * change
+                reach = _TAIL_SDS * math.sqrt(variances[t, series])
+                below, middle, above = _densities_about(data, t, series, centre, reach)
+                curvature = 2.0 * (middle - max(below + slope * reach, above - slope * reach)) / (reach * reach)
+                flatter = (curvature < old) & (reach > 1e-5 * abs(centre))
+                smoother.point[t, series], smoother.slope[t, series] = centre, slope
+                smoother.curvature[t, series] = where(flatter, max(curvature, 0.0), old)

@@ -21,6 +21,7 @@ class Observations(Struct):
     covariates: Floats2  # (time, covariate)
     beta_index: Ints2  # (series, covariate), positions in θ
     parameter_index: Ints2  # (series, parameter), positions in θ
+    floors: Floats2  # (series, parameter): a smaller value is read as this one
     density: Ints  # (series,) kernel addresses
     expansion: Ints  # the density with its slope and its curvature in s
     normaliser: Ints  # summed over a series
@@ -48,6 +49,7 @@ def bind(data: Observations, theta: Lanes1, lane: int | None) -> None:
             data.beta[series, i] = read(theta, data.beta_index[series, i], lane)
         for i in range(data.parameters.shape[1]):
             data.parameters[series, i] = read(theta, data.parameter_index[series, i], lane)
+            data.parameters[series, i] = max(data.parameters[series, i], data.floors[series, i])
 
 
 @helper

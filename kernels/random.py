@@ -119,3 +119,8 @@ def normals(noise: Noise) -> Lanes:
     used = noise.used[0]
     noise.used[0] = used + 1
     return noise.pool[used]
+
+
+@inline
+def uniforms(noise: Noise) -> Lanes:
+    return from_bits((_xoshiro(noise.generators) >> 12) | ONE_BITS) - 1.0

@@ -37,6 +37,7 @@ class Clock(Struct):
     """What a model's own functions need in order to move particles."""
 
     times: Floats  # (time + 1,), from the initial state on
+    pieces: Ints  # (time,): the way to each row is cut into so many, each with a mesh of 2^level steps
     level: Ints  # (1,)
     noise: Noise
     data: Observations
@@ -75,9 +76,9 @@ class Multilevel(Struct):
     path_terms: Floats  # (2,) the last two again, for the sampled pair alone
 
 
-def new_clock(times: np.ndarray, data: Observations, parameter_index: np.ndarray) -> Clock:
+def new_clock(times: np.ndarray, pieces: np.ndarray, data: Observations, parameter_index: np.ndarray) -> Clock:
     parameters = lanes_array(len(parameter_index))
-    return Clock(times, np.zeros(1, np.int64), new_noise(), data, parameter_index, parameters)
+    return Clock(times, pieces, np.zeros(1, np.int64), new_noise(), data, parameter_index, parameters)
 
 
 def simulated_estimator(

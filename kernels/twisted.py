@@ -20,7 +20,7 @@ from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, new_traj
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.filter import FeynmanKac, FilterOptions
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume
-from ismcmc.kernels.laplace import Laplace, refit
+from ismcmc.kernels.laplace import Laplace, refit, widen
 from ismcmc.kernels.linear import add_row, copy, dot, first_source, row_dot, sized, step_into, transform, values_at
 from ismcmc.kernels.observations import Observations, bind, log_density, normaliser, observed
 from ismcmc.kernels.random import Noise, new_noise, normals
@@ -32,6 +32,7 @@ class Twist(NamedTuple):
     bootstrap: bool = False
     weighted: bool = True  # False draws from the approximation and nothing more
     follows_laplace: bool = False  # the Laplace estimator has just been prepared for the same θ
+    widenings: int = 0  # after the refits
 
 
 class Paths(Struct):
@@ -51,6 +52,7 @@ class Twisted(Struct):
     follows_laplace: bool
     bootstrap: bool
     refits: int
+    widenings: int
     paths: Paths
     sweep: Sweep
     trajectory: Trajectory
@@ -80,6 +82,7 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
         twist.follows_laplace,
         twist.bootstrap,
         twist.refits,
+        twist.widenings,
         paths,
         new_sweep(model, options, faults),
         trajectory,
@@ -105,8 +108,10 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
         for series in range(series_count * twisted.bootstrap):
             smoother.slope[t, series] = smoother.curvature[t, series] = spread(0.0)
             smoother.point[t, series] = spread(0.0)
-    for _ in range(1 if twisted.bootstrap else twisted.refits):
-        if not twisted.bootstrap:
+    for stage in range(1 if twisted.bootstrap else twisted.refits + twisted.widenings):
+        if stage >= twisted.refits and twisted.widenings:
+            widen(smoother, twisted.variances)
+        elif not twisted.bootstrap:
             refit(smoother, twisted.variances)
         backward(smoother)
         forward(smoother)

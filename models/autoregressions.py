@@ -1,4 +1,4 @@
-"""The built-in stationary latents: `ar1` and `arima`."""
+"""The built-in stationary latents: `ar1`, `arima` and `ou_exact`."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -11,8 +11,8 @@ from ismcmc.compiler.compile import entry, helper
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.linear import Matrices
 from ismcmc.models.data import Data
-from ismcmc.models.linear import Layout, LinearLatent, blank_matrices
-from ismcmc.models.parameters import CORRELATION, REAL, SD, Domain
+from ismcmc.models.linear import Layout, LinearLatent, blank_matrices, gaps_of
+from ismcmc.models.parameters import CORRELATION, RATE, REAL, SD, Domain
 from ismcmc.models.trends import initial_sds
 
 
@@ -135,3 +135,35 @@ class Arima(LinearLatent):
         matrices["initial_noise"][0, :d, :d] = np.diag(self.initial_sds)
         matrices["loading"][0, :, 0] = 1
         return Layout(_fill_arima, matrices, np.array(self._order, float))
+
+
+@entry
+def _fill_ou(parameters: Floats, matrices: Matrices) -> None:
+    """After θ come `initial_state`, NaN for a stationary start, and the gaps."""
+    rate, mu, sigma, start = parameters[0], parameters[1], parameters[2], parameters[3]
+    spread, given = sigma / math.sqrt(2 * rate), not math.isnan(start)
+    matrices.initial_mean[0, 0, 0] = mu + (start - mu) * math.exp(-rate) if given else mu
+    matrices.initial_noise[0, 0, 0] = spread * math.sqrt(-math.expm1(-2 * rate)) if given else spread
+    for t in range(len(matrices.transition)):
+        decay = -rate * parameters[4 + t]
+        matrices.intercept[t, 0, 0] = -mu * math.expm1(decay)
+        matrices.transition[t, 0, 0] = math.exp(decay)
+        matrices.noise[t, 0, 0] = spread * math.sqrt(-math.expm1(2 * decay))
+
+
+class ExactOrnsteinUhlenbeck(LinearLatent):
+    """The diffusion `ou`, with its exact transitions in place of a mesh."""
+
+    options = ("initial_state",)
+    continuous = True
+    sparse = False
+
+    def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
+        self.states, self.domains = ["state"], {"rate": RATE, "mu": REAL, "sigma": SD}
+        self._start = math.nan if settings.initial_state is None else settings.initial_state
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        gaps = gaps_of(data)
+        matrices = blank_matrices(1, 1, len(data.series), len(gaps)) | {"intercept": np.zeros((len(gaps), 1, 1))}
+        matrices["loading"][:] = 1
+        return Layout(_fill_ou, matrices, np.append(self._start, gaps))

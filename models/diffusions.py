@@ -1,4 +1,4 @@
-"""Diffusions dx = drift dt + diffusion dB, on a mesh of 2^level steps between two rows."""
+"""Diffusions dx = drift dt + diffusion dB, on a mesh of 2^level steps between two rows, and more across a long gap."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -15,7 +15,7 @@ from ismcmc.kernels.random import normals
 from ismcmc.kernels.simulated import Clock
 from ismcmc.kernels.special import log
 from ismcmc.models.functions import argument_names, place_of, plain, shape_of
-from ismcmc.models.parameters import POSITIVE, REAL, SD, Domain
+from ismcmc.models.parameters import POSITIVE, RATE, REAL, SD
 from ismcmc.models.simulated import Compiler, SimulatedLatent
 
 # σσ′ is a difference along σ itself, which needs no division and no step size for x's scale.
@@ -51,7 +51,7 @@ def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool,
 
 def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-        start, steps, noise = clock.times[t], 1 << clock.level[0], clock.noise
+        start, steps, noise = clock.times[t], clock.pieces[t] << clock.level[0], clock.noise
         dt = (clock.times[t + 1] - start) / steps
         root, increments, both = math.sqrt(dt), stack_lanes(sources), stack_lanes(sources)
         if t == 0:
@@ -210,6 +210,6 @@ class OrnsteinUhlenbeck(Diffusion):
         stationary = settings.initial_state is None
         super().__init__(_ou_drift, _ou_diffusion, _ou_stationary if stationary else _given_state)
         self.name = "ou_stationary" if stationary else "ou"
-        self.domains = {"rate": Domain(0, math.inf, "halfnormal(1)"), "mu": REAL, "sigma": SD}
+        self.domains = {"rate": RATE, "mu": REAL, "sigma": SD}
         if settings.initial_state is not None:
             self.domains["initial_state"], self.preset = REAL, {"initial_state": settings.initial_state}

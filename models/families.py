@@ -17,7 +17,7 @@ from ismcmc.kernels.special import (
 )
 from ismcmc.models.family import Family, family_arguments
 from ismcmc.models.functions import call_by_name
-from ismcmc.models.parameters import POSITIVE, Domain
+from ismcmc.models.parameters import POSITIVE, SD, Domain
 
 _NOISE_SD = Domain(0, math.inf, "halfnormal(1)")
 _COUNT = "a whole number, 0 or more, and 0 where the exposure is 0"
@@ -259,7 +259,7 @@ FAMILIES = {
         lambda signal, sd_obs, rng: rng.normal(signal, sd_obs),
         guess=lambda y, size: y,
         mean=lambda signal, size: signal,
-        domains={"sd_obs": _NOISE_SD},
+        domains={"sd_obs": SD},
     ),
     "student_t": BuiltInFamily(
         _student_t,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ismcmc.models.autoregressions import Ar1, Arima
+from ismcmc.models.autoregressions import Ar1, Arima, ExactOrnsteinUhlenbeck
 from ismcmc.models.diffusions import Gbm, OrnsteinUhlenbeck
 from ismcmc.models.trends import Spline, Structural
 
@@ -13,4 +13,5 @@ LATENTS: dict[str, Any] = {
     "spline": Spline,
     "gbm": Gbm,
     "ou": OrnsteinUhlenbeck,
+    "ou_exact": ExactOrnsteinUhlenbeck,
 }

@@ -64,6 +64,12 @@ def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) ->
     }
 
 
+def gaps_of(data: Data) -> np.ndarray:
+    """The time from each row to the next; a single one where all are equal."""
+    gaps = np.append(np.diff(data.times), 1.0)
+    return gaps[:1] if np.all(gaps[:-1] == gaps[0]) else gaps
+
+
 class SystemParts(NamedTuple):
     transition: Any
     noise: Any

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.models.priors import Prior, parse_prior
+from ismcmc.models.priors import Prior, parse_prior, unconstrained
 
 
 class Domain(NamedTuple):
@@ -20,6 +20,7 @@ class Domain(NamedTuple):
 REAL = Domain()
 SD = Domain(0, math.inf, "halfnormal(1)", may_be_low=True)
 POSITIVE = Domain(0, math.inf, "gamma(2, 0.1)")
+RATE = Domain(0, math.inf, "halfnormal(1)")
 CORRELATION = Domain(-1, 1, "uniform(-1, 1)")
 
 
@@ -83,6 +84,9 @@ class Parameters:
         """Free parameters from the prior: (count, free)."""
         draws = [prior.draw(rng, count) for prior in self.priors.values()]
         return np.array(draws).reshape(len(self.free), count).T.copy()
+
+    def unconstrained(self, free: np.ndarray) -> np.ndarray:
+        return unconstrained(self.priors.values(), free)
 
     def trial_values(self, count: int = 1) -> np.ndarray:
         """Moderate values of the free parameters, for trying a model's functions: (count, free)."""

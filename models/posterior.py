@@ -10,11 +10,13 @@ from ismcmc.base.errors import InputError, suggestion
 from ismcmc.compiler.views import lanes_array
 from ismcmc.kernels.observations import Observations
 from ismcmc.models.data import Data
+from ismcmc.models.families import FAMILIES
 from ismcmc.models.family import Family
 from ismcmc.models.latent import Latent
 from ismcmc.models.parameters import REAL, Domain, Parameters
 
 _COMPILED = ("compiled", "latent_size")
+_ROUNDING = 2.0**-40
 
 
 class Posterior:
@@ -57,6 +59,12 @@ class Posterior:
         """Where the latent's parameters stand in θ."""
         return self.parameters.index(self.latent.domains)
 
+    @property
+    def has_exact_series(self) -> bool:
+        """Whether some series is observed without noise."""
+        pairs = zip(self.families, self.family_parameters, strict=True)
+        return any(f is FAMILIES["gaussian"] and self.parameters.fixed.get(n["sd_obs"]) == 0 for f, n in pairs)
+
     def of_family(self, series: int, theta: Mapping[str, Any]) -> dict[str, Any]:
         return {name: theta[known_as] for name, known_as in self.family_parameters[series].items()}
 
@@ -86,7 +94,15 @@ class Posterior:
                 guess[seen, series] = family.first_guess(y[seen, series], size, self.of_family(series, trial))
         return guess
 
-    def observations(self) -> Observations:
+    def _floors(self, widest: int) -> np.ndarray:
+        """An sd_obs of 0 stands for one near the data's own rounding, which keeps every density finite."""
+        floors = np.full((len(self.data.series), widest), -np.inf)
+        for series, family in enumerate(self.families):
+            if family is FAMILIES["gaussian"]:
+                floors[series, 0] = _ROUNDING * (np.nanmax(np.abs(self.data.y[:, series]), initial=0) or 1)
+        return floors
+
+    def observations(self, floored: bool = False) -> Observations:
         """A record for one thread."""
         count, index = len(self.data.series), self.parameters.index
         widest = max((len(names) for names in self.family_parameters), default=0)
@@ -102,6 +118,7 @@ class Posterior:
             covariates=np.ascontiguousarray(np.nan_to_num(self.data.covariates)),
             beta_index=np.array([index(names) for names in self.betas]),
             parameter_index=parameter_index,
+            floors=self._floors(widest) if floored else np.full((count, widest), -np.inf),
             density=addresses[0],
             expansion=addresses[1],
             normaliser=addresses[2],

@@ -3,7 +3,7 @@
 import ast
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -212,3 +212,13 @@ def canonical(text: str) -> str:
     """One spelling for each prior, so that spacing is no difference between two configs."""
     name, arguments = _read_call(text)
     return f"{name}({', '.join(repr(float(value)).removesuffix('.0') for value in arguments.values())})"
+
+
+def unconstrained(priors: Iterable[Prior], theta: np.ndarray) -> np.ndarray:
+    """z for each row of θ: itself, a log or a logit. It is not finite outside the priors' support."""
+    low, high = np.array([(prior.low, prior.high) for prior in priors], float).reshape(-1, 2).T
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    with np.errstate(all="ignore"):
+        above, below = np.log(theta - low), np.log(high - theta)
+        z = np.select([has_low & has_high, has_low, has_high], [above - below, above, below], theta)
+    return np.ascontiguousarray(z)

@@ -11,7 +11,7 @@ from ismcmc.compiler.compile import entry
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.linear import Matrices
 from ismcmc.models.data import Data
-from ismcmc.models.linear import Layout, LinearLatent, blank_matrices
+from ismcmc.models.linear import Layout, LinearLatent, blank_matrices, gaps_of
 from ismcmc.models.parameters import SD
 
 DEFAULT_INITIAL_VARIANCE = 100.0
@@ -94,9 +94,7 @@ class Spline(LinearLatent):
         self.initial_sds = initial_sds(settings, 2, "the level and the slope")
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
-        gaps = np.append(np.diff(data.times), 1.0)
-        if np.all(gaps[:-1] == gaps[0]):
-            gaps = gaps[:1]
+        gaps = gaps_of(data)
         matrices = blank_matrices(2, 2, len(data.series), len(gaps))
         matrices["initial_noise"][0] = np.diag(self.initial_sds)
         matrices["transition"][:] = np.eye(2)

@@ -15,10 +15,10 @@ from ismcmc.compiler.views import Floats, Floats2, Ints, Words, flat
 from ismcmc.kernels.estimator import Estimator, TrajectoryColumns, estimate, prepare, save_trajectory, trace
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.random import normal, subkey, uniform
-from ismcmc.phase1.proposals import Mixture, adapt_walk, add_product, draw, log_density
+from ismcmc.phase1.learned import Learned, corrected
+from ismcmc.phase1.proposals import CYCLE, Mixture, adapt_walk, add_product, draw, log_density
 from ismcmc.phase1.scale import Scale, constrain
 
-WALK_EVERY = 8  # beside a mixture, every eighth step is a random walk, for safety
 # Positions in `Walker.values`, the logs that go with the current state.
 PRIOR, FIRST, SECOND = range(3)
 # Positions in `Walker.counts`.
@@ -31,6 +31,7 @@ class Target(Struct):
     scale: Scale
     first: Estimator
     second: Estimator
+    learned: Learned
     first_particles: int
     second_particles: int
     accepts_on_first: bool
@@ -90,9 +91,9 @@ def _unsigned(estimator: Estimator, lane: int, particles: int, key: int) -> floa
 
 
 @helper
-def _first_value(target: Target, lane: int, key: int) -> float:
+def _first_value(target: Target, z: Floats, log_prior: float, lane: int, key: int) -> float:
     value = _unsigned(target.first, lane, target.first_particles, subkey(key, 0))
-    return softened(value, target.tempering, target.log_inflation)
+    return softened(corrected(target.learned, z, log_prior, value), target.tempering, target.log_inflation)
 
 
 @helper
@@ -122,7 +123,7 @@ def _settle(target: Target, walker: Walker) -> bool:
     if values[PRIOR] == -math.inf:
         return False
     prepare(target.first, walker.theta, 0, 1)
-    values[FIRST] = _first_value(target, 0, key)
+    values[FIRST] = _first_value(target, walker.z, values[PRIOR], 0, key)
     if target.has_second and values[FIRST] > -math.inf:
         prepare(target.second, walker.theta, 0, 1)
         values[SECOND] = _second_value(target, 0, key)
@@ -137,7 +138,7 @@ def settle(target: Target, walker: Walker) -> bool:
 
 @inline
 def _walks(mixture: Mixture, iteration: int) -> bool:
-    return not len(mixture.weights) or iteration % WALK_EVERY == 0
+    return iteration % CYCLE < mixture.walks
 
 
 @helper
@@ -182,7 +183,9 @@ def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: 
             )
             if walks and moved:
                 break
-            first = _first_value(target, lane, key) if log_prior > -math.inf else -math.inf
+            first = -math.inf
+            if log_prior > -math.inf:
+                first = _first_value(target, walker.proposed[lane], log_prior, lane, key)
             log_ratio = log_prior + first - values[PRIOR] - values[FIRST]
             if walks and iteration < walker.burnin:
                 counts[ADAPTATIONS] += 1

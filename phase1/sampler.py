@@ -1,11 +1,21 @@
-"""All the chains of a run, each on a thread, while the caller does something else."""
+"""All the chains of a run, each on a thread, while the caller does something else.
+
+In burn-in they wait for one another at the end of each stage, and then share one proposal. It is stored before any
+chain uses it, so a chain that is resumed or made again takes the same steps.
+"""
 
 import threading
 import time
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from ismcmc.phase1.chain import Chain, ChainPlan
+import numpy as np
+
+from ismcmc.inference.modes import stored_modes
+from ismcmc.phase1.chain import Chain
+from ismcmc.phase1.pooling import next_proposal, stage_ends
+from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
 
 
@@ -18,45 +28,87 @@ class Sampler:
     def __init__(self, plan: ChainPlan, store: Store, threads: int) -> None:
         self._plan, self._store, self._threads = plan, store, threads
         self.goal: int = store.progress["goal"]
-        self._reached = [chain.iteration for chain in store.chains()]
-        self._running: dict[int, Chain] = {}
-        self._stopping = threading.Event()
-        self._futures: list[Future] = []
+        self._chains = [Chain(plan, index, stored) for index, stored in enumerate(store.chains())]
+        self._modes = stored_modes(vars(plan.start))
+        self._stopping, self._workspaces = threading.Event(), threading.local()
+        self._future: Future | None = None
 
     @property
     def iterations(self) -> int:
         """Summed over the chains."""
-        running = dict(self._running)
-        return sum(max(running[i].iteration, done) if i in running else done for i, done in enumerate(self._reached))
+        return sum(chain.iteration for chain in self._chains)
 
-    def _run(self, index: int) -> None:
-        if not self._stopping.is_set():
-            chain = self._running[index] = Chain(self._plan, index, self._store.chain(index))
-            chain.run(self.goal, self._stopping)
-            self._reached[index] = chain.iteration
-            del self._running[index]
-            self._ended = time.perf_counter()
+    def _target(self) -> Target:
+        if not hasattr(self._workspaces, "target"):
+            self._workspaces.target = new_target(self._plan)
+        return self._workspaces.target
+
+    def _take_to(self, goal: int, proposal: dict[str, Any], each: Callable) -> None:
+        def run(chain: Chain) -> None:
+            try:
+                if not self._stopping.is_set():
+                    chain.run(self._target(), proposal, goal, self._stopping)
+            except BaseException:
+                self._stopping.set()
+                raise
+
+        list(each(run, [chain for chain in self._chains if chain.iteration < goal]))
+
+    def _proposal(self, history: np.ndarray, tallies: np.ndarray, last: bool) -> dict[str, Any]:
+        return next_proposal(history, self._modes, tallies, self._independent, last)
+
+    @property
+    def _independent(self) -> bool:
+        return self._plan.inference.settings.proposal == "independence"
+
+    def _burn_in(self, each: Callable) -> dict[str, Any]:
+        """Returns the proposal that follows it."""
+        burnin, stages = self._store.burnin, self._store.pooled_stages()
+        before = np.zeros(4, np.int64)
+        proposal = self._proposal(np.zeros((0, len(self._plan.start.z))), before, not burnin)
+        for number, end in enumerate(stage_ends(burnin, self._independent)):
+            self._take_to(end, proposal, each)
+            if self._stopping.is_set():
+                break
+            if number == len(stages):
+                burning = [chain for chain in self._chains if chain.is_burning_in]
+                history, tallies = np.vstack([c.history(end) for c in burning]), sum(c.tallies for c in burning)
+                stages.append({"proposal": self._proposal(history, tallies - before, end == burnin)})
+                stages[-1]["tallies"] = np.asarray(tallies).tolist()
+                self._store.set_pooled_stages(stages)
+            proposal, before = stages[number]["proposal"], np.array(stages[number]["tallies"])
+        return proposal
+
+    def _run(self, each: Callable) -> None:
+        self._store.upgrade()
+        proposal = self._burn_in(each) if any(chain.is_burning_in for chain in self._chains) else {}
+        self._take_to(self.goal, proposal, each)
+        for chain in self._chains:
+            chain.save()
+        self._ended = time.perf_counter()
+
+    def _run_on_threads(self) -> None:
+        with ThreadPoolExecutor(self._threads, "ismcmc-chain") as threads:
+            self._run(threads.map)
 
     def __enter__(self) -> "Sampler":
         self._began = self._ended = time.perf_counter()
-        unfinished = [index for index, done in enumerate(self._reached) if done < self.goal]
-        self._executor = ThreadPoolExecutor(max(self._threads, 1), "ismcmc-chain")
-        for index in unfinished:
+        self._leader = ThreadPoolExecutor(1, "ismcmc-chains")
+        if any(chain.iteration < self.goal for chain in self._chains):
             if self._threads:
-                self._futures.append(self._executor.submit(self._run, index))
+                self._future = self._leader.submit(self._run_on_threads)
             else:
-                self._run(index)
+                self._run(map)
         return self
 
     def finished(self, timeout: float = 0) -> bool:
         """Raises what a chain raised."""
-        done, pending = wait(self._futures, timeout, FIRST_EXCEPTION)
-        for future in done:
-            future.result()
-        return not pending
+        if self._future and wait([self._future], timeout).not_done:
+            return False
+        return not self._future or self._future.result() is None
 
     def __exit__(self, *exception: Any) -> None:
         self._stopping.set()
-        self._executor.shutdown()
+        self._leader.shutdown()
         if self._ended > self._began:
             self._store.update_progress(seconds=self._store.progress["seconds"] + self._ended - self._began)

@@ -67,11 +67,3 @@ def constrained(scale: Scale, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     theta, log_prior = np.zeros(z.shape), np.empty(len(z))
     _constrain_rows(scale, np.ascontiguousarray(z, float), theta, log_prior)
     return theta, log_prior
-
-
-def unconstrained(scale: Scale, theta: np.ndarray) -> np.ndarray:
-    """z for each row of θ; not finite outside the prior's support."""
-    has_low, has_high = np.isfinite(scale.low), np.isfinite(scale.high)
-    with np.errstate(all="ignore"):
-        above, below = np.log(theta - scale.low), np.log(scale.high - theta)
-        return np.select([has_low & has_high, has_low, has_high], [above - below, above, below], theta)

@@ -2,73 +2,142 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.modes import Mode
 from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference
-from ismcmc.kernels.estimator import Estimator
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.models.posterior import Posterior
-from ismcmc.phase1.mode import Surface, find_mode
-from ismcmc.phase1.scale import Scale, constrained, new_scale
+from ismcmc.phase1.climbing import Climber, Surface
+from ismcmc.phase1.clouds import cloud_about
+from ismcmc.phase1.learned import NOTHING_LEARNED
+from ismcmc.phase1.learning import ExactPosterior, learn
+from ismcmc.phase1.scale import constrained, new_scale
+from ismcmc.phase1.search import Found, find_modes
 
 DEFAULT_INFLATION = 0.001
 _SEARCH_PARTICLES = 256
 _MOST_ZEROS = 0.03
+_LIGHTEST = 12.0  # the log mass, below the heaviest mode's, down to which the chains jump to a mode
+_PROBES = 16
 
 
 @dataclass(frozen=True)
 class Start:
+    """The fields with defaults are absent from format 1."""
+
     mode: list[float]  # of the free parameters
     z: list[float]  # the same on the unconstrained scale
     factor: list[list[float]]  # the Cholesky factor of the covariance there
     log_inflation: float | None  # log ε
     particles: int  # of a pseudo-marginal approximation
     noise_sd: float | None  # of its log
+    modes: list[dict[str, Any]] = field(default_factory=list)
+    probes: list[list[float]] = field(default_factory=list)  # values of θ from all over the posterior
+    learned: dict[str, Any] = field(default_factory=NOTHING_LEARNED.copy)
 
 
-def _surface(
-    model: Posterior, estimator: Estimator, scale: Scale, tempering: float, particles: int, key: int
-) -> Surface:
+def _theta(inference: Inference, z: np.ndarray) -> np.ndarray:
+    return constrained(new_scale(inference.model.parameters), z)[0]
+
+
+def _surface(inference: Inference, key: int, searching: bool) -> Surface:
+    """While `searching`, a filter always has the same noise, so that the surface is a function."""
+    model, given = inference.model, inference.settings.particles
+    particles = max(given, _SEARCH_PARTICLES) if isinstance(given, int) else _SEARCH_PARTICLES
+    scale, estimator = new_scale(model.parameters), inference.approximation(particles, searching)
+
     def log_posterior(z: np.ndarray) -> np.ndarray:
         theta, heights = constrained(scale, z)
         possible = np.isfinite(heights)
-        heights[possible] += tempering * evaluate_named(model, estimator, theta[possible], particles, key, True)
+        heights[possible] += evaluate_named(model, estimator, theta[possible], particles, key, searching)
         return np.where(possible, heights, -np.inf)
 
     return log_posterior
 
 
-def find_start(inference: Inference, seed: int) -> tuple[Start, Inference]:
-    """The start, and the inference anchored there."""
-    model, settings = inference.model, inference.settings
-    scale, key = new_scale(model.parameters), root_key(seed, "search")
-    particles = max(settings.particles, _SEARCH_PARTICLES) if isinstance(settings.particles, int) else _SEARCH_PARTICLES
-    estimator = inference.approximation(particles, searching=True)
-    surface = _surface(model, estimator, scale, settings.tempering, particles, key)
-    z, factor = find_mode(surface, model.parameters, scale, np.random.default_rng(key % 2**64), inference.is_noisy)
-    mode = constrained(scale, z[None])[0][0]
+def _probes(surface: Surface, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
+    rows = [np.array([mode.z for mode in modes])]
+    for mode in modes if len(modes[0].z) else []:
+        cloud = cloud_about(mode, 6 * _PROBES, rng)
+        rows.append(cloud.z[cloud.spread_out(surface(cloud.z), _PROBES, rng)])
+    return np.vstack(rows)
 
-    log_evidence = surface(z[None])[0] + len(z) * HALF_LOG_2PI + np.log(np.diag(factor)).sum()
-    start = Start(mode.tolist(), z.tolist(), factor.tolist(), None, 0, None)
-    inference = inference.anchored(estimator, mode)
-    if inference.is_noisy:
-        pilot = tune_chain(inference, mode, seed)
-        start = dataclasses.replace(start, particles=pilot.particles, noise_sd=pilot.sd)
-        if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
-            raise InputError(
-                f"Near the posterior mode, {pilot.zero_share:.0%} of Phase 1's likelihood estimates are 0, with "
-                f"{pilot.particles} particles. A chain that rejects them cannot be corrected (the paper's condition "
-                "C4). Raise phase1.particles, or set phase1.inflation, at least to that share."
-            )
+
+def _weighty(modes: list[Mode]) -> list[Mode]:
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]
+
+
+def _search(inference: Inference, seed: int) -> tuple[Inference, Found, np.ndarray]:
+    """The modes and some probes about them, by an inference that is sound at all that the search has met."""
+    key = root_key(seed, "search")
+    surface, rng = _surface(inference, key, searching=True), np.random.default_rng(key % 2**64)
+    work = inference.approximation_work(_SEARCH_PARTICLES)
+    afresh = _surface(inference, key, searching=False) if inference.is_noisy else None
+    found = find_modes(Climber(surface, afresh), inference.model.parameters, work, rng)
+    probes = np.array([mode.z for mode in found.modes[:1]]).reshape(len(found.modes[:1]), found.ends.shape[1])
+    if found.modes and inference.has_gaussian_states:
+        probes = _probes(surface, _weighty(found.modes), rng)
+    if sturdier := inference.sturdier(_theta(inference, np.vstack([found.ends, probes]))):
+        return _search(sturdier, seed)
+    if not found.modes:
+        raise InputError(
+            "The approximate likelihood is 0 or not a number at every value of the parameters that was tried. "
+            "Check that the model can produce these data; with a particle filter in Phase 1, every particle "
+            "died, so raise phase1.particles."
+        )
+    return inference, found, probes
+
+
+def _with_particles(start: Start, inference: Inference, seed: int) -> Start:
+    settings, pilot = inference.settings, tune_chain(inference, np.array(start.mode), seed)
+    if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
+        raise InputError(
+            f"Near the posterior mode, {pilot.zero_share:.0%} of Phase 1's likelihood estimates are 0, with "
+            f"{pilot.particles} particles. A chain that rejects them cannot be corrected (the paper's condition "
+            "C4). Raise phase1.particles, or set phase1.inflation, at least to that share."
+        )
+    return dataclasses.replace(start, particles=pilot.particles, noise_sd=pilot.sd)
+
+
+def find_start(
+    inference: Inference, seed: int, pilot: Callable[[Inference], ExactPosterior] | None = None
+) -> tuple[Start, Inference]:
+    """The start, and the inference anchored there. With a `pilot`, a poor approximation is corrected."""
+    inference, (modes, _), probes = _search(inference, seed)
+    settings, summit, learned = inference.settings, modes[0].z, NOTHING_LEARNED
+    tops = np.array([mode.z for mode in modes])
+    inference = inference.anchored(_theta(inference, tops), _theta(inference, probes))
+    if pilot and len(summit):
+        key, scale = root_key(seed, "learning"), new_scale(inference.model.parameters)
+        surfaces = lambda z: constrained(scale, z)[1], _surface(inference, key, searching=False)
+        if lesson := learn(modes, *surfaces, pilot(inference), inference.is_noisy, np.random.default_rng(key % 2**64)):
+            learned, modes, summit, probes = lesson
+
+    mode, records = _theta(inference, summit[None])[0].tolist(), [mode.record() for mode in _weighty(modes)]
+    start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)
+    start = dataclasses.replace(start, probes=[mode, *_theta(inference, probes).tolist()])
+    filters = inference.is_noisy and not learned["alone"]
+    if filters:
+        start = _with_particles(start, inference, seed)
     inflation = settings.inflation
-    if inflation is None and settings.sampler != "pm" and inference.may_vanish:
+    if inflation is None and settings.sampler != "pm" and filters and inference.may_vanish:
         inflation = DEFAULT_INFLATION
     if inflation:
-        start = dataclasses.replace(start, log_inflation=math.log(inflation) + float(log_evidence))
+        start = dataclasses.replace(start, log_inflation=math.log(inflation) + _log_mass(modes[0], inference))
     return start, inference
+
+
+def _log_mass(mode: Mode, inference: Inference) -> float:
+    """Of the tempered target, roughly."""
+    power, size = inference.settings.tempering, len(mode.z)
+    log_prior = constrained(new_scale(inference.model.parameters), mode.z[None])[1][0]
+    log_volume = log_prior + size * HALF_LOG_2PI + np.log(np.diag(mode.factor)).sum()
+    return float(power * (mode.log_mass - log_volume) + log_volume - size / 2 * math.log(power))

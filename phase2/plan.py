@@ -25,15 +25,19 @@ def trajectories_for(
     return trajectory_variables(model.latent_size, len(model.latent.states), inference.dimension, *form, lags)
 
 
+def _chose_safely(settings: Phase2Settings) -> bool:
+    return settings.twisting == "auto" and settings.weighting == "psi"
+
+
 def plan_correction(
     inference: Inference, settings: Phase2Settings, seed: int, start: dict[str, Any], expected_states: int
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
     """The record and the trajectory arrays of a new correction."""
-    mode = np.array(start["mode"])
+    mode, probes = np.array(start["mode"]), np.array(start.get("probes") or [start["mode"]])
     if settings.estimator == "approximate":  # an antithetic pair has the exact mean
         chosen, sd = dataclasses.replace(settings, particles=2, twisting="laplace"), None
     else:
-        chosen, pilot = tune_weighting(inference, settings, mode, seed, start["particles"])
+        chosen, pilot = tune_weighting(inference, settings, probes, seed, start["particles"])
         sd = pilot.sd
     trajectories, work = trajectories_for(inference, chosen, mode, seed), inference.task_work(chosen, mode)
     rows = expected_states / settings.thin
@@ -46,6 +50,7 @@ def plan_correction(
         "particles": chosen.particles,
         "twisting": chosen.twisting,
         "log_weight_sd": sd,
+        "misses_tails": not _chose_safely(settings) and inference.misses_tails(chosen, probes),
         "work": work,
         "block_rows": min(rows_that_fit(trajectories), 1 << (wanted - 1).bit_length()),
         "has_approx": inference.has_gaussian_states,

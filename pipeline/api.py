@@ -98,7 +98,7 @@ def run(
         return _chains_alone(problem, target, where.local_threads, overwrite, progress)
     resolve(problem)  # bad input is told before any wait for a cluster
     with open_pool(where, problem.own_modules) as pool, disk_errors(target.path):
-        opened, plan = open_run(problem, target, where.local_threads, overwrite, corrected=True)
+        opened, plan = open_run(problem, target, where.local_threads, overwrite, True, pool, progress)
         with target.writing_chains(), opened_correction(opened, name, plan) as correction:
             # Batch workers would stand idle, at a price, while they waited for the chains.
             reducer = sample(opened, correction, pool, progress, overlap=not where.cluster)
@@ -107,7 +107,8 @@ def run(
 
 def _chains_alone(problem: Problem, store: Store, threads: int, overwrite: bool, progress: bool) -> Fit:
     with disk_errors(store.path):
-        opened, _ = open_run(problem, store, threads, overwrite, corrected=False)
+        with open_pool(Compute(threads), problem.own_modules) as pool:
+            opened, _ = open_run(problem, store, threads, overwrite, False, pool, progress)
         with store.writing_chains():
             return Fit(Result(store, None, problem, sample(opened, None, None, progress)))
 

@@ -1,5 +1,6 @@
 """`Fit`: the public face of a `Result`. Tables and figures are imported on first use, since a run needs neither."""
 
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,12 @@ from ismcmc.results.result import Result
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+def _told(frame: "pd.DataFrame") -> "pd.DataFrame":
+    for text in frame.attrs["warnings"]:
+        logging.getLogger("ismcmc").warning("Warning: %s", text)
+    return frame
 
 
 class Fit:
@@ -198,7 +205,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            A row for each number, with the columns of `table`.
+            A row for each number, with the columns of `table`. Where its tail is too heavy for a mean and an sd,
+            those are NaN, and ``attrs["warnings"]`` says so.
 
         Examples
         --------
@@ -209,7 +217,10 @@ class Fit:
         from ismcmc.reducer.functions import estimate_function
         from ismcmc.results.frames import estimates_frame
 
-        return estimates_frame(estimate_function(self._result.with_states(), function))
+        estimates, warnings = estimate_function(self._result.with_states(), function)
+        frame = estimates_frame(estimates)
+        frame.attrs["warnings"] = warnings
+        return _told(frame)
 
     def lag_covariance(self) -> "pd.DataFrame":
         """The posterior covariance of each state with its value one row earlier.
@@ -244,7 +255,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            Indexed by (quantity, time).
+            Indexed by (quantity, time). Where a tail is too heavy for a mean and an sd, those are NaN, and
+            ``attrs["warnings"]`` says so.
 
         Examples
         --------
@@ -253,7 +265,7 @@ class Fit:
         """
         from ismcmc.results.forecast import forecast
 
-        return forecast(self._result, horizon, future, seed).frame()
+        return _told(forecast(self._result, horizon, future, seed).frame())
 
     def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
         """The mean of y, and replicated observations, at the rows of the data.
@@ -275,7 +287,7 @@ class Fit:
         """
         from ismcmc.results.forecast import hindcast
 
-        return hindcast(self._result, seed).frame()
+        return _told(hindcast(self._result, seed).frame())
 
     def posterior_predictive(self, horizon: int = 0, future: Any = None, *, seed: int = 0) -> "xr.Dataset":
         """The weighted draws behind `fitted`, or with a horizon those behind `predict`.

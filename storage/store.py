@@ -16,7 +16,7 @@ from ismcmc.storage.files import open_files
 from ismcmc.storage.group import DamagedError, Group, Variable
 from ismcmc.storage.locks import Locks
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Container:
@@ -106,18 +106,22 @@ class Store(Container):
         header: Mapping[str, Any],
         columns: Mapping[str, np.ndarray],
         timeline: Mapping[str, Any],
-        newton_start: np.ndarray,
+        newton_starts: np.ndarray,
         chain_variables: Mapping[str, Variable],
         goal: int,
     ) -> None:
-        with self.creating({**header, "chain_variables": describe_variables(chain_variables)}):
+        with self.creating(
+            {**header, "newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
+        ):
             data, rest = self.group("data"), dict(timeline)
             labels, positions = np.array(rest.pop("labels")), np.array(rest.pop("positions"), float)
             data.set_attributes({"columns": list(columns), "timeline": rest})
             data.put("values", np.column_stack(list(columns.values())), "row", "column")
             data.put("label", labels, "row")
             data.put("position", positions, "row")
-            data.put("newton_start", newton_start, "row", "series")
+            data.put("newton_start", newton_starts[0] if len(newton_starts) else np.zeros((0, 0)), "row", "series")
+            if len(newton_starts) > 1:
+                data.put("further_starts", newton_starts[1:], "start", "row", "series")
             self.group("chains").set_attributes({"goal": goal, "seconds": 0.0})
             self.group("corrections").set_attributes({})
 
@@ -135,8 +139,28 @@ class Store(Container):
         rows = {"labels": data.read("label").tolist(), "positions": data.read("position").tolist()}
         return self._required("data")["timeline"] | rows
 
-    def newton_start(self) -> np.ndarray:
-        return self.group("data").read("newton_start") if self.header["laplace"] else np.zeros((0, 0))
+    def newton_starts(self) -> np.ndarray:
+        """(start, row, series)."""
+        if not self.header["laplace"]:
+            return np.zeros((0, 0, 0))
+        first = self.group("data").read("newton_start")[None]
+        further = self.header.get("newton_starts", 1) > 1
+        return np.concatenate([first, self.group("data").read("further_starts")]) if further else first
+
+    def upgrade(self) -> None:
+        """Before the chains of an older store are written to, which its own release could then not extend."""
+        if self.header["ismcmc"]["format"] < FORMAT:
+            self.update_header(ismcmc=self.header["ismcmc"] | {"format": FORMAT})
+
+    def pooled_stages(self) -> list[dict[str, Any]]:
+        """The chains' shared proposal after each stage of burn-in so far. Lost ones are fitted again."""
+        try:
+            return (self.group("chains/pooled").attributes() or {}).get("stages", [])
+        except DamagedError:
+            return []
+
+    def set_pooled_stages(self, stages: list[dict[str, Any]]) -> None:
+        self.group("chains/pooled").set_attributes({"stages": stages})
 
     @property
     def chain_count(self) -> int:

@@ -8,6 +8,7 @@ from support import ar1_model, inference_of, laplace_of
 import ismcmc
 from ismcmc.compiler.compile import Kernel
 from ismcmc.compiler.views import Lanes2, lanes_array
+from ismcmc.inference.protocol import Anchor
 from ismcmc.kernels.estimator import evaluate
 from ismcmc.kernels.kalman import Smoother, signal_variances
 
@@ -114,7 +115,7 @@ def test_laplace_approximation(family):
 def test_damping_brings_newton_home_from_a_bad_start():
     model = ar1_model([0, 20, 0, 20, 7], "binomial", {"mu": 0.0, "rho": 0.1, "sigma": 6.0}, trials=20)
     inference = inference_of(model)
-    inference.anchor = np.array([[9.0], [-9], [9], [-9], [9]])  # undamped steps cycle from here
+    inference.anchor = Anchor(np.array([[[9.0], [-9], [9], [-9], [9]]]))  # undamped steps cycle from here
     estimator = inference.approximation(searching=True)
     assert evaluate(estimator, np.zeros((1, 0)))[0] == pytest.approx(laplace_of(model)[0], abs=1e-5)
     assert not estimator.faults.any()

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 from ismcmc import InputError
 from ismcmc.models.parameters import REAL, Parameters
 from ismcmc.models.priors import canonical, parse_prior
-from ismcmc.phase1.scale import constrained, new_scale, unconstrained
+from ismcmc.phase1.scale import constrained, new_scale
 
 CASES = {
     "uniform(-1, 3)": stats.uniform(-1, 4),
@@ -37,11 +37,11 @@ def test_density_and_draws_match_scipy(text):
 
 @pytest.mark.parametrize("text", [text for text in CASES if "cauchy(1" not in text and not text.startswith("student")])
 def test_with_its_jacobian_a_prior_integrates_to_one(text):
-    scale = new_scale(Parameters({"p": text}, {"p": REAL}))
+    parameters = Parameters({"p": text}, {"p": REAL})
     z = np.linspace(-25, 25, 5001)[:, None]
-    theta, log_density = constrained(scale, z)
+    theta, log_density = constrained(new_scale(parameters), z)
     assert integrate.trapezoid(np.exp(log_density), z[:, 0]) == pytest.approx(1, abs=1e-6)
-    np.testing.assert_allclose(unconstrained(scale, theta[2000:3000]), z[2000:3000], atol=1e-9)
+    np.testing.assert_allclose(parameters.unconstrained(theta[2000:3000]), z[2000:3000], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import ismcmc
 def test_xarray_reads_every_group_and_gets_the_same_mean(cli, vans, tmp_path):
     result = cli("run", vans, "--store", tmp_path / "s", "--json", "--set", "phase1.iterations=3000").json
     tree = xr.open_datatree(tmp_path / "s", engine="zarr", consolidated=False, chunks=None).load()
-    assert tree.attrs["ismcmc"]["format"] == 1
+    assert tree.attrs["ismcmc"]["format"] == 2
     assert tree.attrs["config"]["seed"] == 1
     assert {"ismcmc", "numba", "zarr"} <= tree.attrs["versions"].keys()
     assert tree["data"]["label"].values[0] == "1969-01"
@@ -51,7 +51,7 @@ def test_states_that_float32_would_blur_are_stored_as_float64(tmp_path):
 def test_a_later_format_is_refused(cli, vans, tmp_path):
     assert cli("phase1", vans, "--store", tmp_path / "s").status == 0
     root = tmp_path / "s" / "zarr.json"
-    root.write_text(root.read_text().replace('"format": 1', '"format": 99'))
+    root.write_text(root.read_text().replace('"format": 2', '"format": 99'))
     outcome = cli("summary", tmp_path / "s")
     assert (outcome.status, "Upgrade ismcmc" in outcome.err) == (2, True)
 

@@ -22,6 +22,7 @@ sigma = 3
 chains = 1
 iterations = 1400
 burnin = 600
+learn = false
 """
 VARIANTS = """
 [[variants]]

@@ -58,18 +58,24 @@ def predict(
     as_json: bool,
 ) -> None:
     """Forecast the states and the observations."""
+    from ismcmc.fit import result_of
     from ismcmc.report.export import write_table
     from ismcmc.results.display import prediction_text
+    from ismcmc.results.forecast import forecast, hindcast
     from ismcmc.results.frames import prediction_records
 
     fit = ismcmc.open_store(store, name, model=own_code)
-    frame = fit.predict(horizon, future, seed=seed) if horizon else fit.fitted(seed=seed)
+    frame = (forecast(result_of(fit), horizon, future, seed) if horizon else hindcast(result_of(fit), seed)).frame()
     if out:
         write_table(
             frame.reset_index().assign(posterior="exact" if fit.summary()["exact"] else "approximate"), out, fit.path
         )
     options.show(
-        {"horizon": horizon, "predictions": prediction_records(frame), "warnings": fit.warnings},
+        {
+            "horizon": horizon,
+            "predictions": prediction_records(frame),
+            "warnings": fit.warnings + frame.attrs["warnings"],
+        },
         as_json,
         prediction_text,
     )

@@ -1,18 +1,18 @@
 """Plain warnings about a result, each with its remedy."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
-from ismcmc.reducer.diagnostics import effective_count
+from ismcmc.models.priors import unconstrained
 from ismcmc.reducer.sample import WeightedSample
+from ismcmc.reducer.weights import WeightReview
 
 FEW_DRAWS = 200
 HIGH_RHAT = 1.02
-#: (Pareto k, largest weight over the mean). A tail that is heavy in shape does no harm while all weights are close.
-HEAVY_TAILS = ((0.7, 3), (0.5, 20))
 Estimates = dict[str, dict[str, Any]]
 
 
@@ -20,40 +20,13 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
-def _better_weights(sample: WeightedSample) -> str:
-    weighting = sample.correction.record["settings"]["weighting"] if sample.correction else None
-    noisy_chain = sample.store.header["start"]["particles"]
-    if weighting == "spdk":
-        return "Use phase2.weighting = 'psi', or many more particles."
-    if noisy_chain:
-        return "Raise phase1.particles and phase2.particles, or phase1.level."
-    other = " or use phase2.weighting = 'bsf'" if weighting == "psi" else ""
-    return f"Raise phase2.particles{other}. If that does not help, widen the chain with phase1.tempering = 0.7."
-
-
-def _about_weights(sample: WeightedSample, k: float | None) -> Iterator[str]:
-    sizes = np.abs(sample.ratios)
-    efficiency = effective_count(sample.ratios) / len(sizes)
-    if k is not None and any(k > shape and sizes.max() > ratio * sizes.mean() for shape, ratio in HEAVY_TAILS):
-        yield (
-            f"The weights are heavy-tailed (Pareto k = {k:.2f}), so the estimates and their errors cannot be "
-            f"trusted. {_better_weights(sample)}"
-        )
-    elif efficiency < 0.1:
-        yield (
-            f"The weights are very uneven: they keep {efficiency:.1%} of the sample, and the errors may be "
-            f"understated. {_better_weights(sample)}"
-        )
-    if (dead := float(np.mean(sample.log_ratios == -np.inf))) > 0.05:
-        yield f"In {dead:.0%} of the filters every particle died, giving weight 0. Raise phase2.particles."
-
-
 def _about_faults(sample: WeightedSample) -> Iterator[str]:
     proposals = sum(int(chain.holding.sum()) for chain in sample.chains)
     in_chain = np.sum([chain.record["faults"] for chain in sample.stored], axis=0)
     bits = sample.read("faults") if sample.correction else np.zeros(1, np.uint8)
     unconverged, not_numbers = (int((bits >> kind & 1).sum()) for kind in (UNCONVERGED, NOT_A_NUMBER))
-    if unconverged > 0.001 * len(bits) or in_chain[UNCONVERGED] > 0.02 * proposals:
+    # A few do no harm: the weights are right whatever L_a is, and a tenth of the proposals are far out on purpose.
+    if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > 0.1 * proposals:
         yield (
             f"The Laplace iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
             f"{unconverged:,} weighted "
@@ -66,8 +39,7 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
         yield (
             f"A density was not a number {in_chain[NOT_A_NUMBER]:,} times in Phase 1 and at {not_numbers:,} weighted "
             "states. It was taken as 0, which may bias the result. In your own functions, mend what gives NaN (with "
-            "linear-Gaussian dynamics, also -inf). If an sd is almost 0 beside the others, give it a prior that "
-            "keeps it larger."
+            "linear-Gaussian dynamics, also -inf). Otherwise give tighter priors, which keep the numbers in range."
         )
 
 
@@ -83,21 +55,87 @@ def _about_bounds(sample: WeightedSample, estimates: Estimates) -> Iterator[str]
                 )
 
 
-def cautions(sample: WeightedSample, estimates: Estimates, rhats: list[float], k: float | None) -> list[str]:
-    header = sample.store.header
-    found: list[str] = []
-    if sample.correction:
-        found += _about_weights(sample, k)
+def _about_floats(sample: WeightedSample) -> Iterator[str]:
+    """A prior with mass beyond the range of floating point, on a side where the posterior goes too."""
+    for column, (name, prior) in enumerate(sample.priors.items()):
+        for side, bound in ((-1, prior.low), (1, prior.high)):
+            is_log = math.isinf(prior.low) != math.isinf(prior.high)
+            if math.isinf(bound) and not is_log:
+                continue
+            # Beside any bound but 0, the digits end long before the exponent does.
+            far, end = (100, 690) if bound == 0 or math.isinf(bound) else (25, 36)
+            z = sample.z[:, column] * (side if math.isfinite(prior.low) else -side)
+            if sample.weights[z > far].sum() < 0.001 * sample.weights.sum():
+                continue
+            with np.errstate(all="ignore"):
+                draws = unconstrained([prior], prior.draw(np.random.default_rng(0), 4000)[:, None])
+            if (lost := np.mean(draws * (side if math.isfinite(prior.low) else -side) > end)) > 0.002:
+                yield (
+                    f"The prior of {name}, {sample.store.header['config']['parameters'][name]}, puts {lost:.0%} of its "
+                    f"mass closer to {bound:g} than the arithmetic can follow, and the data do not rule that out. So "
+                    "the estimates are wrong. Give it a prior that means what you know, such as "
+                    f"{'halfnormal or lognormal' if is_log else 'uniform'}."
+                )
+
+
+def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[str]:
+    if modes:
+        gaps = {n: np.ptp([mode["means"][n] for mode in modes]) / (estimates[n]["sd"] or 1) for n in modes[0]["means"]}
+        names = sorted(gaps, key=lambda name: -gaps[name])[:2]
+        places = [
+            f"{mode['share']:.1%} about " + " and ".join(f"{name} = {mode['means'][name]:.3g}" for name in names)
+            for mode in modes
+        ]
+        yield (
+            f"The posterior has several modes: {'; '.join(places)}. The estimates cover them all, so a mean may lie "
+            "between them. To keep one, give priors that rule out the others."
+        )
+
+
+def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[float]) -> Iterator[str]:
     if few := [
         name for name, row in estimates.items() if row["sd"] != 0 and row["mcse"] != 0 and (row["ess"] or 0) < FEW_DRAWS
     ]:
-        found.append(
+        yield (
             f"There are fewer than {FEW_DRAWS} effective draws of {_listed(few)}, so their errors are rough. "
             "Raise phase1.iterations; the stored chain is then extended."
         )
-    if apart := [name for name, rhat in zip(header["parameters"], rhats, strict=True) if rhat > HIGH_RHAT]:
-        found.append(
+    if apart := [name for name, rhat in zip(sample.store.header["parameters"], rhats, strict=True) if rhat > HIGH_RHAT]:
+        yield (
             f"R-hat is above {HIGH_RHAT} for {_listed(apart)}: the chains disagree. Raise phase1.iterations and "
             "phase1.burnin. If it stays high, the posterior may have several modes, which tighter priors can rule out."
         )
-    return [*found, *_about_faults(sample), *_about_bounds(sample, estimates), *header["warnings"]]
+
+
+def _about_stop(progress: dict[str, Any]) -> Iterator[str]:
+    if progress.get("stopped") == "max_iterations":
+        yield (
+            f"The run stopped at phase1.max_iterations, {progress['goal']:,}, short of its target for the ESS or "
+            "R-hat. Raise the cap and run it again, and it goes on."
+        )
+    if progress.get("stopped") == "futile":
+        yield f"The run stopped short of its target, because more iterations would not help: {progress['why']}"
+
+
+def cautions(
+    sample: WeightedSample,
+    estimates: Estimates,
+    rhats: list[float],
+    weights: WeightReview,
+    heavy_tailed: list[str],
+    modes: list[dict[str, Any]],
+) -> list[str]:
+    """Causes come before their symptoms."""
+    found = [*_about_floats(sample), *weights.cautions()]
+    if heavy_tailed and not found:
+        found.append(
+            f"The posterior of {_listed(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "
+            "few draws decide them. Give priors with lighter tails, or use the quantiles."
+        )
+    found += [*_about_chains(sample, estimates, rhats), *_about_faults(sample), *_about_bounds(sample, estimates)]
+    return [
+        *found,
+        *_about_modes(modes, estimates),
+        *sample.store.header["warnings"],
+        *_about_stop(sample.store.progress),
+    ]

@@ -41,12 +41,17 @@ def rhats(chains: list[JumpChain]) -> list[float]:
 def pareto_k(ratios: np.ndarray) -> float | None:
     """The shape of a generalised Pareto fit to the largest weights, by Zhang and Stephens' method.
 
-    Above 0.5 their variance is infinite. None where the weights are too few, or all but equal.
+    Above 0.5 their variance is infinite. None where the weights are too few, or the largest take few values.
     """
     count = int(min(len(ratios) / 5, 3 * math.sqrt(len(ratios))))
     if count < 5:
         return None
     largest = np.sort(np.partition(np.abs(ratios), -count - 1)[-count - 1 :])
+    levels, firsts, ties = np.unique(largest, return_index=True, return_counts=True)
+    if len(levels) < 6:
+        return None
+    # Tied values are spread over the gap above them: a heap at the threshold would pass for a very heavy tail.
+    largest = np.interp(np.arange(count + 1), firsts, levels) if ties.max() > 1 else largest
     excess = largest[1:] - largest[0]
     quartile = excess[int(count / 4 + 0.5) - 1]
     if excess[-1] < 1e-6 * largest[-1]:

@@ -8,6 +8,7 @@ import numpy as np
 from ismcmc.base.errors import InputError
 from ismcmc.reducer.cautions import Estimates
 from ismcmc.reducer.summary import Reducer
+from ismcmc.reducer.tails import NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
 
 
 def _named(value: Any) -> dict[str, float]:
@@ -19,7 +20,8 @@ def _named(value: Any) -> dict[str, float]:
     )
 
 
-def estimate_function(reducer: Reducer, function: Callable) -> Estimates:
+def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, list[str]]:
+    """The estimates, and warnings of the means that are withheld."""
     sample, header = reducer.sample, reducer.header
     sample.require_states()
     fixed = {name: value for name, value in header["config"]["parameters"].items() if not isinstance(value, str)}
@@ -37,7 +39,13 @@ def estimate_function(reducer: Reducer, function: Callable) -> Estimates:
                 )
             values[place][row, draw] = list(found.values())
     means = (values * shares[:, :, None]).sum(axis=1)
-    return reducer.reduce(names or [], means, values.reshape(-1, values.shape[-1]), shares, None)
+    draws = values.reshape(-1, values.shape[-1])
+    estimates = reducer.reduce(names or [], means, draws, shares, None)
+    shapes = tail_shapes(draws.T, (sample.weights[:, None] * shares).ravel())
+    heavy = [name for name, shape in zip(estimates, shapes, strict=True) if shape > NO_VARIANCE]
+    for name in heavy:
+        estimates[name] |= dict.fromkeys(WITHHELD)
+    return estimates, [why_withheld(", ".join(heavy))] * bool(heavy)
 
 
 def lag_covariances(reducer: Reducer, index: Any) -> Any:

@@ -1,10 +1,12 @@
 """The weighted accepted states of a store. Numbers for each state are held; trajectories are read in slabs."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
 from ismcmc.base.errors import InputError, RunError
+from ismcmc.models.priors import Prior, parse_prior, unconstrained
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
@@ -69,6 +71,16 @@ class WeightedSample:
                 f"{len(self.holding):,} "
                 f"states weighted. `ismcmc phase2 STORE --name {name}` finishes it."
             )
+
+    @functools.cached_property
+    def priors(self) -> dict[str, Prior]:
+        header = self.store.header
+        return {name: parse_prior(header["config"]["parameters"][name], name) for name in header["parameters"]}
+
+    @functools.cached_property
+    def z(self) -> np.ndarray:
+        """θ on the chain's unconstrained scale."""
+        return unconstrained(self.priors.values(), self.theta)
 
     @property
     def has_states(self) -> bool:

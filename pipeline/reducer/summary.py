@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,10 +10,15 @@ import numpy as np
 
 from ismcmc.base.cores import usable_cores
 from ismcmc.reducer import estimates as numerics
+from ismcmc.reducer.bridge import stored_evidence
 from ismcmc.reducer.cautions import Estimates, cautions
-from ismcmc.reducer.diagnostics import effective_count, pareto_k, rhats
+from ismcmc.reducer.diagnostics import effective_count, rhats
+from ismcmc.reducer.modality import mode_shares
 from ismcmc.reducer.sample import WeightedSample
+from ismcmc.reducer.tails import NO_MEAN, sd_errors, tail_shapes
+from ismcmc.reducer.weights import WeightReview
 
+_EVIDENCE_RHAT = 1.05
 _GROUP_NUMBERS = 2**19  # quantities are reduced in groups of about so many numbers
 APPROXIMATE = "These estimates are approximate: no correction is applied. `ismcmc phase2 STORE` makes them exact."
 
@@ -26,6 +31,7 @@ def plain(value: Any) -> float | None:
 class Reducer:
     def __init__(self, sample: WeightedSample) -> None:
         self.sample, self.header = sample, sample.store.header
+        self._end_paths: dict[int, np.ndarray] = {}
 
     @functools.cached_property
     def window(self) -> int:
@@ -66,7 +72,7 @@ class Reducer:
         shares = sample.shares()
         for slab in slabs:
             names = [f"{component}[{t + 1}]" for t in range(slab.start, slab.stop) for component in components]
-            means, draws = (sample.read(name, slab).reshape(-1, len(names)) for name in ("mean", "path"))
+            means, draws = (self._read(name, slab).reshape(-1, len(names)) for name in ("mean", "path"))
             found |= self.reduce(names, means, draws, shares, sample.approximate_state_means(slab))
         order = {component: position for position, component in enumerate(components)}
         return dict(sorted(found.items(), key=lambda item: order[item[0].rpartition("[")[0]]))
@@ -74,8 +80,56 @@ class Reducer:
     def states(self, every_row: bool) -> Estimates:
         if not self.sample.has_states:
             return {}
-        ends = [slice(t, t + 1) for t in sorted({0, self.header["rows"] - 1})]
-        return self._states_over(self.sample.slabs() if every_row else ends)
+        return self._states_over(self.sample.slabs()) if every_row else self._end_states
+
+    @property
+    def _ends(self) -> list[slice]:
+        return [slice(t, t + 1) for t in sorted({0, self.header["rows"] - 1})] * self.sample.has_states
+
+    @functools.cached_property
+    def _end_states(self) -> Estimates:
+        return self._states_over(self._ends)
+
+    @property
+    def headline(self) -> Estimates:
+        """The parameters, and the states at the first and the last row."""
+        return self.parameters | self._end_states
+
+    def _headline_draws(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
+        """Names, (quantity, state · draw), and the draws' shares."""
+        sample = self.sample
+        if self.header["parameters"]:
+            yield self.header["parameters"], np.ascontiguousarray(sample.theta.T), np.ones((len(sample.theta), 1))
+        for end in self._ends:
+            names = [f"{component}[{end.stop}]" for component in self.header["states"]]
+            yield names, self._read("path", end).reshape(-1, len(names)).T.astype(float, order="C"), sample.shares()
+
+    def _read(self, name: str, slab: slice) -> np.ndarray:
+        """The paths' ends are needed more than once."""
+        if name != "path" or slab not in self._ends:
+            return self.sample.read(name, slab)
+        if slab.start not in self._end_paths:
+            self._end_paths[slab.start] = self.sample.read(name, slab)
+        return self._end_paths[slab.start]
+
+    @property
+    def sd_errors(self) -> dict[str, float]:
+        sample, found = self.sample, dict[str, float]()
+        for names, draws, shares in self._headline_draws():
+            found.update(zip(names, sd_errors(draws, sample.weights, shares, sample.lengths, self.window), strict=True))
+        return found
+
+    @property
+    def _heavy_tailed(self) -> list[str]:
+        found = []
+        for names, draws, shares in self._headline_draws():
+            shapes = tail_shapes(draws, (self.sample.weights[:, None] * shares).ravel())
+            found += [name for name, shape in zip(names, shapes, strict=True) if shape > NO_MEAN]
+        return found
+
+    @functools.cached_property
+    def weights(self) -> WeightReview:
+        return WeightReview(self.sample)
 
     @functools.cached_property
     def rhats(self) -> list[float]:
@@ -87,40 +141,47 @@ class Reducer:
             return self.sample.correction.record["settings"]["estimator"] != "approximate"
         return self.header["filter"] is not None
 
-    def _evidence(self) -> dict[str, float | None]:
-        """log Z = log Z_a + log(Z / Z_a); the two are estimated independently."""
+    @property
+    def _approximation(self) -> str | None:
+        """What the chain took for the likelihood, and so what `approx_mean` is the mean under."""
+        learned, first = self.header["start"].get("learned", {}), self.header["config"]["phase1"]
+        if first["sampler"] == "pm" or learned.get("alone"):
+            return None if first["sampler"] == "pm" else "learned"
+        return first["approximation"] + " + learned" * bool(learned.get("patches"))
+
+    def _evidence(self) -> dict[str, Any]:
+        """log Z = log Z_a + log(Z / Z_a). Their errors from the chain may agree in sign, so they are added."""
         sample, ratio, ratio_error = self.sample, None, None
         if sample.correction and self.is_exact:
             mean, error, _ = numerics.mean_and_error(sample.ratios[None], sample.holding, sample.lengths, self.window)
             ratio, ratio_error = math.log(mean[0]) + sample.log_scale, error[0] / mean[0]
-        total = total_error = None
-        parts = [chain.record["evidence"] for chain in sample.stored]
-        if self.is_exact and None not in parts:
-            logs, errors = np.array(parts).T
-            shares = np.exp(logs - logs.max())
-            total = logs.max() + math.log(shares.mean()) + (ratio or 0)
-            total_error = math.hypot(*(shares * errors / shares.sum()), ratio_error or 0)
-        names = (
-            "log_evidence_ratio",
-            "log_evidence_ratio_se",
-            "log_marginal_likelihood",
-            "log_marginal_likelihood_se",
-        )
-        return dict(zip(names, map(plain, (ratio, ratio_error, total, total_error)), strict=True))
+        chain = stored_evidence(sample.store) or {
+            "reason": "it is not estimated yet. Give the command that began the run again"
+        }
+        if not self.is_exact:
+            chain = {"reason": "no correction is applied"}
+        elif max(self.rhats, default=1) > _EVIDENCE_RHAT:
+            chain = {"reason": "the chains disagree. Raise phase1.iterations"}
+        known = "log" in chain
+        return {
+            "log_evidence_ratio": plain(ratio),
+            "log_evidence_ratio_se": plain(ratio_error),
+            "log_marginal_likelihood": plain(chain["log"] + (ratio or 0)) if known else None,
+            "log_marginal_likelihood_se": plain(math.hypot(chain["draws"], chain["chain"] + (ratio_error or 0)))
+            if known
+            else None,
+            "log_marginal_likelihood_reason": chain.get("reason"),
+        }
 
     def summary(self, states: Estimates) -> dict[str, Any]:
         sample, progress = self.sample, self.sample.store.progress
         record = sample.correction.record if sample.correction else self.header["filter"] or {}
         accepted = sum(len(chain.holding) for chain in sample.chains)
         iterations = sum(int(chain.holding.sum()) for chain in sample.chains)
-        k = pareto_k(sample.ratios) if sample.correction else None
-        estimates = self.parameters | states
-        warnings = [APPROXIMATE] * (not self.is_exact) + cautions(sample, estimates, self.rhats, k)
-        if progress.get("stopped") == "max_iterations":
-            warnings.append(
-                f"The run stopped at phase1.max_iterations, {progress['goal']:,}, short of its target for the ESS or "
-                "R-hat. Raise the cap and run it again, and it goes on."
-            )
+        estimates, modes = self.parameters | states, mode_shares(sample)
+        warnings = [APPROXIMATE] * (not self.is_exact) + cautions(
+            sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes
+        )
         notes = list(self.header["notes"])
         if sample.is_signed:
             notes.append(
@@ -143,8 +204,10 @@ class Reducer:
                 "log_weight_sd": record.get("log_weight_sd"),
                 "phase1_particles": self.header["start"]["particles"] or None,
                 "weight_ess": effective_count(sample.weights),
-                "pareto_k": plain(k),
+                "pareto_k": plain(self.weights.k),
                 "rhat_max": plain(max(self.rhats, default=None)),
+                "approximation": self._approximation,
+                "modes": modes,
                 **self._evidence(),
             },
             "seconds": {"phase1": progress["seconds"], "phase2": record.get("seconds", 0.0)},

@@ -35,15 +35,22 @@ def estimate_cells(name: str, row: dict[str, Any]) -> list[str]:
     return [name, *values, *errors, to_precision(row["approx_mean"], row["mcse"])]
 
 
+_ENDINGS = {
+    "target_ess": ", stopped at the target ESS",
+    "max_iterations": ", stopped at the cap",
+    "futile": ", given up",
+}
+
+
 def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
     d, seconds = summary["diagnostics"], summary["seconds"]
-    ending = {"target_ess": ", stopped at the target ESS", "max_iterations": ", stopped at the cap"}.get(
-        d["stopped"], ""
-    )
+    ending = _ENDINGS.get(d["stopped"], "")
     lines = [
         f"Phase 1: {d['chains']} chain(s) of {d['iterations']:,} iterations{ending}; {d['accepted_states']:,} states, "
         f"acceptance {d['acceptance_rate']:.2f}, R-hat {number(d['rhat_max'], '.3f')}, {seconds['phase1']:.1f} s"
     ]
+    if "learned" in (d["approximation"] or ""):
+        lines.append(f"Approximation, which the uncorrected means are under: {d['approximation']}")
     particles = f"{d['particles']} particles" + (
         f" (sd of log V {d['log_weight_sd']:.2f})" if d["log_weight_sd"] is not None else ""
     )
@@ -59,6 +66,8 @@ def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
             f"Log marginal likelihood: {d['log_marginal_likelihood']:.3f} ± "
             f"{number(d['log_marginal_likelihood_se'], '.3f')}"
         )
+    elif summary["exact"]:
+        lines.append(f"No marginal likelihood: {d['log_marginal_likelihood_reason']}.")
     return lines
 
 

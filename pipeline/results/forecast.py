@@ -20,6 +20,7 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.reading import Table, Timeline, read_table, survey, table_from_frame
 from ismcmc.reducer.estimates import summarise
 from ismcmc.reducer.sample import WeightedSample
+from ismcmc.reducer.tails import NO_MEAN, NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
 from ismcmc.results.frames import labelled
 from ismcmc.results.result import Result
 
@@ -55,17 +56,30 @@ class Prediction:
     quantities: dict[str, np.ndarray]  # (draw, time)
     selection: Selection
     timeline: Timeline
+    ahead: bool = False
+
+    def _too_heavy(self, values: np.ndarray) -> np.ndarray:
+        """For each time. A forecast's tail only grows, so once it has no mean it gets none by luck."""
+        shapes = tail_shapes(values, (self.selection.weights[:, None] * self.selection.shares).ravel())
+        return (shapes > NO_VARIANCE) | (self.ahead & (np.maximum.accumulate(shapes) > NO_MEAN))
 
     def frame(self) -> pd.DataFrame:
-        chosen, tables = self.selection, {}
+        """Its `attrs` hold the times' `labels`, and `warnings` of the means that are withheld."""
+        chosen, tables, withheld = self.selection, {}, []
         for name, draws in self.quantities.items():
             values = np.ascontiguousarray(draws.T)
             with np.errstate(all="ignore"):
                 means = (values.reshape(len(values), *chosen.shares.shape) * chosen.shares).sum(axis=2)
                 found = summarise(means, values, chosen.weights, chosen.shares, chosen.lengths, 0)
             tables[name] = pd.DataFrame(found, index=self.timeline.index())[COLUMNS]
+            if (heavy := self._too_heavy(values)).any():
+                tables[name].loc[heavy, [column for column in COLUMNS if column in WITHHELD]] = np.nan
+                withheld.append(f"{name} ({heavy.sum():,} row(s), from {self.timeline.labels[heavy.argmax()]})")
         frame = pd.concat(tables, names=["quantity", "time"])
-        frame.attrs["labels"] = self.timeline.labels
+        frame.attrs = {
+            "labels": self.timeline.labels,
+            "warnings": [why_withheld(" and ".join(withheld))] * bool(withheld),
+        }
         return frame
 
     def dataset(self) -> xr.Dataset:
@@ -183,4 +197,4 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     last = last[chosen.rows].reshape(len(chosen.theta), -1).astype(float)
     paths = simulate_paths(inference_for(extended, problem.config.phase1), chosen.theta, level, rng, known, last)
     states = {name: paths.states[:, :, i] for i, name in enumerate(components)}
-    return Prediction(states | _quantities(extended, chosen.theta, paths, rng), chosen, timeline)
+    return Prediction(states | _quantities(extended, chosen.theta, paths, rng), chosen, timeline, ahead=True)

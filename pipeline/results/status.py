@@ -44,7 +44,7 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
 def store_status(store: Store) -> dict[str, Any]:
     header, damage, goal = store.header, [], store.progress["goal"]
     try:
-        store.columns(), store.timeline(), store.newton_start()
+        store.columns(), store.timeline(), store.newton_starts()
     except DamagedError as error:
         damage.append(f"{error} Only `ismcmc run --overwrite` can replace the data.")
     chains, sound = [], {}

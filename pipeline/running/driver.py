@@ -13,16 +13,18 @@ from ismcmc.describing.problem import Problem
 from ismcmc.phase1.sampler import Sampler
 from ismcmc.phase2.fanout import Corrector, Pool
 from ismcmc.phase2.plan import job_for
+from ismcmc.reducer.bridge import stored_evidence
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.summary import Reducer
+from ismcmc.running.evidence import chain_evidence
 from ismcmc.running.preparation import CorrectionPlan, Run, extend, set_length
 from ismcmc.running.progress import Bars
+from ismcmc.running.stopping import announce, judge, next_goal, why_futile
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.group import DamagedError
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
-SOUND_RHAT = 1.01
 _APPROXIMATE_NUMBERS = 2**23
 
 
@@ -123,12 +125,14 @@ def _round(
         correct(run, correction, pool, bars, verify=verify)
 
 
-def _growth_needed(reducer: Reducer, target: int) -> float:
-    """By what factor the chains have to grow; 1 where they have reached the target."""
-    rows = reducer.parameters or {name: row for name, row in reducer.states(False).items() if row["mcse"] != 0}
-    ess = min((row["ess"] or 1.0 for row in rows.values()), default=math.inf)
-    growth = 1.0 if ess >= target else min(max(1.1 * target / ess, 1.2), 50 if ess > 1000 else 8)
-    return max(growth, 1.5) if max(reducer.rhats, default=1) > SOUND_RHAT else growth
+def _record_end(run: Run, stopped: str | None, why: str = "") -> None:
+    """With the chains' evidence, which needs the model and so cannot wait for the summary."""
+    store, changes = run.store, {"stopped": stopped, "why": why} if stopped else {}
+    if not stored_evidence(store):
+        evidence = chain_evidence(run.chain_plan, [chain.jump_chain() for chain in store.chains()])
+        changes |= {"evidence": evidence | {"goal": store.progress["goal"]}}  # type: ignore[dict-item]
+    if changes:
+        store.update_progress(**changes)
 
 
 def sample(
@@ -147,11 +151,20 @@ def sample(
         while True:
             _round(run, correction, pool, bars, overlap, verify)
             if not settings.target_ess:
+                _record_end(run, None)
                 return None
             reducer, goal = Reducer(WeightedSample(store, correction)), store.progress["goal"]
-            growth = _growth_needed(reducer, settings.target_ess)
-            if growth == 1 or goal >= settings.max_iterations:
-                store.update_progress(stopped="target_ess" if growth == 1 else "max_iterations")
+            verdict = judge(reducer, settings.target_ess)
+            if math.isfinite(verdict.ess):
+                bars.remark(f"ESS {verdict.ess:,.0f} of {settings.target_ess:,}")
+            if verdict.growth <= 1 or goal >= settings.max_iterations:
+                _record_end(run, "target_ess" if verdict.growth <= 1 else "max_iterations")
                 return reducer
-            extend(run, min(store.burnin + math.ceil((goal - store.burnin) * growth), settings.max_iterations))
+            further = next_goal(run, verdict)
+            if why := why_futile(run, reducer, verdict, further):
+                _record_end(run, "futile", why)
+                return reducer
+            with bars.aside():
+                announce(run, reducer, verdict, further)
+            extend(run, further, trail=[*store.progress.get("trail", []), [goal - store.burnin, min(verdict.ess, 1e9)]])
             verify = False

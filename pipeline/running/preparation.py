@@ -15,18 +15,22 @@ import numpy as np
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.base.version import __version__
+from ismcmc.cluster.pool import InlinePool
 from ismcmc.describing.binding import input_warnings
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
-from ismcmc.inference.protocol import Inference
+from ismcmc.inference.protocol import Anchor, Inference
 from ismcmc.models.posterior import Posterior
-from ismcmc.phase1.chain import ChainPlan
 from ismcmc.phase1.start import Start, find_start
+from ismcmc.phase1.target import ChainPlan
+from ismcmc.phase2.fanout import Pool
 from ismcmc.phase2.plan import plan_correction, trajectories_for
 from ismcmc.running.limits import check_disk, check_memory, expected_states
+from ismcmc.running.progress import Bars
+from ismcmc.running.trials import PilotEstimates
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import folder_bytes
 from ismcmc.storage.group import Variable
@@ -74,7 +78,8 @@ def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
     bounds = {}
     for name, prior in model.parameters.priors.items():
         domain = model.parameters.domains[name]
-        natural = (0, domain.low, domain.high, 1 if prior.low == 0 and domain.low == -math.inf else 0)
+        is_share = prior.low >= 0 and prior.high == 1 and domain.low == -math.inf
+        natural = (0, domain.low, domain.high, int(is_share))
         bounds[name] = [float(end) for end in (prior.low, prior.high) if math.isfinite(end) and end not in natural]
     return bounds
 
@@ -96,8 +101,8 @@ class Run:
 
     @classmethod
     def of_store(cls, store: Store, problem: Problem, threads: int) -> "Run":
-        config = problem.config
-        return cls(store, config, inference_for(problem.posterior, config.phase1, store.newton_start()), threads)
+        anchor = Anchor(store.newton_starts(), **store.header.get("anchor", {"divides_gaps": False}))
+        return cls(store, problem.config, inference_for(problem.posterior, problem.config.phase1, anchor), threads)
 
     @property
     def chain_plan(self) -> ChainPlan:
@@ -140,7 +145,20 @@ class Run:
             )
 
 
-def _create(problem: Problem, store: Store, threads: int, corrected: bool) -> tuple[Run, CorrectionPlan | None]:
+def _find_start(problem: Problem, pool: Pool | None, progress: bool) -> tuple[Start, Inference]:
+    config, settings = problem.config, problem.inference.learning(problem.config.phase2)
+    if not (settings and config.phase1.learn and config.phase1.sampler == "approximate"):
+        return find_start(problem.inference, config.seed)
+    with Bars(progress) as bars:
+        pilot = functools.partial(
+            PilotEstimates, settings=settings, seed=config.seed, pool=pool or InlinePool(), bars=bars
+        )
+        return find_start(problem.inference, config.seed, pilot)
+
+
+def _create(
+    problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool | None, progress: bool
+) -> tuple[Run, CorrectionPlan | None]:
     """Everything that can refuse the run comes before the store is touched."""
     config, posterior, first = problem.config, problem.posterior, problem.config.phase1
     exact = first.sampler != "approximate"
@@ -149,7 +167,7 @@ def _create(problem: Problem, store: Store, threads: int, corrected: bool) -> tu
     warnings = list(input_warnings(config, posterior))
     for text in warnings:  # now too, while the run can still be stopped
         log.warning("Warning: %s", text)
-    start, inference = find_start(problem.inference, config.seed)
+    start, inference = _find_start(problem, pool, progress)
     run, mode = Run(store, config, inference, threads), np.array(start.mode)
 
     variables = {
@@ -159,14 +177,16 @@ def _create(problem: Problem, store: Store, threads: int, corrected: bool) -> tu
     }
     filter_record = None
     if exact:
-        chosen, pilot = tune_weighting(run.inference, config.phase2, mode, config.seed, start.particles)
+        chosen, pilot = tune_weighting(
+            run.inference, config.phase2, np.array(start.probes), config.seed, start.particles
+        )
         filter_record = {
             "particles": chosen.particles,
             "twisting": chosen.twisting,
             "log_weight_sd": pilot.sd,
         }
         variables |= trajectories_for(run.inference, chosen, mode, config.seed)
-    elif inference.chain_has_states:
+    elif inference.chain_has_states and not start.learned["alone"]:
         variables |= trajectories_for(run.inference, Phase2Settings(), mode, config.seed)
     goal, reclaimed = first_goal(first), folder_bytes(store.path) if store.exists else 0
     check_disk(store.path, variables, expected_states(first, goal), reclaimed)
@@ -185,12 +205,18 @@ def _create(problem: Problem, store: Store, threads: int, corrected: bool) -> tu
         "rows": posterior.latent_size,
         "laplace": inference.has_gaussian_states,
         "start": dataclasses.asdict(start),
+        "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
         "filter": filter_record,
         "notes": problem.table.notes,
         "warnings": warnings,
     }
     store.create(
-        header, problem.table.columns, dataclasses.asdict(problem.table.timeline), inference.anchor, variables, goal
+        header,
+        problem.table.columns,
+        dataclasses.asdict(problem.table.timeline),
+        inference.anchor.starts,
+        variables,
+        goal,
     )
     return run, plan
 
@@ -198,9 +224,9 @@ def _create(problem: Problem, store: Store, threads: int, corrected: bool) -> tu
 def reopen(problem: Problem, store: Store, threads: int) -> Run:
     problem = resolve(problem, store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
-    if found := differences(
-        stored, _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
-    ):
+    given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
+    stored.setdefault("phase1.learn", given["phase1.learn"])  # a chain of format 1 goes on as it began
+    if found := differences(stored, given):
         raise InputError(
             f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
             "with --overwrite."
@@ -209,12 +235,18 @@ def reopen(problem: Problem, store: Store, threads: int) -> Run:
 
 
 def open_run(
-    problem: Problem, store: Store, threads: int, overwrite: bool, corrected: bool
+    problem: Problem,
+    store: Store,
+    threads: int,
+    overwrite: bool,
+    corrected: bool,
+    pool: Pool | None = None,
+    progress: bool = False,
 ) -> tuple[Run, CorrectionPlan | None]:
     """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
     if store.exists and not overwrite:
         return reopen(problem, store, threads), None
-    return _create(resolve(problem), store, threads, corrected)
+    return _create(resolve(problem), store, threads, corrected, pool, progress)
 
 
 def set_length(run: Run) -> None:
@@ -238,7 +270,7 @@ def set_length(run: Run) -> None:
         store.update_progress(stopped=None)
 
 
-def extend(run: Run, goal: int) -> None:
+def extend(run: Run, goal: int, **progress: Any) -> None:
     store = run.store
     grown = (goal - store.burnin) / (store.progress["goal"] - store.burnin) - 1
     if store.chains_complete:
@@ -248,4 +280,4 @@ def extend(run: Run, goal: int) -> None:
             {"state": Variable("uint8", {"bytes": folder_bytes(store.path) // states})},
             int(grown * states),
         )
-    store.update_progress(goal=goal, stopped=None)
+    store.update_progress(goal=goal, stopped=None, **progress)

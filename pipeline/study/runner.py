@@ -1,5 +1,6 @@
 """Running a study: the replications that its store lacks, fanned out like the states of a run."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -29,16 +30,23 @@ def _identities(study: Study) -> dict[str, dict[str, Any]]:
     return identities
 
 
+def _as_begun(study: Study, store: StudyStore) -> Study:
+    """A variant that format 1 began had no learned correction, and goes on without."""
+    old = [name for name, keys in store.header["variants"].items() if "phase1.learn" not in keys]
+    variants = {n: p.overridden({"phase1.learn": False}) if n in old else p for n, p in study.variants.items()}
+    return dataclasses.replace(study, variants=variants)
+
+
 def _refuse_changes(store: StudyStore, identities: dict[str, dict[str, Any]]) -> None:
     """More replications and new variants extend a study; a changed variant would be mixed with its old self."""
     stored = store.header["variants"]
     for name in stored.keys() & identities.keys():
-        if found := differences(stored[name], identities[name]):
+        if found := differences({"phase1.learn": False} | stored[name], identities[name]):
             raise InputError(
                 f"{store.path} has the variant {name!r} with other settings: {'; '.join(found)}. "
                 "Choose another --store, or replace it with --overwrite."
             )
-    store.update_header(variants=stored | identities)
+    store.update_header(variants=identities | stored)
 
 
 def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> None:
@@ -79,6 +87,7 @@ def carry_out(
         if overwrite or not target.exists:
             target.create({"variants": {}, "versions": {"ismcmc": __version__}})
         with target.in_use(), target.locks.hold("results", "this study"):
+            design = _as_begun(design, target)
             _refuse_changes(target, _identities(design))
             _replicate(design, target, pool, progress)
     count = design.settings.replications

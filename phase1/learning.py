@@ -1,0 +1,195 @@
+"""Learning the approximation: a pilot of exact estimates corrects Phase 1's target before any chain runs.
+
+About each mode: estimate the likelihood at some points of the target, fit a patch, move to the corrected target, and
+repeat until new estimates leave it as it is. If the first ones do, nothing is corrected. The method is exact for any
+L_a that is fixed before the chain starts, so a poor fit costs only efficiency.
+
+A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ismcmc.inference.modes import Mode, nearest
+from ismcmc.phase1.climbing import Surface
+from ismcmc.phase1.clouds import Cloud, cloud_about
+from ismcmc.phase1.learned import correct_rows, new_learned
+from ismcmc.phase1.patches import Evidence, fit_patch
+
+_GOOD = 0.85  # the efficiency at which a target needs no more correcting
+_POWER = 0.9
+_MOST_ROUNDS, _MOST_MOVES = 16, 3
+_FIRST_PARTICLES = 32
+_STRAY = 4.0  # a round whose points lie so far below an earlier one's has followed a false peak
+_NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
+
+
+class ExactPosterior(Protocol):
+    most_particles: int
+
+    def __call__(self, z: np.ndarray, particles: int) -> np.ndarray:
+        """(2, point): the logs of two independent unbiased estimates of the density."""
+
+
+class Lesson(NamedTuple):
+    learned: dict[str, Any]
+    modes: list[Mode]
+    summit: np.ndarray  # the highest point seen
+    probes: np.ndarray
+
+
+class _Site:
+    """The learning about one mode."""
+
+    def __init__(
+        self,
+        mode: Mode,
+        prior: Surface,
+        approximate: Surface,
+        exact: ExactPosterior,
+        is_mine: Callable[[np.ndarray], np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
+        self.mode, self._prior, self._approximate, self._exact = mode, prior, approximate, exact
+        self._is_mine, self._rng, self._particles = is_mine, rng, _FIRST_PARTICLES
+        self._count = min(16 * (len(mode.z) + 1), 400)
+        self.alone = self.settled = self._strayed = self._unsure = False
+        self.shift = 0.0  # of the log mass, by the last round
+        self._level = -np.inf  # the upper quartile of the best round so far
+        self.patch: dict[str, Any] = {}
+        self._evidence: Evidence | None = None
+        self._place: Any = None
+
+    def _draw(self) -> None:
+        self._cloud = cloud = cloud_about(self.mode, max(3 * self._count, 160), self._rng)
+        self._log_prior = np.where(self._is_mine(cloud.z), self._prior(cloud.z), -np.inf)
+        self._base = self._log_prior.copy()
+        if not self.alone:
+            self._base[self._base > -np.inf] = self._approximate(cloud.z[self._base > -np.inf])
+
+    def heights(self) -> np.ndarray:
+        """The target as it now stands, over the cloud."""
+        if not self.patch:
+            return self._base
+        values = self._base - np.where(self._log_prior > -np.inf, self._log_prior, 0)
+        correct_rows(
+            new_learned(len(self.mode.z), self.alone, 1, 0, [self.patch]), self._cloud.z, self._log_prior, values
+        )
+        return values + self._log_prior
+
+    def final_mode(self) -> Mode:
+        return self._cloud.moments(self.heights(), self.mode)[0]
+
+    @property
+    def log_mass(self) -> float:
+        return self.final_mode().log_mass
+
+    @property
+    def summit(self) -> np.ndarray:
+        return self._cloud.z[self.heights().argmax()]
+
+    def _follow(self) -> None:
+        """Move to the target as it now stands, setting out from the last place where the posterior was seen high."""
+        self.mode, self._cloud, self._log_prior, self._base = (
+            self._place if self._strayed and self._place else self._here
+        )
+        self._place = self._here
+        for _ in range(_MOST_MOVES):
+            before = self._here
+            self.mode, covered = self._cloud.moments(self.heights(), self.mode)
+            self._draw()
+            if not np.isfinite(self._base).any():
+                self.mode, self._cloud, self._log_prior, self._base = before
+            if covered:
+                break
+
+    @property
+    def _here(self) -> tuple[Mode, Cloud, np.ndarray, np.ndarray]:
+        return self.mode, self._cloud, self._log_prior, self._base
+
+    def refit(self) -> None:
+        assert self._evidence is not None
+        self.patch = fit_patch(self._evidence, self.mode.factor, self.alone)
+
+    def _measure(self, rows: np.ndarray, expected: np.ndarray) -> float:
+        """Add exact estimates at these points, and take more particles next time if need be. Returns their noise."""
+        self.probes = self._cloud.z[rows]
+        pair = self._exact(self.probes, self._particles)
+        exact = np.logaddexp(*pair) - np.log(2)
+        high = exact >= np.median(exact)
+        with np.errstate(invalid="ignore"):
+            noise = float(np.mean(np.fmin((pair[0] - pair[1])[high] ** 2, 100))) / 2
+            surprise = np.nan_to_num(np.var((exact - expected)[high]))
+        if noise > max(1.5, surprise / 8):  # while the target is far off, rough estimates show the way
+            self._particles = min(int(self._particles * min(noise, 4)), self._exact.most_particles)
+        level = float(np.quantile(exact, 0.75, method="lower"))
+        self._strayed, self._level = level < self._level - _STRAY, max(self._level, level)
+        # The log of a noisy estimate is too low by half its variance.
+        new = Evidence(self.probes, exact, np.full(len(rows), noise / 2 + noise**2 / 4), self._base[rows])
+        self._evidence = self._evidence.joined(new) if self._evidence else new
+        return noise
+
+    def look(self) -> None:
+        """One round of the pilot."""
+        self._follow() if self.patch else self._draw()
+        before = self.heights()
+        if not len(rows := self._cloud.spread_out(before, self._count, self._rng)):
+            return
+        can_grow, noise = self._particles < self._exact.most_particles, self._measure(rows, before[rows])
+        if self._evidence and np.isfinite(self._evidence.exact).sum() > len(self.mode.z) + 3:
+            self.refit()
+            self.shift = self.log_mass - self._cloud.moments(before, self.mode)[0].log_mass
+            good = self._cloud.efficiency(before, self.heights()) > _GOOD and not self._strayed
+            self._unsure = good and noise > 3 and can_grow
+            self.settled = good and not self._unsure
+
+    def first_look(self) -> None:
+        """Judge the approximation as it is, again with more particles while their noise could hide a fault."""
+        for _ in range(4):
+            self.patch = {}
+            self.look()
+            if self.patch and not self._unsure:
+                break
+
+
+def learn(
+    modes: list[Mode],
+    prior: Surface,
+    approximate: Surface,
+    exact: ExactPosterior,
+    noisy: bool,
+    rng: np.random.Generator,
+) -> Lesson | None:
+    """None where the approximation is good as it is, or the exact estimates are all 0."""
+
+    def site_for(index: int) -> _Site:
+        def is_mine(z: np.ndarray) -> np.ndarray:
+            return nearest([site.mode for site in every], z) == index
+
+        return _Site(modes[index], prior, approximate, exact, is_mine, rng)
+
+    def heavy(sites: list[_Site]) -> list[_Site]:
+        masses = [site.log_mass for site in sites]
+        order = np.argsort(masses)[::-1]
+        return [sites[i] for i in order if masses[i] > max(masses) - _NEGLIGIBLE / (1 + sites[i].settled)]
+
+    every = [site_for(index) for index in range(len(modes))]
+    for site in every:
+        site.first_look()
+    sites = heavy([site for site in every if site.patch])
+    if not sites or (every[0] in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7):
+        return None
+    for site in sites:
+        if noisy:
+            site.alone, site.settled = True, False
+            site.refit()
+        for _ in range(_MOST_ROUNDS):
+            if not site.settled:
+                site.look()
+    sites = heavy(sites)
+    top = float(sites[0].heights().max())
+    learned = {"alone": noisy, "power": _POWER, "top": top, "patches": [site.patch for site in sites]}
+    found = [site.final_mode() for site in sites]
+    return Lesson(learned, found, sites[0].summit, np.vstack([site.probes[:16] for site in sites]))

@@ -1,0 +1,39 @@
+"""The proposal of each stage of burn-in, fitted to what all the chains have seen, with a part for each mode."""
+
+from typing import Any
+
+import numpy as np
+
+from ismcmc.inference.modes import Mode, nearest
+from ismcmc.phase1.mixtures import fit_mixture, joined, mixture_about
+from ismcmc.phase1.proposals import CYCLE, NO_MIXTURE
+
+_MOST_POINTS = 2**14
+_EVEN_SHARE = 0.15  # of the jumps, divided equally among the modes
+
+
+def stage_ends(burnin: int, fits: bool) -> list[int]:
+    return sorted({burnin // 8, burnin // 4, burnin // 2, burnin} - {0} if fits else {burnin} - {0})
+
+
+def cover(history: np.ndarray, modes: list[Mode]) -> dict[str, Any]:
+    """A mixture like the posterior. A mode that the history has hardly seen keeps the law that the search found."""
+    history = history[:: len(history) // _MOST_POINTS + 1]
+    owners, masses = nearest(modes, history), np.array([mode.log_mass for mode in modes])
+    shares = np.bincount(owners, minlength=len(modes)) + np.exp(masses - masses.max())
+    parts = [fit_mixture(history[owners == index]) or mixture_about(mode) for index, mode in enumerate(modes)]
+    return joined(parts, (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / len(modes))
+
+
+def next_proposal(
+    history: np.ndarray, modes: list[Mode], tallies: np.ndarray, independent: bool, last: bool
+) -> dict[str, Any]:
+    """`tallies` are the walks tried and accepted in the stage before, and then the jumps."""
+    walks, walked, jumps, jumped = np.maximum(tallies, 0)
+    size, several = len(modes[0].z), len(modes) > 1
+    # Jumps that are seldom accepted stick, but in many dimensions each is worth many steps of the walk.
+    worth = (jumped / jumps) / max(walked / max(walks, 1), 1e-3) if jumps else None
+    useless = not independent or (last and (worth is None or worth < min(0.5, 2 / max(size, 1))))
+    if not size or (useless and not several):
+        return NO_MIXTURE
+    return cover(history, modes) | {"walks": CYCLE - 2 if useless else 1 if (worth or 0) >= 0.5 else CYCLE // 2}

@@ -1,0 +1,46 @@
+"""Quantities whose mean or sd rests on a few draws. Arrays are (quantity, draw)."""
+
+import numpy as np
+
+from ismcmc.reducer.diagnostics import pareto_k
+from ismcmc.reducer.estimates import mean_and_error, weighted_mean
+
+NO_VARIANCE, NO_MEAN = 0.5, 0.7  # Pareto k; beyond the second, no sample that can be had pins the mean
+WITHHELD = ("mean", "sd", "mcse", "ess", "ci_low", "ci_high", "is_share")
+_FEW = 10  # effective draws behind a variance
+
+
+def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Pareto k of each quantity's weighted deviations, or 0 where many draws share its variance.
+
+    The second test keeps a far, light mode from passing for a heavy tail. A tail that is only in the weights is not
+    the quantity's, and has its own warning.
+    """
+    alive, shapes = weights != 0, np.zeros(len(draws))
+    for quantity, row in enumerate(draws[:, alive].astype(float)):
+        if np.isinf(row).any():
+            shapes[quantity] = np.inf
+        elif not np.isnan(row).any() and (gaps := np.abs(row - np.median(row))).any():
+            sizes = gaps * np.abs(weights[alive])
+            squares = (sizes / sizes.max()) ** 2
+            if len(row) > 20 * _FEW and squares.sum() ** 2 < _FEW * (squares**2).sum():
+                shapes[quantity] = min(pareto_k(values[values > 0]) or 0 for values in (sizes, gaps))
+    return shapes
+
+
+def sd_errors(
+    draws: np.ndarray, weights: np.ndarray, shares: np.ndarray, lengths: list[int], window: int
+) -> np.ndarray:
+    """The Monte Carlo error of each sd, over the sd."""
+    gaps = draws - weighted_mean(draws, (weights[:, None] * shares).ravel())[:, None]
+    gaps = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1e-300)
+    squares = (gaps.reshape(len(draws), *shares.shape) ** 2 * shares).sum(axis=2)
+    variance, error, _ = mean_and_error(squares, weights, lengths, window)
+    return np.divide(error, 2 * variance, np.zeros(len(draws)), where=variance > 0)
+
+
+def why_withheld(what: str) -> str:
+    return (
+        f"The mean and sd of {what} are withheld: the tail is so heavy that they may not exist, and a few draws "
+        "would decide them. Use the quantiles."
+    )

@@ -1,0 +1,99 @@
+"""What is wrong with the weights of a correction, why, and what mends it."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from ismcmc.reducer.diagnostics import effective_count, pareto_k
+from ismcmc.reducer.sample import WeightedSample
+
+_EDGE, _MOST_AT_EDGE = 0.01, 0.1  # the outermost part of the chain, and the weight that it may carry
+
+
+class WeightReview:
+    def __init__(self, sample: WeightedSample) -> None:
+        self._sample, self._header = sample, sample.store.header
+        self._record = sample.correction.record if sample.correction else {}
+        self.k = pareto_k(sample.ratios) if sample.correction else None
+        sizes = np.abs(sample.ratios)
+        self.efficiency = effective_count(sample.ratios) / len(sizes)
+        # A tail that is heavy in shape does no harm while all the weights are close, or the largest are many.
+        k, largest = self.k or 0, sizes.max() / sizes.mean()
+        self.are_heavy = bool((k > 0.7 and largest > 3) or (k > 0.5 and largest > max(20, 0.01 * len(sizes))))
+
+    @functools.cached_property
+    def _ranks(self) -> np.ndarray:
+        """(state, parameter): the part of the chain that lies below."""
+        theta, holding = self._sample.theta, self._sample.holding
+        ranks = np.empty(theta.shape)
+        for column, order in enumerate(np.argsort(theta.T, axis=1)):
+            ranks[order, column] = (np.cumsum(holding[order]) - holding[order] / 2) / holding.sum()
+        return ranks
+
+    @property
+    def _follow_theta(self) -> bool:
+        """Whether much of the log weights' spread is a trend in θ, which no number of particles removes."""
+        alive = np.isfinite(self._sample.log_ratios)
+        scores, logs = ndtri(self._ranks[alive]), self._sample.log_ratios[alive]
+        terms = np.column_stack([np.ones(len(logs)), scores, scores**2])
+        trend = (terms @ np.linalg.lstsq(terms, logs)[0]).var() - logs.var() * (terms.shape[1] - 1) / len(logs)
+        return bool(trend > 0.25 * logs.var())
+
+    @property
+    def _closer_chain(self) -> str:
+        first = self._header["config"]["phase1"]
+        if first["approximation"] != "own" and not first.get("learn"):
+            return "Run it afresh with phase1.learn = true, which corrects Phase 1's approximation."
+        finer = " Or raise phase1.level." if self._header["start"]["particles"] else ""
+        return f"Run it afresh with phase1.tempering = {first['tempering'] / 2:g}, which widens the chain.{finer}"
+
+    @property
+    def remedy(self) -> str:
+        settings = self._record["settings"]
+        if settings["weighting"] == "spdk":
+            return "Use phase2.weighting = 'psi'."
+        if self._record.get("misses_tails"):
+            return "Use phase2.twisting = 'mixed'."
+        if self._follow_theta:
+            return self._closer_chain
+        more = f"phase2.particles = {8 * self._record['particles']}"
+        if chain_particles := self._header["start"]["particles"]:
+            return f"Run it afresh with phase1.particles = {8 * chain_particles} and {more}."
+        if settings["weighting"] == "psi" and self._record["twisting"] != "mixed":
+            return f"Use {more}. If that does not help, use phase2.twisting = 'mixed'."
+        return f"Use {more}."
+
+    def _at_edge(self) -> list[str]:
+        weights, holding = self._sample.weights, self._sample.holding
+        if np.abs(self._sample.ratios).max() < _MOST_AT_EDGE / _EDGE * (weights.sum() / holding.sum()):
+            return []
+        edges = np.maximum(weights @ (self._ranks < _EDGE), weights @ (self._ranks > 1 - _EDGE)) / weights.sum()
+        return [name for name, edge in zip(self._header["parameters"], edges, strict=True) if edge > _MOST_AT_EDGE]
+
+    def cautions(self) -> Iterator[str]:
+        if not self._record:
+            return
+        if self.are_heavy:
+            yield (
+                f"The weights are heavy-tailed (Pareto k = {self.k:.2f}), so the estimates and their errors cannot be "
+                f"trusted. {self.remedy}"
+            )
+        elif self.efficiency < 0.1:
+            yield (
+                f"The weights are very uneven: they keep {self.efficiency:.1%} of the sample, and the errors may be "
+                f"understated. {self.remedy}"
+            )
+        elif self._record.get("misses_tails"):
+            yield (
+                "The states' posterior has tails or modes that this weighting seldom reaches, so the estimates may be "
+                f"wrong although the weights look even. {self.remedy}"
+            )
+        elif names := self._at_edge():
+            yield (
+                f"The weights pile up at the edge of the chain's range of {', '.join(names)}, so a part of the "
+                f"posterior may lie beyond it. {self.remedy}"
+            )
+        if (dead := float(np.mean(self._sample.log_ratios == -np.inf))) > 0.05:
+            yield f"In {dead:.0%} of the filters every particle died, giving weight 0. Raise phase2.particles."

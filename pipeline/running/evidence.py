@@ -1,0 +1,52 @@
+"""The normalising constant of the chains' target, from the finished chains.
+
+The first half of each chain shapes a proposal. The second half, with fresh draws from that proposal, goes to the bridge
+estimator; fitting and estimating on the same draws would bias it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ismcmc.inference.modes import stored_modes
+from ismcmc.kernels.random import root_key
+from ismcmc.phase1.pooling import cover
+from ismcmc.phase1.proposals import density_rows, draw_rows, new_mixture
+from ismcmc.phase1.scale import constrained
+from ismcmc.phase1.target import ChainPlan, log_target, new_target
+from ismcmc.reducer.bridge import bridge
+from ismcmc.storage.chain import JumpChain
+
+_HISTORY, _MOST_STATES = 4096, 2**16
+
+
+def _first_half(chain: JumpChain, count: int) -> np.ndarray:
+    """θ at evenly spaced iterations."""
+    ends = np.cumsum(chain.holding)
+    return chain.theta[np.searchsorted(ends, np.unique(np.arange(count) * ends[-1] // (2 * count)), "right")]
+
+
+def _second_half(chain: JumpChain, most: int) -> JumpChain:
+    start = min(int(np.searchsorted(np.cumsum(chain.holding), chain.holding.sum() / 2)) + 1, len(chain.holding) - 1)
+    return chain.take(slice(start, None, (len(chain.holding) - start) // most + 1))
+
+
+def chain_evidence(plan: ChainPlan, chains: list[JumpChain]) -> dict[str, Any]:
+    model, target, size = plan.inference.model, new_target(plan), len(plan.start.z)
+    history = np.vstack([_first_half(chain, max(_HISTORY, 200 * size) // len(chains)) for chain in chains])
+    history = model.parameters.unconstrained(history)
+    mixture = new_mixture(**cover(history, stored_modes(vars(plan.start))))
+
+    # A small part of what the chains have cost, in which `da` seldom runs its filter.
+    every, least = (100, 256) if plan.inference.settings.sampler == "da" else (25, 512)
+    count = int(np.clip(sum(chain.holding.sum() for chain in chains) // every, least, 2**15))
+    key, drawn, log_proposal = root_key(plan.seed, "evidence"), np.zeros((count, size)), np.zeros(count)
+    draw_rows(mixture, key, np.zeros(1, np.uint64), drawn, log_proposal)
+    at_draws = log_target(model, target, drawn, key) - np.nan_to_num(log_proposal)
+
+    halves = [_second_half(chain, max(_MOST_STATES // len(chains), 1)) for chain in chains]
+    theta, holding, log_approx = (np.concatenate(column) for column in zip(*halves, strict=True))
+    z, log_proposal = model.parameters.unconstrained(theta), np.zeros(len(theta))
+    density_rows(mixture, z, log_proposal)
+    at_states = constrained(target.scale, z)[1] + log_approx - log_proposal
+    return bridge(at_states, holding, [len(half.holding) for half in halves], theta, at_draws)
