@@ -40,7 +40,7 @@ class Axis:
         self._centre = quartiles[1] if is_tight else np.nan_to_num(self._z(np.array([0.5]))[0], posinf=0, neginf=0)
         self._width = 0.1 if is_tight else 0.7
         reach = 8 * self._law.std() + 8 if self._low == -math.inf else 25
-        self._ends = (-60, _LARGEST_LOG) if self.is_log else (-reach, reach)
+        self._ends = (-60, _LARGEST_LOG) if self.is_log else (-reach - 15 * (self._low >= 0), reach)
 
     def _z(self, theta: np.ndarray) -> np.ndarray:
         if self._high < math.inf:

@@ -10,7 +10,8 @@ import numpy as np
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.compiler.views import lanes_array
-from ismcmc.inference.protocol import Anchor, Inference, Memory, TrajectoryForm, Trial
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.protocol import MESH_TOLERANCE, Anchor, Inference, Memory, TrajectoryForm, Trial
 from ismcmc.kernels.estimator import Estimator, theta_lanes
 from ismcmc.kernels.filter import FilterOptions, particle_bytes
 from ismcmc.kernels.simulated import Dynamics, extra_levels, follow, new_clock, simulated_estimator
@@ -19,9 +20,11 @@ from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.posterior import Posterior
 from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 
-_PILOT_LEVEL = 6  # the weights' variance hardly depends on the mesh
+_PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
 _MOST_PIECES = 2**14
+_GAP_TRIALS = ((5, 64), (10, 512))  # the finest level, and the particles
+_LARGEST_GAP = 3.0
 
 
 @dataclass
@@ -125,6 +128,29 @@ class Coarse(Inference):
 
     def memory(self) -> Memory:
         return Memory(64 * self.dimension, particle_bytes(len(self.model.data.y), self.dimension, self.dimension))
+
+    def _level_gap(self, level: int, particles: int, probes: np.ndarray, key: int) -> float:
+        """The root mean square of log L at this level less that at the one below, where it stands out of the noise."""
+        theta, options = self.model.parameters.blank, FilterOptions(particles)
+        estimator, gaps = simulated_estimator(self._dynamics(), theta, level - 1, options, np.ones(1)), []
+        for run, row in enumerate(np.repeat(np.resize(probes, (16, probes.shape[1])), 2, axis=0)):
+            evaluate_named(self.model, estimator, row[None], particles, key ^ run)
+            with np.errstate(all="ignore"):
+                gaps.append(np.log(estimator.context.terms[1] / -estimator.context.terms[2]))
+        pairs = np.clip(np.nan_to_num(gaps), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
+        square, noise = pairs.prod(axis=1).mean(), np.diff(pairs).var() / 2
+        return math.sqrt(square) if square > noise / 2 else 0.0
+
+    def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
+        """It halves with each level, so a cheap one mostly settles the matter."""
+        if not isinstance(self.model.latent, Diffusion) or settings.weighting == "multilevel":
+            return 0.0
+        for finest, particles in _GAP_TRIALS:
+            level = min(max(settings.level, 1), finest)
+            error = self._level_gap(level, particles, probes, key) * 2.0 ** (level - settings.level)
+            if error < MESH_TOLERANCE:
+                return 0.0
+        return error
 
     def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
         chosen = Inference.trials(self, settings, probes)[0].chosen

@@ -37,7 +37,7 @@ def _measure(
 ) -> tuple[float, float]:
     """The variance of log V, and the share of estimates that are 0."""
     logs = evaluate_named(model, estimator, np.tile(mode, (runs, 1)), particles, key)
-    alive = logs[np.isfinite(logs)]
+    alive = logs[logs > -1e100]
     return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf, 1 - len(alive) / runs
 
 

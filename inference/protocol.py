@@ -15,6 +15,8 @@ from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.kernels.estimator import Estimator
 from ismcmc.models.posterior import Posterior
 
+MESH_TOLERANCE = 0.03  # in the log likelihood. A posterior mean moves by at most so many sds
+
 
 class Anchor(NamedTuple):
     """What is settled about L_a before the chains start, so that it is a function of θ alone. The store keeps it."""
@@ -146,6 +148,10 @@ class Inference(Protocol):
     def misses_tails(self, settings: Phase2Settings, probes: np.ndarray) -> bool:
         """Whether, at some of these values of θ, the weighting seldom goes where a part of the states' posterior is."""
         return False
+
+    def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
+        """How far the weighting's log L is from that of continuous time, over these θ; 0 within the tolerance."""
+        return 0.0
 
     def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
         """The pilot chooses among these, of which the last is the least noisy. With none there is no pilot."""

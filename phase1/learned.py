@@ -1,8 +1,9 @@
 """The learned correction of L_a, as the chain evaluates it. `learning` fits it.
 
-Each mode has a patch: a quadratic and some Gaussian bumps, in coordinates u that whiten the pilot's points. Outside the
-ball that holds those, u is drawn back to its edge, so the fit is bounded. A patch is added to log L_a. Or it stands
-`alone` for the whole log posterior, and then it falls outside the ball as a t density does.
+Each mode has a patch: a quadratic and some Gaussian bumps, in coordinates u that whiten the pilot's points, and a
+broken line in each coordinate of z, which can follow a plateau. Outside the ball that holds the points, u is drawn back
+to its edge, so the fit is bounded. A patch is added to log L_a. Or it stands `alone` for the whole log posterior, and
+then it falls outside the ball as a t density does.
 """
 
 import math
@@ -15,7 +16,7 @@ from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Floats2, Floats3, Ints2
 
 _TAIL_DF = 4
-_MOST_CROSSED = 12  # parameters, beyond which the quadratic has no cross terms
+MOST_CROSSED = 12  # parameters, beyond which there are no cross terms and no broken lines
 #: What the store keeps: these fields of `Learned`, with each patch's part of the arrays.
 NOTHING_LEARNED: dict[str, Any] = {"alone": False, "power": 1.0, "top": 0.0, "patches": []}
 
@@ -31,22 +32,24 @@ class Learned(Struct):
     radii: Floats
     knots: Floats3  # (patch, bump, coordinate)
     reaches: Floats  # the bumps' sd
+    breaks: Floats3  # (patch, coordinate, break), rising
     coefficients: Floats2
     pairs: Ints2
     u: Floats
-    terms: Floats  # 1, u, the products of its `pairs`, and the bumps
+    terms: Floats  # 1, u, the products of its `pairs`, the bumps, and a ramp between each two breaks
 
 
 def quadratic_pairs(size: int) -> np.ndarray:
-    return np.column_stack(np.tril_indices(size) if size <= _MOST_CROSSED else np.diag_indices(size))
+    return np.column_stack(np.tril_indices(size) if size <= MOST_CROSSED else np.diag_indices(size))
 
 
 def new_learned(size: int, alone: bool, power: float, top: float, patches: list[dict[str, Any]]) -> Learned:
     def stacked(name: str, *shape: int) -> np.ndarray:
         return np.array([patch[name] for patch in patches], float).reshape(len(patches), *shape)
 
-    pairs, bumps = quadratic_pairs(size), len(patches[0]["knots"]) if patches else 0
-    terms = 1 + size + len(pairs) + bumps
+    pairs = quadratic_pairs(size)
+    bumps, breaks = (len(patches[0]["knots"]), len(patches[0]["breaks"][0])) if patches else (0, 1)
+    terms = 1 + size + len(pairs) + bumps + size * (breaks - 1)
     return Learned(
         alone,
         power,
@@ -56,6 +59,7 @@ def new_learned(size: int, alone: bool, power: float, top: float, patches: list[
         stacked("radius"),
         stacked("knots", bumps, size),
         stacked("reach"),
+        stacked("breaks", size, breaks),
         stacked("coefficients", terms),
         pairs,
         np.zeros(size),
@@ -89,6 +93,11 @@ def _fill_terms(learned: Learned, patch: int, z: Floats, terms: Floats) -> float
         for i in range(size):
             distance += (u[i] - learned.knots[patch, k, i]) ** 2
         terms[1 + size + len(learned.pairs) + k] = math.exp(-0.5 * distance / learned.reaches[patch] ** 2)
+    ramps = learned.breaks.shape[2] - 1
+    for i in range(size):
+        for k in range(ramps):
+            low, high = learned.breaks[patch, i, k], learned.breaks[patch, i, k + 1]
+            terms[len(terms) - (size - i) * ramps + k] = min(max((z[i] - low) / (high - low), 0.0), 1.0)
     return -(size + _TAIL_DF) * math.log(beyond) if learned.alone else 0.0
 
 

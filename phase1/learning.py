@@ -7,6 +7,7 @@ L_a that is fixed before the chain starts, so a poor fit costs only efficiency.
 A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -15,7 +16,7 @@ import numpy as np
 from ismcmc.inference.modes import Mode, nearest
 from ismcmc.phase1.climbing import Surface
 from ismcmc.phase1.clouds import Cloud, cloud_about
-from ismcmc.phase1.learned import correct_rows, new_learned
+from ismcmc.phase1.learned import MOST_CROSSED, correct_rows, new_learned
 from ismcmc.phase1.patches import Evidence, fit_patch
 
 _GOOD = 0.85  # the efficiency at which a target needs no more correcting
@@ -23,6 +24,10 @@ _POWER = 0.9
 _MOST_ROUNDS, _MOST_MOVES = 16, 3
 _FIRST_PARTICLES = 32
 _STRAY = 4.0  # a round whose points lie so far below an earlier one's has followed a false peak
+_HOPELESS = 200.0  # a site whose points lie so far below another's is a flaw of L_a
+_NEAR = 3.0  # sds between two sites that one patch serves better
+_SCOUTING = np.array([-12.0, -8, -5, -3, 3, 5, 8, 12])  # sds from the mode, along each axis
+_CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
 
 
@@ -57,17 +62,33 @@ class _Site:
         self._count = min(16 * (len(mode.z) + 1), 400)
         self.alone = self.settled = self._strayed = self._unsure = False
         self.shift = 0.0  # of the log mass, by the last round
-        self._level = -np.inf  # the upper quartile of the best round so far
+        self.level = -np.inf  # the upper quartile of the best round so far
         self.patch: dict[str, Any] = {}
-        self._evidence: Evidence | None = None
+        self.evidence: Evidence | None = None
         self._place: Any = None
 
     def _draw(self) -> None:
         self._cloud = cloud = cloud_about(self.mode, max(3 * self._count, 160), self._rng)
-        self._log_prior = np.where(self._is_mine(cloud.z), self._prior(cloud.z), -np.inf)
-        self._base = self._log_prior.copy()
+        self._log_prior, self._base = self._before_patch(cloud.z)
+
+    def _before_patch(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior, and what the patch is added to. Both are −∞ at another mode's points."""
+        log_prior = np.where(self._is_mine(z), self._prior(z), -np.inf)
+        base = log_prior.copy()
         if not self.alone:
-            self._base[self._base > -np.inf] = self._approximate(cloud.z[self._base > -np.inf])
+            base[base > -np.inf] = self._approximate(z[base > -np.inf])
+        return log_prior, base
+
+    def _scouts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points far out, where L_a may hide a plateau or a long tail, and their base."""
+        (z, factor, _), size = self.mode, len(self.mode.z)
+        if self._exact.most_particles < _CHEAP or size > MOST_CROSSED:
+            return np.zeros((0, size)), np.zeros(0)
+        covariance = np.einsum("ik,jk->ij", factor, factor)
+        steps = _SCOUTING[:, None, None] * self._rng.uniform(0.8, 1.2, (len(_SCOUTING), size, 1))
+        points = (z + steps * covariance / np.sqrt(np.diag(covariance))[:, None]).reshape(-1, size)
+        log_prior, base = self._before_patch(points)
+        return points[log_prior > -np.inf], base[log_prior > -np.inf]
 
     def heights(self) -> np.ndarray:
         """The target as it now stands, over the cloud."""
@@ -110,26 +131,46 @@ class _Site:
         return self.mode, self._cloud, self._log_prior, self._base
 
     def refit(self) -> None:
-        assert self._evidence is not None
-        self.patch = fit_patch(self._evidence, self.mode.factor, self.alone)
+        assert self.evidence is not None
+        self.patch = fit_patch(self.evidence, self.mode.factor, self.alone)
 
     def _measure(self, rows: np.ndarray, expected: np.ndarray) -> float:
         """Add exact estimates at these points, and take more particles next time if need be. Returns their noise."""
         self.probes = self._cloud.z[rows]
-        pair = self._exact(self.probes, self._particles)
-        exact = np.logaddexp(*pair) - np.log(2)
+        z, base = (np.concatenate(both) for both in zip((self.probes, self._base[rows]), self._scouts(), strict=True))
+        pair = self._exact(z, self._particles)
+        all_exact = np.logaddexp(*pair) - np.log(2)
+        pair, exact = pair[:, : len(rows)], all_exact[: len(rows)]
         high = exact >= np.median(exact)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             noise = float(np.mean(np.fmin((pair[0] - pair[1])[high] ** 2, 100))) / 2
             surprise = np.nan_to_num(np.var((exact - expected)[high]))
         if noise > max(1.5, surprise / 8):  # while the target is far off, rough estimates show the way
             self._particles = min(int(self._particles * min(noise, 4)), self._exact.most_particles)
         level = float(np.quantile(exact, 0.75, method="lower"))
-        self._strayed, self._level = level < self._level - _STRAY, max(self._level, level)
+        self._strayed, self.level = level < self.level - _STRAY, max(self.level, level)
         # The log of a noisy estimate is too low by half its variance.
-        new = Evidence(self.probes, exact, np.full(len(rows), noise / 2 + noise**2 / 4), self._base[rows])
-        self._evidence = self._evidence.joined(new) if self._evidence else new
+        self._add(Evidence(z, all_exact, np.full(len(z), noise / 2 + noise**2 / 4), base))
         return noise
+
+    def _add(self, new: Evidence) -> None:
+        self.evidence = self.evidence.joined(new) if self.evidence else new
+
+    def overlaps(self, other: "_Site") -> bool:
+        one, two = self.final_mode(), other.final_mode()
+        gap, spread = one.z - two.z, one.factor @ one.factor.T + two.factor @ two.factor.T
+        return bool(gap @ np.linalg.solve(spread, gap) < _NEAR**2)
+
+    def absorb(self, other: "_Site") -> None:
+        assert other.evidence is not None
+        self._add(other.evidence)
+        self.settled = False
+        self.refit()
+
+    def settle(self) -> None:
+        for _ in range(_MOST_ROUNDS):
+            if not self.settled:
+                self.look()
 
     def look(self) -> None:
         """One round of the pilot."""
@@ -138,10 +179,11 @@ class _Site:
         if not len(rows := self._cloud.spread_out(before, self._count, self._rng)):
             return
         can_grow, noise = self._particles < self._exact.most_particles, self._measure(rows, before[rows])
-        if self._evidence and np.isfinite(self._evidence.exact).sum() > len(self.mode.z) + 3:
+        if self.evidence and np.isfinite(self.evidence.exact).sum() > len(self.mode.z) + 3:
             self.refit()
             self.shift = self.log_mass - self._cloud.moments(before, self.mode)[0].log_mass
-            good = self._cloud.efficiency(before, self.heights()) > _GOOD and not self._strayed
+            after = self.heights()  # the square roots weigh the tails, where a mean may lie
+            good = min(self._cloud.efficiency(before / n, after / n) for n in (1, 2)) > _GOOD and not self._strayed
             self._unsure = good and noise > 3 and can_grow
             self.settled = good and not self._unsure
 
@@ -154,6 +196,14 @@ class _Site:
                 break
 
 
+def _heavy(sites: list[_Site]) -> list[_Site]:
+    """Those that may matter, the heaviest first."""
+    sites = [site for site in sites if site.level >= max(other.level for other in sites) - _HOPELESS]
+    masses = [site.log_mass for site in sites]
+    order = np.argsort(masses)[::-1]
+    return [sites[i] for i in order if masses[i] > max(masses) - _NEGLIGIBLE / (1 + sites[i].settled)]
+
+
 def learn(
     modes: list[Mode],
     prior: Surface,
@@ -164,31 +214,31 @@ def learn(
 ) -> Lesson | None:
     """None where the approximation is good as it is, or the exact estimates are all 0."""
 
-    def site_for(index: int) -> _Site:
+    def site_for(mode: Mode) -> _Site:
         def is_mine(z: np.ndarray) -> np.ndarray:
-            return nearest([site.mode for site in every], z) == index
+            return nearest([other.mode for other in sites], z) == sites.index(site)
 
-        return _Site(modes[index], prior, approximate, exact, is_mine, rng)
+        site = _Site(mode, prior, approximate, exact, is_mine, rng)
+        return site
 
-    def heavy(sites: list[_Site]) -> list[_Site]:
-        masses = [site.log_mass for site in sites]
-        order = np.argsort(masses)[::-1]
-        return [sites[i] for i in order if masses[i] > max(masses) - _NEGLIGIBLE / (1 + sites[i].settled)]
-
-    every = [site_for(index) for index in range(len(modes))]
-    for site in every:
+    sites = [site_for(mode) for mode in modes]
+    leader = sites[0]
+    for site in sites:
         site.first_look()
-    sites = heavy([site for site in every if site.patch])
-    if not sites or (every[0] in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7):
+    sites = _heavy([site for site in sites if site.patch])
+    if not sites or (leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7):
         return None
     for site in sites:
         if noisy:
             site.alone, site.settled = True, False
             site.refit()
-        for _ in range(_MOST_ROUNDS):
-            if not site.settled:
-                site.look()
-    sites = heavy(sites)
+        site.settle()
+    sites = _heavy(sites)
+    while pair := next(((a, b) for a, b in itertools.combinations(sites, 2) if a.overlaps(b)), None):
+        sites.remove(pair[1])
+        pair[0].absorb(pair[1])
+        pair[0].settle()
+    sites = _heavy(sites)
     top = float(sites[0].heights().max())
     learned = {"alone": noisy, "power": _POWER, "top": top, "patches": [site.patch for site in sites]}
     found = [site.final_mode() for site in sites]

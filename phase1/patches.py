@@ -1,6 +1,6 @@
 """Fitting one patch of the learned correction to a pilot's estimates.
 
-It is a Bayesian linear regression. The linear, quadratic and bump terms each have a prior variance, and these and the
+It is a Bayesian linear regression. Each kind of term has a prior variance, and these and the
 misfit are set by MacKay's evidence rule, so that a pilot that sees only noise learns nothing.
 """
 
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.phase1.learned import new_learned, quadratic_pairs, term_rows
+from ismcmc.phase1.learned import MOST_CROSSED, new_learned, quadratic_pairs, term_rows
 
 _PASSES = 25
+_RAMPS = 8  # for each coordinate
+_MOST_LIFT = 30.0  # of a point, over the usual; where L_a has broken down, no patch can mend it
 _LARGEST_BUMP = 1.5  # the prior sd of their heights; taller ones would raise false peaks between the points
 _LEAST_CURVATURE = 0.1  # of a patch that stands alone, where that of the points' own normal law is 1
 _MARGIN = 1.15  # the ball's radius over that of the points
@@ -44,13 +46,16 @@ def _frame(z: np.ndarray, factor: np.ndarray) -> dict[str, Any]:
     covariance = (np.einsum("ni,nj->ij", gaps, gaps) + size * np.eye(size)) / (count + size)
     whitening = np.einsum("ij,jk->ik", np.linalg.inv(np.linalg.cholesky(covariance)), inverse)
     u, bumps = np.einsum("ij,nj->ni", whitening, z - origin), min(10 * size, 40)
+    levels = np.linspace(0, 1, 1 + _RAMPS * (size <= MOST_CROSSED))
+    even = z.min(axis=0) + levels[:, None] * (np.ptp(z, axis=0) + np.diag(factor))
     return {
         "origin": origin.tolist(),
         "whitening": whitening.tolist(),
         "radius": _MARGIN * float(np.sqrt(max((u**2).sum(axis=1).max(), size))),
         "knots": _far_apart(u, bumps).tolist(),
         "reach": 0.7 * size**0.7,
-        "coefficients": [0.0] * (1 + size + len(quadratic_pairs(size)) + bumps),
+        "breaks": ((np.quantile(z, levels, axis=0) + even) / 2).T.tolist(),
+        "coefficients": [0.0] * (1 + size + len(quadratic_pairs(size)) + bumps + size * (len(levels) - 1)),
     }
 
 
@@ -58,7 +63,7 @@ def _regress(
     terms: np.ndarray, groups: np.ndarray, values: np.ndarray, noise: np.ndarray, slack: np.ndarray, ceiling: np.ndarray
 ) -> np.ndarray:
     """A point's variance is its `noise`, and its `slack` times the misfit. A `ceiling` binds only a fit above it."""
-    scales, misfit, counted = np.full(4, max(values[~ceiling].var(), 0.01)), 0.1, ~ceiling
+    scales, misfit, counted = np.full(groups.max() + 1, max(values[~ceiling].var(), 0.01)), 0.1, ~ceiling
     for _ in range(_PASSES):
         scales[0], scales[3] = 1e12, min(scales[3], _LARGEST_BUMP**2)
         weights = counted / (noise + misfit * slack)
@@ -97,8 +102,11 @@ def fit_patch(evidence: Evidence, factor: np.ndarray, alone: bool) -> dict[str, 
     term_rows(new_learned(size, alone, 1.0, 0.0, [patch]), np.ascontiguousarray(z), terms, offsets)
 
     values = np.maximum(exact, top - deep) - (offsets if alone else approximate)
-    groups = np.repeat(np.arange(4), [1, size, len(quadratic_pairs(size)), len(patch["knots"])])
+    counts = [1, size, len(quadratic_pairs(size)), len(patch["knots"]), size * (len(patch["breaks"][0]) - 1)]
+    groups = np.repeat(np.arange(5), counts)
     slack, centre = 1 + (np.minimum(top - exact, deep) / (size + 3)) ** 2, float(np.median(values[~ceiling]))
+    usual = np.quantile(values[~ceiling], 0.8, method="lower")
+    values = np.minimum(values, usual + _MOST_LIFT + 3 * (usual - centre) + np.where(ceiling, 1e6, 0))
     coefficients = _regress(terms, groups, values - centre, variance, slack, ceiling)
     if alone:
         quadratic = _concave(coefficients[groups == 2], quadratic_pairs(size))

@@ -8,6 +8,7 @@ import numpy as np
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Inference
+from ismcmc.kernels.random import root_key
 from ismcmc.phase2.task import Job
 from ismcmc.storage.chain import rows_that_fit, trajectory_variables
 from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
@@ -51,6 +52,7 @@ def plan_correction(
         "twisting": chosen.twisting,
         "log_weight_sd": sd,
         "misses_tails": not _chose_safely(settings) and inference.misses_tails(chosen, probes),
+        "mesh_error": inference.mesh_error(chosen, probes, root_key(seed, "mesh")),
         "work": work,
         "block_rows": min(rows_that_fit(trajectories), 1 << (wanted - 1).bit_length()),
         "has_approx": inference.has_gaussian_states,

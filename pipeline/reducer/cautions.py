@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc.inference.protocol import MESH_TOLERANCE
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
 from ismcmc.models.priors import unconstrained
 from ismcmc.reducer.sample import WeightedSample
@@ -34,7 +35,7 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
             "or check the result with phase1.approximation = 'global'."
         )
     # A built-in model overflows only far out in a tail, where a rejection is right.
-    tolerated = 0 if sample.store.header["own_code"] else 0.02 * proposals
+    tolerated = 0 if sample.store.header["own_code"] else 0.05 * proposals
     if not_numbers or in_chain[NOT_A_NUMBER] > tolerated:
         yield (
             f"A density was not a number {in_chain[NOT_A_NUMBER]:,} times in Phase 1 and at {not_numbers:,} weighted "
@@ -76,6 +77,18 @@ def _about_floats(sample: WeightedSample) -> Iterator[str]:
                     "the estimates are wrong. Give it a prior that means what you know, such as "
                     f"{'halfnormal or lognormal' if is_log else 'uniform'}."
                 )
+
+
+def _about_mesh(sample: WeightedSample) -> Iterator[str]:
+    record = sample.correction.record if sample.correction else sample.store.header["filter"] or {}
+    if error := record.get("mesh_error"):
+        level = (record.get("settings") or sample.store.header["config"]["phase2"])["level"]
+        other = ", or the latent 'ou_exact'" * (sample.store.header["config"]["model"]["latent"] == "ou")
+        yield (
+            f"The mesh is too coarse for a part of this posterior: halving its steps changes the log likelihood by "
+            f"about {error:.2g}. So the estimates are not those of the diffusion. Use phase2.level = "
+            f"{level + 2 + math.ceil(math.log2(error / MESH_TOLERANCE))}{other}."
+        )
 
 
 def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[str]:
@@ -126,7 +139,7 @@ def cautions(
     modes: list[dict[str, Any]],
 ) -> list[str]:
     """Causes come before their symptoms."""
-    found = [*_about_floats(sample), *weights.cautions()]
+    found = [*_about_floats(sample), *_about_mesh(sample), *weights.cautions()]
     if heavy_tailed and not found:
         found.append(
             f"The posterior of {_listed(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "

@@ -23,6 +23,7 @@ from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Anchor, Inference
+from ismcmc.kernels.random import root_key
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.start import Start, find_start
 from ismcmc.phase1.target import ChainPlan
@@ -184,6 +185,7 @@ def _create(
             "particles": chosen.particles,
             "twisting": chosen.twisting,
             "log_weight_sd": pilot.sd,
+            "mesh_error": inference.mesh_error(chosen, np.array(start.probes), root_key(config.seed, "mesh")),
         }
         variables |= trajectories_for(run.inference, chosen, mode, config.seed)
     elif inference.chain_has_states and not start.learned["alone"]:
