@@ -23,7 +23,7 @@ from stress_cases import Case, random_case
 import ismcmc
 from ismcmc.study.replication import fit_in_memory
 
-VERDICTS = ("right", "right, with a warning", "wrong, with a warning", "refused or unfinished", "silently wrong")
+VERDICTS = ("right", "right, with a warning", "wrong, with a warning", "failed or unfinished", "silently wrong")
 #: Warnings that say nothing against the estimates, and so excuse no wrong one.
 _REMARKS = ("The posterior has several modes", "piles up at its prior's bound", "model.initial_variance")
 _SECONDS = 180  # on one core
@@ -80,8 +80,8 @@ def attempt(task: tuple[int, Path | None]) -> dict[str, Any] | None:
     began, record = time.process_time(), {"seed": seed, "groups": [case.latent, case.family, *case.traits]}
     try:
         summary = _summary(case, seed)
-    except (ismcmc.InputError, ismcmc.RunError, TimeoutError) as error:
-        return record | {"verdict": VERDICTS[3], "said": [str(error)], "z": [], "seconds": time.process_time() - began}
+    except Exception as error:
+        return record | {"verdict": VERDICTS[3], "said": [repr(error)], "z": [], "seconds": time.process_time() - began}
     faults = list(_faults(case, summary, exact))
     warnings = [text for text in summary["warnings"] if not any(remark in text for remark in _REMARKS)]
     rows = [summary["estimates"][name] for name in _names(case)]

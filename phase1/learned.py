@@ -1,9 +1,9 @@
 """The learned correction of L_a, as the chain evaluates it. `learning` fits it.
 
 Each mode has a patch: a quadratic and some Gaussian bumps, in coordinates u that whiten the pilot's points, and a
-broken line in each coordinate of z, which can follow a plateau. Outside the ball that holds the points, u is drawn back
+broken line in each coordinate of z, which can follow a plateau. Outside the ball that holds the points, z is drawn back
 to its edge, so the fit is bounded. A patch is added to log L_a. Or it stands `alone` for the whole log posterior, and
-then it falls outside the ball as a t density does.
+then it falls outside the ball, at first as a t density does.
 """
 
 import math
@@ -16,6 +16,7 @@ from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Floats2, Floats3, Ints2
 
 _TAIL_DF = 4
+_LARGEST = 1e9  # the chain adds the log prior again, and beyond this their sum would lose its digits
 MOST_CROSSED = 12  # parameters, beyond which there are no cross terms and no broken lines
 #: What the store keeps: these fields of `Learned`, with each patch's part of the arrays.
 NOTHING_LEARNED: dict[str, Any] = {"alone": False, "power": 1.0, "top": 0.0, "patches": []}
@@ -95,10 +96,11 @@ def _fill_terms(learned: Learned, patch: int, z: Floats, terms: Floats) -> float
         terms[1 + size + len(learned.pairs) + k] = math.exp(-0.5 * distance / learned.reaches[patch] ** 2)
     ramps = learned.breaks.shape[2] - 1
     for i in range(size):
+        within = learned.origins[patch, i] + (z[i] - learned.origins[patch, i]) / beyond
         for k in range(ramps):
             low, high = learned.breaks[patch, i, k], learned.breaks[patch, i, k + 1]
-            terms[len(terms) - (size - i) * ramps + k] = min(max((z[i] - low) / (high - low), 0.0), 1.0)
-    return -(size + _TAIL_DF) * math.log(beyond) if learned.alone else 0.0
+            terms[len(terms) - (size - i) * ramps + k] = min(max((within - low) / (high - low), 0.0), 1.0)
+    return -(size + _TAIL_DF) * math.log(beyond) - (beyond - 1) if learned.alone else 0.0
 
 
 @helper
@@ -114,7 +116,7 @@ def corrected(learned: Learned, z: Floats, log_prior: float, log_likelihood: flo
     height = _fill_terms(learned, patch, z, learned.terms) + (0.0 if learned.alone else log_prior + log_likelihood)
     for k in range(len(learned.terms)):
         height += learned.coefficients[patch, k] * learned.terms[k]
-    return learned.top + learned.power * (height - learned.top) - log_prior
+    return min(learned.top + learned.power * (height - learned.top) - log_prior, _LARGEST)
 
 
 @entry

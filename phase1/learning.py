@@ -28,6 +28,7 @@ _HOPELESS = 200.0  # a site whose points lie so far below another's is a flaw of
 _NEAR = 3.0  # sds between two sites that one patch serves better
 _SCOUTING = np.array([-12.0, -8, -5, -3, 3, 5, 8, 12])  # sds from the mode, along each axis
 _CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
+_BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
 
 
@@ -139,6 +140,7 @@ class _Site:
         self.probes = self._cloud.z[rows]
         z, base = (np.concatenate(both) for both in zip((self.probes, self._base[rows]), self._scouts(), strict=True))
         pair = self._exact(z, self._particles)
+        pair[pair < _BOTTOM], base = -np.inf, np.maximum(base, _BOTTOM)
         all_exact = np.logaddexp(*pair) - np.log(2)
         pair, exact = pair[:, : len(rows)], all_exact[: len(rows)]
         high = exact >= np.median(exact)

@@ -26,8 +26,9 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     in_chain = np.sum([chain.record["faults"] for chain in sample.stored], axis=0)
     bits = sample.read("faults") if sample.correction else np.zeros(1, np.uint8)
     unconverged, not_numbers = (int((bits >> kind & 1).sum()) for kind in (UNCONVERGED, NOT_A_NUMBER))
-    # A few do no harm: the weights are right whatever L_a is, and a tenth of the proposals are far out on purpose.
-    if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > 0.1 * proposals:
+    far_out = 0.1 * proposals  # so many are, on purpose
+    # A few do no harm: the weights are right whatever L_a is.
+    if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > far_out:
         yield (
             f"The Laplace iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
             f"{unconverged:,} weighted "
@@ -35,7 +36,7 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
             "or check the result with phase1.approximation = 'global'."
         )
     # A built-in model overflows only far out in a tail, where a rejection is right.
-    tolerated = 0 if sample.store.header["own_code"] else 0.05 * proposals
+    tolerated = 0 if sample.store.header["own_code"] else far_out
     if not_numbers or in_chain[NOT_A_NUMBER] > tolerated:
         yield (
             f"A density was not a number {in_chain[NOT_A_NUMBER]:,} times in Phase 1 and at {not_numbers:,} weighted "

@@ -95,10 +95,11 @@ def summarise(
     """`means` estimates E[f | θ] for each state. `draws` is (quantity, state · draw), weighted by `shares`."""
     mean, mcse, is_share = mean_and_error(np.asarray(means, float), weights, lengths, least_window)
     draw_weights = (weights[:, None] * shares).ravel()
-    variance = weighted_mean((draws - mean[:, None]) ** 2, draw_weights)
     quantiles = weighted_quantiles(draws, draw_weights, list(QUANTILES.values()))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        sd = np.sqrt(variance)
+    with np.errstate(all="ignore"):
+        squares = (draws - mean[:, None]) ** 2
+        squares[:, draw_weights == 0] = 0  # a path that has exploded has no weight
+        sd = np.sqrt(weighted_mean(squares, draw_weights))
         ess = np.where(mcse > 0, (sd / mcse) ** 2, np.nan)
     return {
         "mean": mean,

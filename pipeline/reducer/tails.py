@@ -32,7 +32,8 @@ def sd_errors(
     draws: np.ndarray, weights: np.ndarray, shares: np.ndarray, lengths: list[int], window: int
 ) -> np.ndarray:
     """The Monte Carlo error of each sd, over the sd."""
-    gaps = draws - weighted_mean(draws, (weights[:, None] * shares).ravel())[:, None]
+    draw_weights = (weights[:, None] * shares).ravel()
+    gaps = np.where(draw_weights != 0, draws - weighted_mean(draws, draw_weights)[:, None], 0)
     gaps = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1e-300)
     squares = (gaps.reshape(len(draws), *shares.shape) ** 2 * shares).sum(axis=2)
     variance, error, _ = mean_and_error(squares, weights, lengths, window)

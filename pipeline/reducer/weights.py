@@ -35,7 +35,7 @@ class WeightReview:
     @property
     def _follow_theta(self) -> bool:
         """Whether much of the log weights' spread is a trend in θ, which no number of particles removes."""
-        alive = np.isfinite(self._sample.log_ratios)
+        alive = self._sample.ratios != 0
         scores, logs = ndtri(self._ranks[alive]), self._sample.log_ratios[alive]
         terms = np.column_stack([np.ones(len(logs)), scores, scores**2])
         trend = (terms @ np.linalg.lstsq(terms, logs)[0]).var() - logs.var() * (terms.shape[1] - 1) / len(logs)
