@@ -22,7 +22,7 @@ from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 
 _PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
-_MOST_PIECES = 2**14
+_MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
 _GAP_TRIALS = ((5, 64), (10, 512))  # the finest level, and the particles
 _LARGEST_GAP = 3.0
 
@@ -63,10 +63,11 @@ class Coarse(Inference):
 
     @functools.cached_property
     def _pieces(self) -> np.ndarray:
-        """For each row, how many usual gaps the way to it spans."""
+        """For each row, the meshes on the way to it. A long gap's error reaches one row, so its steps may be longer."""
         gaps, pieces = np.diff(self.model.data.times), np.ones(len(self.model.data.times), np.int64)
         if len(gaps) and self.anchor.divides_gaps and isinstance(self.model.latent, Diffusion):
-            pieces[1:] = np.clip(np.round(gaps / np.quantile(gaps, 0.5, method="lower")), 1, _MOST_PIECES)
+            ratios = gaps / np.quantile(gaps, 0.5, method="lower")
+            pieces[1:] = np.clip(np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_STEP)), 1, _MOST_PIECES)
         return pieces
 
     def _dynamics(self, cheap: bool = False) -> Dynamics:

@@ -23,7 +23,7 @@ class Anchor(NamedTuple):
 
     starts: np.ndarray = np.zeros((0, 0, 0))  # (start, time, series): the signals from which Newton's method sets out
     precise: bool = False  # the data may be far more precise than the state noise
-    divides_gaps: bool = True  # a long gap between rows has a mesh as fine as a usual one
+    divides_gaps: bool = True  # a long gap between rows has more steps than a usual one
 
 
 class Trial(NamedTuple):

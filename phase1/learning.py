@@ -4,7 +4,8 @@ About each mode: estimate the likelihood at some points of the target, fit a pat
 repeat until new estimates leave it as it is. If the first ones do, nothing is corrected. The method is exact for any
 L_a that is fixed before the chain starts, so a poor fit costs only efficiency.
 
-A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it.
+A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it. So it
+does where the filter would need many particles: the chain is then free, and the weights lose its noise.
 """
 
 import itertools
@@ -26,7 +27,8 @@ _FIRST_PARTICLES = 32
 _STRAY = 4.0  # a round whose points lie so far below an earlier one's has followed a false peak
 _HOPELESS = 200.0  # a site whose points lie so far below another's is a flaw of L_a
 _NEAR = 3.0  # sds between two sites that one patch serves better
-_SCOUTING = np.array([-12.0, -8, -5, -3, 3, 5, 8, 12])  # sds from the mode, along each axis
+_SCOUTING = np.outer([-1, 1], [2.2, 3, 4, 5.5, 8, 12]).ravel()  # sds from the mode, along each axis
+_SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
 _CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
@@ -59,7 +61,7 @@ class _Site:
         rng: np.random.Generator,
     ) -> None:
         self.mode, self._prior, self._approximate, self._exact = mode, prior, approximate, exact
-        self._is_mine, self._rng, self._particles = is_mine, rng, _FIRST_PARTICLES
+        self._is_mine, self._rng, self.particles = is_mine, rng, _FIRST_PARTICLES
         self._count = min(16 * (len(mode.z) + 1), 400)
         self.alone = self.settled = self._strayed = self._unsure = False
         self.shift = 0.0  # of the log mass, by the last round
@@ -86,7 +88,7 @@ class _Site:
         if self._exact.most_particles < _CHEAP or size > MOST_CROSSED:
             return np.zeros((0, size)), np.zeros(0)
         covariance = np.einsum("ik,jk->ij", factor, factor)
-        steps = _SCOUTING[:, None, None] * self._rng.uniform(0.8, 1.2, (len(_SCOUTING), size, 1))
+        steps = _SCOUTING[:, None, None] * self._rng.uniform(0.85, 1.15, (len(_SCOUTING), size, 1))
         points = (z + steps * covariance / np.sqrt(np.diag(covariance))[:, None]).reshape(-1, size)
         log_prior, base = self._before_patch(points)
         return points[log_prior > -np.inf], base[log_prior > -np.inf]
@@ -138,17 +140,19 @@ class _Site:
     def _measure(self, rows: np.ndarray, expected: np.ndarray) -> float:
         """Add exact estimates at these points, and take more particles next time if need be. Returns their noise."""
         self.probes = self._cloud.z[rows]
-        z, base = (np.concatenate(both) for both in zip((self.probes, self._base[rows]), self._scouts(), strict=True))
-        pair = self._exact(z, self._particles)
-        pair[pair < _BOTTOM], base = -np.inf, np.maximum(base, _BOTTOM)
+        scouts, scouts_base = self._scouts()  # apart, because they may need a safer weighting
+        pair = np.hstack([self._exact(z, self.particles) for z in (self.probes, scouts)])
+        z, base = np.vstack([self.probes, scouts]), np.maximum(np.append(self._base[rows], scouts_base), _BOTTOM)
+        pair[pair < _BOTTOM] = -np.inf
         all_exact = np.logaddexp(*pair) - np.log(2)
         pair, exact = pair[:, : len(rows)], all_exact[: len(rows)]
+        self.probes = np.vstack([self.probes[:16], scouts[all_exact[len(rows) :] > exact.max() - _SCOUT_DEPTH]])
         high = exact >= np.median(exact)
         with np.errstate(all="ignore"):
             noise = float(np.mean(np.fmin((pair[0] - pair[1])[high] ** 2, 100))) / 2
             surprise = np.nan_to_num(np.var((exact - expected)[high]))
         if noise > max(1.5, surprise / 8):  # while the target is far off, rough estimates show the way
-            self._particles = min(int(self._particles * min(noise, 4)), self._exact.most_particles)
+            self.particles = min(int(self.particles * min(noise, 4)), self._exact.most_particles)
         level = float(np.quantile(exact, 0.75, method="lower"))
         self._strayed, self.level = level < self.level - _STRAY, max(self.level, level)
         # The log of a noisy estimate is too low by half its variance.
@@ -180,7 +184,7 @@ class _Site:
         before = self.heights()
         if not len(rows := self._cloud.spread_out(before, self._count, self._rng)):
             return
-        can_grow, noise = self._particles < self._exact.most_particles, self._measure(rows, before[rows])
+        can_grow, noise = self.particles < self._exact.most_particles, self._measure(rows, before[rows])
         if self.evidence and np.isfinite(self.evidence.exact).sum() > len(self.mode.z) + 3:
             self.refit()
             self.shift = self.log_mass - self._cloud.moments(before, self.mode)[0].log_mass
@@ -212,9 +216,10 @@ def learn(
     approximate: Surface,
     exact: ExactPosterior,
     noisy: bool,
+    may_drop: bool,
     rng: np.random.Generator,
 ) -> Lesson | None:
-    """None where the approximation is good as it is, or the exact estimates are all 0."""
+    """None where L_a is good as it is, or the exact estimates are all 0. With `may_drop`, a dear filter is not good."""
 
     def site_for(mode: Mode) -> _Site:
         def is_mine(z: np.ndarray) -> np.ndarray:
@@ -228,7 +233,8 @@ def learn(
     for site in sites:
         site.first_look()
     sites = _heavy([site for site in sites if site.patch])
-    if not sites or (leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7):
+    good = leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7
+    if not sites or (good and not (may_drop and leader.particles > 2 * _FIRST_PARTICLES)):
         return None
     for site in sites:
         if noisy:
@@ -244,4 +250,4 @@ def learn(
     top = float(sites[0].heights().max())
     learned = {"alone": noisy, "power": _POWER, "top": top, "patches": [site.patch for site in sites]}
     found = [site.final_mode() for site in sites]
-    return Lesson(learned, found, sites[0].summit, np.vstack([site.probes[:16] for site in sites]))
+    return Lesson(learned, found, sites[0].summit, np.vstack([site.probes for site in sites]))

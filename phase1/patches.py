@@ -11,7 +11,6 @@ import numpy as np
 from ismcmc.phase1.learned import MOST_CROSSED, new_learned, quadratic_pairs, term_rows
 
 _PASSES = 25
-_RAMPS = 8  # for each coordinate
 _MOST_LIFT = 30.0  # of a point, over the usual; where L_a has broken down, no patch can mend it
 _LARGEST_BUMP = 1.5  # the prior sd of their heights; taller ones would raise false peaks between the points
 _LEAST_CURVATURE = 0.1  # of a patch that stands alone, where that of the points' own normal law is 1
@@ -46,7 +45,7 @@ def _frame(z: np.ndarray, factor: np.ndarray) -> dict[str, Any]:
     covariance = (np.einsum("ni,nj->ij", gaps, gaps) + size * np.eye(size)) / (count + size)
     whitening = np.einsum("ij,jk->ik", np.linalg.inv(np.linalg.cholesky(covariance)), inverse)
     u, bumps = np.einsum("ij,nj->ni", whitening, z - origin), min(10 * size, 40)
-    levels = np.linspace(0, 1, 1 + _RAMPS * (size <= MOST_CROSSED))
+    levels = np.linspace(0, 1, 1 + max(24 // size, 8) * (size <= MOST_CROSSED))
     even = z.min(axis=0) + levels[:, None] * (np.ptp(z, axis=0) + np.diag(factor))
     return {
         "origin": origin.tolist(),

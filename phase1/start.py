@@ -118,7 +118,8 @@ def find_start(
     if pilot and len(summit):
         key, scale = root_key(seed, "learning"), new_scale(inference.model.parameters)
         surfaces = lambda z: constrained(scale, z)[1], _surface(inference, key, searching=False)
-        if lesson := learn(modes, *surfaces, pilot(inference), inference.is_noisy, np.random.default_rng(key % 2**64)):
+        noisy, rng = inference.is_noisy, np.random.default_rng(key % 2**64)
+        if lesson := learn(modes, *surfaces, pilot(inference), noisy, noisy and settings.particles == "auto", rng):
             learned, modes, summit, probes = lesson
 
     mode, records = _theta(inference, summit[None])[0].tolist(), [mode.record() for mode in _weighty(modes)]

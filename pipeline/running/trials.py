@@ -54,7 +54,7 @@ class PilotEstimates:
         if not len(theta):
             return np.zeros((2, 0))
         settings = dataclasses.replace(
-            self._inference.trials(self._settings, theta[:16])[-1].chosen, particles=particles
+            self._inference.trials(self._settings, theta[:: len(theta) // 24 + 1])[-1].chosen, particles=particles
         )
         theta, work = np.vstack([theta, theta]), self._inference.weighting_work(settings, particles)
         size = int(TASK_WORK / work) // WIDTH * WIDTH or max(int(TASK_WORK / work), 1)
