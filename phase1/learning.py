@@ -28,6 +28,7 @@ _STRAY = 4.0  # a round whose points lie so far below an earlier one's has follo
 _HOPELESS = 200.0  # a site whose points lie so far below another's is a flaw of L_a
 _NEAR = 3.0  # sds between two sites that one patch serves better
 _SCOUTING = np.outer([-1, 1], [2.2, 3, 4, 5.5, 8, 12]).ravel()  # sds from the mode, along each axis
+_FAITHFUL = 0.3  # the range of log(L / L_a) about the mode within which no scouts are needed
 _SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
 _CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
@@ -67,6 +68,7 @@ class _Site:
         self.shift = 0.0  # of the log mass, by the last round
         self.level = -np.inf  # the upper quartile of the best round so far
         self.patch: dict[str, Any] = {}
+        self.probes = np.zeros((0, len(mode.z)))  # where the weighting has to work
         self.evidence: Evidence | None = None
         self._place: Any = None
 
@@ -137,16 +139,16 @@ class _Site:
         assert self.evidence is not None
         self.patch = fit_patch(self.evidence, self.mode.factor, self.alone)
 
+    def _estimates(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logs of two at each point, and of their mean."""
+        pair = self._exact(z, self.particles)
+        pair[pair < _BOTTOM] = -np.inf
+        return pair, np.logaddexp(*pair) - np.log(2)
+
     def _measure(self, rows: np.ndarray, expected: np.ndarray) -> float:
         """Add exact estimates at these points, and take more particles next time if need be. Returns their noise."""
-        self.probes = self._cloud.z[rows]
-        scouts, scouts_base = self._scouts()  # apart, because they may need a safer weighting
-        pair = np.hstack([self._exact(z, self.particles) for z in (self.probes, scouts)])
-        z, base = np.vstack([self.probes, scouts]), np.maximum(np.append(self._base[rows], scouts_base), _BOTTOM)
-        pair[pair < _BOTTOM] = -np.inf
-        all_exact = np.logaddexp(*pair) - np.log(2)
-        pair, exact = pair[:, : len(rows)], all_exact[: len(rows)]
-        self.probes = np.vstack([self.probes[:16], scouts[all_exact[len(rows) :] > exact.max() - _SCOUT_DEPTH]])
+        z, base = self._cloud.z[rows], self._base[rows]
+        pair, exact = self._estimates(z)
         high = exact >= np.median(exact)
         with np.errstate(all="ignore"):
             noise = float(np.mean(np.fmin((pair[0] - pair[1])[high] ** 2, 100))) / 2
@@ -156,7 +158,13 @@ class _Site:
         level = float(np.quantile(exact, 0.75, method="lower"))
         self._strayed, self.level = level < self.level - _STRAY, max(self.level, level)
         # The log of a noisy estimate is too low by half its variance.
-        self._add(Evidence(z, all_exact, np.full(len(z), noise / 2 + noise**2 / 4), base))
+        variance, self.probes = noise / 2 + noise**2 / 4, z[:16]
+        self._add(Evidence(z, exact, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
+        if self.patch or not (exact > -np.inf).all() or np.ptp(exact - base) > _FAITHFUL:
+            z, base = self._scouts()
+            far = self._estimates(z)[1]
+            self._add(Evidence(z, far, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
+            self.probes = np.vstack([self.probes, z[far > exact.max() - _SCOUT_DEPTH]])
         return noise
 
     def _add(self, new: Evidence) -> None:
