@@ -23,7 +23,7 @@ from stress_cases import Case, random_case
 import ismcmc
 from ismcmc.study.replication import fit_in_memory
 
-VERDICTS = ("right", "right, with a warning", "wrong, with a warning", "failed or unfinished", "silently wrong")
+VERDICTS = ("right", "right, warned", "wrong, warned", "unfinished", "silently wrong", "has no mean, warned")
 #: Warnings that say nothing against the estimates, and so excuse no wrong one.
 _REMARKS = ("The posterior has several modes", "piles up at its prior's bound", "model.initial_variance")
 _SECONDS = 180  # on one core
@@ -91,6 +91,8 @@ def attempt(task: tuple[int, Path | None]) -> dict[str, Any] | None:
         if not warnings and math.isfinite(mean)
     ]
     verdict = VERDICTS[(2 if warnings else 4) if faults else bool(warnings)]
+    if warnings and math.inf in exact.means:
+        verdict = VERDICTS[5]
     return record | {"verdict": verdict, "said": faults + warnings, "z": scores, "seconds": time.process_time() - began}
 
 

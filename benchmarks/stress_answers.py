@@ -68,7 +68,8 @@ class Axis:
         bends = np.abs(np.diff(np.diff(densities) / np.diff(z))) + 1e-300
         self._centre = np.average(z[1:-1], weights=bends)
         gaps = (z[1:-1] - self._centre) ** 2 + np.exp(2 * self._log_steps[1:-1]) / 4
-        self._width = float(np.average(gaps**-0.5, weights=bends) ** -1 * 2)
+        unresolved = special.softmax(log_masses).max() > 0.5
+        self._width = min(2 / np.average(gaps**-0.5, weights=bends), self._width if unresolved else math.inf)
 
 
 class Answer(NamedTuple):
@@ -145,9 +146,9 @@ def answer(case: Case) -> Answer | None:
             at_edge |= axis.is_log & (edge > 1e-3)
         # A third of the change from half the nodes bounds the error of any rule of second order or more.
         errors = np.where(at_edge, 0, np.abs(means - rough) / 3 / sds) + signal_error
-        if errors.max() < _GOOD:
+        evidence = float(log_evidence), abs(log_evidence - rough_evidence) / 3 + signal_error
+        if (worst := np.max([*errors, evidence[1]])) < _GOOD:
             break
-    if not errors.max() < _USABLE:
+    if not worst < _USABLE:
         return None
-    evidence = float(log_evidence), abs(log_evidence - rough_evidence) / 3 + signal_error
     return Answer(np.where(at_edge, np.inf, means).tolist(), sds.tolist(), (errors * sds).tolist(), *evidence)

@@ -70,11 +70,15 @@ class Likelihood:
 
     def _new_potentials(self, *values: float) -> tuple[np.ndarray, float]:
         case, p = self._case, dict(zip(FAMILIES[self._case.family], values, strict=True))
-        # Beyond ±300 each density is 0 or a constant, and SciPy's overflow.
-        signals = self._grid if case.family == "student_t" else self._grid.clip(-300, 300)
-        if case.family == "negative_binomial":  # SciPy's loses a mean far below the dispersion
-            signals = np.where(case.y[:, None] > 0, signals, signals.clip(-20, None))
-        logs = oracles.LOG_DENSITY[case.family](case.y[:, None], signals, case.size, p)
+
+        def log_density(signals: np.ndarray) -> np.ndarray:
+            return oracles.LOG_DENSITY[case.family](case.y[:, None], signals, case.size, p)
+
+        # Far out SciPy loses its digits, and each log density but the t's is a straight line, or falls faster.
+        ends = {"student_t": (-np.inf, np.inf), "binomial": (-25, 25), "negative_binomial": (-12, 200)}
+        inner = self._grid.clip(*ends.get(case.family, (-200, 200)))
+        logs, beyond = log_density(inner), self._grid - inner
+        logs += np.minimum(logs - log_density(inner - np.sign(beyond)), 0) * np.abs(beyond)
         logs = np.where(np.isnan(case.y)[:, None], 0, np.where(np.isnan(logs), -np.inf, logs))
         return np.exp(logs - logs.max(axis=1, keepdims=True)), logs.max(axis=1).sum()
 

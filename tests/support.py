@@ -15,11 +15,16 @@ CONFIGS = ROOT / "configs"
 TOLERANCE = 4
 
 
+def with_defaults(model, settings=()):
+    """The whole pipeline, stopping rule and all, without Dask or a disk."""
+    return ismcmc.Fit(fit_in_memory(model._problem.overridden({"seed": 1} | dict(settings)))[0])
+
+
 def quick(model, iterations=6000, burnin=1000, seed=1, phase1=(), **phase2):
-    """The whole pipeline on one chain, without Dask or a disk."""
+    """The same, on one chain of a fixed length."""
     first = {"chains": 1, "iterations": iterations, "burnin": burnin, "target_ess": None, **dict(phase1)}
     settings = {f"phase1.{key}": value for key, value in first.items()} | {f"phase2.{k}": v for k, v in phase2.items()}
-    return ismcmc.Fit(fit_in_memory(model._problem.overridden(settings | {"seed": seed}))[0])
+    return with_defaults(model, settings | {"seed": seed})
 
 
 def z_scores(fit, expected, field="mean"):

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import oracles
 import pytest
-from support import CONFIGS, TOLERANCE, assert_agrees, quick, z_scores
+from support import CONFIGS, TOLERANCE, assert_agrees, inference_of, quick, z_scores
 
 import ismcmc
 from ismcmc.inference.paths import simulate_paths
@@ -50,7 +50,7 @@ def test_multilevel_removes_the_bias_of_a_coarse_mesh(estimator):
     model, expected, log_evidence = gbm_case()
     coarse = quick(model, 30_000, 1000, phase1={"level": 0}, level=0)
     assert abs(z_scores(coarse, expected)["drift"]) > 3 * TOLERANCE
-    fit = quick(model, 60_000, 1000, phase1={"level": 0}, weighting="multilevel", estimator=estimator)
+    fit = quick(model, 60_000, 1000, phase1={"level": 0, "learn": False}, weighting="multilevel", estimator=estimator)
     assert_agrees(fit, expected, log_evidence)
     assert abs(z_scores(fit, expected, "approx_mean")["drift"]) > 2 * TOLERANCE
 
@@ -155,3 +155,17 @@ def test_in_the_papers_set_up_each_state_is_worth_a_task():
 def test_what_cannot_work_is_refused(first, second, reason):
     with pytest.raises(ismcmc.InputError, match=reason):
         quick(gbm_case()[0], phase1=first, **second)
+
+
+def test_a_long_gap_does_not_make_a_step_explode():
+    times = np.array([1.0, 2, 3, 4, 5, 305, 306, 307])
+    y = np.array([0.9, 0.2, -0.4, 0.3, 1.2, -0.8, -0.1, 0.6])
+
+    def smoother(rate):
+        covariance = np.exp(-rate * np.abs(np.subtract.outer(times, times))) / (2 * rate)
+        return oracles.Smoothed(*oracles.gaussian_posterior(y, 0, covariance, 0.8)[:2], None, None)
+
+    parameters = {"rate": "uniform(0.1, 2)", "mu": 0, "sigma": 1, "sd_obs": 0.8}
+    model = ismcmc.Model({"t": times, "y": y}, y="y", time="t", latent="ou", family="gaussian", parameters=parameters)
+    assert_agrees(quick(model, 3000, level=6), *oracles.posterior_by_quadrature(smoother, "rate", 0.1, 2))
+    assert inference_of(model)._pieces.tolist() == [1, 1, 1, 1, 1, 75, 1, 1]

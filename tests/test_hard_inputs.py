@@ -7,7 +7,6 @@ from scipy import stats
 from support import ar1_model, assert_agrees, quick
 
 import ismcmc
-from ismcmc.inference import laplace
 
 NAN = np.nan
 FIXED = {"mu": 0.0, "rho": 0.8, "sigma": 0.6}
@@ -119,55 +118,41 @@ def test_data_that_the_model_cannot_produce_are_named():
         _ = quick(boxed_model(np.zeros(30), 0.2), 5, 0, phase1={"particles": 500}, particles=1).estimates
 
 
-def test_a_density_with_edges_is_refused_a_laplace_approximation():
-    with pytest.raises(ismcmc.InputError, match="positive and smooth"):
-        quick(ar1_model([0.4, -0.3, 0.9], BOXED, FIXED | {"width": 0.7}))
+def test_a_density_with_edges_under_linear_dynamics():
+    y = np.array([0.4, -0.3, 0.9])
+    exact = oracles.ar1_smoother(lambda y, s, u, p: stats.uniform.logpdf(y, s - 0.7, 1.4), y, 1, FIXED, points=4000)
+    fit = quick(ar1_model(y, BOXED, FIXED | {"width": 0.7}))
+    assert_agrees(fit, {"state[1]": exact.mean[0], "state[3]": exact.mean[2]})
+    with pytest.raises(ismcmc.RunError, match="every particle died"):
+        _ = quick(ar1_model([4.0, -3.0, 9.0], BOXED, FIXED | {"width": 0.1}), 20, 0, particles=64).estimates
 
 
-def test_warns_of_degenerate_weights():
-    rng = np.random.default_rng(1)
-    model = ar1_model(rng.standard_t(4, 1500), "sv", {"mu": "normal(0, 1)", "rho": 0.9, "sigma": 0.6})
-    degenerate, sound = quick(model, 1500, 500, weighting="spdk", particles=10), quick(model, 1500, 500)
-    assert any("heavy-tailed" in text and "'psi'" in text for text in degenerate.warnings)
-    assert not any("weights" in text for text in sound.warnings)
+@pytest.mark.parametrize("sd_obs", [1e-6, 0])
+def test_data_far_more_precise_than_the_state_noise(sd_obs):
+    y = 5000 * np.random.default_rng(1).normal(size=40)
+
+    def smoother(sigma):
+        covariance = oracles.arma_covariance(40, [0.3], [0.5], sigma)
+        return oracles.Smoothed(*oracles.gaussian_posterior(y, 0, covariance, sd_obs)[:2], None, None)
+
+    expected, log_evidence = oracles.posterior_by_quadrature(smoother, "sigma", 0, 20_000, nodes=80)
+    parameters = {"pacf_1": 0.3, "ma_1": 0.5, "sigma": "uniform(0, 20000)", "sd_obs": sd_obs}
+    fit = quick(ismcmc.Model(y, latent="arima", order=[1, 0, 1], family="gaussian", parameters=parameters))
+    assert_agrees(fit, {"sigma": expected["sigma"]}, log_evidence)
+    assert fit.estimates["state[40]"]["mean"] == pytest.approx(y[-1], abs=1e-4)
+    assert not fit.warnings
 
 
-def test_zero_counts_under_a_vague_start_are_warned_of_and_the_remedy_works():
-    """The posterior of the level is the prior's left half, whose tail no Gaussian at the mode covers."""
-    grid = np.linspace(-60, 5, 6501)
-    density = stats.norm.pdf(grid, 0, 10) * np.exp(-60 * np.exp(grid))
-    model = ismcmc.Model(np.zeros(60), latent="structural", family="poisson", parameters={"sd_level": 0})
-    assert any("heavy-tailed" in text and "'bsf'" in text for text in quick(model).warnings)
-    assert_agrees(quick(model, weighting="bsf"), {"level[1]": density @ grid / density.sum()})
+def test_a_mean_that_does_not_exist_is_withheld_and_the_quantiles_stay(caplog):
+    """Far ahead, the level's variance grows faster than the prior of its sd falls."""
+    model = ismcmc.Model([3, 1, 4, 2], latent="structural", family="poisson", parameters={"sd_level": "halfnormal(1)"})
+    fit = quick(model, 12_000)
+    frame = fit.predict(40)
+    assert frame.loc["y"].iloc[-1][["mean", "sd", "mcse"]].isna().all()
+    assert frame.loc["y", ["q2.5", "q50", "q97.5"]].notna().all(axis=None)
+    assert frame.loc["level"].notna().all(axis=None)
+    assert "are withheld" in caplog.text
 
-
-def test_warns_of_a_short_run_and_of_chains_that_disagree():
-    model = ar1_model(
-        np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"}
-    )
-    text = " ".join(quick(model, 30, 0, phase1={"chains": 4}).warnings)
-    assert "effective draws" in text
-    assert "R-hat" in text
-    assert not quick(model, 12_000, 2000).warnings
-
-
-def test_warns_of_a_posterior_at_its_priors_bound():
-    fit = quick(ar1_model([30, 2, 45, 1, 60, 3], "poisson", FIXED | {"sigma": "uniform(0, 0.5)"}))
-    assert any("sigma piles up" in text and "0.5" in text for text in fit.warnings)
-
-
-def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
-    monkeypatch.setattr(laplace, "NEWTON_STEPS", 2)
-    fit = quick(ar1_model([30, 0, 45, 0, 60, 0], "poisson", FIXED | {"sigma": "uniform(0.1, 5)"}))
-    assert any("did not converge" in text for text in fit.warnings)
-
-
-def test_warns_where_the_default_initial_variance_is_small():
-    def warnings(**options):
-        parameters = {"sd_level": 10, "sd_obs": 10}
-        return quick(
-            ismcmc.Model([900, 950, 920], latent="structural", family="gaussian", parameters=parameters, **options)
-        ).warnings
-
-    assert "model.initial_variance" in warnings()[0]
-    assert not warnings(initial_variance=1e7)
+    found = fit.expect(lambda theta, x: {"inverse": 1 / theta["sd_level"], "log": np.log(theta["sd_level"])})
+    assert found["mean"].isna().to_dict() == {"inverse": True, "log": False}
+    assert found["q50"].notna().all()

@@ -8,7 +8,6 @@ from support import ar1_model, inference_of, laplace_of
 import ismcmc
 from ismcmc.compiler.compile import Kernel
 from ismcmc.compiler.views import Lanes2, lanes_array
-from ismcmc.inference.protocol import Anchor
 from ismcmc.kernels.estimator import evaluate
 from ismcmc.kernels.kalman import Smoother, signal_variances
 
@@ -88,6 +87,38 @@ def test_spline(even):
     )
 
 
+@pytest.mark.parametrize("start", [None, 2.0])
+def test_ou_with_exact_transitions(start):
+    rng = np.random.default_rng(5)
+    times = rng.choice([0.1, 1, 40], 20).cumsum().round(1)
+    decay, variance = np.exp(-0.4 * (times - times[0] + 1)) * (start is not None), 0.9**2 / 0.8
+    covariance = variance * (np.exp(-0.4 * np.abs(np.subtract.outer(times, times))) - np.outer(decay, decay))
+    data, parameters = {"y": gappy_data(rng, 20), "t": times}, {"rate": 0.4, "mu": 0.5, "sigma": 0.9}
+    check_gaussian(data, 0.5 + 1.5 * decay, covariance, parameters, latent="ou_exact", time="t", initial_state=start)
+
+
+@pytest.mark.parametrize("sd_obs", [0.7, 1e-5, 1e-10, 0])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_square_root_smoother_at_any_precision_of_the_data(seed, sd_obs):
+    rng, n = np.random.default_rng(seed), 24
+    y = gappy_data(rng, n)
+    if seed % 2:
+        parameters = {"pacf_1": 0.6, "ma_1": [0.5, -1.7][seed // 2], "sigma": 0.8}  # the second is not invertible
+        covariance = oracles.arma_covariance(n, [0.6], [parameters["ma_1"]], 0.8)
+        options = {"latent": "arima", "order": [1, 0, 1]}
+    else:
+        parameters = {"sd_level": 0.5, "sd_slope": 0.1 * seed, "sd_seasonal": 0.3}
+        covariance = sum(oracles.structural_covariances(n, parameters, 4).values())
+        options = {"latent": "structural", "period": 4}
+    inference = inference_of(ismcmc.Model(y, family="gaussian", parameters=parameters | {"sd_obs": sd_obs}, **options))
+    inference.anchor = inference.anchor._replace(precise=True)
+    estimator = inference.approximation()
+    expected, signal, _ = oracles.gaussian_posterior(y, 0, covariance, sd_obs)
+    assert evaluate(estimator, np.zeros((1, 0)))[0] == pytest.approx(expected, abs=1e-4)
+    smoother = estimator.context.smoother
+    np.testing.assert_allclose((smoother.point + smoother.change)[:, 0, 0], signal, atol=1e-5)
+
+
 CASES = {
     "poisson": ([0, 3, np.nan, 9, 0, 1], {"exposure": [1, 2, 1, 0.5, 3, 1]}, {}),
     "binomial": ([0, 3, np.nan, 9, 5, 1], {"trials": [4, 3, 1, 20, 5, 1]}, {}),
@@ -114,9 +145,8 @@ def test_laplace_approximation(family):
 
 def test_damping_brings_newton_home_from_a_bad_start():
     model = ar1_model([0, 20, 0, 20, 7], "binomial", {"mu": 0.0, "rho": 0.1, "sigma": 6.0}, trials=20)
-    inference = inference_of(model)
-    inference.anchor = Anchor(np.array([[[9.0], [-9], [9], [-9], [9]]]))  # undamped steps cycle from here
-    estimator = inference.approximation(searching=True)
+    start = np.array([[[9.0], [-9], [9], [-9], [9]]])  # undamped steps cycle from here
+    estimator = inference_of(model)._laplace(start, 200, 1e-12)
     assert evaluate(estimator, np.zeros((1, 0)))[0] == pytest.approx(laplace_of(model)[0], abs=1e-5)
     assert not estimator.faults.any()
 

@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import special, stats
-from support import CONFIGS, TOLERANCE, ar1_model, assert_agrees, assert_twins, quick
+from support import CONFIGS, TOLERANCE, ar1_model, assert_agrees, assert_twins, laplace_of, quick
 
 import ismcmc
 
@@ -94,6 +94,9 @@ def test_a_family_with_derivatives_and_a_helper_is_the_built_in_one():
     )
     y, priors = [3000, 0, 5200, 4100], {"mu": "normal(0, 5)", "rho": 0.5, "sigma": 2.0}
     own, built_in = (quick(ar1_model(y, f, priors, exposure=2.0)) for f in (family, "poisson"))
+    # The weights would hide wrong derivatives.
+    logs = [laplace_of(ar1_model(y, f, priors | {"mu": 6.0}, exposure=2.0))[0] for f in (family, "poisson")]
+    assert logs[0] == pytest.approx(logs[1], abs=1e-5)
     assert_twins(own, built_in, {name: name for name in own.estimates})
 
 
@@ -105,7 +108,18 @@ def test_a_diffusion_is_its_built_in_twin(tmp_path):
         data, y="count", time="t", latent="gbm", family="poisson", initial_state=5, parameters=parameters
     )
     pairs = {"rate": "drift", "population[1]": "state[1]", "population[5]": "state[5]"}
-    assert_twins(quick(own, level=5), quick(twin, seed=2, level=5), pairs)
+    fit = quick(own, level=5)
+    assert_twins(fit, quick(twin, seed=2, level=5), pairs)
+
+    def smoother(rate):
+        """The twins share their mesh, so they could be wrong together."""
+        fine, grid = np.full(12, np.nan), np.linspace(-2, 7, 300)  # a row for each half unit of time
+        fine[(2 * np.array(data["t"]) - 1).astype(int)] = data["count"]
+        moves = stats.norm.pdf(grid, np.append(np.log(5), grid)[:, None] + (rate - 0.045) / 2, 0.3 / 2**0.5)
+        return oracles.grid_smoother(stats.poisson.logpmf(fine[:, None], np.exp(grid)), grid, moves[0], moves[1:])
+
+    expected, log_evidence = oracles.posterior_by_quadrature(smoother, "rate", 0, 1)
+    assert_agrees(fit, {"rate": expected["rate"]}, log_evidence)
 
 
 def test_an_epidemic_against_the_exact_markov_chain(tmp_path):

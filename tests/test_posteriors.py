@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import oracles
 import pytest
+from scipy import special
 from support import TOLERANCE, ar1_model, assert_agrees, quick, z_scores
 
 FIXED = {"mu": 0.2, "rho": 0.6, "sigma": 0.8}
@@ -44,10 +45,10 @@ def poor_case():
 
 def test_the_correction_mends_a_poor_approximation():
     model, expected, log_evidence = poor_case()
-    fit = quick(model, 42_000, 2000)
+    fit = quick(model, 42_000, 2000, phase1={"learn": False})
     assert_agrees(fit, expected, log_evidence)
     assert all(abs(z) > 2 * TOLERANCE for z in z_scores(fit, expected, "approx_mean").values())
-    uncorrected = quick(model, 42_000, 2000, estimator="approximate")
+    uncorrected = quick(model, 42_000, 2000, phase1={"learn": False}, estimator="approximate")
     assert not uncorrected.summary()["exact"]
     assert "approximate" in uncorrected.warnings[0]
     for name, row in uncorrected.estimates.items():
@@ -59,7 +60,8 @@ def test_the_correction_mends_a_poor_approximation():
 @pytest.mark.parametrize("method", ["is1", "is2", "simple", "pm", "da"])
 def test_each_estimator_and_baseline(method, weighting, approximation):
     model, expected, log_evidence = poor_case()
-    first = {"approximation": approximation} | ({"sampler": method} if method in ("pm", "da") else {})
+    first = {"approximation": approximation, "learn": False}
+    first |= {"sampler": method} if method in ("pm", "da") else {}
     second = {} if "sampler" in first else {"estimator": method}
     fit = quick(model, 22_000, 2000, phase1=first, weighting=weighting, particles=12, **second)
     assert_agrees(fit, expected, log_evidence)
@@ -85,13 +87,20 @@ def test_options_leave_the_posterior_as_it_is(first, second):
     assert_agrees(quick(model, 32_000, 2000, phase1=first, **second), expected, log_evidence)
 
 
-@pytest.mark.parametrize("setting", [{"tempering": 0.3}, {"inflation": 3.0}])
-def test_tempering_and_inflation_widen_the_chain(setting):
-    def spread(**first):
-        sample = quick(poor_case()[0], phase1=first)._result.reducer.sample
-        return np.cov(sample.theta[:, 0], fweights=sample.holding)
+@pytest.mark.parametrize(("tempering", "inflation"), [(0.3, 0), (1, 0.5), (0.3, 0.5)])
+def test_tempering_and_inflation_widen_the_chain_by_what_they_say(tempering, inflation):
+    """Gaussian data make L_a exact. ε is `inflation` times the tempered evidence, so the prior has those odds."""
+    y, grid = np.array([1.2, 0.4, 0.9, 1.6, 0.1, 0.8]), np.linspace(-10, 10, 2001)
+    covariance = oracles.arma_covariance(6, [0.6], [], 0.8)
+    logs = np.array([oracles.gaussian_posterior(y, mu, covariance, 0.5)[0] for mu in grid])
+    prior = special.softmax(-0.5 * (grid / 2.5) ** 2)
+    target = (special.softmax(tempering * logs + np.log(prior)) + inflation * prior) / (1 + inflation)
 
-    assert spread(**setting) > 1.2 * spread()
+    model = ar1_model(y, "gaussian", FIXED | {"mu": "normal(0, 2.5)", "sd_obs": 0.5})
+    fit = quick(model, 42_000, 2000, phase1={"tempering": tempering, "inflation": inflation})
+    sample = fit._result.reducer.sample
+    squares = np.repeat((sample.theta[:, 0] - 0.8) ** 2, sample.holding).reshape(40, -1).mean(axis=1)
+    assert abs(squares.mean() - target @ (grid - 0.8) ** 2) < TOLERANCE * squares.std() / 39**0.5
 
 
 def test_the_random_walk_adapts_to_its_rate_and_then_freezes():

@@ -7,9 +7,15 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from support import ROOT
+from support import ROOT, assert_twins, quick
 
 import ismcmc
+from ismcmc.phase1.scale import constrained
+from ismcmc.phase1.target import log_target, new_target
+from ismcmc.running.preparation import Run
+from ismcmc.storage.store import FORMAT
+
+ARCHIVES = sorted((ROOT / "tests" / "stores").glob("*.tar.gz"))
 
 
 @pytest.mark.filterwarnings("error")
@@ -56,7 +62,7 @@ def test_a_later_format_is_refused(cli, vans, tmp_path):
     assert (outcome.status, "Upgrade ismcmc" in outcome.err) == (2, True)
 
 
-@pytest.mark.parametrize("archive", sorted((ROOT / "tests" / "stores").glob("*.tar.gz")), ids=lambda path: path.name)
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
 def test_a_released_store_opens_whole_and_can_be_weighted_again(cli, tmp_path, archive):
     """Each archive holds a store and the summary that its release printed. They are never made again."""
     shutil.unpack_archive(archive, tmp_path, filter="data")
@@ -71,3 +77,23 @@ def test_a_released_store_opens_whole_and_can_be_weighted_again(cli, tmp_path, a
     assert now["diagnostics"].keys() >= then["diagnostics"].keys()
     assert cli("predict", store, "--horizon", 2).status == 0
     assert cli("phase2", store, "--name", "again", "--json").json["exact"]
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
+def test_a_released_store_is_extended_under_the_approximation_that_it_began_with(tmp_path, archive):
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    store = tmp_path / "store"
+    before = ismcmc.open_store(store)._result
+    config, model = before.store.header["config"], ismcmc.Model.__new__(ismcmc.Model)
+    model._problem, first = before.problem, before.store.chain(0).jump_chain()
+    fit = ismcmc.run(model, store, phase1={"iterations": config["phase1"]["iterations"] + 4000}, progress=False)
+
+    run = Run.of_store(fit._result.store, before.problem, 1)
+    chain, parameters = run.store.chain(0).jump_chain(), before.problem.posterior.parameters
+    np.testing.assert_array_equal(chain.theta[: len(first.theta)], first.theta)
+    z, target = parameters.unconstrained(chain.theta), new_target(run.chain_plan)
+    logs = log_target(run.inference.model, target, z, 0) - constrained(target.scale, z)[1]
+    np.testing.assert_allclose(logs, chain.log_approx, atol=1e-6)
+    assert run.store.header["ismcmc"]["format"] == FORMAT
+    assert fit.diagnostics["log_marginal_likelihood"] is not None
+    assert_twins(fit, quick(model, 9000, seed=2), {name: name for name in fit.estimates})

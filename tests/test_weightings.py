@@ -38,7 +38,7 @@ def assert_proper(fit):
 
 @pytest.mark.parametrize(
     ("weighting", "twisting", "particles"),
-    [("psi", "laplace", 3), ("psi", "fitted", 2), ("spdk", "laplace", 4), ("bsf", "auto", 11)],
+    [("psi", "laplace", 3), ("psi", "fitted", 2), ("psi", "mixed", 5), ("spdk", "laplace", 4), ("bsf", "auto", 11)],
 )
 @pytest.mark.parametrize("approximation", ["local", "global"])
 def test_each_weighting(weighting, twisting, particles, approximation):
@@ -51,13 +51,16 @@ def test_each_weighting(weighting, twisting, particles, approximation):
 @pytest.mark.parametrize(("weighting", "particles"), [("psi", 3), ("bsf", 10)])
 def test_each_resampling_scheme(resampling, resample_below, weighting, particles):
     settings = {"resampling": resampling, "resample_below": resample_below, "particles": particles}
-    assert_proper(quick(MODEL, 50_000, 0, weighting=weighting, **settings))
+    assert_proper(quick(MODEL, 50_000, 0, weighting=weighting, twisting="laplace", **settings))
 
 
 @pytest.mark.parametrize("smoother", ["backward_sampling", "forward_backward"])
-@pytest.mark.parametrize(("weighting", "particles"), [("psi", 3), ("bsf", 10)])
-def test_each_backward_smoother(smoother, weighting, particles):
-    fit = quick(MODEL, 50_000, 0, weighting=weighting, particles=particles, smoother=smoother, resample_below=0.8)
+@pytest.mark.parametrize(
+    ("weighting", "twisting", "particles"), [("psi", "fitted", 3), ("psi", "mixed", 5), ("bsf", "auto", 10)]
+)
+def test_each_backward_smoother(smoother, weighting, twisting, particles):
+    settings = {"weighting": weighting, "twisting": twisting, "particles": particles, "smoother": smoother}
+    fit = quick(MODEL, 50_000, 0, resample_below=0.8, **settings)
     sample, ratio = assert_proper(fit)
     if smoother == "forward_backward":
         gaps = sample.read("mean")[:, :, 0] - EXACT.mean
@@ -67,14 +70,15 @@ def test_each_backward_smoother(smoother, weighting, particles):
 
 
 @pytest.mark.parametrize("smoother", ["filter", "backward_sampling", "forward_backward"])
-@pytest.mark.parametrize("weighting", ["psi", "bsf"])
-def test_two_states_with_correlated_noise(smoother, weighting):
+@pytest.mark.parametrize(("weighting", "twisting"), [("psi", "auto"), ("psi", "mixed"), ("bsf", "auto")])
+def test_two_states_with_correlated_noise(smoother, weighting, twisting):
     y = np.array([0.3, -0.5, np.nan, 1.2, 0.8])
     model = ismcmc.Model(
         y, latent="spline", family="gaussian", initial_variance=1, parameters={"sigma": 0.9, "sd_obs": 1}
     )
     log_likelihood, mean, _ = oracles.gaussian_posterior(y, 0, oracles.spline_covariance(np.arange(5), 0.9, 1), 1)
-    sample = quick(model, 30_000, 0, weighting=weighting, particles=9, smoother=smoother)._result.reducer.sample
+    fit = quick(model, 30_000, 0, weighting=weighting, twisting=twisting, particles=9, smoother=smoother)
+    sample = fit._result.reducer.sample
     ratio = np.exp(sample.log_ratios + sample.chains[0].log_approx - log_likelihood)[:, None]
     assert_unbiased(ratio * sample.read("path")[:, 0, :, 0], mean)
 

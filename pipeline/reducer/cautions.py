@@ -74,7 +74,7 @@ def _about_floats(sample: WeightedSample) -> Iterator[str]:
             if (lost := np.mean(draws * (side if math.isfinite(prior.low) else -side) > end)) > 0.002:
                 yield (
                     f"The prior of {name}, {sample.store.header['config']['parameters'][name]}, puts {lost:.0%} of its "
-                    f"mass closer to {bound:g} than the arithmetic can follow, and the data do not rule that out. So "
+                    f"mass beyond what floating point can hold, and the data do not rule that out. So "
                     "the estimates are wrong. Give it a prior that means what you know, such as "
                     f"{'halfnormal or lognormal' if is_log else 'uniform'}."
                 )
@@ -141,7 +141,7 @@ def cautions(
 ) -> list[str]:
     """Causes come before their symptoms."""
     found = [*_about_floats(sample), *_about_mesh(sample), *weights.cautions()]
-    if heavy_tailed and not found:
+    if heavy_tailed:
         found.append(
             f"The posterior of {_listed(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "
             "few draws decide them. Give priors with lighter tails, or use the quantiles."

@@ -15,7 +15,7 @@ from ismcmc.reducer.cautions import Estimates, cautions
 from ismcmc.reducer.diagnostics import effective_count, rhats
 from ismcmc.reducer.modality import mode_shares
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.reducer.tails import NO_MEAN, sd_errors, tail_shapes
+from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, sd_errors, tail_shapes
 from ismcmc.reducer.weights import WeightReview
 
 _EVIDENCE_RHAT = 1.05
@@ -121,11 +121,13 @@ class Reducer:
 
     @property
     def _heavy_tailed(self) -> list[str]:
-        found = []
+        sample = self.sample
+        columns = zip(sample.priors.items(), sample.theta.T, strict=True)
+        found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
         for names, draws, shares in self._headline_draws():
             shapes = tail_shapes(draws, (self.sample.weights[:, None] * shares).ravel())
             found += [name for name, shape in zip(names, shapes, strict=True) if shape > NO_MEAN]
-        return found
+        return list(dict.fromkeys(found))
 
     @functools.cached_property
     def weights(self) -> WeightReview:

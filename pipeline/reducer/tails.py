@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ismcmc.models.priors import Prior
 from ismcmc.reducer.diagnostics import pareto_k
-from ismcmc.reducer.estimates import mean_and_error, weighted_mean
+from ismcmc.reducer.estimates import mean_and_error, weighted_mean, weighted_quantiles
 
 NO_VARIANCE, NO_MEAN = 0.5, 0.7  # Pareto k; beyond the second, no sample that can be had pins the mean
 WITHHELD = ("mean", "sd", "mcse", "ess", "ci_low", "ci_high", "is_share")
@@ -26,6 +27,19 @@ def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
             if len(row) > 20 * _FEW and squares.sum() ** 2 < _FEW * (squares**2).sum():
                 shapes[quantity] = min(pareto_k(values[values > 0]) or 0 for values in (sizes, gaps))
     return shapes
+
+
+def keeps_prior_tail(prior: Prior, draws: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the prior has no variance, and the posterior is as heavy over the quantiles that a sample reaches well.
+
+    Its very end can look light, because the chain's approximation ends somewhere.
+    """
+    nearer, further = prior.density(np.array([1e30, 1e31]))
+    if not further > 0.99e-3 * nearer:
+        return False
+    middle = weighted_quantiles(draws[None], weights, [0.5])[0, 0]
+    ninth, last = weighted_quantiles(np.abs(draws - middle)[None], weights, [0.9, 0.99])[:, 0]
+    return bool(last > 10**NO_MEAN * ninth)
 
 
 def sd_errors(

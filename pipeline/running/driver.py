@@ -154,7 +154,7 @@ def sample(
                 _record_end(run, None)
                 return None
             reducer, goal = Reducer(WeightedSample(store, correction)), store.progress["goal"]
-            verdict = judge(reducer, settings.target_ess)
+            verdict = judge(run, reducer, settings.target_ess)
             if math.isfinite(verdict.ess):
                 bars.remark(f"ESS {verdict.ess:,.0f} of {settings.target_ess:,}")
             if verdict.growth <= 1 or goal >= settings.max_iterations:

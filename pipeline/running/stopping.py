@@ -26,12 +26,13 @@ class Verdict(NamedTuple):
     reason: str = ""
 
 
-def judge(reducer: Reducer, target: int) -> Verdict:
+def judge(run: Run, reducer: Reducer, target: int) -> Verdict:
     rows = {name: row for name, row in reducer.headline.items() if row["mcse"] != 0 and row["sd"] is not None}
     ess, name = min(((row["ess"] or 1.0, name) for name, row in rows.items()), default=(math.inf, ""))
     verdicts = [Verdict(ess, max(target / ess, 1), f"the ESS of {name} is {ess:,.0f}, and the target {target:,}")]
     in_vain = len(reducer.sample.holding) > _MOST_FOR_SDS**2 * target and reducer.weights.are_heavy
-    for name, error in ({} if in_vain else reducer.sd_errors).items():
+    too_dear = _work_so_far(run, reducer) > _MOST_FOR_SDS / 2 * _DEAR_WORK
+    for name, error in ({} if in_vain or too_dear else reducer.sd_errors).items():
         if name in rows:
             growth = min(2 * error**2 * _SD_SHARE * target, _MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
             verdicts.append(Verdict(ess, growth, f"the sd of {name} rests on few draws, with an error of {error:.0%}"))
@@ -59,12 +60,14 @@ def _work_so_far(run: Run, reducer: Reducer) -> float:
 def why_futile(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> str:
     """Why going on to `goal` would not help, and what would; empty if it may."""
     recorded = run.store.progress["goal"] - run.store.burnin
-    if _work_so_far(run, reducer) * (goal - run.store.burnin) / recorded < _DEAR_WORK:
+    if (work := _work_so_far(run, reducer) * (goal - run.store.burnin) / recorded) < _DEAR_WORK:
         return ""
     weights = reducer.weights
     if (weights.k or 0) > 0.7 and weights.efficiency < 0.03:
         return f"a few weights outweigh all the rest. {weights.remedy}"
     earlier = [ess for length, ess in run.store.progress.get("trail", []) if 6 * length <= recorded]
+    if work < 10 * _DEAR_WORK:  # a short run's ESS is often too high, so it takes more to call a chain stalled
+        return ""
     if not earlier or verdict.ess > min(1.5 * earlier[-1], (run.config.phase1.target_ess or 0) / 10):
         return ""
     stalled = f"the ESS is {verdict.ess:,.0f}, and has hardly grown while the chains grew sixfold or more."

@@ -1,0 +1,145 @@
+"""Each warning on a case that raises it, and then its first remedy on the same case."""
+
+import re
+
+import numpy as np
+import oracles
+from scipy import stats
+from support import ar1_model, assert_agrees, quick, with_defaults
+
+import ismcmc
+from ismcmc.inference import laplace
+from ismcmc.reducer.diagnostics import pareto_k
+
+FIXED = {"mu": 0.0, "rho": 0.8, "sigma": 0.6}
+SHORT = {"phase1.chains": 1, "phase1.iterations": 6000, "phase1.burnin": 1000}
+
+
+def remedied(model, settings, about, key):
+    """The fit with the settings that the first warning names first."""
+    text = with_defaults(model, settings).warnings[0]
+    assert re.search(about, text), text
+    sentence = next(part for part in text.split(". ") if re.search(r"phase\d\.\w+ = ", part))
+    remedy = {
+        name: eval(value.replace("true", "True"))
+        for name, value in re.findall(r"(phase\S+) = ([\w.']*[\w'])", sentence)
+    }
+    assert key in remedy, text
+    fit = with_defaults(model, settings | remedy)
+    assert not fit.warnings
+    return fit
+
+
+def test_a_long_series_under_spdk():
+    y = np.random.default_rng(1).standard_t(4, 1500)
+    model = ar1_model(y, "sv", {"mu": "normal(0, 1)", "rho": 0.9, "sigma": 0.6})
+    settings = SHORT | {"phase1.iterations": 2000, "phase2.weighting": "spdk", "phase2.particles": 48}
+    remedied(model, settings, "The weights", "phase2.weighting")
+
+
+def test_a_twisting_that_misses_the_tail_of_zero_counts():
+    grid = np.linspace(-60, 5, 6501)
+    density = stats.norm.pdf(grid, 0, 10) * np.exp(-60 * np.exp(grid))
+    model = ismcmc.Model(np.zeros(60), latent="structural", family="poisson", parameters={"sd_level": 0})
+    fit = remedied(model, SHORT | {"phase2.twisting": "laplace"}, "weights", "phase2.twisting")
+    assert_agrees(fit, {"level[1]": density @ grid / density.sum()})
+
+
+def test_an_approximation_that_was_not_learned():
+    y = np.random.default_rng(1).binomial(1, 0.75, 600)
+    model = ar1_model(y, "binomial", {"mu": "uniform(0, 4)", "rho": 0.0, "sigma": 2.0})
+    remedied(model, SHORT | {"phase1.learn": False, "phase1.iterations": 2500}, "The weights", "phase1.learn")
+
+
+def test_too_few_particles():
+    model = ar1_model(np.random.default_rng(0).poisson(3, 40), "poisson", FIXED | {"mu": "normal(1, 1)"})
+    remedied(model, SHORT | {"phase2.weighting": "bsf", "phase2.particles": 8}, "The weights", "phase2.particles")
+
+
+def test_too_few_particles_in_the_chain():
+    y = [1.3, 0.2, 2.0, 1.1, -0.5, 0.9, 1.7, 0.3]
+    parameters = {"rate": 0.5, "mu": "normal(0, 2)", "sigma": 1.0, "sd_obs": 0.5}
+    model = ismcmc.Model(y, latent="ou", family="gaussian", parameters=parameters)
+    settings = SHORT | {"phase1.particles": 8, "phase2.particles": 8, "phase1.level": 5, "phase2.level": 5}
+    remedied(model, settings, "The weights", "phase1.particles")
+
+
+def test_an_own_approximation_that_is_too_narrow():
+    latent = ismcmc.LatentModel(lambda mu: -1.6 * mu**2, lambda mu: (-0.5 * mu**2, [mu]))
+    model = ismcmc.Model([1.0], latent=latent, parameters={"mu": "normal(0, 10)"})
+    assert_agrees(remedied(model, SHORT, "The weights", "phase1.tempering"), {"mu": 0.0})
+
+
+def test_a_mesh_that_is_too_coarse():
+    y = np.array([0.3, -0.2, 0.5, 0.1, -0.4])
+    model = ismcmc.Model(y, latent="ou", family="gaussian", parameters={"rate": 6, "mu": 0, "sigma": 3, "sd_obs": 0.5})
+    fit = remedied(model, SHORT | {"phase1.iterations": 1500, "phase2.level": 4}, "mesh", "phase2.level")
+    covariance = 0.75 * np.exp(-6.0 * np.abs(np.subtract.outer(range(5), range(5))))
+    log_likelihood, mean, _ = oracles.gaussian_posterior(y, 0, covariance, 0.5)
+    assert_agrees(fit, {"state[5]": mean[-1]}, log_likelihood)
+
+
+def test_a_prior_beyond_the_range_of_floats_is_named():
+    def warnings(prior):
+        return with_defaults(ar1_model([1, 0, 2, 1, 1], "poisson", FIXED | {"sigma": prior}), SHORT).warnings
+
+    assert re.search(r"prior of sigma, gamma\(.*halfnormal", warnings("gamma(0.001, 0.001)")[0])
+    assert not warnings("halfnormal(1)")
+
+
+def test_a_parameter_with_no_mean():
+    """Binary data cannot rule out a huge sigma, though the Laplace approximation does."""
+
+    def warnings(prior):
+        return with_defaults(ar1_model([0, 0, 1, 1, 0, 1, 1, 1], "binomial", FIXED | {"sigma": prior})).warnings
+
+    assert "may not exist" in warnings("halfcauchy(5)")[0]
+    assert not warnings("halfnormal(5)")
+
+
+def test_tied_weights_are_no_heavy_tail():
+    rng = np.random.default_rng(1)
+    for values in ([1.0, 1.0 + 1e-12, 4.0], [0.0, 0.5, 1.0, 1.5]):
+        assert (
+            pareto_k(rng.choice(values, 5000, p=np.r_[[0.99 / (len(values) - 1)] * (len(values) - 1), 0.01])) or 0
+        ) < 0.5
+
+
+def test_warns_of_a_short_run_and_of_chains_that_disagree():
+    model = ar1_model(
+        np.arange(30) % 5, "poisson", {"mu": "normal(0, 2)", "rho": "uniform(-1, 1)", "sigma": "halfnormal(1)"}
+    )
+    text = " ".join(quick(model, 30, 0, phase1={"chains": 4}).warnings)
+    assert "effective draws" in text
+    assert "R-hat" in text
+    assert not quick(model, 12_000, 2000).warnings
+
+
+def test_warns_of_a_posterior_at_its_priors_bound():
+    def warnings(prior):
+        return quick(ar1_model([30, 2, 45, 1, 60, 3], "poisson", FIXED | {"sigma": prior})).warnings
+
+    assert any("sigma piles up" in text and "0.5" in text for text in warnings("uniform(0, 0.5)"))
+    assert not warnings("uniform(0, 50)")
+
+
+def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
+    monkeypatch.setattr(laplace, "NEWTON_STEPS", 2)
+
+    def warns(prior):
+        fit = quick(ar1_model([30, 0, 45, 0, 60, 0], "poisson", FIXED | {"sigma": prior}))
+        return any("did not converge" in text for text in fit.warnings)
+
+    assert warns("uniform(0.1, 5)")
+    assert not warns("lognormal(1, 0.001)")
+
+
+def test_warns_where_the_default_initial_variance_is_small():
+    def warnings(**options):
+        parameters = {"sd_level": 10, "sd_obs": 10}
+        return quick(
+            ismcmc.Model([900, 950, 920], latent="structural", family="gaussian", parameters=parameters, **options)
+        ).warnings
+
+    assert "model.initial_variance" in warnings()[0]
+    assert not warnings(initial_variance=1e7)
