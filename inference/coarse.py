@@ -25,6 +25,7 @@ _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
 _MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
 _GAP_TRIALS = ((5, 64), (10, 512))  # the finest level, and the particles
 _LARGEST_GAP = 3.0
+_OWN_STEP_WORK = 80 * WIDTH  # a step that draws from `rng` takes one particle at a time
 
 
 @dataclass
@@ -110,7 +111,8 @@ class Coarse(Inference):
     def _filter_work(self, level: int, particles: int) -> float:
         steps, series = self.model.data.y.shape
         mesh = 2**level * float(self._pieces.mean()) if self._kernels.uses_level else 1
-        return steps * (50 + math.ceil(particles / WIDTH) * (mesh * 16 * self._kernels.sources + 50 * series))
+        step = 16 * self._kernels.sources if isinstance(self.model.latent, Diffusion) else _OWN_STEP_WORK
+        return steps * (50 + math.ceil(particles / WIDTH) * (mesh * step + 50 * series))
 
     def approximation_work(self, particles: int = 0) -> float:
         return self._filter_work(self.settings.level, particles)

@@ -13,7 +13,7 @@ from ismcmc.running.preparation import Run
 
 log = logging.getLogger("ismcmc")
 SOUND_RHAT = 1.01
-_SD_SHARE = 0.3  # of the target, which an sd must reach in draws of a normal law
+_SD_SHARE, _DEAR_SD_SHARE = 0.3, 0.04  # of the target, which an sd must reach in draws of a normal law
 _MOST_FOR_SDS = 10  # times the target; some sds never settle
 _STEP_FOR_SDS = 3  # the error of an sd is itself too rough to go further on
 _DEAR_WORK = 1e10  # below it, trying is cheaper than judging
@@ -31,10 +31,10 @@ def judge(run: Run, reducer: Reducer, target: int) -> Verdict:
     ess, name = min(((row["ess"] or 1.0, name) for name, row in rows.items()), default=(math.inf, ""))
     verdicts = [Verdict(ess, max(target / ess, 1), f"the ESS of {name} is {ess:,.0f}, and the target {target:,}")]
     in_vain = len(reducer.sample.holding) > _MOST_FOR_SDS**2 * target and reducer.weights.are_heavy
-    too_dear = _work_so_far(run, reducer) > _MOST_FOR_SDS / 2 * _DEAR_WORK
-    for name, error in ({} if in_vain or too_dear else reducer.sd_errors).items():
+    share = _SD_SHARE if _work_so_far(run, reducer) < 1.5 * _DEAR_WORK else _DEAR_SD_SHARE
+    for name, error in ({} if in_vain else reducer.sd_errors).items():
         if name in rows:
-            growth = min(2 * error**2 * _SD_SHARE * target, _MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
+            growth = min(2 * error**2 * share * target, _MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
             verdicts.append(Verdict(ess, growth, f"the sd of {name} rests on few draws, with an error of {error:.0%}"))
     if (rhat := max(reducer.rhats, default=1)) > SOUND_RHAT:
         verdicts.append(Verdict(ess, 1.5, f"the chains disagree, with an R-hat of {rhat:.2f}"))
