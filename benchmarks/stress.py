@@ -26,7 +26,7 @@ from ismcmc.study.replication import fit_in_memory
 VERDICTS = ("right", "right, warned", "wrong, warned", "unfinished", "silently wrong", "has no mean, warned")
 #: Warnings that say nothing against the estimates, and so excuse no wrong one.
 _REMARKS = ("The posterior has several modes", "piles up at its prior's bound", "model.initial_variance")
-_SECONDS = 180  # on one core
+_SECONDS = 120  # on one core
 
 
 def _stored_answer(seed: int, folder: Path | None) -> Answer | None:

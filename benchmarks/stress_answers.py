@@ -40,7 +40,7 @@ class Axis:
         self._centre = quartiles[1] if is_tight else np.nan_to_num(self._z(np.array([0.5]))[0], posinf=0, neginf=0)
         self._width = 0.1 if is_tight else 0.7
         reach = 8 * self._law.std() + 8 if self._low == -math.inf else 25
-        self._ends = (-60, _LARGEST_LOG) if self.is_log else (-reach - 15 * (self._low >= 0), reach)
+        self._ends = self._limits = (-60, _LARGEST_LOG) if self.is_log else (-reach - 15 * (self._low >= 0), reach)
 
     def _z(self, theta: np.ndarray) -> np.ndarray:
         if self._high < math.inf:
@@ -62,7 +62,8 @@ class Axis:
         """On the last nodes' posterior. `log_shares` are their largest parts of any moment."""
         z, heights = self._placed, log_masses - self._log_steps
         kept = np.flatnonzero(log_shares > -14)
-        self._ends = z[max(kept[0] - 1, 0)], z[min(kept[-1] + 1, len(z) - 1)]
+        ends = np.array([self._limits[0], *z, self._limits[1]])  # an earlier pass may have cut too close
+        self._ends = ends[kept[0]], ends[kept[-1] + 2]
         # The nodes go where the density bends most: at a peak, or at the edge of a plateau.
         densities = np.exp(heights - heights.max())
         bends = np.abs(np.diff(np.diff(densities) / np.diff(z))) + 1e-300
@@ -133,7 +134,7 @@ def answer(case: Case) -> Answer | None:
     axes = {name: Axis(prior) for name, prior in case.parameters.items() if isinstance(prior, str)}
     for spacing in _SPACINGS:
         likelihood = Likelihood(case, spacing)
-        for _ in range(2 if spacing == _SPACINGS[0] else 1):
+        for _ in range(3 if spacing == _SPACINGS[0] else 1):
             _close_in(axes, sweep := _sweep(case, axes, 41 if len(axes) == 1 else 15, likelihood))
         if (signal_error := _signal_error(sweep, likelihood, Likelihood(case, spacing / 2))) < _GOOD / 2:
             break

@@ -15,7 +15,7 @@ from ismcmc.reducer.cautions import Estimates, cautions
 from ismcmc.reducer.diagnostics import effective_count, rhats
 from ismcmc.reducer.modality import mode_shares
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, sd_errors, tail_shapes
+from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, never_settles, sd_errors, tail_shapes
 from ismcmc.reducer.weights import WeightReview
 
 _EVIDENCE_RHAT = 1.05
@@ -112,7 +112,7 @@ class Reducer:
             self._end_paths[slab.start] = self.sample.read(name, slab)
         return self._end_paths[slab.start]
 
-    @property
+    @functools.cached_property
     def sd_errors(self) -> dict[str, float]:
         sample, found = self.sample, dict[str, float]()
         for names, draws, shares in self._headline_draws():
@@ -124,6 +124,9 @@ class Reducer:
         sample = self.sample
         columns = zip(sample.priors.items(), sample.theta.T, strict=True)
         found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
+        headline, draws_worth = self.headline, effective_count(sample.weights)
+        for name, error in self.sd_errors.items():
+            found += [name] * never_settles(error, min(headline[name]["ess"] or 0, draws_worth))
         for names, draws, shares in self._headline_draws():
             shapes = tail_shapes(draws, (self.sample.weights[:, None] * shares).ravel())
             found += [name for name, shape in zip(names, shapes, strict=True) if shape > NO_MEAN]

@@ -8,6 +8,7 @@ from ismcmc.reducer.estimates import mean_and_error, weighted_mean, weighted_qua
 
 NO_VARIANCE, NO_MEAN = 0.5, 0.7  # Pareto k; beyond the second, no sample that can be had pins the mean
 WITHHELD = ("mean", "sd", "mcse", "ess", "ci_low", "ci_high", "is_share")
+_ROUGH_SD, _MOST_KURTOSIS = 0.05, 150
 _FEW = 10  # effective draws behind a variance
 
 
@@ -52,6 +53,11 @@ def sd_errors(
     squares = (gaps.reshape(len(draws), *shares.shape) ** 2 * shares).sum(axis=2)
     variance, error, _ = mean_and_error(squares, weights, lengths, window)
     return np.divide(error, 2 * variance, np.zeros(len(draws)), where=variance > 0)
+
+
+def never_settles(sd_error: float, draws: float) -> bool:
+    """Whether an sd is rough although its draws are many. Then a rare, far region decides it, and may be half seen."""
+    return bool(sd_error > _ROUGH_SD and 4 * sd_error**2 * draws > _MOST_KURTOSIS)
 
 
 def why_withheld(what: str) -> str:
