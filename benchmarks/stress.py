@@ -26,7 +26,7 @@ from ismcmc.study.replication import fit_in_memory
 VERDICTS = ("right", "right, warned", "wrong, warned", "unfinished", "silently wrong", "has no mean, warned")
 #: Warnings that say nothing against the estimates, and so excuse no wrong one.
 _REMARKS = ("The posterior has several modes", "piles up at its prior's bound", "model.initial_variance")
-_SECONDS = 120  # on one core
+_SECONDS = 120  # of processor time
 
 
 def _stored_answer(seed: int, folder: Path | None) -> Answer | None:
@@ -43,13 +43,13 @@ def _give_up(*_: Any) -> None:
 
 
 def _summary(case: Case, seed: int) -> dict[str, Any]:
-    signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(_SECONDS)
+    signal.signal(signal.SIGPROF, _give_up)
+    signal.setitimer(signal.ITIMER_PROF, _SECONDS)
     try:
         problem = ismcmc.Model(**case.model_arguments())._problem.overridden({"seed": seed})
         return ismcmc.Fit(fit_in_memory(problem)[0]).summary()
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def _names(case: Case) -> list[str]:
@@ -111,7 +111,7 @@ def _report(records: list[dict[str, Any]], unanswered: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=9000, help="the first seed")
     parser.add_argument("--count", type=int, default=320)
     parser.add_argument("--seeds", type=int, nargs="*", help="only these")
     parser.add_argument("--answers", type=Path, help="a folder that keeps the grids' answers between runs")

@@ -14,7 +14,7 @@ from ismcmc.running.preparation import Run
 log = logging.getLogger("ismcmc")
 SOUND_RHAT = 1.01
 _SD_SHARE, _DEAR_SD_SHARE = 0.3, 0.04  # of the target, which an sd must reach in draws of a normal law
-_MOST_FOR_SDS = 10  # times the target; some sds never settle
+_MOST_FOR_SDS, _MOST_STATES_FOR_SDS = 10, 150  # the ESS and the states, over the target; some sds never settle
 _STEP_FOR_SDS = 3  # the error of an sd is itself too rough to go further on
 _DEAR_WORK = 1e10  # below it, trying is cheaper than judging
 _STATE_WORK, _NUMBER_WORK = 4000, 16  # for storing and reducing
@@ -30,7 +30,7 @@ def judge(run: Run, reducer: Reducer, target: int) -> Verdict:
     rows = {name: row for name, row in reducer.headline.items() if row["mcse"] != 0 and row["sd"] is not None}
     ess, name = min(((row["ess"] or 1.0, name) for name, row in rows.items()), default=(math.inf, ""))
     verdicts = [Verdict(ess, max(target / ess, 1), f"the ESS of {name} is {ess:,.0f}, and the target {target:,}")]
-    in_vain = len(reducer.sample.holding) > _MOST_FOR_SDS**2 * target and reducer.weights.are_heavy
+    in_vain = len(reducer.sample.holding) > _MOST_STATES_FOR_SDS * target
     share = _SD_SHARE if _work_so_far(run, reducer) < 1.5 * _DEAR_WORK else _DEAR_SD_SHARE
     for name, error in ({} if in_vain else reducer.sd_errors).items():
         if name in rows:
