@@ -94,9 +94,12 @@ def test_a_family_with_derivatives_and_a_helper_is_the_built_in_one():
     )
     y, priors = [3000, 0, 5200, 4100], {"mu": "normal(0, 5)", "rho": 0.5, "sigma": 2.0}
     own, built_in = (quick(ar1_model(y, f, priors, exposure=2.0)) for f in (family, "poisson"))
-    # The weights would hide wrong derivatives.
-    logs = [laplace_of(ar1_model(y, f, priors | {"mu": 6.0}, exposure=2.0))[0] for f in (family, "poisson")]
-    assert logs[0] == pytest.approx(logs[1], abs=1e-5)
+    # The weights would hide a wrong curvature, and the twins share the code that takes it.
+    expected, _ = oracles.dense_laplace(
+        lambda s: stats.poisson.logpmf(y, 2 * np.exp(s)), np.full(4, 6.0), oracles.arma_covariance(4, [0.5], [], 2.0)
+    )
+    found, _ = laplace_of(ar1_model(y, family, priors | {"mu": 6.0}, exposure=2.0))
+    assert found == pytest.approx(expected, abs=2e-5)
     assert_twins(own, built_in, {name: name for name in own.estimates})
 
 
