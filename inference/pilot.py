@@ -1,4 +1,4 @@
-"""Pilot runs at the posterior mode, which choose the particles and the twisting."""
+"""Pilot runs about the posterior mode, which choose the particles and the twisting."""
 
 import dataclasses
 import functools
@@ -21,6 +21,7 @@ _LARGEST_WEIGHT_SD = 0.8  # in a weight. The cost is flat up to 1.2, but the tai
 _MOST_AUTOMATIC = 2**15
 _STORING_WORK = 8.0  # for each number of a trajectory
 _MEASURING_WORK = 3e8
+_CORNER_WORK = 3e6  # of one filter, up to which a corner of the posterior gets the particles that it asks for
 #: How much of the weights' variance reaches an estimate, beside the chain's own.
 _WEIGHT_SHARE = 0.7
 
@@ -41,24 +42,35 @@ def _measure(
     return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf, 1 - len(alive) / runs
 
 
+def _growth_off_the_mode(model: Posterior, estimator: Estimator, probes: np.ndarray, particles: int, key: int) -> float:
+    """A bootstrap filter can be far noisier in a corner of a wide posterior, which the weights then miss."""
+    spread = probes[:: len(probes) // 32 + 1]
+    variances = [_measure(model, estimator, theta, particles, 8, key ^ row)[0] for row, theta in enumerate(spread, 1)]
+    return max(variances) / _LARGEST_WEIGHT_SD**2
+
+
 def tune(
-    model: Posterior,
+    inference: Inference,
     make: Callable[[int], Estimator],
     work: Callable[[int], float],
     given: int | str,
-    mode: np.ndarray,
+    probes: np.ndarray,
     key: int,
     weight_share: float = _WEIGHT_SHARE,
     fewest: int = 0,
 ) -> Pilot:
-    """The particles with the least work × variance, taking Var(log V) to fall as 1 / m."""
+    """The particles with the least work × variance, taking Var(log V) to fall as 1 / m. The first probe is the mode."""
+    model = inference.model
+    if inference.fewest_particles and given == "auto":
+        growth = _growth_off_the_mode(model, make(fewest), probes, fewest, key)
+        fewest = int(fewest * np.clip(growth, 1, np.clip(_CORNER_WORK / work(fewest), 4, 16)))
     m = given if isinstance(given, int) else max(2 * WIDTH, fewest)
     first = m
     while True:
         affordable = int(_MEASURING_WORK / work(m))
         if isinstance(given, int) and affordable < 16:
             return Pilot(given, None)
-        variance, zero_share = _measure(model, make(m), mode, m, min(max(affordable, 32), 96), key)
+        variance, zero_share = _measure(model, make(m), probes[0], m, min(max(affordable, 32), 96), key)
         if isinstance(given, int) or (variance < 2 and not zero_share) or m >= _MOST_AUTOMATIC:
             break
         m = min(4 * m, _MOST_AUTOMATIC)
@@ -77,13 +89,13 @@ def tune(
     return Pilot(best, math.sqrt(variance * m / best), zero_share, cost(best))
 
 
-def tune_chain(inference: Inference, mode: np.ndarray, seed: int) -> Pilot:
+def tune_chain(inference: Inference, probes: np.ndarray, seed: int) -> Pilot:
     """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
     given, key = inference.chain_particles, root_key(seed, "coarse")
     # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
     share = 30.0 if inference.settings.sampler == "da" else 3.0
     make, work = inference.approximation, inference.approximation_work
-    return tune(inference.model, make, work, given, mode, key, share, inference.fewest_particles)
+    return tune(inference, make, work, given, probes, key, share, inference.fewest_particles)
 
 
 def tune_weighting(
@@ -101,7 +113,7 @@ def tune_weighting(
 
         make = functools.partial(inference.weighting, trial.measured)
         share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
-        pilot = tune(model, make, work, given, probes[0], root_key(seed, "pilot"), share, trial.fewest_particles)
+        pilot = tune(inference, make, work, given, probes, root_key(seed, "pilot"), share, trial.fewest_particles)
         return dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
 
     count = given if isinstance(given, int) else 1

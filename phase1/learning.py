@@ -5,7 +5,8 @@ repeat until new estimates leave it as it is. If the first ones do, nothing is c
 L_a that is fixed before the chain starts, so a poor fit costs only efficiency.
 
 A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it. So it
-does where the filter would need many particles: the chain is then free, and the weights lose its noise.
+does where the filter would need many particles, if only in a corner: the chain is then free, and the weights lose its
+noise.
 """
 
 import itertools
@@ -30,6 +31,8 @@ _NEAR = 3.0  # sds between two sites that one patch serves better
 _SCOUTING = np.outer([-1, 1], [2.2, 3, 4, 5.5, 8, 12]).ravel()  # sds from the mode, along each axis
 _FAITHFUL = 0.3  # the range of log(L / L_a) about the mode within which no scouts are needed
 _SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
+_HIDDEN = 0.8  # how far log(L / L_a) at such a scout may lie above its values about the mode
+_ERRATIC = 3.0  # between the logs of two estimates at one point
 _CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
@@ -64,7 +67,7 @@ class _Site:
         self.mode, self._prior, self._approximate, self._exact = mode, prior, approximate, exact
         self._is_mine, self._rng, self.particles = is_mine, rng, _FIRST_PARTICLES
         self._count = min(16 * (len(mode.z) + 1), 400)
-        self.alone = self.settled = self._strayed = self._unsure = False
+        self.alone = self.settled = self._strayed = self._unsure = self._hides = self.erratic = False
         self.shift = 0.0  # of the log mass, by the last round
         self.level = -np.inf  # the upper quartile of the best round so far
         self.patch: dict[str, Any] = {}
@@ -155,16 +158,20 @@ class _Site:
             surprise = np.nan_to_num(np.var((exact - expected)[high]))
         if noise > max(1.5, surprise / 8):  # while the target is far off, rough estimates show the way
             self.particles = min(int(self.particles * min(noise, 4)), self._exact.most_particles)
+        with np.errstate(invalid="ignore"):
+            self.erratic |= bool((np.ptp(pair, axis=0) > _ERRATIC)[exact > exact.max() - _SCOUT_DEPTH].any())
         level = float(np.quantile(exact, 0.75, method="lower"))
         self._strayed, self.level = level < self.level - _STRAY, max(self.level, level)
         # The log of a noisy estimate is too low by half its variance.
         variance, self.probes = noise / 2 + noise**2 / 4, z[:16]
         self._add(Evidence(z, exact, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
         if self.patch or not (exact > -np.inf).all() or np.ptp(exact - base) > _FAITHFUL:
-            z, base = self._scouts()
+            usual, (z, base) = np.median((exact - base)[high]), self._scouts()
             far = self._estimates(z)[1]
             self._add(Evidence(z, far, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
-            self.probes = np.vstack([self.probes, z[far > exact.max() - _SCOUT_DEPTH]])
+            matters = far > exact.max() - _SCOUT_DEPTH
+            self.probes = np.vstack([self.probes, z[matters]])
+            self._hides = bool((far[matters] > base[matters] + usual + _HIDDEN + 2 * variance**0.5).any())
         return noise
 
     def _add(self, new: Evidence) -> None:
@@ -208,6 +215,7 @@ class _Site:
             self.look()
             if self.patch and not self._unsure:
                 break
+        self.settled &= not self._hides
 
 
 def _heavy(sites: list[_Site]) -> list[_Site]:
@@ -242,7 +250,7 @@ def learn(
         site.first_look()
     sites = _heavy([site for site in sites if site.patch])
     good = leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7
-    if not sites or (good and not (may_drop and leader.particles > 2 * _FIRST_PARTICLES)):
+    if not sites or (good and not (may_drop and (leader.erratic or leader.particles > 2 * _FIRST_PARTICLES))):
         return None
     for site in sites:
         if noisy:

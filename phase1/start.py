@@ -83,7 +83,7 @@ def _search(inference: Inference, seed: int) -> tuple[Inference, Found, np.ndarr
     afresh = _surface(inference, key, searching=False) if inference.is_noisy else None
     found = find_modes(Climber(surface, afresh), inference.model.parameters, work, rng)
     probes = np.array([mode.z for mode in found.modes[:1]]).reshape(len(found.modes[:1]), found.ends.shape[1])
-    if found.modes and inference.has_gaussian_states:
+    if found.modes and (inference.has_gaussian_states or inference.fewest_particles):
         probes = _probes(surface, _weighty(found.modes), rng)
     if sturdier := inference.sturdier(_theta(inference, np.vstack([found.ends, probes]))):
         return _search(sturdier, seed)
@@ -97,7 +97,7 @@ def _search(inference: Inference, seed: int) -> tuple[Inference, Found, np.ndarr
 
 
 def _with_particles(start: Start, inference: Inference, seed: int) -> Start:
-    settings, pilot = inference.settings, tune_chain(inference, np.array(start.mode), seed)
+    settings, pilot = inference.settings, tune_chain(inference, np.array(start.probes), seed)
     if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
         raise InputError(
             f"Near the posterior mode, {pilot.zero_share:.0%} of Phase 1's likelihood estimates are 0, with "

@@ -79,6 +79,26 @@ def test_a_mesh_that_is_too_coarse():
     assert_agrees(fit, {"state[5]": mean[-1]}, log_likelihood)
 
 
+def test_a_plateau_that_the_coarse_mesh_hides():
+    """Its steps explode beyond a rate of 32, and the data allow any."""
+    parameters = {"rate": "loguniform(1e-4, 1e3)", "mu": -0.35, "sigma": 1, "shape": 3}
+    model = ismcmc.Model([0.24, 0.59, 0.76, 0.58, 0.34, 1.3], latent="ou", family="gamma", parameters=parameters)
+    for seed in (1, 2, 3):
+        fit = with_defaults(model, SHORT | {"seed": seed})
+        assert fit.estimates["rate"]["q97.5"] > 100 and "mesh" in fit.warnings[0]
+
+
+def test_noise_that_may_vanish_under_a_bootstrap_filter():
+    def warnings(latent, prior):
+        parameters = {"rate": 1, "mu": 0, "sigma": 1, "sd_obs": prior}
+        model = ismcmc.Model([0.3, -0.2, 0.5, 0.1, -0.4], latent=latent, family="gaussian", parameters=parameters)
+        return " ".join(with_defaults(model, SHORT | {"phase2.level": 6, "phase2.particles": 64}).warnings)
+
+    assert re.search("sd_obs near 0.*ou_exact", warnings("ou", "halfnormal(1)"))
+    assert "sd_obs near 0" not in warnings("ou", "lognormal(-1, 0.3)")
+    assert not warnings("ou_exact", "halfnormal(1)")
+
+
 def test_a_prior_beyond_the_range_of_floats_is_named():
     def warnings(prior):
         return with_defaults(ar1_model([1, 0, 2, 1, 1], "poisson", FIXED | {"sigma": prior}), SHORT).warnings

@@ -92,6 +92,22 @@ def _about_mesh(sample: WeightedSample) -> Iterator[str]:
         )
 
 
+def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
+    """No number of blind particles meets data that may be free of noise."""
+    config = sample.store.header["config"]
+    if config["phase1"]["approximation"] != "coarse" or not {"gaussian", "student_t"} & {
+        *np.ravel(config["model"]["family"])
+    }:
+        return
+    for name in sample.store.header["parameters"]:
+        if name.startswith("sd_obs") and (estimates[name]["q2.5"] or math.inf) < 0.3 * (estimates[name]["q50"] or 0):
+            exact = "Use the latent 'ou_exact', or give" if config["model"]["latent"] == "ou" else "Give"
+            yield (
+                f"The data do not rule out an {name} near 0, where a bootstrap filter fails, so the estimates miss a "
+                f"part of the posterior. {exact} it a prior that keeps away from 0."
+            )
+
+
 def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[str]:
     if modes:
         gaps = {n: np.ptp([mode["means"][n] for mode in modes]) / (estimates[n]["sd"] or 1) for n in modes[0]["means"]}
@@ -140,7 +156,7 @@ def cautions(
     modes: list[dict[str, Any]],
 ) -> list[str]:
     """Causes come before their symptoms."""
-    found = [*_about_floats(sample), *_about_mesh(sample), *weights.cautions()]
+    found = [*_about_floats(sample), *_about_mesh(sample), *_about_precision(sample, estimates), *weights.cautions()]
     if heavy_tailed:
         found.append(
             f"The posterior of {_listed(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "
