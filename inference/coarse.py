@@ -23,8 +23,8 @@ from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 _PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
 _MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
-_GAP_TRIALS = ((5, 64), (10, 512))  # the finest level, and the particles
 _LARGEST_GAP = 3.0
+_GAP_TRIALS = ((5, 64, _LARGEST_GAP), (10, 512, 0.0))  # the finest level, the particles, and the gap of dead filters
 _OWN_STEP_WORK = 80 * WIDTH  # a step that draws from `rng` takes one particle at a time
 
 
@@ -132,15 +132,18 @@ class Coarse(Inference):
     def memory(self) -> Memory:
         return Memory(64 * self.dimension, particle_bytes(len(self.model.data.y), self.dimension, self.dimension))
 
-    def _level_gap(self, level: int, particles: int, probes: np.ndarray, key: int) -> float:
-        """The root mean square of log L at this level less that at the one below, where it stands out of the noise."""
+    def _level_gap(self, level: int, particles: int, probes: np.ndarray, key: int, dead: float) -> float:
+        """The root mean square of log L at this level less that at the one below, where it stands out of the noise.
+
+        `dead` is the gap where both filters die, as they do when both meshes explode.
+        """
         theta, options = self.model.parameters.blank, FilterOptions(particles)
         estimator, gaps = simulated_estimator(self._dynamics(), theta, level - 1, options, np.ones(1)), []
         for run, row in enumerate(np.repeat(np.resize(probes, (16, probes.shape[1])), 2, axis=0)):
             evaluate_named(self.model, estimator, row[None], particles, key ^ run)
             with np.errstate(all="ignore"):
                 gaps.append(np.log(estimator.context.terms[1] / -estimator.context.terms[2]))
-        pairs = np.clip(np.nan_to_num(gaps), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
+        pairs = np.clip(np.nan_to_num(gaps, nan=dead), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
         square, noise = pairs.prod(axis=1).mean(), np.diff(pairs).var() / 2
         return math.sqrt(square) if square > noise / 2 else 0.0
 
@@ -148,9 +151,9 @@ class Coarse(Inference):
         """It halves with each level, so a cheap one mostly settles the matter."""
         if not isinstance(self.model.latent, Diffusion) or settings.weighting == "multilevel":
             return 0.0
-        for finest, particles in _GAP_TRIALS:
+        for finest, particles, dead in _GAP_TRIALS:
             level = min(max(settings.level, 1), finest)
-            error = self._level_gap(level, particles, probes, key) * 2.0 ** (level - settings.level)
+            error = self._level_gap(level, particles, probes, key, dead) * 2.0 ** (level - settings.level)
             if error < MESH_TOLERANCE:
                 return 0.0
         return error

@@ -19,6 +19,11 @@ class Cloud(NamedTuple):
     def weights(self, heights: np.ndarray) -> np.ndarray:
         return softmax(heights - self.log_proposal)
 
+    def edges(self, heights: np.ndarray) -> np.ndarray:
+        """Of the points that are not far below the highest, the outermost along each of the first few axes."""
+        z = self.z[heights >= heights.max() - 3]
+        return z[np.unique([z[:, :4].argmin(axis=0), z[:, :4].argmax(axis=0)])]
+
     def spread_out(self, heights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Up to so many different rows, drawn from the density's square root, so that they reach into its tails."""
         keys = 0.5 * heights - self.log_proposal + rng.gumbel(size=len(heights))

@@ -119,6 +119,10 @@ class _Site:
     def summit(self) -> np.ndarray:
         return self._cloud.z[self.heights().argmax()]
 
+    @property
+    def edges(self) -> np.ndarray:
+        return self._cloud.edges(self.heights())
+
     def _follow(self) -> None:
         """Move to the target as it now stands, setting out from the last place where the posterior was seen high."""
         self.mode, self._cloud, self._log_prior, self._base = (
@@ -266,4 +270,4 @@ def learn(
     top = float(sites[0].heights().max())
     learned = {"alone": noisy, "power": _POWER, "top": top, "patches": [site.patch for site in sites]}
     found = [site.final_mode() for site in sites]
-    return Lesson(learned, found, sites[0].summit, np.vstack([site.probes for site in sites]))
+    return Lesson(learned, found, sites[0].summit, np.vstack([sites[0].edges, *(site.probes for site in sites)]))
