@@ -145,7 +145,8 @@ class Coarse(Inference):
                 gaps.append(np.log(estimator.context.terms[1] / -estimator.context.terms[2]))
         pairs = np.clip(np.nan_to_num(gaps, nan=dead), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
         square, noise = pairs.prod(axis=1).mean(), np.diff(pairs).var() / 2
-        return math.sqrt(square) if square > noise / 2 else 0.0
+        exploded = pairs.prod(axis=1) >= _LARGEST_GAP**2
+        return math.sqrt(max(square, exploded.mean())) if square > noise / 2 or exploded.any() else 0.0
 
     def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
         """It halves with each level, so a cheap one mostly settles the matter."""

@@ -33,7 +33,7 @@ _FAITHFUL = 0.3  # the range of log(L / L_a) about the mode within which no scou
 _SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
 _HIDDEN = 0.8  # how far log(L / L_a) at such a scout may lie above its values about the mode
 _ERRATIC = 3.0  # between the logs of two estimates at one point
-_CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
+CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
 
@@ -90,7 +90,7 @@ class _Site:
     def _scouts(self) -> tuple[np.ndarray, np.ndarray]:
         """Points far out, where L_a may hide a plateau or a long tail, and their base."""
         (z, factor, _), size = self.mode, len(self.mode.z)
-        if self._exact.most_particles < _CHEAP or size > MOST_CROSSED:
+        if self._exact.most_particles < CHEAP or size > MOST_CROSSED:
             return np.zeros((0, size)), np.zeros(0)
         covariance = np.einsum("ik,jk->ij", factor, factor)
         steps = _SCOUTING[:, None, None] * self._rng.uniform(0.85, 1.15, (len(_SCOUTING), size, 1))

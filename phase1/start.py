@@ -17,8 +17,8 @@ from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
 from ismcmc.phase1.climbing import Climber, Surface
 from ismcmc.phase1.clouds import cloud_about
-from ismcmc.phase1.learned import NOTHING_LEARNED
-from ismcmc.phase1.learning import ExactPosterior, learn
+from ismcmc.phase1.learned import MOST_CROSSED, NOTHING_LEARNED
+from ismcmc.phase1.learning import CHEAP, ExactPosterior, learn
 from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.search import Found, find_modes
 
@@ -26,7 +26,7 @@ DEFAULT_INFLATION = 0.001
 _SEARCH_PARTICLES = 256
 _MOST_ZEROS = 0.03
 _LIGHTEST = 12.0  # the log mass, below the heaviest mode's, down to which the chains jump to a mode
-_PROBES = 16
+_PROBES, _OUTSKIRTS = 16, 32
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Start:
     modes: list[dict[str, Any]] = field(default_factory=list)
     probes: list[list[float]] = field(default_factory=list)  # values of θ from all over the posterior
     learned: dict[str, Any] = field(default_factory=NOTHING_LEARNED.copy)
+    outskirts: list[list[float]] = field(default_factory=list)  # each is a parameter's index, a value and its mass
 
 
 def _theta(inference: Inference, z: np.ndarray) -> np.ndarray:
@@ -69,6 +70,21 @@ def _probes(surface: Surface, modes: list[Mode], rng: np.random.Generator) -> np
         cloud = cloud_about(mode, 6 * _PROBES, rng)
         rows.append(cloud.z[cloud.spread_out(surface(cloud.z), _PROBES, rng)])
     return np.vstack(rows)
+
+
+def _outskirts(inference: Inference, surface: Surface, mode: Mode, rng: np.random.Generator) -> list[list[float]]:
+    """Along each axis, as far as the prior goes: places that a chain seldom sees, and that could still move a mean."""
+    parameters, found = inference.model.parameters, []
+    draws, top = parameters.unconstrained(parameters.draw(rng, 256)), surface(mode.z[None])[0]
+    for axis, sd in enumerate(np.linalg.norm(mode.factor, axis=1)):
+        ends = np.append(draws[np.isfinite(draws[:, axis]), axis], mode.z[axis])
+        points = np.tile(mode.z, (_OUTSKIRTS, 1))
+        points[:, axis], step = np.linspace(ends.min(), ends.max(), _OUTSKIRTS, retstep=True)
+        depths = top - surface(points)
+        for theta, depth in zip(_theta(inference, points)[:, axis], depths, strict=True):
+            if 5 < depth < 40:
+                found.append([axis, float(theta), math.exp(-depth - HALF_LOG_2PI) * min(step / sd, 3)])
+    return found
 
 
 def _weighty(modes: list[Mode]) -> list[Mode]:
@@ -115,16 +131,22 @@ def find_start(
     settings, summit, learned = inference.settings, modes[0].z, NOTHING_LEARNED
     tops = np.array([mode.z for mode in modes])
     inference = inference.anchored(_theta(inference, tops), _theta(inference, probes))
+    surface: Surface | None = _surface(inference, root_key(seed, "outskirts"), searching=False)
     if pilot and len(summit):
         key, scale = root_key(seed, "learning"), new_scale(inference.model.parameters)
         surfaces = lambda z: constrained(scale, z)[1], _surface(inference, key, searching=False)
         noisy, rng = inference.is_noisy, np.random.default_rng(key % 2**64)
-        if lesson := learn(modes, *surfaces, pilot(inference), noisy, noisy and settings.particles == "auto", rng):
+        exact = pilot(inference)
+        if lesson := learn(modes, *surfaces, exact, noisy, noisy and settings.particles == "auto", rng):
             learned, modes, summit, probes = lesson
+            surface = (lambda z: exact(z, 128).mean(axis=0)) if exact.most_particles >= CHEAP else None
 
     mode, records = _theta(inference, summit[None])[0].tolist(), [mode.record() for mode in _weighty(modes)]
     start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)
     start = dataclasses.replace(start, probes=[mode, *_theta(inference, probes).tolist()])
+    if surface and 0 < len(summit) <= MOST_CROSSED:
+        outskirts = _outskirts(inference, surface, modes[0]._replace(z=summit), np.random.default_rng(0))
+        start = dataclasses.replace(start, outskirts=outskirts)
     filters = inference.is_noisy and not learned["alone"]
     if filters:
         start = _with_particles(start, inference, seed)

@@ -88,6 +88,19 @@ def test_a_plateau_that_the_coarse_mesh_hides():
         assert fit.estimates["rate"]["q97.5"] > 100 and "mesh" in fit.warnings[0]
 
 
+def test_a_far_plateau_of_little_mass_that_decides_a_mean():
+    """Quadrature gives the rate an sd of 4.3, and the chain sees one of 0.2."""
+    y = [5, 9, 12, 3, 12, 13, 12, 4, 8, 6, 4, 4, 9, 7, 16, 11, 4, 3, 8, 2, 11, 2, 8, 11, 7, 5, 0, 1, 1, 3, 4, 3, 8, 15]
+
+    def warnings(prior, seed):
+        parameters = {"rate": prior, "mu": 1.973, "sigma": 0.318}
+        model = ismcmc.Model([*y, 5, 6, 10, 7, 4], latent="ou_exact", family="poisson", parameters=parameters)
+        return " ".join(with_defaults(model, {"seed": seed}).warnings)
+
+    assert all("so heavy a tail" in warnings("loguniform(1e-4, 1e3)", seed) for seed in (1, 2, 5))
+    assert not warnings("halfnormal(1)", 1)
+
+
 def test_noise_that_may_vanish_under_a_bootstrap_filter():
     def warnings(latent, prior):
         parameters = {"rate": 1, "mu": 0, "sigma": 1, "sd_obs": prior}

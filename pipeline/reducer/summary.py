@@ -15,7 +15,7 @@ from ismcmc.reducer.cautions import Estimates, cautions
 from ismcmc.reducer.diagnostics import effective_count, rhats
 from ismcmc.reducer.modality import mode_shares
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, never_settles, sd_errors, tail_shapes
+from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, never_settles, sd_errors, tail_shapes, unseen_pull
 from ismcmc.reducer.weights import WeightReview
 
 _EVIDENCE_RHAT = 1.05
@@ -125,6 +125,11 @@ class Reducer:
         columns = zip(sample.priors.items(), sample.theta.T, strict=True)
         found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
         headline, draws_worth = self.headline, effective_count(sample.weights)
+        outskirts = np.reshape(self.header["start"].get("outskirts", []), (-1, 3))
+        for column, name in enumerate(self.header["parameters"]):
+            _, values, masses = outskirts[outskirts[:, 0] == column].T
+            pull = unseen_pull(values, masses, sample.theta[:, column])
+            found += [name] * (pull > (headline[name]["mcse"] or math.inf))
         for name, error in self.sd_errors.items():
             found += [name] * never_settles(error, min(headline[name]["ess"] or 0, draws_worth))
         for names, draws, shares in self._headline_draws():

@@ -65,3 +65,9 @@ def why_withheld(what: str) -> str:
         f"The mean and sd of {what} are withheld: the tail is so heavy that they may not exist, and a few draws "
         "would decide them. Use the quantiles."
     )
+
+
+def unseen_pull(values: np.ndarray, masses: np.ndarray, draws: np.ndarray) -> float:
+    """How far the mean would move if these masses, where they lie beyond every draw, were in the sample."""
+    beyond = (values < draws.min()) | (values > draws.max())
+    return abs(float(masses[beyond] @ (values[beyond] - np.median(draws))))
