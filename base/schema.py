@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import reprlib
+import sys
 import tomllib
 import types
 import typing
@@ -14,8 +16,31 @@ from ismcmc.base.decoding import decode_text
 from ismcmc.base.errors import InputError, suggestion
 
 Section = TypeVar("Section")
-_NO_FIT = object()
+_NO_FIT, _DEEPEST = object(), 20
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 120
 _WORDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
+
+
+def _depth(value: Any, room: int) -> int:
+    """How deep lists and tables are nested, counted no further than `room`."""
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
+    return 1 + max((_depth(item, room - 1) for item in items), default=0) if room else 0
+
+
+def parse_toml(text: str, name: str) -> dict[str, Any]:
+    """As `tomllib.loads`, which takes more than the code after it could."""
+    try:
+        parsed = tomllib.loads(text)
+        if _depth(parsed, _DEEPEST) < _DEEPEST:
+            return parsed
+    except RecursionError:
+        pass
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise InputError(f"{name} has a number with thousands of digits. Correct it.") from None
+    raise InputError(f"{name} has lists or tables nested {_DEEPEST} deep or more. No key takes that: correct it.")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -24,7 +49,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
-        return tomllib.loads(decode_text(raw, str(path)).replace("\r\n", "\n").replace("\r", "\n"))
+        return parse_toml(decode_text(raw, str(path)).replace("\r\n", "\n").replace("\r", "\n"), str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text and priors need straight quotes, decimals need a point, "
@@ -37,6 +62,8 @@ def _alternatives(hint: Any) -> tuple:
 
 
 def _describe(hint: Any) -> str:
+    if len(options := _alternatives(hint)) > 1:
+        return " or ".join(map(_describe, options))
     if typing.get_origin(hint) is Literal:
         return " or ".join(f'"{choice}"' for choice in typing.get_args(hint))
     if typing.get_origin(hint) is list:
@@ -45,6 +72,8 @@ def _describe(hint: Any) -> str:
 
 
 def _convert(value: Any, hint: Any) -> Any:
+    if len(options := _alternatives(hint)) > 1:
+        return next((result for option in options if (result := _convert(value, option)) is not _NO_FIT), _NO_FIT)
     if typing.get_origin(hint) is Literal:
         return value if isinstance(value, str) and value in typing.get_args(hint) else _NO_FIT
     if typing.get_origin(hint) is list:
@@ -61,15 +90,18 @@ def _convert(value: Any, hint: Any) -> Any:
 
 
 def checked(key: str, value: Any, hint: Any, limits: Mapping[str, float] | None = None) -> Any:
-    options = _alternatives(hint)
-    fits = (result for option in options if (result := _convert(value, option)) is not _NO_FIT)
-    result = next(fits, _NO_FIT)
+    if any(
+        isinstance(n, int) and abs(n) > sys.float_info.max
+        for n in (value if isinstance(value, list | tuple) else [value])
+    ):
+        raise InputError(f"{key} has a number of over 300 digits, which is out of range. Correct it.")
+    options, result = _alternatives(hint), _convert(value, hint)
     if result is _NO_FIT:
         choices = [c for option in options if typing.get_origin(option) is Literal for c in typing.get_args(option)]
         wanted = ", or ".join(_describe(option) for option in options if option is not type(None))
         hint_text = suggestion(value, choices) if isinstance(value, str) and len(choices) > 1 else ""
         raise InputError(
-            f"{key} = {value!r} must be {wanted}. {hint_text if hint_text.startswith('Did') else ''}".strip()
+            f"{key} = {_BRIEF.repr(value)} must be {wanted}. {hint_text if hint_text.startswith('Did') else ''}".strip()
         )
     for number in result if isinstance(result, list) else [result]:
         if limits and isinstance(number, int | float) and not limits["low"] <= number <= limits["high"]:

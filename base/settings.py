@@ -23,6 +23,7 @@ Smoother = Literal["filter", "backward_sampling", "forward_backward"]
 Twisting = Literal["auto", "fitted", "laplace", "mixed"]
 Means = Literal["particles", "trajectory"]
 Count = int | Literal["auto"]
+Variance = float | Literal["diffuse"]
 
 
 def within(default: Any, low: float, high: float = math.inf) -> Any:
@@ -45,7 +46,7 @@ class ModelSettings:
     latent: str | None = None
     family: str | list[str] | None = None
     period: int | None = within(None, 2)
-    initial_variance: float | list[float] | None = within(None, 0)
+    initial_variance: Variance | list[Variance] | None = within(None, 0)
     initial_state: float | None = None
     order: list[int] | None = within(None, 0, 50)
 

@@ -25,7 +25,7 @@ from ismcmc.study.replication import fit_in_memory
 
 VERDICTS = ("right", "right, warned", "wrong, warned", "unfinished", "silently wrong", "has no mean, warned")
 #: Warnings that say nothing against the estimates, and so excuse no wrong one.
-_REMARKS = ("The posterior has several modes", "piles up at its prior's bound", "model.initial_variance")
+_REMARKS = ("The posterior has several modes", "piles up at its prior's bound", "shapes the answer: with")
 _SECONDS = 120  # of processor time
 
 

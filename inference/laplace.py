@@ -18,7 +18,7 @@ from ismcmc.inference.starts import distinct, first_starts, have_rivals, is_log_
 from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.filter import HISTORY_BYTES, FilterOptions, particle_bytes
 from ismcmc.kernels.guided import guided_estimator
-from ismcmc.kernels.kalman import new_smoother
+from ismcmc.kernels.kalman import first_state_moments, new_smoother
 from ismcmc.kernels.laplace import WIDENINGS, laplace_estimator
 from ismcmc.kernels.linear import Structure, new_system
 from ismcmc.kernels.random import root_key
@@ -164,12 +164,13 @@ class Laplace(Inference):
         threshold = settings.resample_below if weighted and settings.weighting != "spdk" else 0.0
         options = FilterOptions(most_particles, settings.resampling, threshold, settings.smoother)
         approximation, data = after or self.approximation(), self.model.observations(self.anchor.precise)
+        opening = self.model.opening or 0
         if self._mixes(settings):
             guides = self._laplace(self._every_start).context
-            return guided_estimator(approximation, after is not None, guides, data, options)
+            return guided_estimator(approximation, after is not None, opening, guides, data, options)
         if not bootstrap:  # twisted weights move slowly
             options = options._replace(check_every=4)
-        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None)
+        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None, 0, opening)
         return twisted_estimator(approximation, data, twist, options)
 
     def _mixes(self, settings: Phase2Settings) -> bool:
@@ -249,6 +250,15 @@ class Laplace(Inference):
         size, sd = np.abs(paths).max(axis=0), paths.std(axis=0)
         fits = (size == 0) | ((size * 2.0**-24 < 1e-4 * sd) & (size > 1e-20) & (size < 1e20))
         return TrajectoryForm("float32" if fits.all() else "float64")
+
+    def start_law(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        estimator, states = self.approximation(searching=True), self.model.latent.start.states
+        moments = []
+        for first in range(0, len(theta), WIDTH):
+            evaluate_named(self.model, estimator, theta[first : first + WIDTH], 0, 0)
+            moments.append(first_state_moments(estimator.context.smoother))
+        means, variances = np.concatenate(moments, axis=1)[:, : len(theta), states]
+        return means, variances
 
     def simulate(
         self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator

@@ -165,6 +165,10 @@ class Inference(Protocol):
         """Of the whole state, lags included."""
         return len(self.model.latent.states)
 
+    def start_law(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of the free θ, the approximate means and variances of the states in `latent.start`."""
+        return np.zeros((len(theta), 0)), np.zeros((len(theta), 0))
+
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
         return TrajectoryForm()
 

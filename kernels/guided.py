@@ -9,6 +9,8 @@ dynamics, with h = 1. This is an auxiliary particle filter (Pitt and Shephard) t
 The a_k are set at each step so that every guide leads a fixed share of the particles. They depend only on particles
 that are drawn already, so the estimate stays unbiased. The last guide bounds each step's weight (Hesterberg's
 defensive mixture). A particle is the state, then log Λ, then the log of each guide's share in Λ.
+
+Nothing can be drawn from a diffuse start, so there the last guide keeps a much flattened g̃ in the first rows.
 """
 
 import math
@@ -25,13 +27,24 @@ from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.filter import FeynmanKac, FilterOptions
 from ismcmc.kernels.kalman import Smoother, backward, forward, signal_offset
 from ismcmc.kernels.laplace import WIDENINGS, Laplace, refit, widen
-from ismcmc.kernels.linear import add_row, copy, dot, first_source, row_dot, step_into, transform, values_at
+from ismcmc.kernels.linear import (
+    add_row,
+    copy,
+    dot,
+    first_source,
+    row_dot,
+    source_precision,
+    step_into,
+    transform,
+    values_at,
+)
 from ismcmc.kernels.observations import Observations, bind, log_density, normaliser, observed
 from ismcmc.kernels.random import Noise, new_noise, normals, uniforms
 from ismcmc.kernels.smoothers import Sweep, new_sweep
 from ismcmc.kernels.special import exp, log
 
 _FITTED_SHARE, _WIDE_SHARE, _PLAIN_SHARE = 0.55, 0.35, 0.1
+_FLATTENING = 1 / 9
 
 
 class Guides(Struct):
@@ -59,6 +72,7 @@ class Guided(Struct):
     approximation: Laplace  # Phase 1's, for its mean
     approximate: Annotated[Any, pointer(None, Laplace, Lanes1)]
     follows_approximation: bool
+    opening: int  # the rows that pin a diffuse start down
     laplace: Laplace  # with every start, in the guides' smoother
     guides: Guides
     distinct: Lanes1  # (start,) 1 where it leads to a mode that no earlier one does
@@ -70,7 +84,7 @@ class Guided(Struct):
 
 
 def guided_estimator(
-    approximation: Estimator, follows: bool, laplace: Laplace, data: Observations, options: FilterOptions
+    approximation: Estimator, follows: bool, opening: int, laplace: Laplace, data: Observations, options: FilterOptions
 ) -> Estimator:
     """With `follows`, the approximation has just been prepared for the same θ."""
     smoother, faults, count = laplace.smoother, new_faults(), 2 * len(laplace.starts) + 1
@@ -97,6 +111,7 @@ def guided_estimator(
         approximation.context,
         approximation.prepare,
         follows,
+        opening,
         laplace,
         guides,
         lanes_array(len(laplace.starts)),
@@ -138,6 +153,22 @@ def _distance(guides: Guides, one: int, other: int) -> Lanes:
     return largest
 
 
+@helper
+def _keep_opening(guides: Guides, rows: int) -> None:
+    """The last guide, from the first."""
+    smoother = guides.smoother
+    steps, series_count = smoother.point.shape
+    for t in range(steps):
+        for series in range(series_count):
+            i, kept = t * series_count + series, _FLATTENING * (t < rows)
+            smoother.point[t, series] = guides.point[0, i]
+            smoother.slope[t, series] = kept * guides.slope[0, i]
+            smoother.curvature[t, series] = kept * guides.curvature[0, i]
+    backward(smoother)
+    forward(smoother)
+    _keep(guides, len(guides.used) - 1)
+
+
 @kernel
 def _prepare(guided: Guided, theta: Lanes1) -> None:
     if not guided.follows_approximation:
@@ -160,6 +191,8 @@ def _prepare(guided: Guided, theta: Lanes1) -> None:
         for earlier in range(start):
             new = new & ((guided.distinct[earlier] == 0.0) | (_distance(guides, 2 * earlier, 2 * start) > 0.5))
         guided.distinct[start] = where(new, 1.0, 0.0)
+    if guided.opening:
+        _keep_opening(guides, guided.opening)
 
 
 @helper
@@ -192,7 +225,9 @@ def _propose(guides: Guides, t: int, state: Lanes1, logs: Lanes1) -> None:
         for k in range(len(logs)):
             g = guides.used[k]
             z = (epsilon - means[k]) * (1.0 / guides.sd[g, source, lane])
-            logs[k] += 0.5 * (epsilon * epsilon - z * z) - guides.log_sd[g, source, lane]
+            logs[k] += (
+                0.5 * (source_precision(system, t, i) * epsilon * epsilon - z * z) - guides.log_sd[g, source, lane]
+            )
         add_row(step.noise, values_at(step.noise, t - 1), i, epsilon, moved, lane)
     copy(moved, state)
 
@@ -238,7 +273,7 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
                 guides.means[0] = signal_offset(smoother, t, series)
                 signal = flat(guides.means)[lane] + row_dot(loading, values_at(loading, t), series, state, lane)
                 log_weights[row] += log_density(guides.data, t, series, signal)
-                for k in range(count - 1):
+                for k in range(count):
                     g, i = guides.used[k], t * series_count + series
                     gap = signal - guides.point[g, i, lane]
                     logs[k] -= gap * (guides.slope[g, i, lane] - 0.5 * guides.curvature[g, i, lane] * gap)

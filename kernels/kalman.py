@@ -17,8 +17,10 @@ sources R_k one at a time. That leaves the smoothing law as a forward recursion:
 import math
 from typing import Annotated, Any
 
+import numpy as np
+
 from ismcmc.compiler.compile import helper, inline
-from ismcmc.compiler.lanes import Lanes, spread, where
+from ismcmc.compiler.lanes import WIDTH, Lanes, spread, where
 from ismcmc.compiler.structs import Context, Struct, call, pointer
 from ismcmc.compiler.views import Lanes1, Lanes2, lanes_array, scratch
 from ismcmc.kernels.linear import (
@@ -30,6 +32,7 @@ from ismcmc.kernels.linear import (
     fill,
     first_source,
     row_dot,
+    source_precision,
     step_into,
     transform,
     values_at,
@@ -52,7 +55,7 @@ class Smoother(Struct):
     shift: Lanes1
     variance: Lanes1
     states: Lanes2  # (time, reported): the smoothed mean
-    energy: Lanes1  # (1,) Σ ε² along it
+    energy: Lanes1  # (1,) Σ ε² along it, but for the diffuse sources
     x: Lanes1  # after `forward`, the whole smoothed state at the last time
     vector: Lanes1
     matrix: Lanes2
@@ -146,7 +149,7 @@ def backward(smoother: Smoother) -> None:
         for k in range(step.noise.rows - 1, -1, -1):
             source = first_source(system, t) + k
             _times_row(information, step.noise, noise, k, u)
-            variance = 1.0 / (1.0 + max(row_dot(step.noise, noise, k, u, None), 0.0))
+            variance = 1.0 / (source_precision(system, t, k) + max(row_dot(step.noise, noise, k, u, None), 0.0))
             shift = variance * row_dot(step.noise, noise, k, omega, None)
             smoother.variance[source], smoother.shift[source] = variance, shift
             for i in range(dimension):
@@ -181,7 +184,7 @@ def forward(smoother: Smoother) -> None:
         for k in range(step.noise.rows):
             source = first_source(system, t) + k
             epsilon = smoother.shift[source] - dot(smoother.gain[source], moved, None)
-            energy += epsilon * epsilon
+            energy += source_precision(system, t, k) * epsilon * epsilon
             add_row(step.noise, values_at(step.noise, t - 1), k, epsilon, moved, None)
         copy(moved, x)
         for i in range(system.dimension):
@@ -240,3 +243,17 @@ def signal_variances(smoother: Smoother, out: Lanes2) -> None:
         for series in range(out.shape[1]):
             _times_row(covariance, system.loading, z, series, u)
             out[t, series] = row_dot(system.loading, z, series, u, None)
+
+
+def first_state_moments(smoother: Smoother) -> np.ndarray:
+    """(2, lane, state): the smoothed means and variances of the whole state at the first row."""
+    noise, system = smoother.system.first.noise, smoother.system
+    mean, loads = np.zeros((WIDTH, system.dimension)), np.zeros((WIDTH, system.dimension, noise.rows))
+    mean[:, system.first.intercept.columns] = system.first.intercept.values[0].T
+    for k in range(noise.rows):
+        gain, entries = smoother.gain[k].T, slice(noise.starts[k], noise.starts[k + 1])
+        shift, load = smoother.shift[k] - (gain * mean).sum(axis=1), -np.einsum("ld,ldk->lk", gain, loads)
+        load[:, k] += np.sqrt(smoother.variance[k])
+        mean[:, noise.columns[entries]] += noise.values[0, entries].T * shift[:, None]
+        loads[:, noise.columns[entries]] += noise.values[0, entries].T[:, :, None] * load[:, None]
+    return np.array([mean, (loads**2).sum(axis=2)])

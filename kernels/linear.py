@@ -2,7 +2,8 @@
 
     x_1 = a + R_1 ε,    x_{t+1} = c_t + T_t x_t + R_t ε,    signal_t = d_t + Z_t x_t,    ε ~ N(0, I)
 
-R may have any rank, so singular noise needs no special case.
+R may have any rank, so singular noise needs no special case. A diffuse source of R_1 has no N(0, 1) law but the
+constant density 1 / √(2π), which gives the diffuse likelihood of Durbin and Koopman's book, section 7.2.2.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -69,6 +70,7 @@ class System(Struct):
     parameter_index: Ints
     parameters: Floats  # those of θ, then the structure's constants
     small: bool
+    first_precision: Floats  # of each source of `first`: 1, or 0 where it is diffuse
 
     fixable = dict.fromkeys(["dimension", "first", "later", "offset", "loading"], "value")
 
@@ -81,6 +83,7 @@ class Structure(NamedTuple):
     patterns: dict[str, np.ndarray]
     reported: int
     constants: np.ndarray
+    diffuse: np.ndarray  # which rows of `initial_noise` are
 
 
 def _shared_patterns(structure: Structure) -> dict[str, np.ndarray] | None:
@@ -122,6 +125,7 @@ def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
         parameter_index=parameter_index,
         parameters=np.concatenate([np.zeros(len(parameter_index)), structure.constants]),
         small=bool(shared),
+        first_precision=np.isin(parts["initial_noise"].source_row, structure.diffuse, invert=True).astype(float),
     )
 
 
@@ -163,6 +167,11 @@ def step_into(system: System, t: int) -> Step:
 def first_source(system: System, t: int) -> int:
     """How many noise sources act before time t."""
     return system.first.noise.rows + (t - 1) * system.later.noise.rows if t else 0
+
+
+@inline
+def source_precision(system: System, t: int, k: int) -> float:
+    return 1.0 if t else system.first_precision[k]
 
 
 @inline

@@ -11,7 +11,7 @@ from ismcmc.compiler.compile import helper, kernel
 from ismcmc.compiler.lanes import spread, where
 from ismcmc.compiler.views import Lanes1, Lanes2, window
 from ismcmc.kernels.kalman import Smoother, signal_offset
-from ismcmc.kernels.linear import add_row, copy, fill, first_source, row_dot, step_into, values_at
+from ismcmc.kernels.linear import add_row, copy, fill, first_source, row_dot, source_precision, step_into, values_at
 from ismcmc.kernels.observations import observed
 
 
@@ -57,7 +57,7 @@ def backward_by_roots(smoother: Smoother) -> None:
         noise = values_at(step.noise, t - 1)
         for k in range(step.noise.rows - 1, -1, -1):
             fill(row, 0.0)
-            row[d + 1] = spread(1.0)
+            row[d + 1] = spread(source_precision(system, t, k))
             for i in range(d - 1, -1, -1):
                 triangle[i, d + 1] = row_dot(step.noise, noise, k, triangle[i], None)
                 _rotate(row, triangle[i], d + 1)

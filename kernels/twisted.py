@@ -5,6 +5,8 @@
 That is the ψ-APF of Guarniero, Johansen and Lee, twisted as in the paper's "Proper weighting schemes". Without
 resampling it is the simulation smoother of Shephard, Pitt, Durbin and Koopman (SPDK), and with g̃ = 1 the bootstrap
 filter of Gordon, Salmond and Smith. A particle is the state less the Gaussian model's smoothed mean.
+
+Nothing can be drawn from a diffuse start, so there the bootstrap filter keeps g̃ in the first rows, which pin it down.
 """
 
 import math
@@ -33,6 +35,7 @@ class Twist(NamedTuple):
     weighted: bool = True  # False draws from the approximation and nothing more
     follows_laplace: bool = False  # the Laplace estimator has just been prepared for the same θ
     widenings: int = 0  # after the refits
+    opening: int = 0  # the rows in which the bootstrap filter keeps g̃
 
 
 class Paths(Struct):
@@ -53,6 +56,7 @@ class Twisted(Struct):
     bootstrap: bool
     refits: int
     widenings: int
+    opening: int
     paths: Paths
     sweep: Sweep
     trajectory: Trajectory
@@ -83,6 +87,7 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
         twist.bootstrap,
         twist.refits,
         twist.widenings,
+        twist.opening,
         paths,
         new_sweep(model, options, faults),
         trajectory,
@@ -105,7 +110,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
     steps, series_count = smoother.point.shape
     for t in range(steps):
         copy(smoother.states[t], twisted.modes[t])
-        for series in range(series_count * twisted.bootstrap):
+        for series in range(series_count * (twisted.bootstrap and t >= twisted.opening)):
             smoother.slope[t, series] = smoother.curvature[t, series] = spread(0.0)
             smoother.point[t, series] = spread(0.0)
     for stage in range(1 if twisted.bootstrap else twisted.refits + twisted.widenings):

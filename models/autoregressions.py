@@ -13,7 +13,7 @@ from ismcmc.kernels.linear import Matrices
 from ismcmc.models.data import Data
 from ismcmc.models.linear import Layout, LinearLatent, blank_matrices, gaps_of
 from ismcmc.models.parameters import CORRELATION, RATE, REAL, SD, Domain
-from ismcmc.models.trends import initial_sds
+from ismcmc.models.starts import start_of
 
 
 @entry
@@ -126,13 +126,12 @@ class Arima(LinearLatent):
         self.domains = {f"pacf_{k + 1}": CORRELATION for k in range(p)}
         self.domains |= {f"ma_{k + 1}": Domain(example="uniform(-1, 1)") for k in range(q)}
         self.domains |= {"sigma": SD} | ({"mu": REAL} if "mu" in given else {})
-        self.initial_sds = initial_sds(settings, d, "the series and its first d − 1 differences")
+        self.start = start_of(settings, range(d), "the series and its first d − 1 differences")
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         p, d, q = self._order
         matrices = blank_matrices(d + max(p, q + 1), 1, len(data.series))
         matrices["transition"][0, :d, :d] = np.triu(np.ones((d, d)))
-        matrices["initial_noise"][0, :d, :d] = np.diag(self.initial_sds)
         matrices["loading"][0, :, 0] = 1
         return Layout(_fill_arima, matrices, np.array(self._order, float))
 

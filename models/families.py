@@ -52,6 +52,9 @@ class BuiltInFamily(Family):
     def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
         return (~self._valid(y, size), self._requirement) if self._valid else super().fault(y, size)
 
+    def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return super().open_side(y, size) * ("sd_obs" not in self._domains)
+
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
         pass
 

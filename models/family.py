@@ -89,6 +89,10 @@ class Family:
         """Which values this family cannot have produced, and what they should be."""
         return np.zeros(len(y), bool), ""
 
+    def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """−1 or 1 where the density may stay up as the signal goes to −∞ or +∞, as for no or only successes; else 0."""
+        return np.where(y == 0, -1, (y == size) & ("exposure" not in self.sizes))
+
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
         """Try the user's functions on one observation, and compile them."""
         signal = float(self.first_guess(np.array([y]), np.array([size]), parameters)[0])

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ismcmc.base.errors import InputError
 from ismcmc.models.data import Data
 from ismcmc.models.parameters import Domain, Parameters
+from ismcmc.models.starts import NO_START
 
 
 class Latent:
@@ -17,7 +16,7 @@ class Latent:
     options: tuple[str, ...] = ()  # the keys of [model] that it reads
     optional: tuple[str, ...] = ()  # parameters that it has only where the config lists them
     preset: Mapping[str, float] = {}  # parameters that [model] fixes
-    initial_sds = np.zeros(0)  # of the states that start as N(0, initial_variance)
+    start = NO_START  # the states that model.initial_variance is about
     functions: Sequence[Callable] = ()  # those that it was given
     needs_family = True  # False where it has a density of its own
     simulate: Callable | None = None  # draws y from that density

@@ -43,13 +43,15 @@ class LinearLatent(Latent):
         values = np.concatenate([parameters.trial_values(4), parameters.draw(np.random.default_rng(0), 4)])
         trials = [parameters.named(row) for row in values]
         fill, matrices, constants = self.layout(data, trials[0])
+        states, sds = self.start
+        matrices["initial_noise"][0, states, states] = np.where(np.isinf(sds), 1.0, sds)
         patterns = {name: np.full(matrix.shape[1:], not self.sparse) for name, matrix in matrices.items()}
         record = Matrices(**matrices)
         for trial in trials:
             fill(np.concatenate([[trial[name] for name in self.domains], constants]), record)
             for name, matrix in matrices.items():
                 patterns[name] |= (matrix != 0).any(axis=0)
-        return Structure(fill, matrices, patterns, len(self.states), constants)
+        return Structure(fill, matrices, patterns, len(self.states), constants, self.start.diffuse)
 
 
 def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) -> dict[str, np.ndarray]:

@@ -38,6 +38,7 @@ def _simulate(
     def shock(noise: np.ndarray) -> np.ndarray:
         return np.einsum("nr,nrd->nd", rng.standard_normal(noise.shape[:2]), noise)
 
+    system["initial_noise"][:, :, structure.diffuse] = 0  # no value is likelier than another
     x = at("initial_mean", 0)[:, 0] + shock(at("initial_noise", 0)) if known is None else known
     states = np.empty((len(theta), rows.stop - rows.start, structure.reported))
     for t in range(states.shape[1]):

@@ -14,6 +14,7 @@ from ismcmc.models.families import FAMILIES
 from ismcmc.models.family import Family
 from ismcmc.models.latent import Latent
 from ismcmc.models.parameters import REAL, Domain, Parameters
+from ismcmc.models.starts import pinning_rows
 
 _COMPILED = ("compiled", "latent_size")
 _ROUNDING = 2.0**-40
@@ -52,6 +53,13 @@ class Posterior:
         other = object.__new__(Posterior)
         same = np.array_equal(data.times, self.data.times) and np.array_equal(data.inputs, self.data.inputs)
         vars(other).update(vars(self) if same else self.__getstate__(), data=data)
+        vars(other).pop("opening", None)
+        return other
+
+    def with_priors(self, latent: Latent, given: Mapping[str, str | float]) -> "Posterior":
+        """The same data under other priors, keeping the compiled code of the same latent."""
+        other = Posterior(latent, self.families, self.data, given)
+        vars(other).update({name: getattr(self, name) for name in _COMPILED if latent is self.latent})
         return other
 
     @property
@@ -78,8 +86,23 @@ class Posterior:
         """The rows of a trajectory."""
         return self.latent.rows(self.data, self.parameters)
 
+    @functools.cached_property
+    def opening(self) -> int | None:
+        """The first rows, which pin a diffuse start down: 0 if there is none, and None if the posterior is improper."""
+        if not len(self.latent.start.diffuse):
+            return 0
+        y, size = self.data.informative, self.data.size
+        sides = np.transpose([family.open_side(y[:, i], size[:, i]) for i, family in enumerate(self.families)])
+        return pinning_rows(self.compiled.matrices, self.latent.start.diffuse, np.where(np.isnan(y), np.nan, sides))
+
     def check(self) -> None:
         """Try and compile the user's functions, so that their errors come before any work."""
+        if self.opening is None:
+            raise InputError(
+                "With model.initial_variance = 'diffuse' the posterior is improper, because the data do not pin the "
+                "start down: there are too few values, or in the whole series or at one point of the season they are "
+                "all missing, all 0 or all successes. Give a number."
+            )
         _, trial = (self.compiled, self.latent_size), self.parameters.trial
         for series, (family, y) in enumerate(zip(self.families, self.data.informative.T, strict=False)):
             for row in np.flatnonzero(np.isfinite(y))[:1]:

@@ -176,6 +176,7 @@ def _number(node: ast.expr) -> float:
 def _read_call(text: str) -> tuple[str, dict[str, Any]]:
     try:
         call = ast.parse(text.strip(), mode="eval").body
+        ast.unparse(call)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         call = None
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -205,7 +206,7 @@ def parse_prior(text: str, place: str) -> Prior:
             raise InputError("low must be below high")
         return PRIORS[name](**arguments)
     except (InputError, OverflowError) as error:
-        raise InputError(f'{place} = "{text}": {error}') from None
+        raise InputError(f'{place} = "{text[:120]}": {error}') from None
 
 
 def canonical(text: str) -> str:

@@ -1,4 +1,4 @@
-"""The built-in latents with a diffuse start: `structural` and `spline`."""
+"""The built-in latents that wander: `structural` and `spline`."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -13,15 +13,7 @@ from ismcmc.kernels.linear import Matrices
 from ismcmc.models.data import Data
 from ismcmc.models.linear import Layout, LinearLatent, blank_matrices, gaps_of
 from ismcmc.models.parameters import SD
-
-DEFAULT_INITIAL_VARIANCE = 100.0
-
-
-def initial_sds(settings: ModelSettings, count: int, meaning: str) -> np.ndarray:
-    given = DEFAULT_INITIAL_VARIANCE if settings.initial_variance is None else settings.initial_variance
-    if isinstance(given, list) and len(given) != count:
-        raise InputError(f"model.initial_variance lists {len(given)} values. Give one number, or {count}: {meaning}.")
-    return np.sqrt(np.broadcast_to(given, count))
+from ismcmc.models.starts import start_of
 
 
 @entry
@@ -55,13 +47,12 @@ class Structural(LinearLatent):
                 f"model.period = {settings.period} makes {self.dimension} states, and the limit is {MOST_DIMENSION}. "
                 "Describe so long a season by sines and cosines in data.covariates."
             )
-        self._diffuse = [k for k in range(self.dimension) if self.states[k : k + 1] != ["noise"]]
+        started = [k for k in range(self.dimension) if self.states[k : k + 1] != ["noise"]]
         meaning = "the level, the slope if there is one, and period − 1 seasonal values"
-        self.initial_sds = initial_sds(settings, len(self._diffuse), meaning)
+        self.start = start_of(settings, started, meaning)
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         matrices = blank_matrices(self.dimension, len(self.states), len(data.series))
-        matrices["initial_noise"][0, self._diffuse, self._diffuse] = self.initial_sds
         transition = matrices["transition"][0]
         for k, state in enumerate(self.states):
             matrices["loading"][0, :, k] = state != "slope"
@@ -91,12 +82,11 @@ class Spline(LinearLatent):
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
         self.states, self.domains = ["level", "slope"], {"sigma": SD}
-        self.initial_sds = initial_sds(settings, 2, "the level and the slope")
+        self.start = start_of(settings, [0, 1], "the level and the slope")
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         gaps = gaps_of(data)
         matrices = blank_matrices(2, 2, len(data.series), len(gaps))
-        matrices["initial_noise"][0] = np.diag(self.initial_sds)
         matrices["transition"][:] = np.eye(2)
         matrices["transition"][:, 0, 1] = gaps
         matrices["loading"][0, :, 0] = 1

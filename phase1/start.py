@@ -112,6 +112,12 @@ def _search(inference: Inference, seed: int) -> tuple[Inference, Found, np.ndarr
     return inference, found, probes
 
 
+def heaviest_mode(inference: Inference, seed: int) -> tuple[Inference, Mode]:
+    """Under L_a as it is."""
+    inference, found, _ = _search(inference, seed)
+    return inference, found.modes[0]
+
+
 def _with_particles(start: Start, inference: Inference, seed: int) -> Start:
     settings, pilot = inference.settings, tune_chain(inference, np.array(start.probes), seed)
     if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:

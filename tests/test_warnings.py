@@ -165,14 +165,3 @@ def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
 
     assert warns("uniform(0.1, 5)")
     assert not warns("lognormal(1, 0.001)")
-
-
-def test_warns_where_the_default_initial_variance_is_small():
-    def warnings(**options):
-        parameters = {"sd_level": 10, "sd_obs": 10}
-        return quick(
-            ismcmc.Model([900, 950, 920], latent="structural", family="gaussian", parameters=parameters, **options)
-        ).warnings
-
-    assert "model.initial_variance" in warnings()[0]
-    assert not warnings(initial_variance=1e7)

@@ -15,7 +15,6 @@ from ismcmc.models.family import Family
 from ismcmc.models.latent import Latent
 from ismcmc.models.latents import LATENTS
 from ismcmc.models.posterior import Posterior
-from ismcmc.models.trends import DEFAULT_INITIAL_VARIANCE
 from ismcmc.reading import Table
 
 
@@ -159,23 +158,3 @@ def make_posterior(config: Config, latent: Latent, own: Mapping[str, Own], table
             more = f" The same holds for {others:,} more row(s)." if others else ""
             raise InputError(f"{table.places[row]}: column {column!r} is {found}, and must be {requirement}.{more}")
     return Posterior(latent, families, data, config.parameters)
-
-
-def input_warnings(config: Config, model: Posterior) -> Iterator[str]:
-    seen = np.isfinite(model.data.informative)
-    if config.model.initial_variance is None and len(model.latent.initial_sds) and seen.any():
-        level = float(np.abs(np.median(model.first_guess()[seen][:12])))
-        if level > 2 * DEFAULT_INITIAL_VARIANCE**0.5:
-            yield (
-                f"The signal starts near {level:.3g}, far outside the default initial state, N(0, "
-                f"{DEFAULT_INITIAL_VARIANCE:g}), which distorts every estimate. Set model.initial_variance "
-                f"= {(3 * level) ** 2:.0e}."
-            )
-    for series, family in enumerate(model.families):
-        y = model.data.y[seen[:, series], series]
-        if family in (FAMILIES["sv"], FAMILIES["sv_t"]) and len(y) and np.mean(y == 0) > 0.05:
-            yield (
-                f"{np.mean(y == 0):.0%} of {model.data.series[series]!r} are exactly 0. The likelihood of "
-                "a zero return has no "
-                "upper bound, so many of them inflate the volatility's variance. Blank those of days with no trading."
-            )

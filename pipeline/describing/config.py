@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ismcmc.base.errors import InputError
-from ismcmc.base.schema import build, checked, field_names, read_toml, refuse_unknown
+from ismcmc.base.schema import build, checked, field_names, parse_toml, read_toml, refuse_unknown
 from ismcmc.base.settings import DataSettings, ModelSettings, Phase1Settings, Phase2Settings
 from ismcmc.reading import TableFormat
 
@@ -81,7 +81,7 @@ def parse_settings(items: Iterable[str]) -> dict[str, Any]:
         if not (key and equals):
             raise InputError(f"--set {item}: write section.key=value, such as --set phase2.particles=200.")
         try:
-            settings[key] = tomllib.loads(f"value = {text}")["value"] if text else None
+            settings[key] = parse_toml(f"value = {text}", f"--set {key}")["value"] if text else None
         except tomllib.TOMLDecodeError:
             is_list = text.startswith("[") and text.endswith("]")  # the shell has taken its quotes
             settings[key] = [word.strip() for word in text[1:-1].split(",")] if is_list else text

@@ -269,7 +269,7 @@ class _Draft:
             sd = _beta_sd(columns[name], scale)
             self.guesses[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
             reach += sd * abs(float(np.nanmean(columns[name]))) / 2  # the level makes up for a covariate far from 0
-        if len(latent.initial_sds) and config.model.initial_variance is None:
+        if len(latent.start.states) and config.model.initial_variance is None:
             self.guesses["model.initial_variance"] = _rounded(max(3 * reach, 3) ** 2)
         if families and not data.covariate_names:
             self._offer_covariates(others, np.isfinite(data.y).any(axis=1), scale)

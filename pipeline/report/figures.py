@@ -48,7 +48,7 @@ def _finished(result: Result, figure: Figure) -> Figure:
 
 
 def _time_name(result: Result) -> str:
-    return result.store.header["config"]["data"]["time"] or "time"
+    return " and ".join(listed(result.store.header["config"]["data"]["time"])) or "time"
 
 
 def _data_panels(result: Result, names: Names) -> tuple[Figure, dict[str, Axes]]:

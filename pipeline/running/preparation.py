@@ -16,9 +16,9 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.base.version import __version__
 from ismcmc.cluster.pool import InlinePool
-from ismcmc.describing.binding import input_warnings
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
+from ismcmc.describing.misfits import misfits
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
@@ -29,6 +29,7 @@ from ismcmc.phase1.start import Start, find_start
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase2.fanout import Pool
 from ismcmc.phase2.plan import plan_correction, trajectories_for
+from ismcmc.running.conflicts import prior_conflicts
 from ismcmc.running.limits import check_disk, check_memory, expected_states
 from ismcmc.running.progress import Bars
 from ismcmc.running.trials import PilotEstimates
@@ -40,6 +41,10 @@ from ismcmc.storage.store import Store
 log = logging.getLogger("ismcmc")
 _LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
 _LIBRARIES = ("numpy", "scipy", "numba", "zarr", "dask", "distributed")
+_DIFFUSE = (
+    "The start is diffuse, so the marginal likelihood compares only models with the same diffuse states, on the same "
+    "scale of the signal."
+)
 CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
 
 
@@ -157,6 +162,13 @@ def _find_start(problem: Problem, pool: Pool | None, progress: bool) -> tuple[St
         return find_start(problem.inference, config.seed, pilot)
 
 
+def _told(warnings: list[str]) -> list[str]:
+    """They come again with the result, but now the run can still be stopped."""
+    for text in warnings:
+        log.warning("Warning: %s", text)
+    return warnings
+
+
 def _create(
     problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool | None, progress: bool
 ) -> tuple[Run, CorrectionPlan | None]:
@@ -165,10 +177,9 @@ def _create(
     exact = first.sampler != "approximate"
     given = [count for count in (first.particles, config.phase2.particles if exact else 0) if isinstance(count, int)]
     check_memory(problem.inference, max(given, default=0), threads)
-    warnings = list(input_warnings(config, posterior))
-    for text in warnings:  # now too, while the run can still be stopped
-        log.warning("Warning: %s", text)
+    warnings = _told(misfits(problem))
     start, inference = _find_start(problem, pool, progress)
+    warnings += _told(prior_conflicts(problem, inference, start))
     run, mode = Run(store, config, inference, threads), np.array(start.mode)
 
     variables = {
@@ -209,7 +220,7 @@ def _create(
         "start": dataclasses.asdict(start),
         "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
         "filter": filter_record,
-        "notes": problem.table.notes,
+        "notes": problem.table.notes + [_DIFFUSE] * bool(posterior.opening),
         "warnings": warnings,
     }
     store.create(

@@ -1,6 +1,7 @@
 """Drawing data from a model."""
 
 import dataclasses
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,6 +18,8 @@ from ismcmc.reading import Table, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+log = logging.getLogger("ismcmc")
 
 
 class Simulation(NamedTuple):
@@ -44,10 +47,14 @@ def draw_data(problem: Problem, seed: int) -> Simulation:
 def simulated_frame(problem: Problem, seed: int | None = None) -> "pd.DataFrame":
     import pandas as pd
 
+    if len(problem.posterior.latent.start.diffuse):
+        log.warning("Note: nothing can be drawn from a diffuse start, so those states start at 0.")
     drawn, posterior = draw_data(problem, problem.config.seed if seed is None else seed), problem.posterior
     columns = problem.table.columns | dict(zip(posterior.data.series, drawn.y.T, strict=True))
     columns |= {f"true_{name}": values for name, values in zip(posterior.latent.states, drawn.states.T, strict=True)}
-    frame = pd.DataFrame(columns, problem.table.timeline.index().rename(problem.config.data.time or "t"))
+    frame = pd.DataFrame(
+        columns, problem.table.timeline.index().rename("_".join(listed(problem.config.data.time)) or "t")
+    )
     frame.attrs["parameters"] = drawn.parameters
     return frame
 

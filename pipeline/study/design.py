@@ -76,6 +76,8 @@ def _variant_problem(path: Path, settings: StudySettings, changes: dict[str, Any
     problem = design_problem(config, settings.rows) if settings.kind == "calibration" else bind(config)
     if settings.kind == "calibration":
         require_simulation(problem)
+        if len(problem.posterior.latent.start.diffuse):
+            raise InputError("A calibration draws from the prior, so model.initial_variance cannot be 'diffuse'.")
     return resolve(problem)
 
 

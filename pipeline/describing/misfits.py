@@ -1,0 +1,104 @@
+"""Data that the model cannot be meant for, named before the run: refused where that is certain, and else a warning."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.describing.config import Config
+from ismcmc.describing.problem import Problem
+from ismcmc.models.families import FAMILIES, BuiltInFamily
+from ismcmc.models.posterior import Posterior
+
+_CODES = [-9, -9.9, -9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768]
+_CODES += [999, 999.9, 9999, 9999.9, 99999, 999999]
+_SPREADS = ("sd_obs", "shape")
+
+
+def correlation_with_last(values: np.ndarray) -> float:
+    centred = values - values.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred or 1.0))
+
+
+def missing_codes(values: np.ndarray) -> list[str]:
+    """Values such as −999 that stand far outside all the others."""
+    coded = np.isin(values, _CODES)
+    rest = values[np.isfinite(values) & ~coded]
+    if len(rest) < 5:
+        return []
+    low, high, span = rest.min(), rest.max(), np.ptp(rest)
+    return [
+        f"{code:g}"
+        for code in np.unique(values[coded])
+        if code < low - 2 * span or code <= -99 < 0 <= low or code > high + 5 * span
+    ]
+
+
+def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
+    memory, one_sided = correlation_with_last(y), y.min() > 0 or y.max() < 0
+    mend = (
+        "This family takes returns, which lie about 0. Give it the differences of the prices' logs, such as "
+        "100 × log(price / the price before), or choose another model.family."
+    )
+    if len(y) >= 10 and one_sided and (memory > 0.8 or abs(y.mean()) > 3 * y.std()):
+        raise InputError(f"The values of {name!r} look like prices: they run from {y.min():g} to {y.max():g}. {mend}")
+    if len(y) >= 30 and (memory > 0.75 or (one_sided and memory > 0.3) or abs(y.mean()) > 1.5 * y.std()):
+        yield f"The values of {name!r} look like prices or their logs, since they stay away from 0 for long. {mend}"
+    if np.mean(y == 0) > 0.05:
+        yield (
+            f"{np.mean(y == 0):.0%} of {name!r} are exactly 0. The likelihood of a zero return has no upper bound, so "
+            "many of them inflate the volatility's variance. Blank those of days with no trading."
+        )
+
+
+def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray) -> Iterator[str]:
+    name, family = model.data.series[series], model.families[series]
+    spreads = [known for own, known in model.family_parameters[series].items() if own in _SPREADS]
+    needs_noise = isinstance(family, BuiltInFamily) and any(known in model.parameters.free for known in spreads)
+    if len(y) >= 5 and not np.ptp(y) and not np.ptp(size):
+        found = f"{name!r} is constant: every value is {y[0]:g}"
+        if needs_noise:
+            raise InputError(f"{found}. So {spreads[0]} has nothing to measure. Check that data.y is the right column.")
+        if not family.open_side(y, size).all() and family is not FAMILIES["binomial"]:
+            yield f"{found}. Check that data.y is the right column."
+    elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], 1e-9, 0):
+        yield f"{name!r} moves by {y[1] - y[0]:g} in every row, like a counter. Check that data.y is the right column."
+
+
+def _about_series(config: Config, model: Posterior) -> Iterator[str]:
+    for series, (family, values) in enumerate(zip(model.families, model.data.informative.T, strict=False)):
+        name, seen = model.data.series[series], np.isfinite(values)
+        if not seen.any():
+            continue
+        yield from _about_constants(model, series, values[seen], model.data.size[seen, series])
+        if family in (FAMILIES["sv"], FAMILIES["sv_t"]):
+            yield from _about_returns(name, values[seen])
+        is_centred = config.model.order and not config.model.order[1] and "mu" not in config.parameters
+        if is_centred and not model.data.covariate_names and seen.sum() >= 10:
+            signal = model.first_guess()[seen, series]
+            if abs(signal.mean()) > 3 * signal.std():
+                yield f"The signal lies near {signal.mean():.3g}, but this arima's mean is 0. Add parameters.mu."
+
+
+def _about_season(problem: Problem) -> Iterator[str]:
+    timeline, period = problem.table.timeline, problem.config.model.period
+    week = timeline.weekmask.count("1")
+    if period == 7 and timeline.kind == "trading day":
+        yield f"A week of these trading days has {week} rows, so model.period = 7 is no weekly season. Use {week}."
+    if period and not timeline.regular and problem.config.table_format.frequency is None:
+        yield (
+            "The times are unevenly spaced, so the season, which counts rows, follows no calendar. Name their period "
+            'in data.frequency, which fills the absent ones, or set it to "rows".'
+        )
+
+
+def misfits(problem: Problem) -> list[str]:
+    found = [*_about_series(problem.config, problem.posterior), *_about_season(problem)]
+    for name, values in problem.table.columns.items():
+        if codes := missing_codes(values):
+            listed = ", ".join(f'"{code}"' for code in codes)
+            found.append(
+                f"{name!r} holds {codes[0]}, far outside its other values. If that stands for a missing value, set "
+                f"data.missing = [{listed}]."
+            )
+    return found
