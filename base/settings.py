@@ -34,7 +34,7 @@ def within(default: Any, low: float, high: float = math.inf) -> Any:
 class DataSettings:
     path: str | None = None
     y: str | list[str] | None = None
-    time: str | None = None
+    time: str | list[str] | None = None
     covariates: str | list[str] | None = None
     exposure: str | list[str] | None = None
     trials: str | list[str] | None = None

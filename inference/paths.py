@@ -17,7 +17,7 @@ class Paths(NamedTuple):
     signals: np.ndarray  # (draw, time, series), covariates included
 
 
-def _with_covariates(model: Posterior, theta: np.ndarray, first: int, states: np.ndarray, signals: np.ndarray) -> Paths:
+def with_covariates(model: Posterior, theta: np.ndarray, first: int, states: np.ndarray, signals: np.ndarray) -> Paths:
     for series, names in enumerate(model.betas if model.families else []):
         signals[:, :, series] += theta[:, model.parameters.index(names)] @ model.data.covariates[first:].T
     return Paths(first, states, signals)
@@ -30,23 +30,14 @@ def require_dynamics(inference: Inference) -> None:
         )
 
 
-def simulate_paths(
-    inference: Inference,
-    theta: np.ndarray,
-    level: int,
-    rng: np.random.Generator,
-    after: int = 0,
-    last: np.ndarray | None = None,
-) -> Paths:
-    """From the model's start, or for the rows past the first `after`, given the whole state at the last of those."""
-    states, signals = inference.simulate(theta, last, max(after - 1, 0), level, rng)
-    skip = int(after > 0)
-    return _with_covariates(inference.model, theta, after, states[:, skip:], signals[:, skip:])
+def simulate_paths(inference: Inference, theta: np.ndarray, level: int, rng: np.random.Generator) -> Paths:
+    """From the model's start."""
+    return with_covariates(inference.model, theta, 0, *inference.simulate(theta, None, 0, level, rng))
 
 
 def paths_through(inference: Inference, theta: np.ndarray, states: np.ndarray) -> Paths:
     """Known states at every row, with their signals."""
-    return _with_covariates(inference.model, theta, 0, states, inference.signals(theta, states))
+    return with_covariates(inference.model, theta, 0, states, inference.signals(theta, states))
 
 
 def can_observe(model: Posterior) -> bool:

@@ -44,7 +44,7 @@ class LatentModel(Latent):
     ['mu', 'x[1]']
     """
 
-    needs_family = False
+    needs_family = in_time = False
 
     def __init__(self, log_likelihood: Callable, weighting: Callable, name: str = "x") -> None:
         self.functions = OwnFunctions(plain(log_likelihood, "log_likelihood"), plain(weighting, "weighting"))

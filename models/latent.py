@@ -13,6 +13,7 @@ class Latent:
     states: list[str]  # the leading components of the state, which are stored
     domains: dict[str, Domain]  # its parameters
     continuous = False  # whether it follows the rows' own times
+    in_time = True  # whether the rows are its steps
     options: tuple[str, ...] = ()  # the keys of [model] that it reads
     optional: tuple[str, ...] = ()  # parameters that it has only where the config lists them
     preset: Mapping[str, float] = {}  # parameters that [model] fixes

@@ -267,7 +267,7 @@ def test_a_numeric_index_is_the_time_only_if_named():
     [
         ("t,y,place\n1,5,a\n2,oops,b\n3,6,c\n", Survey(["y"], "t")),
         ("y,Year\n5,1990\n6,1991\n", Survey(["y"], "Year")),
-        ("month,y\n12,5\n1,6\n2,7\n", Survey(["month", "y"], None)),
+        ("month,y\n12,5\n1,6\n2,7\n", Survey(["y"], None)),
         ("y\n1\n2\n3\n", Survey(["y"], None)),
         ("log return\n0.5\n0.25\n", Survey(["log return"], None)),
         ('"","y"\n"1",5\n"2",6\n', Survey(["y"], None)),

@@ -9,16 +9,16 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading import TableFormat, Timeline, numbered_timeline, read_table, table_from_frame
+from ismcmc.reading import Needs, TableFormat, Timeline, numbered_timeline, read_table, table_from_frame
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(times, continuous=False, **keys):
+    def read(times, continuous=False, period=None, **keys):
         times = times.split("|") if isinstance(times, str) else times
         path = tmp_path / "data.csv"
         path.write_text("date;y\n" + "".join(f"{time};{row}\n" for row, time in enumerate(times, 1)))
-        return read_table(path, ["y"], "date", TableFormat(**keys), continuous=continuous)
+        return read_table(path, ["y"], "date", TableFormat(**keys), Needs(continuous, period))
 
     return read
 

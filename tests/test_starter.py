@@ -40,7 +40,6 @@ def start(tmp_path):
         (rng.normal(0, 1, ROWS), "gaussian"),
         (rng.normal(180, 2, ROWS).round(), "gaussian"),
         (rng.normal(0, 0.01 * np.exp(np.sin(np.arange(ROWS) / 15))), "sv"),
-        (np.full(ROWS, 2.5), "gaussian"),
         ([1.5], "gaussian"),
     ],
 )

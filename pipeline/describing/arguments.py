@@ -13,7 +13,7 @@ from ismcmc.describing.binding import column_names
 from ismcmc.describing.config import Config, parse_config
 from ismcmc.describing.own import Own, adopt
 from ismcmc.describing.problem import Problem, Reader, bind, from_file
-from ismcmc.reading import Table, table_from_frame
+from ismcmc.reading import Needs, Table, table_from_frame
 
 
 def _as_frame(data: Any) -> Any:
@@ -58,9 +58,9 @@ def python_problem(
         if y is None and not (hasattr(data, "keys") and frame.shape[1] > 1):
             y = list(frame.columns)
 
-        def reader(config: Config, continuous: bool) -> Table:
+        def reader(config: Config, needs: Needs) -> Table:
             names = column_names(config.data)
-            return table_from_frame(frame, names, config.data.time, config.table_format, continuous=continuous)
+            return table_from_frame(frame, names, config.data.time, config.table_format, needs)
 
     config = parse_config({"data": {**options, "y": y}, "model": of_model, "parameters": parameters})
     return bind(config, reader, {item.reference: item for item in own})

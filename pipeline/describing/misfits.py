@@ -22,15 +22,18 @@ def correlation_with_last(values: np.ndarray) -> float:
 
 def missing_codes(values: np.ndarray) -> list[str]:
     """Values such as −999 that stand far outside all the others."""
-    coded = np.isin(values, _CODES)
-    rest = values[np.isfinite(values) & ~coded]
-    if len(rest) < 5:
+    values = values[np.isfinite(values)]
+    lowest = values.min(initial=0)
+    coded = np.isin(values, _CODES) | (
+        (values == lowest) & (lowest <= -9 and lowest % 1 == 0 and (values == lowest).sum() > 2)
+    )
+    if len(np.unique(rest := values[~coded])) < 5:
         return []
     low, high, span = rest.min(), rest.max(), np.ptp(rest)
+    found = np.unique(values[coded])
     return [
-        f"{code:g}"
-        for code in np.unique(values[coded])
-        if code < low - 2 * span or code <= -99 < 0 <= low or code > high + 5 * span
+        f"{code:.10g}"
+        for code in found[(found < low - 2 * span) | (found <= -99) & (low >= 0) | (found > high + 5 * span)]
     ]
 
 
@@ -51,7 +54,7 @@ def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
         )
 
 
-def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray) -> Iterator[str]:
+def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray, asked: bool) -> Iterator[str]:
     name, family = model.data.series[series], model.families[series]
     spreads = [known for own, known in model.family_parameters[series].items() if own in _SPREADS]
     needs_noise = isinstance(family, BuiltInFamily) and any(known in model.parameters.free for known in spreads)
@@ -59,18 +62,18 @@ def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndar
         found = f"{name!r} is constant: every value is {y[0]:g}"
         if needs_noise:
             raise InputError(f"{found}. So {spreads[0]} has nothing to measure. Check that data.y is the right column.")
-        if not family.open_side(y, size).all() and family is not FAMILIES["binomial"]:
+        if not asked or (y[0] != 0 and family is not FAMILIES["binomial"] and isinstance(family, BuiltInFamily)):
             yield f"{found}. Check that data.y is the right column."
     elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], 1e-9, 0):
         yield f"{name!r} moves by {y[1] - y[0]:g} in every row, like a counter. Check that data.y is the right column."
 
 
-def _about_series(config: Config, model: Posterior) -> Iterator[str]:
+def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str]:
     for series, (family, values) in enumerate(zip(model.families, model.data.informative.T, strict=False)):
         name, seen = model.data.series[series], np.isfinite(values)
         if not seen.any():
             continue
-        yield from _about_constants(model, series, values[seen], model.data.size[seen, series])
+        yield from _about_constants(model, series, values[seen], model.data.size[seen, series], asked)
         if family in (FAMILIES["sv"], FAMILIES["sv_t"]):
             yield from _about_returns(name, values[seen])
         is_centred = config.model.order and not config.model.order[1] and "mu" not in config.parameters
@@ -92,8 +95,9 @@ def _about_season(problem: Problem) -> Iterator[str]:
         )
 
 
-def misfits(problem: Problem) -> list[str]:
-    found = [*_about_series(problem.config, problem.posterior), *_about_season(problem)]
+def misfits(problem: Problem, asked: bool = True) -> list[str]:
+    """Counts that are all 0 are ordinary for a model that the user `asked` for, and else hint at a wrong column."""
+    found = [*_about_series(problem.config, problem.posterior, asked), *_about_season(problem)]
     for name, values in problem.table.columns.items():
         if codes := missing_codes(values):
             listed = ", ".join(f'"{code}"' for code in codes)

@@ -19,12 +19,11 @@ from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.protocol import Inference
 from ismcmc.models.posterior import Posterior
 from ismcmc.models.priors import canonical
-from ismcmc.reading import Table, Timeline, numbered_timeline, read_table
+from ismcmc.reading import Needs, Table, Timeline, numbered_timeline, read_table
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
-#: Gives the table for a config, and whether time is continuous.
-Reader = Callable[[Config, bool], Table]
+Reader = Callable[[Config, Needs], Table]
 
 
 @dataclass(frozen=True)
@@ -64,11 +63,11 @@ class Problem:
 OwnCode = Problem | Sequence[str | os.PathLike] | None
 
 
-def from_file(config: Config, continuous: bool) -> Table:
+def from_file(config: Config, needs: Needs) -> Table:
     if config.data.path is None:
         raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
     names = column_names(config.data)
-    return read_table(Path(config.data.path), names, config.data.time, config.table_format, continuous=continuous)
+    return read_table(Path(config.data.path), names, config.data.time, config.table_format, needs)
 
 
 def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | None = None) -> Problem:
@@ -88,7 +87,7 @@ def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | 
     names = {role: loaded(getattr(config.model, role), role) for role in ("latent", "family")}
     config = dataclasses.replace(config, model=dataclasses.replace(config.model, **names))
     latent = make_latent(config, own)
-    table = reader(config, latent.continuous)
+    table = reader(config, Needs(latent.continuous, config.model.period, latent.in_time))
     posterior = make_posterior(config, latent, own, table)
     priors = {name: canonical(v) if isinstance(v, str) else v for name, v in config.parameters.items()}
     for note in table.notes:
@@ -124,4 +123,4 @@ def stored_problem(store: Store, given: OwnCode = None) -> Problem:
                 f"{store.path} needs your own code, {reference}, and runs none unless you name it. {mend}."
             )
     table = bare_table(store.columns(), Timeline(**store.timeline()))
-    return bind(config, lambda config, continuous: table, own)
+    return bind(config, lambda config, needs: table, own)

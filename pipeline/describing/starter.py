@@ -1,28 +1,40 @@
-"""A first config for a table of data: a family, a season and priors guessed from the numbers, with comments."""
+"""A first config for a table of data, with comments, and with more keys on offer in comments."""
 
 import contextlib
 import json
+import logging
 import math
 import os
 import re
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.binding import column_names, listed, make_data, make_families, make_latent
+from ismcmc.describing.binding import column_names, listed, make_data, make_families, make_latent, make_posterior
 from ismcmc.describing.config import DEFAULT_SEED, Config, apply_settings, flatten, parse_config
 from ismcmc.describing.defaults import resolve
+from ismcmc.describing.guesses import (
+    beta_sd,
+    guess_family,
+    guess_season,
+    mean_prior,
+    rounded,
+    scale_of,
+    scaled_priors,
+)
+from ismcmc.describing.misfits import misfits, missing_codes
 from ismcmc.describing.own import is_own, load_own
 from ismcmc.describing.problem import bind
 from ismcmc.models.families import BuiltInFamily
-from ismcmc.reading import Table, Timeline, read_table, survey
+from ismcmc.models.latent import Latent
+from ismcmc.reading import Needs, Table, read_table, survey
 from ismcmc.storage.output import check_place, write_file
 
-_HOUR, _DAY = 3600, 86_400
+log = logging.getLogger("ismcmc")
 _LONGEST_SEASON = 24  # a longer one makes a first run slow, so it is only offered
 _MOST_OFFERED = 12
 _REMARKS = {
@@ -30,7 +42,9 @@ _REMARKS = {
     "data.path": "relative to this file",
     "data.y": "the observations",
     "model.period": "the rows in one season",
-    "model.initial_variance": "of the first state, whose mean is 0; wide enough for these data",
+    "model.initial_variance": "of the first state, whose mean is 0",
+    "data.missing": "far outside the other values, so taken for a code",
+    "data.covariates": "each needs its beta below",
     "parameters.sd_level": "how far the level moves from one row to the next",
     "parameters.sd_slope": "lets the level follow a changing trend",
     "parameters.sd_seasonal": "how fast the seasonal pattern changes; 0 fixes it",
@@ -43,110 +57,6 @@ _REMARKS = {
     "phase1.target_ess": "the run goes on until it has so many effective draws",
     "phase2.particles": "for each accepted state",
 }
-
-
-class _Scale(NamedTuple):
-    """Of the signal, which is on the scale of the family's link."""
-
-    centre: float
-    spread: float
-    step: float  # the size of a change from one row to the next
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.2g}")
-
-
-def _correlation_with_last(values: np.ndarray) -> float:
-    centred = values - values.mean()
-    return float(centred[1:] @ centred[:-1] / (centred @ centred or 1.0))
-
-
-def _looks_like_returns(name: str, y: np.ndarray) -> bool:
-    """Centred on 0 and without memory, but with calm and wild spells."""
-    if len(y) < 30 or y.min() >= 0 or abs(y.mean()) > 0.3 * y.std() or abs(_correlation_with_last(y)) > 0.25:
-        return False
-    return "return" in name.lower() or _correlation_with_last(np.abs(y - y.mean())) > 2.5 / math.sqrt(len(y))
-
-
-def _dispersion_index(y: np.ndarray, size: np.ndarray, period: int | None) -> float:
-    """Variance over mean, from pairs of counts a row or a season apart, which a trend hardly affects."""
-    indices = []
-    for lag in (1, period or 1):
-        total, share = y[lag:] + y[:-lag], size[lag:] / (size[lag:] + size[:-lag])
-        if (usable := total > 0).any():  # given their total, one of two Poisson counts is binomial
-            total, share = total[usable], share[usable]
-            indices.append(float(np.mean((y[lag:][usable] - total * share) ** 2 / (total * share * (1 - share)))))
-    return min(indices, default=1.0)
-
-
-def _guess_family(config: Config, table: Table, series: int, period: int | None) -> tuple[str, str]:
-    """The family, and the reason for it."""
-
-    def column(names: str | list[str] | None) -> str:
-        found = listed(names) or [""]
-        return found[min(series, len(found) - 1)]
-
-    name, exposure = column(config.data.y), column(config.data.exposure)
-    size = table.columns[exposure] if exposure else np.ones(len(table.places))
-    values = np.where(size > 0, table.columns[name], np.nan)
-    y = values[np.isfinite(values)]
-    if column(config.data.trials):
-        return "binomial", "successes out of trials"
-    if not exposure and np.isin(y, (0, 1)).all():
-        return "binomial", "every value is 0 or 1"
-    if (y >= 0).all() and (y == y.round()).all():
-        index = _dispersion_index(values, size, period)
-        if index > 1.5:
-            return "negative_binomial", f"counts that vary about {_rounded(index):g} times as much as Poisson counts"
-        if index > 0.3 or y.mean() < 20:
-            return "poisson", "counts"
-    if exposure or (y.min() > 0 and y.max() > 3 * y.min()):
-        return "gamma", "positive values whose noise is taken to grow with their size"
-    if _looks_like_returns(name, y):
-        return "sv", "values around 0 with a changing volatility, like returns"
-    return "gaussian", "real values"
-
-
-def _season(timeline: Timeline) -> int | None:
-    """The rows in a year, a week or a day, where the data hold two of them."""
-    step = timeline.step
-    if timeline.kind in ("month", "quarter"):
-        rows = 12 / step
-    elif timeline.kind in ("date", "instant"):
-        rows = 52 if step == 7 * _DAY else 7 if step == _DAY else _DAY / step if step >= _HOUR / 4 else 0
-    else:
-        return None
-    return int(rows) if timeline.regular and rows == int(rows) and 2 <= rows <= len(timeline.labels) / 2 else None
-
-
-def _scale(signals: list[np.ndarray]) -> _Scale:
-    pooled = np.concatenate([np.zeros(0), *signals])
-    if not len(pooled):
-        return _Scale(0.0, 1.0, 1.0)
-    changes = np.concatenate([np.diff(signal) for signal in signals])
-    centre = float(pooled.mean())
-    spread = float(pooled.std()) if np.ptp(pooled) else 0.1 * abs(centre) or 1.0
-    return _Scale(centre, spread, math.sqrt(np.mean(changes**2)) if changes.any() else spread)
-
-
-def _scaled_priors(scale: _Scale, is_volatility: bool) -> dict[str, str]:
-    if is_volatility:  # single returns say little about the size of the log variance's moves
-        scale = scale._replace(spread=2.0, step=1.0)
-    step, reach = _rounded(scale.step), _rounded(2.5 * scale.spread)
-    return dict.fromkeys(("sd_level", "sd_seasonal", "sd_noise", "sd_obs", "sigma"), f"halfnormal({step:g})") | {
-        "sd_slope": f"halfnormal({step / 10:g})",
-        "mu": f"normal({round(scale.centre, 1 - math.floor(math.log10(reach))) + 0.0:.12g}, {reach:g})",
-        "rho": "uniform(-0.9999, 0.9999)",
-        "dispersion": "lognormal(3, 2)",
-        "shape": "lognormal(3, 2.5)",
-    }
-
-
-def _beta_sd(covariate: np.ndarray, scale: _Scale) -> float:
-    """Lets a usual change in the covariate move the signal across its range."""
-    values = covariate[np.isfinite(covariate)]
-    return _rounded(2.5 * scale.spread / (values.std() if np.ptp(values) else abs(values[0]) or 1.0))
 
 
 def _toml(value: Any) -> str:
@@ -182,9 +92,18 @@ class _Draft:
             for role in ("latent", "family")
             for reference in filter(is_own, listed(getattr(config.model, role)))
         }
-        self.continuous = bool(config.model.latent) and make_latent(self._without_season(), self.own).continuous
+        latent = make_latent(self._without_season(), self.own) if config.model.latent else Latent
+        self.needs = Needs(latent.continuous, config.model.period, latent.in_time)
         self.table = self._read(column_names(config.data))
+        codes = [code for values in self.table.columns.values() for code in missing_codes(values)]
+        if codes and "data.missing" not in settings:
+            self.guesses["data.missing"] = list(dict.fromkeys(codes))
+            log.warning("Note: %s is far outside the other values, so data.missing takes it for a code.", codes[0])
+            self.table = self._read(column_names(config.data))
         self._choose_model()
+        if self.config.model.period != self.needs.period:
+            self.needs = self.needs._replace(period=self.config.model.period)
+            self.table = self._read(column_names(config.data))
         self._choose_priors(others)
 
     @property
@@ -200,7 +119,7 @@ class _Draft:
 
     def _read(self, names: list[str]) -> Table:
         config = self.config
-        return read_table(self.path, names, config.data.time, config.table_format, continuous=self.continuous)
+        return read_table(self.path, names, config.data.time, config.table_format, self.needs)
 
     def _choose_columns(self) -> list[str]:
         """Returns the numeric columns that are left over."""
@@ -211,17 +130,22 @@ class _Draft:
         if not data.y:
             if not free:
                 raise InputError(f"{self.path} has no column of numbers to model. Name the observations with --y.")
+            if found.months_across:
+                raise InputError(
+                    f"{self.path} has a column for each month. Give each month a row, as pandas' melt does, or name "
+                    "one column with --y for a yearly series."
+                )
             self.guesses["data.y"] = free.pop(0)
-        if found.time and found.time.casefold() not in taken:
+        if found.time and taken.isdisjoint(name.casefold() for name in listed(found.time)):
             self.guesses["data.time"] = found.time
         return free
 
     def _choose_model(self) -> None:
         config = self.config
-        period = config.model.period or _season(self.table.timeline)
+        period = config.model.period or guess_season(self.table.timeline)
         own = self.own.get(config.model.latent or "")
         if not config.model.family and (not own or own.value.needs_family):
-            guesses = [_guess_family(config, self.table, i, period) for i in range(len(listed(config.data.y)))]
+            guesses = [guess_family(config, self.table, i, period) for i in range(len(listed(config.data.y)))]
             families = [family for family, _ in guesses]
             self.guesses["model.family"] = families if len(set(families)) > 1 else families[0]
             self.remarks["model.family"] = "; ".join(dict.fromkeys(reason for _, reason in guesses))
@@ -230,6 +154,8 @@ class _Draft:
             stationary = self.is_volatility and not config.model.period
             self.guesses["model.latent"] = "ar1" if stationary else "structural"
             self.remarks["model.latent"] = "a log variance that returns to its mean" if stationary else "a moving level"
+        if self.config.model.latent == "arima" and (config.model.order or [])[1:2] == [0]:
+            self.guesses["parameters.mu"] = 0
         if self.config.model.latent != "structural":
             return
         self.offers["parameters.sd_slope"] = None
@@ -251,8 +177,8 @@ class _Draft:
                 with np.errstate(all="ignore"):  # a value that the family refuses is named when the draft is checked
                     signal = family.first_guess(y[seen], size[seen], {})
                 signals.append(signal[np.isfinite(signal)])
-        scale = _scale(signals)
-        priors = _scaled_priors(scale, self.is_volatility)
+        scale = scale_of(signals)
+        priors = scaled_priors(scale, self.is_volatility)
         self.guesses.pop("parameters.sd_seasonal", None)
         parts: list[Any] = [latent, *families]
         for part, reference in zip(parts, self._references(len(families)), strict=True):
@@ -264,30 +190,62 @@ class _Draft:
                     self.guesses[f"parameters.{name}"] = scaled or domain.example
         for key in self.offers.keys() & {"parameters.sd_slope", "parameters.sd_seasonal"}:
             self.offers[key] = priors[key.removeprefix("parameters.")]
-        reach = abs(scale.centre) + 2 * scale.spread
-        for name in data.covariate_names:
-            sd = _beta_sd(columns[name], scale)
-            self.guesses[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
-            reach += sd * abs(float(np.nanmean(columns[name]))) / 2  # the level makes up for a covariate far from 0
-        if len(latent.start.states) and config.model.initial_variance is None:
-            self.guesses["model.initial_variance"] = _rounded(max(3 * reach, 3) ** 2)
         if families and not data.covariate_names:
-            self._offer_covariates(others, np.isfinite(data.y).any(axis=1), scale)
+            columns = columns | self._offer_covariates(others, data.y[:, 0], np.isfinite(data.y).any(axis=1))
+        # The level or mu has to make up for a covariate that is far from 0, also for one that is only on offer.
+        shift = 0.0
+        for name in data.covariate_names or self.offers.get("data.covariates", []):
+            sd = beta_sd(columns[name], scale)
+            (self.guesses if data.covariate_names else self.offers)[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
+            shift = math.hypot(shift, sd * float(np.nanmean(columns[name])))
+        if "parameters.mu" in self.guesses and config.model.latent not in self.own:
+            is_drift = bool(config.model.order and config.model.order[1])
+            self.guesses["parameters.mu"] = (
+                f"normal(0, {rounded(2.5 * scale.step):g})"
+                if is_drift
+                else mean_prior(scale, shift, self.is_volatility)
+            )
+        if len(latent.start.states) and config.model.initial_variance is None:
+            self._choose_start(abs(scale.centre) + 2 * scale.spread + shift / 2)
+
+    def _choose_start(self, reach: float) -> None:
+        """Diffuse if the posterior is then proper, with every part on offer too."""
+        key = "model.initial_variance"
+        parts = {name: value for name, value in self.offers.items() if name.startswith(("model.", "parameters.sd_"))}
+        fullest = self.config.overridden(parts | {key: "diffuse"})
+        if make_posterior(fullest, make_latent(fullest, self.own), self.own, self.table).opening:
+            self.guesses[key], self.remarks[key] = "diffuse", "the data alone decide the first state"
+        else:
+            self.guesses[key] = rounded(max(3 * reach, 3) ** 2)
+            self.remarks[key] += "; these data say too little for a diffuse start"
 
     def _references(self, families: int) -> list[str | None]:
         """The names of the latent and of each series' family."""
         model = self.config.model
         return [model.latent, *(listed(model.family) * families)[:families]]
 
-    def _offer_covariates(self, names: list[str], observed: np.ndarray, scale: _Scale) -> None:
-        """Only those that would run: readable, varying, and given wherever y is."""
-        for name in names[:_MOST_OFFERED]:
-            with contextlib.suppress(InputError):
-                values = self._read([*listed(self.config.data.y), name]).columns[name]
-                if len(values) == len(observed) and observed.any() and np.ptp(values[observed]) > 0:
-                    self.offers.setdefault("data.covariates", []).append(name)
-                    self.offers[f"parameters.beta_{name}"] = f"normal(0, {_beta_sd(values, scale):g})"
-        self.remarks["data.covariates"] = "each needs its beta below"
+    def _readable(self, names: list[str]) -> dict[str, np.ndarray]:
+        """All at once if that works, since a workbook is slow to read."""
+        try:
+            columns = self._read([*listed(self.config.data.y), *names]).columns if names else {}
+        except InputError:
+            return (
+                {}
+                if len(names) == 1
+                else self._readable(names[: len(names) // 2]) | self._readable(names[len(names) // 2 :])
+            )
+        return {name: columns[name] for name in names}
+
+    def _offer_covariates(self, names: list[str], y: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:
+        """Only those that would run: readable, varying, given wherever y is, and not y itself on another scale."""
+        offered, seen = dict[str, np.ndarray](), np.isfinite(y)
+        for name, values in self._readable(names[:_MOST_OFFERED]).items():
+            if len(values) == len(y) and seen.sum() > 2 and np.ptp(values[observed]) > 0 and not missing_codes(values):
+                with np.errstate(all="ignore"):
+                    offered |= {} if abs(np.corrcoef(values[seen], y[seen])[0, 1]) > 1 - 1e-9 else {name: values}
+        if offered:
+            self.offers["data.covariates"] = list(offered)
+        return offered
 
     def text(self, folder: Path) -> str:
         def anchored(key: str, value: Any) -> Any:
@@ -320,7 +278,8 @@ def write_starter(data: Path, out: Path | None, settings: Mapping[str, Any], ove
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or replace it with --overwrite.")
     config = draft.config
-    resolve(bind(config, lambda config, continuous: draft.table))
+    for text in misfits(resolve(bind(config, lambda config, needs: draft.table)), asked=False):
+        log.warning("Warning: %s", text)
     write_file(draft.text(out.parent).encode(), out)
     season = f" with a season of {config.model.period}" if config.model.period else ""
     family = f", family {', '.join(listed(config.model.family))}" if config.model.family else ""

@@ -1,18 +1,28 @@
-"""Reads users' data tables, as people save them, into columns of numbers on a timeline."""
+"""Reads users' data tables, as people save them, into columns of numbers on a timeline.
+
+    files ─▶ Grid ─▶ selecting (one series) ─▶ times ─▶ Table
+
+`surveying` looks at a grid whose columns are not known yet, and `future` reads a table for a forecast.
+"""
 
 from ismcmc.base.decoding import decode_text
+from ismcmc.reading.future import Future, read_future
+from ismcmc.reading.grid import Needs
 from ismcmc.reading.surveying import Survey, survey
 from ismcmc.reading.table import Table, read_table, table_from_frame
 from ismcmc.reading.table_format import TableFormat
-from ismcmc.reading.timeline import Timeline, numbered_timeline
+from ismcmc.reading.times.timeline import Timeline, numbered_timeline
 
 __all__ = [
+    "Future",
+    "Needs",
     "Survey",
     "Table",
     "TableFormat",
     "Timeline",
     "decode_text",
     "numbered_timeline",
+    "read_future",
     "read_table",
     "survey",
     "table_from_frame",

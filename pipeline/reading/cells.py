@@ -14,7 +14,7 @@ Cell = str | float | datetime
 DASHES = frozenset({"-", "--", "–", "—"})
 _MISSING = DASHES | {
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "\\n"),
-    *("missing", "nd", "n.d.", ".", "..", "...", "…", "?", ":", "#nv"),
+    *("missing", "nd", "n.d.", ".", "..", "...", "…", "?", ":", "#nv", "---", "***", "****"),
 }
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _CURRENCY = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$")

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from datetime import date, datetime
+from datetime import datetime
 from typing import NamedTuple
 
 from ismcmc.reading.cells import Cell
@@ -13,7 +13,7 @@ class DateParts(NamedTuple):
     month: int
     day: int | None = None
     clock: str = ""  # the time of day and its offset, in ISO form
-    period: str | None = None  # "month" or "quarter", where the text names a whole one
+    period: str | None = None  # "quarter", "month" or "week", where the text names a whole one. A week is in `month`
 
 
 CERTAIN = "certain"  # the key of a reading that no order of day and month affects
@@ -35,7 +35,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _CLOCK = re.compile(r"(?:t|,? +)(\d\d?):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$")
 _THREE_NUMBERS = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)")
 _NUMBERED_MONTHS = (
-    re.compile(r"(?P<year>\d{4})(?:[-/]|[- ]?m)(?P<number>\d\d?)"),
+    re.compile(r"(?P<year>\d{4})(?:[-/_]|[- ]?m)(?P<number>\d\d?)"),
     re.compile(r"(?P<number>\d\d?)[-/](?P<year>\d{4})"),
     re.compile(r"(?P<number>\d\d)\.(?P<year>1[89]\d\d|20\d\d)"),
 )
@@ -44,9 +44,16 @@ _QUARTERS = (
     re.compile(r"q(?P<number>[1-4])[-/ ']*(?P<year>\d{4}|\d\d)"),
     re.compile(r"(?P<number>[1-4])q[-/ ']*(?P<year>\d{4}|\d\d)"),
 )
-_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
+_WEEKS = (
+    re.compile(r"(?P<year>\d{4})[-/ _]?(?:e?w|wk|week) ?(?P<number>\d\d?)"),
+    re.compile(r"(?:e?w|wk|week) ?(?P<number>\d\d?)[-/ ,]+(?P<year>\d{4})"),
+)
 _WORDS_AND_NUMBERS = re.compile(r"[^\W\d]+|\d+")
 _ORDINAL_ENDING = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
+
+
+def month_named(text: str) -> int | None:
+    return _MONTHS.get(text.strip().rstrip(".").lower())
 
 
 def is_date(cell: Cell) -> bool:
@@ -92,12 +99,9 @@ def _whole_period(text: str) -> DateParts | None:
     for pattern in _QUARTERS:
         if match := pattern.fullmatch(text):
             return DateParts(int(match["year"]), 3 * int(match["number"]) - 2, period="quarter")
-    if match := _WEEK.fullmatch(text):
-        try:
-            monday = date.fromisocalendar(int(match[1]), int(match[2]), 1)
-        except ValueError:
-            return None
-        return DateParts(monday.year, monday.month, monday.day)
+    for pattern in _WEEKS:
+        if match := pattern.fullmatch(text):
+            return DateParts(int(match["year"]), int(match["number"]), period="week")
     return None
 
 

@@ -2,14 +2,24 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ismcmc.base.errors import InputError, suggestion
-from ismcmc.reading.cells import Cell
+from ismcmc.base.settings import MOST_ROWS
+from ismcmc.reading.cells import Cell, quoted
 
 Column = list[Cell] | np.ndarray  # an array holds floats, or dates without a time zone
+
+
+class Needs(NamedTuple):
+    """What a model asks of its rows."""
+
+    continuous: bool = False  # it follows the rows' own times, so uneven ones are legitimate
+    period: int | None = None  # the rows in its season
+    one_series: bool = True  # False where its rows are not steps in time
 
 
 @dataclass(frozen=True)
@@ -17,11 +27,15 @@ class Request:
     """The columns that the caller wants, which also help to find the header."""
 
     columns: Sequence[str] = ()
-    time: str | None = None
+    time: str | Sequence[str] | None = None
+
+    @property
+    def times(self) -> list[str]:
+        return [self.time] if isinstance(self.time, str) else list(self.time or ())
 
     @property
     def names(self) -> list[str]:
-        return [*self.columns] if self.time is None else [*self.columns, self.time]
+        return [*self.columns, *self.times]
 
 
 @dataclass(frozen=True)
@@ -41,10 +55,40 @@ class Grid:
     def cell_place(self, row: int, index: int) -> str:
         return f"{self.place(row)}, column {self.headers[index]!r}"
 
+    def cells(self, index: int) -> list[Cell]:
+        column = self.column(index)
+        return column.tolist() if isinstance(column, np.ndarray) else column
+
+    def error(self, row: int, index: int, reason: str) -> InputError:
+        return InputError(f"{self.cell_place(row, index)}: {quoted(self.cells(index)[row])} {reason}")
+
+    def note(self, remark: str) -> None:
+        if (text := f"{self.name}: {remark}") not in self.notes:
+            self.notes.append(text)
+
+    def taking(self, rows: Sequence[int]) -> "Grid":
+        def column(index: int) -> Column:
+            whole = self.column(index)
+            return whole[list(rows)] if isinstance(whole, np.ndarray) else [whole[row] for row in rows]
+
+        return replace(self, column=column, row_numbers=[self.row_numbers[row] for row in rows])
+
+    def adding(self, header: str, cells: Column) -> "Grid":
+        """With one more column at the end."""
+        count = len(self.headers)
+        return replace(self, headers=[*self.headers, header], column=lambda i: cells if i == count else self.column(i))
+
+
+def check_length(name: str, rows: int) -> None:
+    """Before the rows take up memory. Titles and footnotes are allowed for, and the exact limit is the model's."""
+    if rows > MOST_ROWS + 1000:
+        raise InputError(f"{name} has {rows:,} rows, and the limit is {MOST_ROWS:,}. Aggregate them, or fit a part.")
+
 
 def header_key(header: str) -> str:
-    """A header without the differences of case, spacing and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", header).replace("\ufeff", "").casefold().split())
+    """A header without the differences of case, spacing and Unicode form, and without a comment mark."""
+    words = unicodedata.normalize("NFKC", header).replace("\ufeff", "").casefold().split()
+    return " ".join(words).removeprefix("#").lstrip() or "#" * bool(words)
 
 
 def find_column(headers: Sequence[str], wanted: str, file_name: str) -> int:
@@ -54,7 +98,8 @@ def find_column(headers: Sequence[str], wanted: str, file_name: str) -> int:
     ]
     if len(found) > 1:
         raise InputError(
-            f"{file_name}: columns {found[0] + 1} and {found[1] + 1} are both called {wanted!r}. Rename one."
+            f"{file_name}: columns {found[0] + 1} and {found[1] + 1} are both called {wanted!r}. Rename one, "
+            "or name all the columns in data.columns."
         )
     if not found:
         named = [header[:60] for header in headers if header]

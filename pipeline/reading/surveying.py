@@ -1,72 +1,150 @@
 """Looks over a table whose columns are not known yet."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading.cells import Cell, is_number, missing_spellings
-from ismcmc.reading.date_spellings import is_date
-from ismcmc.reading.files import file_grid
+from ismcmc.reading.cells import cell_text, is_number, missing_spellings
+from ismcmc.reading.date_spellings import is_date, month_named
+from ismcmc.reading.files.opening import file_grid
 from ismcmc.reading.grid import Grid, Request
+from ismcmc.reading.header_words import names_series, names_time, part_named
+from ismcmc.reading.number_columns import read_numbers
+from ismcmc.reading.selecting import chosen_rows, separating_columns
 from ismcmc.reading.table_format import DETECT, TableFormat
-from ismcmc.reading.time_column import read_times
+from ismcmc.reading.times.parts import RANGES, joined_times, part_spelled
 
-_TIME_HEADER = re.compile(
-    r"^t$|(?<![a-z])(?:time|timestamp|date|datetime|year|quarter|month|week|day|hour|period"
-    r"|datum|zeit|jahr|monat|fecha|année|mois)(?![a-z])",
-    re.IGNORECASE,
-)
 _SAMPLED_CELLS = 500
+_FORMS = [
+    ("date",),
+    ("year", "month", "day"),
+    ("year", "day"),
+    ("year", "week"),
+    ("year", "month"),
+    ("year", "quarter"),
+]
 
 
 @dataclass(frozen=True)
 class Survey:
-    numeric: list[str]  # the headers of the columns of numbers, without the time column
-    time: str | None  # the likeliest time column
+    numeric: list[str]  # the headers of the columns of numbers, but for times and identifiers. Constant ones come last
+    time: str | list[str] | None  # the likeliest time
+    months_across: bool = False  # whether each month has a column
 
 
 def survey(path: Path, table_format: TableFormat = DETECT) -> Survey:
-    """Goes by most of a column's cells, so that reading it then names a bad cell instead of hiding it."""
-    grid = file_grid(Path(path), Request(), table_format)
-    missing = missing_spellings(table_format)
-    numeric, dated = [], []
-    for index, header in enumerate(grid.headers):
-        column = grid.column(index)
-        if not header:
-            continue
-        if isinstance(column, np.ndarray):
-            if column.dtype.kind == "M":
-                dated.append(index)
-            elif not np.isnan(column).all():
-                numeric.append(index)
-            continue
-        cells: list[Cell] = [cell for cell in column if str(cell).lower() not in missing][:_SAMPLED_CELLS]
-        if sum(map(is_date, cells)) > len(cells) / 2:
-            dated.append(index)
-        elif sum(map(is_number, cells)) > len(cells) / 2:
-            numeric.append(index)
-    time = grid.time_index
-    if time is None:
-        time = dated[0] if dated else _other_time(grid, numeric, table_format)
+    grid = chosen_rows(file_grid(Path(path), Request(), table_format), table_format)
+    columns = Columns(grid, table_format)
+    time = columns.time()
+    numeric = [index for index in columns.numeric if index not in time]
+    measured = [index for index in numeric if not columns.is_label(index, alone=len(columns.numeric) == 1)]
+    names = [grid.headers[index] for index in time]
     return Survey(
-        [grid.headers[index] for index in numeric if index != time],
-        None if time is None else grid.headers[time],
+        [grid.headers[index] for index in sorted(measured, key=lambda index: len(set(columns.samples[index])) == 1)],
+        names[0] if len(names) == 1 else names or None,
+        len({month_named(grid.headers[index]) for index in numeric} - {None}) == 12,
     )
 
 
-def _other_time(grid: Grid, numeric: list[int], table_format: TableFormat) -> int | None:
-    """A column in strict order that is named like a time, or that comes first and counts by one."""
-    for index, header in enumerate(grid.headers):
-        named = _TIME_HEADER.search(header) or (table_format.date_format and index not in numeric)
-        if not header or not (named or index == 0) or numeric == [index]:
-            continue
-        try:
-            gaps = np.diff(read_times(grid, index, table_format).values).astype(np.float64)
-        except InputError:
-            continue
-        if ((gaps > 0).all() or (gaps < 0).all()) if named else (gaps.size > 1 and (gaps == 1).all()):
-            return index
-    return None
+class Columns:
+    """Goes by most of a column's cells, so that reading it then names a bad cell instead of hiding it."""
+
+    def __init__(self, grid: Grid, table_format: TableFormat) -> None:
+        self.grid, self.table_format = replace(grid, notes=[]), table_format
+        missing, stride = missing_spellings(table_format), len(grid.row_numbers) // _SAMPLED_CELLS + 1
+        self.samples: dict[int, list[str]] = {}
+        self.numeric: list[int] = []
+        self.parts: dict[str, list[int]] = {}  # of the time
+        for index, header in enumerate(grid.headers):
+            cells = [cell for cell in grid.cells(index) if str(cell).lower() not in missing] if header else []
+            cells = cells[::stride] if len(cells) > _SAMPLED_CELLS else cells
+            self.samples[index] = texts = list(map(cell_text, cells))
+            part: str | None
+            if sum(map(is_date, cells)) > len(cells) / 2:
+                part = "date"
+            elif sum(map(is_number, cells)) > len(cells) / 2:
+                self.numeric.append(index)
+                part = self._numbered_part(index)
+            else:
+                part = part_spelled(texts[0]) if texts and all(map(part_spelled, texts[:12])) else None
+            if part:
+                self.parts.setdefault(part, []).append(index)
+
+    def _numbered_part(self, index: int) -> str | None:
+        header, texts = self.grid.headers[index], self.samples[index]
+        part = "minute" if header == "mm" and "month" in self.parts else part_named(header)
+        numbers = [float(text) for text in texts if text.removesuffix(".0").isdecimal()]
+        if len(numbers) < 0.9 * len(texts):
+            return None
+        if names_time(header) and all(len(text) == 8 for text in texts):
+            return "date"
+        return part if part and RANGES[part][0] <= min(numbers) and max(numbers) <= RANGES[part][1] + 1 else None
+
+    def is_label(self, index: int, alone: bool) -> bool:
+        """Whether a column of numbers is a time, a counter or an identifier."""
+        header = self.grid.headers[index]
+        if any(index in indices for indices in self.parts.values()):
+            return True
+        with suppress(InputError):
+            values = read_numbers(self.grid, index, self.table_format)
+            steps, whole = np.diff(values), not (values % 1).any()
+            rises = len(steps) >= 9 and (steps >= 0).all() and steps.any()
+            is_even = rises and np.ptp(steps[steps > 0]) < 0.15 * steps.max()
+            in_years = is_even and values[0] > 1700 and values[-1] < 2200 and steps.max() <= 1
+            counts = is_even and whole and (steps == 1).all() and not alone
+            is_key = (
+                whole
+                and names_series(header)
+                and (rises or len(set(values)) <= len(values) / 3 or "id" in header.lower())
+            )
+            return bool(in_years or counts or is_key or (rises and names_time(header) and is_even))
+        return False
+
+    def values(self, indices: list[int]) -> np.ndarray | None:
+        with suppress(InputError):
+            return joined_times(self.grid, indices, self.table_format)[2].instants
+        return None
+
+    def _candidates(self) -> Iterator[list[int]]:
+        for form in _FORMS:
+            if all(part in self.parts for part in form):
+                indices = [self.parts[part][0] for part in form]
+                yield indices
+                for part in ("hour", "minute") if form[-1] in ("date", "day") else ():
+                    if part not in self.parts:
+                        break
+                    yield (indices := [*indices, self.parts[part][0]])
+        for index, header in enumerate(self.grid.headers):
+            named = names_time(header) or part_named(header) == "year"
+            named = named or bool(self.table_format.date_format and index not in self.numeric)
+            if header and (named or index == 0) and self.numeric != [index] and self._runs_on(index, named):
+                yield [index]
+
+    def _runs_on(self, index: int, named: bool) -> bool:
+        """A column that is named like a time has to be in order or in a long table, and any other to count by one."""
+        if (values := self.values([index])) is None:
+            return named and all(len(text) >= 6 and text.isdecimal() for text in self.samples[index])
+        gaps = np.diff(values).astype(np.float64)
+        if not named:
+            return bool(gaps.size > 1 and (gaps == 1).all())
+        is_long = part_named(self.grid.headers[index]) in (None, "year") or len(np.unique(values)) > 12
+        return bool((gaps > 0).all() or (gaps < 0).all() or (is_long and separating_columns(self.grid, values)))
+
+    def time(self) -> list[int]:
+        """The first candidate that gives each row its own time, or else the one that comes nearest."""
+        if self.grid.time_index is not None:
+            return [self.grid.time_index]
+        best, most = list[int](), -1
+        for indices in self._candidates():
+            values = self.values(indices)
+            # One that cannot be read still beats a coarser one, so that reading it names the fault.
+            count = len(self.grid.row_numbers) * (not best) if values is None else len(np.unique(values))
+            if count == len(self.grid.row_numbers):
+                return indices
+            if count > most:
+                best, most = indices, count
+        return best

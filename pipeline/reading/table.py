@@ -1,26 +1,30 @@
 """Reads the wanted columns of a file or a data frame onto their timeline."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading.arranging import ABSENT, arrange
-from ismcmc.reading.date_spellings import is_date
-from ismcmc.reading.files import file_grid
-from ismcmc.reading.frames import frame_grid
-from ismcmc.reading.grid import Grid, Request, find_column
+from ismcmc.reading.files.frames import frame_grid
+from ismcmc.reading.files.opening import file_grid
+from ismcmc.reading.grid import Grid, Needs, Request, find_column
 from ismcmc.reading.number_columns import read_numbers
+from ismcmc.reading.selecting import chosen_rows, one_frequency, refuse_joined
+from ismcmc.reading.surveying import Columns
 from ismcmc.reading.table_format import DETECT, TableFormat
-from ismcmc.reading.time_column import read_times
-from ismcmc.reading.timeline import Timeline, numbered_timeline
+from ismcmc.reading.times.arranging import ABSENT, arrange
+from ismcmc.reading.times.parts import joined_times
+from ismcmc.reading.times.time_column import Times
+from ismcmc.reading.times.timeline import Timeline, numbered_timeline
 
 if TYPE_CHECKING:
     import pandas as pd
+
+TimeColumns = str | Sequence[str] | None
+_USUAL = Needs()
 
 
 @dataclass(frozen=True)
@@ -32,34 +36,54 @@ class Table:
 
 
 def read_table(
-    path: Path,
-    columns: Sequence[str],
-    time: str | None,
-    table_format: TableFormat = DETECT,
-    *,
-    continuous: bool = False,
+    path: Path, columns: Sequence[str], time: TimeColumns, table_format: TableFormat = DETECT, needs: Needs = _USUAL
 ) -> Table:
-    """Reads a delimited text, xlsx or Parquet file. With `continuous`, uneven times are legitimate."""
+    """Reads a delimited text, xlsx or Parquet file."""
     request = Request(columns, time)
-    return _table(file_grid(Path(path), request, table_format), request, table_format, continuous)
+    return _table(file_grid(Path(path), request, table_format), request, table_format, needs)
 
 
 def table_from_frame(
     frame: "pd.DataFrame",
     columns: Sequence[str],
-    time: str | None,
+    time: TimeColumns,
     table_format: TableFormat = DETECT,
-    *,
-    continuous: bool = False,
+    needs: Needs = _USUAL,
 ) -> Table:
     """As `read_table`. With no `time`, an index of dates or a named numeric index is the time."""
-    return _table(frame_grid(frame, "the data frame"), Request(columns, time), table_format, continuous)
+    return _table(frame_grid(frame, "the data frame"), Request(columns, time), table_format, needs)
 
 
-def _table(grid: Grid, request: Request, table_format: TableFormat, continuous: bool) -> Table:
+def timed_rows(grid: Grid, time: list[int], table_format: TableFormat) -> tuple[Grid, int, Times]:
+    """As `joined_times`, for the rows of one frequency."""
+    try:
+        return joined_times(grid, time, table_format)
+    except InputError:
+        if len(time) > 1 or not (fewer := one_frequency(grid, time[0], table_format)):
+            raise
+    return joined_times(fewer, time, table_format)
+
+
+def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs) -> Table:
+    grid, arrangement = chosen_rows(grid, table_format), None
     indices = {name: find_column(grid.headers, name, grid.name) for name in request.columns}
-    time = grid.time_index if request.time is None else find_column(grid.headers, request.time, grid.name)
-    arrangement = None if time is None else arrange(grid, time, table_format, continuous=continuous)
+    time = [find_column(grid.headers, name, grid.name) for name in request.times]
+    is_settled = table_format.frequency is not None or not needs.one_series
+    if time := time or ([] if grid.time_index is None else [grid.time_index]):
+        grid, index, times = timed_rows(grid, time, table_format)
+        refuse_joined(grid, times.instants, indices.values(), True, is_settled)
+        arrangement = arrange(grid, index, times, table_format, needs)
+    elif not is_settled and len(grid.headers) > len(indices):
+        surveyed = Columns(grid, table_format)
+        unused = surveyed.time()
+        values = surveyed.values(unused) if unused else None
+        refuse_joined(grid, values, indices.values(), False, False)
+        if values is not None and (values[1:] < values[:-1]).any():
+            names = " + ".join(grid.headers[index] for index in unused)
+            grid.note(
+                f"the rows are taken as they stand, though {names!r} is not in time order. Name it in data.time to "
+                "sort them."
+            )
     columns = {name: read_numbers(grid, index, table_format) for name, index in indices.items()}
     for name, values in columns.items():
         if np.isnan(values).all():
@@ -70,7 +94,6 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, continuous: 
         if table_format.frequency not in (None, "rows"):
             raise InputError("data.frequency needs a time column. Name it in data.time.")
         _note_unlabelled_total(grid, columns)
-        _note_unused_dates(grid, table_format)
         return Table(columns, numbered_timeline(len(places)), places, grid.notes)
     rows, timeline = arrangement.rows, arrangement.timeline
     return Table(
@@ -93,17 +116,3 @@ def _note_unlabelled_total(grid: Grid, columns: dict[str, np.ndarray]) -> None:
                 "delete the row if it is a total."
             )
             return
-
-
-def _note_unused_dates(grid: Grid, table_format: TableFormat) -> None:
-    """Dates that run backwards in the first column, where the user has named no time."""
-    first = grid.column(0)
-    if first.dtype.kind != "M" if isinstance(first, np.ndarray) else not is_date(first[0]):
-        return
-    with suppress(InputError):
-        times = read_times(replace(grid, notes=[]), 0, table_format).values
-        if (times[1:] < times[:-1]).any():
-            grid.notes.append(
-                f"{grid.name}: the rows are taken as they stand, though {grid.headers[0]!r} is not in time "
-                "order. Name it in data.time to sort them."
-            )

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Literal
 
 from ismcmc.base.errors import InputError, suggestion
 
@@ -26,6 +27,9 @@ class TableFormat:
     frequency: str | None = None
     header_row: int | None = None
     missing: list[str] | None = None
+    columns: list[str] | None = None
+    where: str | list[str] | None = None
+    weeks: Literal["iso", "mmwr"] | None = None
 
     def __post_init__(self) -> None:
         for key in ("encoding", "delimiter", "decimal", "thousands", "date_format", "sheet", "frequency"):
@@ -37,6 +41,8 @@ class TableFormat:
             isinstance(self.missing, list | tuple) and all(isinstance(word, str) for word in self.missing)
         ):
             raise self._error("missing", 'must be a list of texts, such as ["-999", "unknown"].')
+        if not all(column for column, _ in self.conditions):
+            raise self._error("where", 'must name a column and a value, such as "region=North".')
         self._check_marks()
         self._check_encoding()
         self._check_date_format()
@@ -59,6 +65,17 @@ class TableFormat:
         """The frequency as a count and a unit: (15, "minute") for "15 minutes"."""
         match = _COUNTED_PERIOD.fullmatch((self.frequency or "").strip().lower())
         return (int(match[1] or 1), match[2]) if match else None
+
+    @property
+    def unit(self) -> str | None:
+        """Of the frequency."""
+        return self.period[1] if self.period else None
+
+    @property
+    def conditions(self) -> list[tuple[str, str]]:
+        """`where` as columns and values."""
+        parts = [text.partition("=") for text in ([self.where] if isinstance(self.where, str) else self.where or [])]
+        return [(column.strip() if equals else "", value.strip()) for column, equals, value in parts]
 
     @property
     def numeric_step(self) -> float | None:

@@ -1,9 +1,7 @@
 """Forecasts and fitted values: each weighted draw is carried forward, and keeps its weight."""
 
-import dataclasses
-import os
 from dataclasses import dataclass
-from pathlib import Path
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,10 +12,10 @@ from ismcmc.base.errors import InputError
 from ismcmc.describing.binding import column_names, listed, make_data
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
-from ismcmc.inference.paths import Paths, can_observe, observe, paths_through, require_dynamics, simulate_paths
+from ismcmc.inference.paths import Paths, can_observe, observe, paths_through, require_dynamics, with_covariates
 from ismcmc.models.families import FAMILIES, BuiltInFamily
 from ismcmc.models.posterior import Posterior
-from ismcmc.reading import Table, Timeline, read_table, survey, table_from_frame
+from ismcmc.reading import Future, Timeline, read_future
 from ismcmc.reducer.estimates import summarise
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.tails import NO_MEAN, NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
@@ -124,69 +122,41 @@ def hindcast(result: Result, seed: int) -> Prediction:
     return Prediction(quantities, chosen, problem.table.timeline)
 
 
-def _read_future(problem: Problem, names: list[str], future: Any) -> tuple[Table, bool]:
-    """The table, and whether it has times of its own."""
+def _coming(problem: Problem, horizon: int, source: Any) -> Future:
     config, timeline = problem.config, problem.table.timeline
-    kind = timeline.kind if timeline.kind in ("year", "quarter", "month") else None
-    # The future file need not be saved as the data were, so only what tells about its values carries over.
-    table_format = dataclasses.replace(config.table_format, sheet=None, header_row=None, frequency=kind or "rows")
-    time = config.data.time
-    if not isinstance(future, str | os.PathLike):
-        frame = pd.DataFrame(future)
-        time = time if time in frame.columns else None
-        dated = bool(time) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-    else:
-        dated = bool(time) and survey(Path(future), dataclasses.replace(table_format, frequency=None)).time is not None
-    if not dated:
-        table_format, time = dataclasses.replace(table_format, frequency=None), None
-    if isinstance(future, str | os.PathLike):
-        return read_table(Path(future), names, time, table_format), dated
-    return table_from_frame(frame, names, time, table_format), dated
-
-
-def _future_rows(problem: Problem, horizon: int, future: Any) -> tuple[dict[str, np.ndarray], Timeline]:
-    config, timeline = problem.config, problem.table.timeline.future(horizon)
-    series = listed(config.data.y)
-    names = [name for name in column_names(config.data) if name not in series]
-    columns = {name: np.full(horizon, np.nan) for name in series}
-    if not names:
-        return columns, timeline
-    if future is None:
+    names = [name for name in column_names(config.data) if name not in listed(config.data.y)]
+    if names and source is None:
         raise InputError(
             f"A forecast needs {', '.join(names)} for the next {horizon} row(s). Give a table of them as --future FILE."
         )
-    table, dated = _read_future(problem, names, future)
-    rows, labels = np.arange(horizon), table.timeline.labels
-    if dated and timeline.regular and timeline.kind != "trading day":
-        positions = {label: row for row, label in enumerate(labels)}
-        if absent := [label for label in timeline.labels if label not in positions]:
-            raise InputError(
-                f"The future table has no row for {absent[0]}. It needs {timeline.labels[0]} to {timeline.labels[-1]}."
-            )
-        rows = np.array([positions[label] for label in timeline.labels])
-    elif len(labels) < horizon or (dated and set(labels) & set(problem.table.timeline.labels)):
-        raise InputError(f"The future table must hold just the rows after the data, at least {horizon} of them.")
-    for name in names:
-        columns[name] = table.columns[name][rows]
+    continuous = problem.posterior.latent.continuous
+    future = read_future(source, names, config.data.time, config.table_format, timeline, horizon, continuous)
+    for name, values in future.columns.items():
         is_size = name in listed(config.data.exposure) + listed(config.data.trials)
-        if (bad := np.isnan(columns[name]) | (is_size & (columns[name] < 0))).any():
+        if (bad := np.isnan(values) | (is_size & (values < 0))).any():
             raise InputError(
-                f"{table.places[rows[bad.argmax()]]}: column {name!r} is missing or negative. A forecast needs it."
+                f"{future.places[bad.argmax()]}: column {name!r} is missing or negative. A forecast needs it."
             )
-    return columns, timeline
+    return future
+
+
+def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[float]) -> Posterior:
+    table, blank = problem.table, np.full(len(positions), np.nan)
+    columns = {name: np.concatenate([values, coming.get(name, blank)]) for name, values in table.columns.items()}
+    data = make_data(problem.config.data, problem.posterior.families, columns, table.timeline.positions + positions)
+    return problem.posterior.with_data(data)
 
 
 def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:
-    if not 1 <= horizon <= MOST_HORIZON:
-        raise InputError(f"The horizon is {horizon}, and must be from 1 to {MOST_HORIZON:,}.")
+    if not isinstance(horizon, Integral) or not 1 <= horizon <= MOST_HORIZON:
+        raise InputError(f"The horizon is {horizon!r}, and must be a whole number from 1 to {MOST_HORIZON:,}.")
     problem, sample = result.problem, result.with_states().sample
-    posterior, table = problem.posterior, problem.table
+    posterior = problem.posterior
     require_dynamics(problem.inference)
     sample.require_states()
-    coming, timeline = _future_rows(problem, horizon, future)
-    columns = {name: np.concatenate([values, coming[name]]) for name, values in table.columns.items()}
-    times = table.timeline.positions + timeline.positions
-    extended = posterior.with_data(make_data(problem.config.data, posterior.families, columns, times))
+    ahead, coming, _ = _coming(problem, horizon, future)
+    shown = _extended(problem, coming, ahead.timeline.positions)
+    stepped = shown if ahead.positions == ahead.timeline.positions else _extended(problem, {}, ahead.positions)
 
     known, components = posterior.latent_size, posterior.latent.states
     chosen = _select(posterior, sample, horizon * (len(components) + len(posterior.data.series)))
@@ -195,6 +165,7 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     level = FINEST_LEVEL if settings["weighting"] == "multilevel" else min(settings["level"], FINEST_LEVEL)
     rng = np.random.default_rng(seed)
     last = last[chosen.rows].reshape(len(chosen.theta), -1).astype(float)
-    paths = simulate_paths(inference_for(extended, problem.config.phase1), chosen.theta, level, rng, known, last)
+    simulated = inference_for(stepped, problem.config.phase1).simulate(chosen.theta, last, known - 1, level, rng)
+    paths = with_covariates(shown, chosen.theta, known, *(values[:, 1 + ahead.steps] for values in simulated))
     states = {name: paths.states[:, :, i] for i, name in enumerate(components)}
-    return Prediction(states | _quantities(extended, chosen.theta, paths, rng), chosen, timeline, ahead=True)
+    return Prediction(states | _quantities(shown, chosen.theta, paths, rng), chosen, ahead.timeline, ahead=True)

@@ -19,7 +19,7 @@ from ismcmc.cluster.pool import InlinePool
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.misfits import misfits
-from ismcmc.describing.problem import Problem
+from ismcmc.describing.problem import Problem, bare_table, bind
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Anchor, Inference
@@ -29,6 +29,7 @@ from ismcmc.phase1.start import Start, find_start
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase2.fanout import Pool
 from ismcmc.phase2.plan import plan_correction, trajectories_for
+from ismcmc.reading import Timeline
 from ismcmc.running.conflicts import prior_conflicts
 from ismcmc.running.limits import check_disk, check_memory, expected_states
 from ismcmc.running.progress import Bars
@@ -234,8 +235,30 @@ def _create(
     return run, plan
 
 
+def _as_arranged_then(problem: Problem, store: Store) -> Problem:
+    """Format 1 knew no holidays, local clocks or MMWR weeks. Its chain goes on with the rows that it began with."""
+    then, now, table = store.header["config"]["data"], problem.config.to_dict()["data"], problem.table
+    if problem.data_digest == store.header["data_sha256"] or "holidays" in (fields := store.timeline()):
+        return problem
+    stored = bare_table(store.columns(), Timeline(**fields))
+    if list(stored.columns) != list(table.columns) or any(then[key] != now[key] for key in ("time", "frequency")):
+        return problem
+    old, new = (np.transpose(list(rows.columns.values())) for rows in (stored, table))
+    if table.timeline.offset is not None:  # it has left out an hour
+        old = old[np.isin(stored.timeline.values, table.timeline.values)]
+    elif not (table.timeline.holidays or table.timeline.step == 7 * 86_400):
+        return problem
+    old, new = (rows[~np.isnan(rows).all(axis=1)] for rows in (old, new))
+    if not np.array_equal(old, new, equal_nan=True):
+        return problem
+    log.warning(
+        "Warning: this store's rows do not follow the calendar. It goes on as it began; --overwrite mends that."
+    )
+    return bind(problem.config, lambda config, needs: stored, problem.own)
+
+
 def reopen(problem: Problem, store: Store, threads: int) -> Run:
-    problem = resolve(problem, store.burnin)
+    problem = resolve(_as_arranged_then(problem, store), store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
     stored.setdefault("phase1.learn", given["phase1.learn"])  # a chain of format 1 goes on as it began

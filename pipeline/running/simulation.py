@@ -14,7 +14,7 @@ from ismcmc.describing.config import Config
 from ismcmc.describing.problem import Problem, bare_table, bind
 from ismcmc.inference.paths import can_observe, observe, require_dynamics, simulate_paths
 from ismcmc.kernels.random import root_key
-from ismcmc.reading import Table, read_table
+from ismcmc.reading import Needs, Table, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +64,7 @@ def design_problem(config: Config, rows: int | None) -> Problem:
     series = listed(config.data.y)
     others = [name for name in column_names(config.data) if name not in series]
 
-    def reader(config: Config, continuous: bool) -> Table:
+    def reader(config: Config, needs: Needs) -> Table:
         if rows is not None:
             if others or rows > MOST_ROWS:
                 reason = (
@@ -75,7 +75,7 @@ def design_problem(config: Config, rows: int | None) -> Problem:
         if config.data.path is None or not Path(config.data.path).exists():
             raise InputError("There is no table at data.path to take the rows from. Give their number with --rows.")
         path, time = Path(config.data.path), config.data.time
-        table = read_table(path, others or series, time, config.table_format, continuous=continuous)
+        table = read_table(path, others or series, time, config.table_format, needs)
         blank = {name: np.full(len(table.places), np.nan) for name in series}
         return dataclasses.replace(table, columns=blank | {name: table.columns[name] for name in others})
 

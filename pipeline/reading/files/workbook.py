@@ -1,16 +1,20 @@
 """Reads the sheet of an xlsx workbook that holds the table."""
 
 import io
+import itertools
 import warnings
 from datetime import datetime, timedelta
 from typing import Any
 
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.reading.cells import Cell, as_cell, is_number
+from ismcmc.reading.files.header import SEARCHED_ROWS, header_position, names_found
+from ismcmc.reading.files.layout import lay_out
+from ismcmc.reading.files.page import Page
 from ismcmc.reading.grid import Grid, Request, header_key
-from ismcmc.reading.header import SEARCHED_ROWS, names_found
-from ismcmc.reading.layout import header_position, lay_out
 from ismcmc.reading.table_format import TableFormat
+
+_MARGIN = 256  # empty columns, beyond which a cell is no part of the table
 
 
 def workbook_grid(raw: bytes, name: str, request: Request, table_format: TableFormat) -> Grid:
@@ -30,7 +34,7 @@ def workbook_grid(raw: bytes, name: str, request: Request, table_format: TableFo
         ) from None
     if len(book.worksheets) > 1:
         name = f"{name}, sheet {sheet.title!r}"
-    return lay_out(name, rows, range(1, len(rows) + 1), request, table_format)
+    return lay_out(Page(name, rows, range(1, len(rows) + 1), None, []), request, table_format)
 
 
 def _open(raw: bytes, *, saved_values: bool) -> Any:
@@ -67,13 +71,28 @@ def _fit(sheet: Any, request: Request, table_format: TableFormat) -> tuple[int, 
     if header is None:
         return 0, False
     has_numbers = any(is_number(cell) for row in rows[header + 1 :] for cell in row)
-    return names_found(rows[header], request.names), has_numbers
+    return names_found(table_format.columns or rows[header], request.names), has_numbers
+
+
+def _width(sheet: Any) -> int:
+    """Of the table, from its first rows. A formatted cell in column XFD would make every row that long."""
+    used: set[int] = set()
+    for row in sheet.iter_rows(max_row=5 * SEARCHED_ROWS, values_only=True):
+        filled = (index for index, value in enumerate(row, 1) if value is not None)
+        used.update(itertools.islice(filled, len(row) - row.count(None)))
+    ends = (last for last, following in itertools.pairwise(sorted(used)) if following - last > _MARGIN)
+    return next(ends, max(used, default=1))
 
 
 def _read_rows(sheet: Any, limit: int | None = None) -> tuple[list[list[Cell]], set[tuple[int, int]]]:
     """The rows, and the positions of cells that the file lists without a value."""
-    rows, valueless = [], set()
-    for row in sheet.iter_rows(max_row=limit):
+    rows: list[list[Cell]] = []
+    valueless, previous = set(), None
+    for row in sheet.iter_rows(max_row=limit, max_col=_width(sheet)):
+        if row is previous:  # openpyxl gives one object for all the rows that the file leaves out
+            rows.append(rows[-1])
+            continue
+        previous = row
         rows.append([_without_drift(as_cell(cell.value)) for cell in row])
         valueless |= {
             (cell.row - 1, cell.column - 1)
@@ -85,7 +104,9 @@ def _read_rows(sheet: Any, limit: int | None = None) -> tuple[list[list[Cell]], 
 
 def _show_formulas(sheet: Any, rows: list[list[Cell]], valueless: set[tuple[int, int]]) -> None:
     """Puts in the text of formulas that were never calculated, so that they do not pass for missing."""
-    for row, values in enumerate(sheet.iter_rows(values_only=True)):
+    for row, values in enumerate(
+        sheet.iter_rows(max_row=max(valueless)[0] + 1, max_col=len(rows[0]), values_only=True)
+    ):
         for index, formula in enumerate(values):
             if formula is not None and (row, index) in valueless:
                 rows[row][index] = formula if isinstance(formula, str) else "=..."

@@ -4,21 +4,30 @@ from pathlib import Path
 
 from ismcmc.base.decoding import decode_text
 from ismcmc.base.errors import InputError, suggestion
-from ismcmc.reading.delimited import delimited_grid
-from ismcmc.reading.frames import parquet_grid
+from ismcmc.reading.files.delimited import delimited_grid
+from ismcmc.reading.files.frames import parquet_grid
+from ismcmc.reading.files.workbook import workbook_grid
 from ismcmc.reading.grid import Grid, Request
 from ismcmc.reading.table_format import TableFormat
-from ismcmc.reading.workbook import workbook_grid
 
 _UNREAD_FORMS = {
     b"\xd0\xcf\x11\xe0": "is an old xls workbook, or has a password. Save it as plain xlsx or as CSV.",
     b"\x1f\x8b": "is compressed with gzip. Unpack it first.",
+    b"<!DOCTYPE": "is a web page, not a table. Download the raw file, or export the table as CSV.",
+    **dict.fromkeys((b'{"', b"{\n", b"[{", b"[\n"), "is JSON. Export the table as CSV, xlsx or Parquet."),
     b"%PDF": "is a PDF document. Export the table as CSV, xlsx or Parquet.",
 }
 
 
 def file_grid(path: Path, request: Request, table_format: TableFormat) -> Grid:
-    raw, name = _read_bytes(path), path.name
+    try:
+        return _grid(_read_bytes(path), path.name, request, table_format)
+    except MemoryError:
+        pass  # the traceback holds the rows
+    raise InputError(f"{path.name} is too large for this machine's memory. Export only the rows and columns to fit.")
+
+
+def _grid(raw: bytes, name: str, request: Request, table_format: TableFormat) -> Grid:
     if raw.startswith(b"PK\x03\x04"):
         return workbook_grid(raw, name, request, table_format)
     if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or b"\0" in raw):

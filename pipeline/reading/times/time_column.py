@@ -4,19 +4,20 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta
+from datetime import datetime, time, timedelta
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import Cell, cell_text, is_number, missing_spellings, quoted
-from ismcmc.reading.coded_dates import decode_dates
 from ismcmc.reading.date_spellings import CERTAIN, DateParts, is_date, readings
 from ismcmc.reading.grid import Grid
 from ismcmc.reading.number_columns import read_numbers
 from ismcmc.reading.table_format import TableFormat
+from ismcmc.reading.times.coded_dates import NUMBERS_MEND, NotInCalendar, are_weeks, decode_dates, weeks_of_years
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:.*)?")
+_YEAR_AND_NUMBER = re.compile(r"\d{4}[-/_]\d\d?")
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
 _SPELLING_MEND = 'Write it as 2024-01-31, or give its spelling in data.date_format, such as "%d/%m/%Y".'
@@ -24,32 +25,42 @@ _SPELLING_MEND = 'Write it as 2024-01-31, or give its spelling in data.date_form
 
 @dataclass(frozen=True)
 class Times:
-    values: np.ndarray  # float64 or datetime64[us]
+    values: np.ndarray  # float64, or datetime64[us] on the local clock
     period: str | None = None  # "month" or "quarter", where the spelling names one
-    utc: bool = False
+    offsets: np.ndarray | None = None  # timedelta64[us] from UTC
+    zone: str | None = None
+
+    @property
+    def instants(self) -> np.ndarray:
+        """In UTC where there are offsets."""
+        return self.values if self.offsets is None else self.values - self.offsets
 
 
 def read_times(grid: Grid, index: int, table_format: TableFormat) -> Times:
+    try:
+        return _read_times(grid, index, table_format)
+    except NotInCalendar as fault:
+        raise grid.error(fault.args[0], index, fault.args[1]) from None
+
+
+def _read_times(grid: Grid, index: int, table_format: TableFormat) -> Times:
     column = grid.column(index)
     if isinstance(column, np.ndarray) and column.dtype.kind == "M":
         _refuse_absent(grid, index, np.isnat(column))
-        return Times(column)
+        return Times(column.astype("datetime64[us]"))
     cells: list[Cell] = column.tolist() if isinstance(column, np.ndarray) else column
     missing = missing_spellings(table_format)
     absent = [cell.lower() in missing if isinstance(cell, str) else cell != cell for cell in cells]
     _refuse_absent(grid, index, np.array(absent))
     numeric = is_number(cells[0]) and not all(map(is_date, cells))
     if table_format.date_format is not None or not numeric:
-        return _DateColumn(grid, index, cells).times(table_format.date_format)
+        return _DateColumn(grid, index, cells, table_format).times()
     numbers = read_numbers(grid, index, table_format)
     _refuse_absent(grid, index, np.isnan(numbers))
-    coded = None if table_format.numeric_step else decode_dates(numbers, grid.headers[index])
+    coded = None if table_format.numeric_step else decode_dates(numbers, grid.headers[index], table_format)
     if coded is None:
         return Times(numbers)
-    grid.notes.append(
-        f"{grid.name}: the numbers in column {grid.headers[index]!r} are read as {coded.meaning}. "
-        "If they are plain numbers, give their step in data.frequency."
-    )
+    grid.note(f"the numbers in column {grid.headers[index]!r} are read as {coded.meaning}. {NUMBERS_MEND}")
     return Times(coded.dates.astype("datetime64[us]"), coded.period)
 
 
@@ -62,12 +73,12 @@ def _refuse_absent(grid: Grid, index: int, absent: np.ndarray) -> None:
 
 
 class _DateColumn:
-    def __init__(self, grid: Grid, index: int, cells: list[Cell]) -> None:
-        self.grid, self.index, self.cells = grid, index, cells
+    def __init__(self, grid: Grid, index: int, cells: list[Cell], table_format: TableFormat) -> None:
+        self.grid, self.index, self.cells, self.table_format = grid, index, cells, table_format
 
-    def times(self, date_format: str | None) -> Times:
-        if date_format is not None:
-            return self._by_pattern(date_format)
+    def times(self) -> Times:
+        if self.table_format.date_format is not None:
+            return self._by_pattern(self.table_format.date_format)
         stamps = [cell for cell in self.cells if isinstance(cell, datetime)]
         if len(stamps) == len(self.cells):
             return self._times(stamps)
@@ -77,7 +88,25 @@ class _DateColumn:
                 if max(map(len, texts)) == 10 and min(texts) >= "0001":
                     return Times(np.array(texts, dtype="datetime64[us]"))
                 return self._times(list(map(datetime.fromisoformat, texts)))
-        return self._by_detection(list(map(readings, texts)))
+        options = list(map(readings, texts))
+        return self._as_weeks(texts, options) or self._by_detection(options)
+
+    def _as_weeks(self, texts: list[str], options: list[dict[str, DateParts]]) -> Times | None:
+        """2014-W53, and 2014-53 where that is no month."""
+        parts, header = [option[CERTAIN] for option in options if CERTAIN in option], self.grid.headers[self.index]
+        spelled = [part.period == "week" for part in parts]
+        if len(parts) < len(texts) or not (all(spelled) or all(map(_YEAR_AND_NUMBER.fullmatch, texts))):
+            if any(spelled) and len(parts) == len(texts):
+                raise self._error(
+                    spelled.index(not spelled[0]), f"is another kind of time than {texts[0]!r}. Use one kind."
+                )
+            return None
+        years, numbers = np.array([(part.year, part.month) for part in parts]).T
+        if not (all(spelled) or are_weeks(years, numbers, header, self.table_format)):
+            return None
+        coded = weeks_of_years(years, numbers, header, self.table_format)
+        self.grid.note(f"{header!r} is read as {coded.meaning}.")
+        return Times(coded.dates.astype("datetime64[us]"))
 
     def _by_pattern(self, pattern: str) -> Times:
         stamps = []
@@ -143,9 +172,8 @@ class _DateColumn:
         unevenness = {order: _unevenness(stamps) for order, stamps in candidates.items()}
         best, runner_up = sorted(unevenness, key=unevenness.__getitem__)[:2]
         if len(self.cells) >= 5 and unevenness[best] <= 10 and unevenness[runner_up] > 25:
-            self.grid.notes.append(
-                f"{self.grid.name}: the dates are read as {best}, the only order that spaces them evenly. "
-                "data.date_format sets another."
+            self.grid.note(
+                f"the dates are read as {best}, the only order that spaces them evenly. data.date_format sets another."
             )
             return best
         pairs = zip(candidates[best], candidates[runner_up], strict=True)
@@ -156,25 +184,20 @@ class _DateColumn:
         raise self._error(row, f"is ambiguous, and no other date settles it. Set {choices}.")
 
     def _times(self, stamps: list[datetime], period: str | None = None) -> Times:
-        zoned = [stamp.tzinfo is not None for stamp in stamps]
-        utc = False
-        if any(zoned):
-            if not all(zoned):
-                raise self._error(zoned.index(False), "has no time zone, while other rows have one. Add it.")
-            # Daily data keep their local dates: in UTC, daylight saving would make the days uneven.
-            clocks = {stamp.time() for stamp in stamps}
-            utc = len(clocks) > 1 or (len(stamps) == 1 and clocks != {time()})
-            stamps = [(stamp.astimezone(UTC) if utc else stamp).replace(tzinfo=None) for stamp in stamps]
-        ticks = np.array([(stamp - _EPOCH) // _MICROSECOND for stamp in stamps], dtype=np.int64)
-        return Times(ticks.astype("datetime64[us]"), period, utc)
+        offsets = [stamp.utcoffset() for stamp in stamps]
+        ticks = np.array([(stamp.replace(tzinfo=None) - _EPOCH) // _MICROSECOND for stamp in stamps], "datetime64[us]")
+        if offsets.count(None) == len(offsets):
+            return Times(ticks, period)
+        if None in offsets:
+            raise self._error(offsets.index(None), "has no time zone, while other rows have one. Add it.")
+        zone = getattr(stamps[-1].tzinfo, "key", None) or getattr(stamps[-1].tzinfo, "zone", None)
+        return Times(ticks, period, np.array(offsets, "timedelta64[us]"), zone)
 
     def _note_centuries(self, stamps: list[datetime]) -> None:
-        self.grid.notes.append(
-            f"{self.grid.name}: the two-digit years are read as {min(stamps).year} to {max(stamps).year}."
-        )
+        self.grid.note(f"the two-digit years are read as {min(stamps).year} to {max(stamps).year}.")
 
     def _error(self, row: int, reason: str) -> InputError:
-        return InputError(f"{self.grid.cell_place(row, self.index)}: {quoted(self.cells[row])} {reason}")
+        return self.grid.error(row, self.index, reason)
 
 
 def _strptime(text: str, pattern: str) -> datetime:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import as_cell
-from ismcmc.reading.grid import Column, Grid
+from ismcmc.reading.grid import Column, Grid, check_length
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +17,11 @@ def parquet_grid(raw: bytes, name: str) -> Grid:
     import pyarrow.parquet as pq
 
     try:
-        frame = pq.ParquetFile(pa.BufferReader(raw)).read().to_pandas()
+        file = pq.ParquetFile(pa.BufferReader(raw))
+        check_length(name, file.metadata.num_rows)
+        frame = file.read().to_pandas()
+    except InputError:
+        raise
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{name} cannot be read as Parquet ({error}). Export it again.") from None
     return frame_grid(frame, name)
@@ -31,6 +35,7 @@ def frame_grid(frame: "pd.DataFrame", name: str) -> Grid:
         raise InputError(f"The data must be a pandas DataFrame, not a {type(frame).__name__}.")
     if len(frame) == 0:
         raise InputError(f"{name} has no rows of data.")
+    check_length(name, len(frame))
     headers = [str(header).strip() for header in frame.columns]
     series = [frame.iloc[:, index] for index in range(len(headers))]
     time_index = None

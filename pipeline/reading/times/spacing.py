@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ismcmc.reading.table_format import PERIOD_MONTHS, PERIOD_SECONDS
-from ismcmc.reading.timeline import MONDAY_TO_FRIDAY, decimal_places
+from ismcmc.reading.times.timeline import MONDAY_TO_FRIDAY, decimal_places
 
 SECOND = 1_000_000  # dates are counted in microseconds
 DAY = 86_400 * SECOND
@@ -28,8 +28,12 @@ class Spacing:
             if self.step < 10.0**-decimals:
                 decimals = decimal_places(np.array([self.step]))
             times = (self.values[0] + counts * self.step).round(decimals)
+        elif self.kind == "trading day":
+            first = self.values[0].astype("datetime64[D]")
+            times = np.busday_offset(first, counts, weekmask=self.weekmask).astype("datetime64[us]")
         else:
-            times = self.values[0] + counts * round(self.step)
+            unit = np.datetime_data(self.values.dtype)[0]
+            times = self.values[0] + (counts * round(self.step)).astype(f"timedelta64[{unit}]")
         times[self.slots] = self.values
         return times
 
@@ -64,7 +68,7 @@ def number_spacing(numbers: np.ndarray, step: float | None) -> Spacing:
 def date_spacing(dates: np.ndarray, spelled_period: str | None) -> Spacing:
     days = dates.astype("datetime64[D]")
     clocks = dates - days
-    if (clocks != clocks[0]).any() or (dates.size == 1 and clocks[0]):
+    if (clocks != clocks[0]).any() or (dates.size == 1 and clocks.astype(np.int64)[0]):
         return _fixed_spacing("instant", dates)
     if spelled_period or _are_monthly(days):
         months = days.astype("datetime64[M]")
@@ -110,7 +114,7 @@ def _are_monthly(days: np.ndarray) -> bool:
     if days.size < 2 or (np.diff(months).astype(np.int64) == 0).any():
         return False
     since_start = (days - months).astype(np.int64)
-    until_end = ((months + 1) - days).astype(np.int64) - 1
+    until_end = (months + np.timedelta64(1, "M") - days).astype(np.int64) - 1
     same_day = (since_start == since_start.max()) | (until_end == 0)
     return bool(same_day.all() or since_start.max() <= 4 or until_end.max() <= 4)
 

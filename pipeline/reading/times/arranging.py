@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading.cells import quoted
-from ismcmc.reading.grid import Grid
-from ismcmc.reading.spacing import SECOND, Spacing, date_spacing, number_spacing, stated_spacing
+from ismcmc.reading.grid import Grid, Needs
 from ismcmc.reading.table_format import TableFormat
-from ismcmc.reading.time_column import Times, read_times
-from ismcmc.reading.timeline import CALENDAR_KINDS, Timeline, time_labels
+from ismcmc.reading.times.spacing import DAY, SECOND, Spacing, date_spacing, number_spacing, stated_spacing
+from ismcmc.reading.times.time_column import Times
+from ismcmc.reading.times.timeline import CALENDAR_KINDS, Timeline, local_labels, time_labels
 
 ABSENT = -1
 _MOST_ABSENT_PERIODS = 5_000_000
@@ -23,23 +22,28 @@ class Arrangement:
     rows: np.ndarray  # for each time, the row of the grid, or ABSENT
 
 
-def arrange(grid: Grid, index: int, table_format: TableFormat, *, continuous: bool) -> Arrangement:
-    """Arranges the grid's rows by its column `index`, and notes on the grid what that took."""
-    return _Arranger(grid, index, table_format, continuous).arrangement()
+def arrange(grid: Grid, index: int, times: Times, table_format: TableFormat, needs: Needs) -> Arrangement:
+    """Arranges the grid's rows by the `times` in its column `index`, and notes on the grid what that took."""
+    return _Arranger(grid, index, times, table_format, needs).arrangement()
 
 
 class _Arranger:
-    def __init__(self, grid: Grid, index: int, table_format: TableFormat, continuous: bool) -> None:
-        self.grid, self.index, self.table_format, self.continuous = grid, index, table_format, continuous
-        self.times: Times = read_times(grid, index, table_format)
-        self.order = np.argsort(self.times.values, kind="stable")
+    def __init__(self, grid: Grid, index: int, times: Times, table_format: TableFormat, needs: Needs) -> None:
+        self.grid, self.index, self.times, self.table_format = grid, index, times, table_format
+        self.continuous, self.period = needs.continuous, needs.period or 0
+        # Daily data keep their local dates: in UTC, daylight saving would make the days uneven.
+        self.utc = times.offsets is not None and _has_clock(times.values)
+        self.values = times.instants if self.utc else times.values
+        self.order = np.argsort(self.values, kind="stable")
 
     def arrangement(self) -> Arrangement:
-        values = self.times.values[self.order]
+        values = self.values[self.order]
         self._refuse_duplicates(values, "time")
         if (np.diff(self.order) < 0).any():
             was = "newest first" if (np.diff(self.order) < 0).all() else "out of order"
-            self._note(f"the rows were {was}, and are now sorted by {self.grid.headers[self.index]!r}.")
+            self.grid.note(f"the rows were {was}, and are now sorted by {self.grid.headers[self.index]!r}.")
+        if self.utc and self.period and self.table_format.frequency != "rows" and (local := self._by_local_clock()):
+            return local
         spacing = self._spacing(values)
         if self.table_format.frequency == "rows":
             timeline = self._timeline(spacing, spacing.values)
@@ -50,9 +54,53 @@ class _Arranger:
         if spacing.slots is None or self._too_sparse(spacing):
             return Arrangement(self._irregular_timeline(replace(spacing, slots=None)), self.order)
         if spacing.kind == "trading day":
-            self._note_trading_days(spacing)
-            return Arrangement(self._timeline(spacing, spacing.values), self.order)
+            return self._by_trading_days(spacing)
         return self._filled(replace(spacing, slots=spacing.slots.astype(np.int64)))
+
+    def _by_trading_days(self, spacing: Spacing) -> Arrangement:
+        """Under a season of whole weeks a holiday needs a row, or it would shift the days after it."""
+        days = spacing.values.astype("datetime64[D]")
+        if self.period and not self.period % spacing.weekmask.count("1"):
+            spacing = replace(spacing, slots=np.busday_count(days[0], days, weekmask=spacing.weekmask))
+            self._too_sparse(spacing)
+            filled = self._filled(spacing)
+            return replace(filled, timeline=replace(filled.timeline, holidays=True))
+        remark = 'the dates are trading days, taken as consecutive; data.frequency = "day" fills the others.'
+        gaps = np.diff(days).astype(np.int64)
+        if gaps.max() > 10:
+            remark += f" The longest gap is {gaps.max()} days, after {days[gaps.argmax()]}."
+        self.grid.note(remark)
+        return Arrangement(self._timeline(spacing, spacing.values), self.order)
+
+    def _by_local_clock(self) -> Arrangement | None:
+        """Under a season of whole days, a row for each step of the local clock. None if there is no such season."""
+        assert self.times.offsets is not None
+        local, first = np.unique(self.times.values[self.order], return_index=True)
+        stated = self.table_format.period
+        spacing = stated_spacing(local, *stated) if stated else date_spacing(local, None)
+        if spacing.kind != "instant" or spacing.slots is None or spacing.step * self.period % DAY:
+            return None
+        twice, self.order = np.delete(self.order, first), self.order[first]
+        if twice.size:
+            self.grid.note(
+                f"where the clocks go back, the season has room for one of two rows with the same local time, so the "
+                f"second is left out ({twice.size}, the first being {self.grid.row_word} "
+                f"{self.grid.row_numbers[twice[0]]})."
+            )
+        spacing = self._spacing(local)
+        self._too_sparse(spacing)
+        assert spacing.slots is not None
+        offsets = self.times.offsets[self.order]
+        # An absent row keeps the offset before it. One in a skipped hour gets the last seconds before the change.
+        held = offsets[np.searchsorted(spacing.slots, np.arange(spacing.slots[-1] + 1), "right") - 1]
+        ticks = np.arange(len(held)).astype("timedelta64[s]" if spacing.step >= SECOND else "timedelta64[us]")
+        instants = np.minimum.accumulate((spacing.every_slot() - held - ticks)[::-1])[::-1] + ticks
+        varies = bool((offsets != offsets[0]).any())
+        filled = self._filled(
+            spacing, local_labels(instants, held) if varies else time_labels(instants, "instant", utc=True)
+        )
+        offset = float(offsets[-1] / np.timedelta64(1, "s"))
+        return replace(filled, timeline=replace(filled.timeline, offset=offset, zone=self.times.zone))
 
     def _spacing(self, values: np.ndarray) -> Spacing:
         period, step = self.table_format.period, self.table_format.numeric_step
@@ -94,20 +142,21 @@ class _Arranger:
             f"{_ROWS_MEND}.",
         )
 
-    def _filled(self, spacing: Spacing) -> Arrangement:
+    def _filled(self, spacing: Spacing, labels: list[str] | None = None) -> Arrangement:
         timeline = self._timeline(spacing, spacing.every_slot())
+        timeline = replace(timeline, labels=labels or timeline.labels)
         rows = np.full(len(timeline.labels), ABSENT)
         rows[spacing.slots] = self.order
         if (absent := np.flatnonzero(rows == ABSENT)).size:
             listed = ", ".join(timeline.labels[slot] for slot in absent[:3]) + ", ..." * (absent.size > 3)
             count = "1 absent period is" if absent.size == 1 else f"{absent.size:,} absent periods are"
-            self._note(f"{count} filled in as missing ({listed}); {_ROWS_MEND}.")
+            self.grid.note(f"{count} filled in as missing ({listed}); {_ROWS_MEND}.")
         return Arrangement(timeline, rows)
 
     def _timeline(self, spacing: Spacing, values: np.ndarray) -> Timeline:
         numeric = spacing.kind == "number"
         return Timeline(
-            labels=time_labels(values, spacing.kind, utc=self.times.utc),
+            labels=time_labels(values, spacing.kind, utc=self.utc),
             positions=(values if numeric else np.arange(1.0, len(values) + 1)).tolist(),
             kind=spacing.kind,
             step=float(spacing.step if numeric or spacing.kind in CALENDAR_KINDS else spacing.step / SECOND),
@@ -119,9 +168,9 @@ class _Arranger:
     def _irregular_timeline(self, spacing: Spacing) -> Timeline:
         timeline = self._timeline(spacing, spacing.values)
         if self.continuous:
-            self._note("the dates are unevenly spaced, so time is counted in days, from 1 at the first row.")
+            self.grid.note("the dates are unevenly spaced, so time is counted in days, from 1 at the first row.")
         else:
-            self._note(
+            self.grid.note(
                 "the times are unevenly spaced, but the model takes the rows as equally spaced. "
                 "If they have a period, name it in data.frequency to fill the absent ones."
             )
@@ -132,27 +181,21 @@ class _Arranger:
         step_in_days = timeline.step * (365.25 / 12 if spacing.kind in CALENDAR_KINDS else 1 / 86_400)
         return replace(timeline, positions=(days + 1).tolist(), position_step=step_in_days)
 
-    def _note_trading_days(self, spacing: Spacing) -> None:
-        remark = 'the dates are trading days, taken as consecutive; data.frequency = "day" fills the others.'
-        days = spacing.values.astype("datetime64[D]")
-        gaps = np.diff(days).astype(np.int64)
-        if gaps.max() > 10:
-            remark += f" The longest gap is {gaps.max()} days, after {days[gaps.argmax()]}."
-        self._note(remark)
-
     def _refuse_duplicates(self, keys: np.ndarray, what: str) -> None:
         if (repeats := np.flatnonzero(keys[1:] == keys[:-1])).size:
+            is_night = keys.dtype.kind == "M" and 0 < keys[repeats[0]].tolist().hour < 4 and not self.utc
             earlier = self.grid.row_numbers[self.order[repeats[0]]]
             raise self._error(
                 int(repeats[0]) + 1,
                 f"is a duplicate: {self.grid.row_word} {earlier} has the same {what}. "
-                "Keep one row for each, by deleting or combining the others.",
+                "Keep one row for each, by deleting or combining the others"
+                + (", or, if the clocks went back, give the times their offsets." if is_night else "."),
             )
 
-    def _note(self, remark: str) -> None:
-        self.grid.notes.append(f"{self.grid.name}: {remark}")
-
     def _error(self, rank: int, reason: str) -> InputError:
-        row = self.order[rank]
-        cell = self.grid.column(self.index)[row]
-        return InputError(f"{self.grid.cell_place(row, self.index)}: {quoted(cell)} {reason}")
+        return self.grid.error(self.order[rank], self.index, reason)
+
+
+def _has_clock(dates: np.ndarray) -> bool:
+    clocks = np.unique((dates - dates.astype("datetime64[D]")).astype(np.int64))
+    return len(clocks) > 1 or (len(dates) == 1 and bool(clocks[0]))

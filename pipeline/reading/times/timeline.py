@@ -1,7 +1,9 @@
 """The times of a table's rows, and the times that follow them."""
 
+import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from datetime import UTC, datetime, timezone
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
 
 CALENDAR_KINDS = {"year": "Y", "quarter": "Q", "month": "M"}  # with pandas' code for each
 MONDAY_TO_FRIDAY = "1111100"
+_OFFSET = re.compile(r"(?:Z|[-+]\d\d:\d\d(?::\d\d)?)$")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,36 @@ class Timeline:
     position_step: float = 1.0
     regular: bool = True
     weekmask: str = MONDAY_TO_FRIDAY  # the days that count as trading days
+    holidays: bool = False  # whether a trading day with no trading has a row
+    offset: float | None = None  # where the rows follow a local clock, its seconds ahead of UTC at the last one
+    zone: str | None = None  # of that clock, if it is known
+
+    @property
+    def is_zoned(self) -> bool:
+        return self.kind == "instant" and bool(_OFFSET.search(self.labels[-1]))
+
+    @property
+    def values(self) -> np.ndarray:
+        """Numbers, or datetime64[us], in UTC if the labels have offsets."""
+        if self.kind == "number":
+            return np.array(self.labels, dtype=np.float64)
+        labels = self.labels
+        if self.kind == "quarter":
+            labels = [f"{label[:-2]}-{3 * int(label[-1]) - 2:02}" for label in labels]
+        if labels and self.is_zoned:
+            return np.array([datetime.fromisoformat(t).astimezone(UTC).replace(tzinfo=None) for t in labels], "M8[us]")
+        return np.array(labels, dtype="datetime64[us]")
+
+    @property
+    def last(self) -> Any:
+        return replace(self, labels=self.labels[-1:]).values[0]
+
+    def labelled(self, values: np.ndarray, offsets: np.ndarray | None = None) -> list[str]:
+        """Other times, written as these are."""
+        if not self.is_zoned or self.labels[-1].endswith("Z"):
+            return time_labels(values, self.kind, utc=self.is_zoned)
+        held = np.full(len(values), round((self.offset or 0) * 1e6), "timedelta64[us]")
+        return local_labels(values, held if offsets is None else offsets)
 
     def future(self, horizon: int) -> "Timeline":
         """The next `horizon` rows alone."""
@@ -33,8 +66,7 @@ class Timeline:
         ahead = np.arange(1, horizon + 1)
         positions = self.positions[-1] + ahead * self.position_step
         if self.kind != "number":
-            labels = time_labels(self._dates_ahead(ahead), self.kind, utc=self.labels[-1].endswith("Z"))
-            return replace(self, labels=labels, positions=positions.tolist())
+            return replace(self, labels=self.labelled(self._dates_ahead(ahead)), positions=positions.tolist())
         recent = np.array([*map(float, self.labels[-100:])])
         # A median gap can lie halfway between two gaps, and then needs one more decimal.
         decimals = decimal_places(recent) + (not self.regular)
@@ -49,27 +81,21 @@ class Timeline:
         """A PeriodIndex for years, quarters and months, a DatetimeIndex for other dates, else numbers."""
         import pandas as pd
 
+        values = self.values
         if self.kind == "number":
-            numbers = np.array(self.labels, dtype=np.float64)
-            whole = (numbers == numbers.round()).all() and (np.abs(numbers) < 2**53).all()
-            return pd.Index(numbers.astype(np.int64) if whole else numbers, name="time")
-        dates = pd.DatetimeIndex(self._dates(self.labels), name="time")
+            whole = (values == values.round()).all() and (np.abs(values) < 2**53).all()
+            return pd.Index(values.astype(np.int64) if whole else values, name="time")
+        dates = pd.DatetimeIndex(values, name="time")
         if self.kind in CALENDAR_KINDS:
             return dates.to_period(CALENDAR_KINDS[self.kind])
-        return dates.tz_localize("UTC") if self.labels and self.labels[0].endswith("Z") else dates
-
-    def _dates(self, labels: list[str]) -> np.ndarray:
-        if self.kind == "quarter":
-            labels = [f"{label[:-2]}-{3 * int(label[-1]) - 2:02}" for label in labels]
-        return np.array([label.removesuffix("Z") for label in labels], dtype="datetime64[us]")
+        return dates.tz_localize("UTC").tz_convert(self.zone or "UTC") if self.labels and self.is_zoned else dates
 
     def _dates_ahead(self, ahead: np.ndarray) -> np.ndarray:
-        last = self._dates(self.labels[-1:])
         if self.kind in CALENDAR_KINDS:
-            return last.astype("datetime64[M]") + ahead * round(self.step)
+            return self.last.astype("datetime64[M]") + (ahead * round(self.step)).astype("timedelta64[M]")
         if self.kind == "trading day":
-            return np.busday_offset(last.astype("datetime64[D]"), ahead, weekmask=self.weekmask)
-        return last + ahead * round(self.step * 1e6)
+            return np.busday_offset(self.last.astype("datetime64[D]"), ahead, weekmask=self.weekmask)
+        return self.last + (ahead * round(self.step * 1e6)).astype("timedelta64[us]")
 
 
 def numbered_timeline(n: int) -> Timeline:
@@ -90,6 +116,12 @@ def time_labels(values: np.ndarray, kind: str, *, utc: bool = False) -> list[str
         unit = "s" if (values == values.astype("datetime64[s]")).all() else "us"
     labels: list[str] = values.astype(f"datetime64[{unit}]").astype(str).tolist()
     return [label + "Z" for label in labels] if utc and kind == "instant" else labels
+
+
+def local_labels(instants: np.ndarray, offsets: np.ndarray) -> list[str]:
+    """Times in UTC, as the local clock with its offset."""
+    pairs = zip((instants + offsets).astype("datetime64[us]").tolist(), offsets.tolist(), strict=True)
+    return [local.replace(tzinfo=timezone(offset)).isoformat() for local, offset in pairs]
 
 
 def decimal_places(numbers: np.ndarray) -> int:

@@ -1,0 +1,150 @@
+"""The top of a table: its header, on one row or several, and one name for each column."""
+
+import re
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+from ismcmc.base.errors import InputError
+from ismcmc.reading.cells import cell_text, is_number, missing_spellings
+from ismcmc.reading.date_spellings import is_date
+from ismcmc.reading.files.header import SEARCHED_ROWS, header_position, holds_value, names_found, refuse_wide
+from ismcmc.reading.files.page import Page, Row, filled_cells, is_blank
+from ismcmc.reading.grid import Request, header_key
+from ismcmc.reading.header_words import names_time
+from ismcmc.reading.table_format import TableFormat
+
+_UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]")  # the second is a column's format in an RDB file
+_MOST_DESCRIPTIONS = 30
+
+
+class Heading(NamedTuple):
+    names: list[str]
+    filled: list[int]  # the rows below it that are not blank
+    end: int
+
+
+def naming_mend(count: int) -> str:
+    return f'Name its {count} columns in data.columns, as in ["year", "month", "value"]'
+
+
+def heading(page: Page, request: Request, table_format: TableFormat) -> Heading:
+    rows, main = page.rows, _main_row(page, request, table_format)
+    names = table_format.columns or list(map(cell_text, rows[main]))
+    filled = [at for at in range(main + 1, len(rows)) if not is_blank(rows[at])]
+    below = _Descriptions(page, names, filled, request, table_format).take()
+    if table_format.columns is None:
+        nearest_first = reversed(range(max(main - 4, 0), main))
+        above = takewhile(lambda at: filled_cells(rows[at][1:]) and not holds_value(rows[at]), nearest_first)
+        # Between spaces an empty cell leaves no trace, so a shorter row cannot be lined up.
+        block = [at for at in sorted([*above, main, *below]) if page.delimiter != " " or len(rows[at]) == len(names)]
+        names = _column_names([rows[at] for at in block], block.index(main), request.names)
+        if filled and not names[0] and is_date(page.cell(filled[0], 0)):
+            names[0] = "index"
+    return Heading(list(names), filled, max([main, *below]) + 1)
+
+
+def _main_row(page: Page, request: Request, table_format: TableFormat) -> int:
+    rows, stated = page.rows, table_format.header_row
+    main = header_position(rows, page.row_numbers, request, table_format)
+    if stated is not None and (main is None or not (table_format.columns or filled_cells(rows[main]))):
+        raise InputError(f"{page.name} has no header on {page.row_word} {stated}. Correct data.header_row.")
+    is_known = main is not None and request.names and names_found(rows[main], request.names)
+    if not (is_known or table_format.columns):
+        refuse_wide(page.name, rows)
+    if main is None:
+        count = len(next(filter(holds_value, rows[:SEARCHED_ROWS]), ()))
+        mend = naming_mend(count) if count > 1 else 'Name its column with data.columns = ["y"]'
+        raise InputError(
+            f"{page.name} has no header that lines up with its values. {mend}, or put the names in one row above them."
+        )
+    if stated is None and sum(map(holds_value, rows[: max(main, 0)])) > 2:
+        page.notes.append(
+            f"{page.place(main)} is taken as the header, and the values above it are not read. "
+            "data.header_row sets another."
+        )
+    return main
+
+
+class _Descriptions:
+    """The rest of the header, below its main row: units, codes, and remarks on each column."""
+
+    def __init__(
+        self, page: Page, names: list[str], filled: list[int], request: Request, table_format: TableFormat
+    ) -> None:
+        def found(wanted: Sequence[str]) -> list[int]:
+            return [index for index, name in enumerate(names) if names_found([name], wanted)]
+
+        self.page, self.rows, self.filled, self.missing = page, page.rows, filled, missing_spellings(table_format)
+        self.headers, self.named = names, [index for index, name in enumerate(names) if name] or [0]
+        self.wanted, self.time = found(request.columns), next(iter(found(request.times)), None)
+
+    def take(self) -> list[int]:
+        """Off the front of `filled`."""
+        taken: list[int] = []
+        while len(self.filled) > 1 and len(taken) < _MOST_DESCRIPTIONS:
+            is_units = not taken and self._is_units(self.rows[self.filled[0]], self.rows[self.filled[1]])
+            if not (is_units or self._is_description(self.filled[0], may_hold_numbers=bool(taken))):
+                break
+            taken.append(self.filled.pop(0))
+        if taken:
+            self.page.skip(
+                taken[0], "a row of units" if len(taken) == 1 else f"the rest of the header, {len(taken)} rows"
+            )
+        return taken
+
+    def _is_units(self, row: Row, below: Row) -> bool:
+        if holds_value(row):
+            return False
+        words = [text for text in map(cell_text, row) if text.lower() not in self.missing]
+        if words and all(_UNIT.fullmatch(word) for word in words):
+            return True
+        if re.search(r"\d", "".join(words)):
+            return False
+        label = self.named[0]
+        lacks_label = label not in self.wanted and not filled_cells(row[: label + 1])
+        if self.time is not None or (lacks_label and any(map(is_date, below[: label + 1]))):
+            return True
+        # With no time, a first observation that is missing must keep its place.
+        wanted = [cell_text(row[index]) for index in self.wanted if index < len(row)]
+        return len(words) > 1 and not any(text.lower() in self.missing for text in wanted)
+
+    def _is_description(self, at: int, may_hold_numbers: bool) -> bool:
+        """It has a word, or nothing, where the rows below have their time."""
+        margin = self.time or 0
+        label, later = cell_text(self.page.cell(at, margin)), self.filled[1:80][-3:]
+        if margin in self.wanted or len(self.headers) == 1 or re.search(r"\d", label):
+            return False
+        if any(map(is_number, self.rows[at])) and not (may_hold_numbers and label.lower() not in self.missing):
+            return False
+        has_words = any(cell_text(cell).lower() not in self.missing for cell in self.rows[at])
+        return has_words and 2 * sum(holds_value([self.page.cell(row, margin)]) for row in later) > len(later)
+
+
+def _unmerged(row: list[str]) -> list[str]:
+    """A merged cell has its text in its first column alone."""
+    texts: list[str] = []
+    for cell in row:
+        texts.append(cell or "".join(texts[-1:]))
+    return texts
+
+
+def _column_names(block: Sequence[Row], main: int, wanted: Sequence[str]) -> list[str]:
+    """From a header on several rows. Where the `main` row has no name, or one twice, the others help out."""
+    width = len(block[main])
+    rows = [[*map(cell_text, row[:width]), *[""] * (width - len(row))] for row in block]
+    names = list(rows[main])
+    unclear = [index for index, name in enumerate(names) if not name or names.count(name) > 1] if len(rows) > 1 else []
+    distinct = (row for row in rows if all(row[i] and row.count(row[i]) == 1 for i in unclear if i))
+    if not (better := next(distinct, None)):
+        stacks = zip(*map(_unmerged, rows[:main]), *rows[main:], strict=True)
+        better = [" ".join(filter(None, stack[:3])) for stack in stacks]
+    for index in unclear:
+        names[index] = better[index]
+    if len(rows) > 1 and rows[-1][0] and not any(rows[-1][1:]) and names_time(rows[-1][0]):
+        names[0] = rows[-1][0]  # pandas gives the name of the index a row of its own
+    for name in wanted:
+        columns = {index for row in rows for index, cell in enumerate(row) if header_key(cell) == header_key(name)}
+        if len(columns) == 1 and not names_found(names, [name]):
+            names[columns.pop()] = name
+    return names
