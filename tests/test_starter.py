@@ -4,6 +4,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+from support import quick
 
 import ismcmc
 from ismcmc.describing.starter import write_starter
@@ -137,3 +138,58 @@ def test_nothing_is_overwritten_unasked(cli, vans):
     assert (refused.status, vans.read_text()) == (2, before) and "--overwrite" in refused.err
     assert "is the data" in cli("init", data, "--out", data, "--overwrite").err
     assert cli("init", data, "--overwrite").status == 0 and vans.read_text() != before
+
+
+def test_the_start_is_diffuse_where_that_is_proper_with_every_offer(start):
+    assert start({"y": COUNTS})["model"]["initial_variance"] == "diffuse"
+    weeks = pd.date_range("1990-01-01", periods=ROWS, freq="7D")
+    assert start({"week": weeks, "y": COUNTS * (np.arange(ROWS) % 52 != 3)})["model"]["initial_variance"] > 0
+
+
+@pytest.mark.parametrize("latent", ["structural", "ar1"])
+def test_an_offered_covariate_far_from_zero_gets_its_coefficient(start, tmp_path, latent):
+    x, noise = np.random.default_rng(2).normal([[5000], [0]], [[3], [1]], (2, ROWS))
+    start({"y": 2 * (x - 5000) + noise, "x": x, "twin": 4 * (x - 5000) + 2 * noise}, {"model.latent": latent})
+    path = tmp_path / "data.toml"
+    path.write_text(re.sub(r"^# (?=covariates|beta)", "", path.read_text(), flags=re.MULTILINE))
+    fit = quick(ismcmc.Model.from_config(path), 3000)
+    assert fit.estimates["beta_x"]["mean"] == pytest.approx(2, abs=4 / (3 * ROWS**0.5))
+    assert not [warning for warning in fit.warnings if "shapes the answer" in warning]
+
+
+def test_a_code_for_missing_values_is_taken_for_one(start):
+    assert start({"y": np.where(np.arange(ROWS) % 50, WALK, -99.99)})["data"]["missing"] == ["-99.99"]
+
+
+@pytest.mark.parametrize(
+    ("y", "settings", "message"),
+    [
+        (np.full(ROWS, 2.5), {}, "'y' is constant"),
+        (100 * np.exp(WALK), {"model.family": "sv"}, "look like prices"),
+        (1 + np.diff(WALK), {"model.family": "sv_t"}, "look like prices"),
+    ],
+)
+def test_data_that_cannot_be_meant_are_refused_by_init_and_by_a_run(start, tmp_path, y, settings, message):
+    with pytest.raises(ismcmc.InputError, match=message):
+        start({"y": y}, settings)
+    start({"y": np.diff(WALK)}, settings)
+    pd.DataFrame({"y": y}).to_csv(tmp_path / "data.csv", index=False)
+    with pytest.raises(ismcmc.InputError, match=message):
+        ismcmc.run(ismcmc.Model.from_config(tmp_path / "data.toml"), tmp_path / "store")
+    assert not (tmp_path / "store").exists()
+
+
+@pytest.mark.parametrize(
+    ("columns", "settings", "message"),
+    [
+        ({"y": np.full(ROWS, 3)}, {}, "'y' is constant"),
+        ({"y": np.arange(ROWS)}, {}, "like a counter"),
+        ({"y": WALK - WALK.mean()}, {"model.family": "sv"}, "prices or their logs"),
+        ({"y": np.where(np.arange(ROWS) == 9, -999, WALK)}, {"data.missing": ["x"]}, "holds -999"),
+        ({"y": WALK + 50}, {"model.latent": "arima", "model.order": [1, 0, 0], "parameters.mu": None}, "mean is 0"),
+        ({"day": pd.bdate_range("2020-01-01", periods=ROWS), "y": WALK}, {"model.period": 7}, "no weekly season"),
+    ],
+)
+def test_data_that_hardly_fit_get_a_warning(start, caplog, columns, settings, message):
+    start(columns, settings)
+    assert message in caplog.text

@@ -6,7 +6,7 @@ from ismcmc.reading.grid import header_key
 
 _TIME = re.compile(
     r"^t$|(?<![a-z])(?:time|timestamp|date|datetime|year|quarter|month|week|day|hour|period"
-    r"|datum|zeit|jahr|monat|fecha|année|mois)(?![a-z])|^(?:epi|mmwr|iso|year|yr).?w(?:ee)?k$"
+    r"|datum|zeit|jahr|monat|fecha|année|mois)(?![a-z])|^(?:epi|mmwr|iso|year|yr).?w(?:ee)?k$|^y{2,4}.?(?:mm|ww)"
 )
 _PARTS = {
     "year": "year|yr|y{2,4}|jahr|a[nñ]o|anio|ann[eé]e|anno|jaar",

@@ -125,11 +125,11 @@ class Columns:
                 yield [index]
 
     def _runs_on(self, index: int, named: bool) -> bool:
-        """A column that is named like a time has to be in order or in a long table, and any other to count by one."""
+        """Dates and what is named like a time have to be in order or in a long table, and the rest to count by one."""
         if (values := self.values([index])) is None:
             return named and all(len(text) >= 6 and text.isdecimal() for text in self.samples[index])
         gaps = np.diff(values).astype(np.float64)
-        if not named:
+        if not named and values.dtype.kind != "M":
             return bool(gaps.size > 1 and (gaps == 1).all())
         is_long = part_named(self.grid.headers[index]) in (None, "year") or len(np.unique(values)) > 12
         return bool((gaps > 0).all() or (gaps < 0).all() or (is_long and separating_columns(self.grid, values)))

@@ -161,7 +161,8 @@ def _refuse_shifted_names(grid: Grid, header: str, lines: list[str]) -> None:
     starts, ends = np.min(rows, axis=0)[:, 0], np.max(rows, axis=0)[:, 1]
     over = (names[:, :1] < ends) & (names[:, 1:] > starts)  # (name, column)
     is_aligned = (starts[1:] > ends[:-1]).all() and over[-1, -1]
-    if is_aligned and not over.any(axis=0).all() and (over.any(axis=1) & ~over.diagonal()).any():
+    is_joined = np.append(names[1:, 0] - names[:-1, 1] == 1, False)  # to the next word
+    if is_aligned and not over.any(axis=0).all() and ((over.any(axis=1) | is_joined) & ~over.diagonal()).any():
         raise InputError(
             f"{grid.name}: the names in the header do not stand over their columns, so they cannot be lined up. "
             f"{naming_mend(len(names))}."

@@ -8,7 +8,7 @@ from ismcmc.reading.cells import cell_text, is_number, missing_spellings
 from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.files.page import Row, filled_cells
 from ismcmc.reading.grid import Request, header_key
-from ismcmc.reading.header_words import names_time
+from ismcmc.reading.header_words import names_time, part_named
 from ismcmc.reading.table_format import DETECT, TableFormat
 
 SEARCHED_ROWS = 200
@@ -38,6 +38,10 @@ def header_position(
     return -1 if header is None else header
 
 
+def _begins_with_time(row: Row) -> bool:
+    return names_time(text := cell_text(row[0])) or bool(part_named(text))
+
+
 def _find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The position of the row with most of `names` or, with none of them, of the fullest row of words."""
     rows = rows[:SEARCHED_ROWS]
@@ -54,9 +58,15 @@ def _find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
             is_title = len(filled_cells(rows[header])) == 1 < len(filled_cells(rows[below]))
             if is_title or not any(map(holds_value, rows[header + 1 : below])):
                 header = below
+    if (
+        not names
+        and _begins_with_time(rows[first])
+        and len(filled_cells(rows[first])) >= len(filled_cells(rows[header]))
+    ):
+        return first  # the rows below it are its units
     # A list of remarks such as "Unit, %" is no header, unless it ends in one.
     is_list = scores[first:header].count(best) > 2 and all(map(filled_cells, rows[first:header]))
-    return first if is_list and not names_time(cell_text(rows[header][0])) else header
+    return first if is_list and not _begins_with_time(rows[header]) else header
 
 
 def _counts_of_words(rows: Sequence[Row]) -> list[int]:

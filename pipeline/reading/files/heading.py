@@ -39,7 +39,8 @@ def heading(page: Page, request: Request, table_format: TableFormat) -> Heading:
         # Between spaces an empty cell leaves no trace, so a shorter row cannot be lined up.
         block = [at for at in sorted([*above, main, *below]) if page.delimiter != " " or len(rows[at]) == len(names)]
         names = _column_names([rows[at] for at in block], block.index(main), request.names)
-        if filled and not names[0] and is_date(page.cell(filled[0], 0)):
+        first = cell_text(page.cell(filled[0], 0)) if filled else ""
+        if not names[0] and (is_date(first) or re.fullmatch(r"[12]\d{3}(?:\d\d)*", first)):
             names[0] = "index"
     return Heading(list(names), filled, max([main, *below]) + 1)
 
@@ -133,12 +134,15 @@ def _column_names(block: Sequence[Row], main: int, wanted: Sequence[str]) -> lis
     """From a header on several rows. Where the `main` row has no name, or one twice, the others help out."""
     width = len(block[main])
     rows = [[*map(cell_text, row[:width]), *[""] * (width - len(row))] for row in block]
+    for at, row in enumerate(rows[:-1]):
+        is_merged = re.search("x +x", "".join("x" if cell else " " for cell in row)) and all(rows[at + 1][1:])
+        if at < main or is_merged:
+            rows[at] = _unmerged(row)
     names = list(rows[main])
     unclear = [index for index, name in enumerate(names) if not name or names.count(name) > 1] if len(rows) > 1 else []
     distinct = (row for row in rows if all(row[i] and row.count(row[i]) == 1 for i in unclear if i))
     if not (better := next(distinct, None)):
-        stacks = zip(*map(_unmerged, rows[:main]), *rows[main:], strict=True)
-        better = [" ".join(filter(None, stack[:3])) for stack in stacks]
+        better = [" ".join(filter(None, stack[:3])) for stack in zip(*rows, strict=True)]
     for index in unclear:
         names[index] = better[index]
     if len(rows) > 1 and rows[-1][0] and not any(rows[-1][1:]) and names_time(rows[-1][0]):

@@ -37,6 +37,7 @@ class _Layout:
         footer = self._drop_footer(filled)
         if not filled:
             raise InputError(f"{self.name} has a header but no rows of data. Export it again with its rows.")
+        self._refuse_second_table(filled)
         self._check_widths(filled)
         self._refuse_strays(filled)
         kept = filled
@@ -106,14 +107,20 @@ class _Layout:
                     f"{self.page.place(at)}: {quoted(label)} marks a summary among the data. Delete the row."
                 )
 
+    def _refuse_second_table(self, filled: list[int]) -> None:
+        last = self.headers[self.named[-1]]
+        for at in filled if len(self.named) > 1 else ():
+            if last in self.rows[at] and set(self.headers[1:]) <= set(map(cell_text, self.rows[at])) | {""}:
+                raise InputError(f"{self.page.place(at)} has the header again. Keep one table in the file.")
+
     def _refuse_strays(self, filled: list[int]) -> None:
         """A cell far below the table would stretch the series down to it."""
         for count in range(max(len(filled) - 20, 1), len(filled)):
             if (gap := filled[count] - filled[count - 1] - 1) > max(count, 100):
+                stray = quoted(filled_cells(self.rows[filled[count]])[0])
                 raise InputError(
-                    f"{self.page.place(filled[count])}: {quoted(filled_cells(self.rows[filled[count]])[0])} stands alone, "
-                    f"{gap:,} empty {self.row_word}s below the table. Delete it or, if those are missing values, "
-                    "write NA in them."
+                    f"{self.page.place(filled[count])}: {stray} stands alone, {gap:,} empty {self.row_word}s below the "
+                    "table. Delete it or, if those are missing values, write NA in them."
                 )
 
     def _check_widths(self, filled: list[int]) -> None:
@@ -141,8 +148,8 @@ class _Layout:
             extra = filled_cells(row[width:])
             if extra and (len(row) > len(self.headers) or (self.delimiter == "," and holds_value(extra))):
                 raise InputError(
-                    f"{counts} Name every column, put quotes around a value that holds {self.delimiter!r}, "
-                    "or set data.delimiter or data.columns."
+                    f"{counts} It ends with {quoted(extra[-1])}. Name every column, put quotes around a value that "
+                    f"holds {self.delimiter!r}, or set data.delimiter or data.columns."
                 )
             time_alone = self.time == 0 and len(row) == 1
             if len(row) < needed and not time_alone:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading.cells import cell_text, is_number
+from ismcmc.reading.cells import cell_text
 from ismcmc.reading.date_spellings import CERTAIN, is_date, month_named, readings
 from ismcmc.reading.grid import Grid
 from ismcmc.reading.header_words import part_named
@@ -59,10 +59,10 @@ def _parts(grid: Grid, indices: Sequence[int], table_format: TableFormat) -> dic
     for index in indices:
         cells, header = grid.cells(index), grid.headers[index]
         first, named = cell_text(cells[0]), part_named(header)
-        part = "date" if is_date(cells[0]) or (is_number(cells[0]) and len(first) > 4) else part_spelled(first)
+        part = "date" if is_date(cells[0]) or re.fullmatch(r"\d{5,}", first) else part_spelled(first)
         part = part or (None if named in parts else named)
         if part is None and (not parts or "month" in parts or "date" in parts or "day" in parts):
-            start = "year" if len(first) == 4 else "date"
+            start = "year" if len(first.removesuffix(".0")) == 4 else "date"
             following = ["hour", "minute"] if "date" in parts or "day" in parts else ["day"]
             part = next((name for name in following if name not in parts), None) if parts else start
         elif part is None:
