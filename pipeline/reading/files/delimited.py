@@ -22,7 +22,7 @@ from ismcmc.reading.table_format import TableFormat
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)  # Excel's convention
 _COMMENT = re.compile(r"^ *(?:#+(?![0-9]|N/?A|NV|DIV/0|VALUE!|REF!|NAME[?]|NUM!|NULL!)|%|//)", re.MULTILINE)
-_LONGEST_LINE, _ROWS_TO_VALUES = 1_000_000, 30
+_MOST_COLUMNS, _ROWS_TO_VALUES = 20_000, 30
 
 
 def delimited_grid(text: str, name: str, request: Request, table_format: TableFormat) -> Grid:
@@ -37,8 +37,8 @@ def delimited_grid(text: str, name: str, request: Request, table_format: TableFo
     count = text.count("\n")
     check_length(name, count - min(text.count("\n\n"), MOST_ROWS))
     lines = io.StringIO(text).readlines()
-    if max(map(len, lines)) > _LONGEST_LINE:
-        raise InputError(f"{name} has a line of over a million characters. Give each time a line of its own.")
+    if max(map(max(lines, key=len).count, ",;\t|")) > _MOST_COLUMNS or max(map(len, lines)) > 100 * _MOST_COLUMNS:
+        raise InputError(f"{name} has a line too long for {_MOST_COLUMNS:,} columns. Give each time a line of its own.")
     comments = _comments(lines) if _COMMENT.search(text) else []
     if delimiter is None:
         sample = lines[: (table_format.header_row or 0) + SEARCHED_ROWS + min(len(comments), 2000)]
