@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.lanes import Lanes, spread, where
 from ismcmc.kernels.special import (
     HALF_LOG_2PI,
     exp,
@@ -138,7 +138,9 @@ def _negative_binomial_normaliser(y: float, exposure: float, dispersion: Lanes) 
 
 
 def _gamma(y: float, signal: Lanes, exposure: float, shape: Lanes) -> Lanes:
-    return -shape * (signal + y / exposure * exp(-signal))
+    # The deviance, which is 0 at the peak: beside terms as large as a huge shape, the rest would lose its digits.
+    gap = signal - math.log(y / exposure)
+    return -shape * where(abs(gap) < 1e-4, gap * gap * (0.5 - gap / 6.0), gap + exp(-gap) - 1.0)
 
 
 def _gamma_derivatives(y: float, signal: Lanes, exposure: float, shape: Lanes) -> tuple[Lanes, Lanes]:
@@ -147,8 +149,7 @@ def _gamma_derivatives(y: float, signal: Lanes, exposure: float, shape: Lanes) -
 
 
 def _gamma_normaliser(y: float, exposure: float, shape: Lanes) -> Lanes:
-    of_shape = shape + 0.5 * log(shape) - HALF_LOG_2PI - stirling_remainder(shape)
-    return of_shape + shape * math.log(y / exposure) - math.log(y)
+    return 0.5 * log(shape) - HALF_LOG_2PI - stirling_remainder(shape) - math.log(y)
 
 
 def _gaussian(y: float, signal: Lanes, sd_obs: Lanes) -> Lanes:

@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import stats
-from support import ar1_model, assert_agrees, quick
+from support import ar1_model, assert_agrees, laplace_of, quick
 
 import ismcmc
 
@@ -156,3 +156,11 @@ def test_a_mean_that_does_not_exist_is_withheld_and_the_quantiles_stay(caplog):
     found = fit.expect(lambda theta, x: {"inverse": 1 / theta["sd_level"], "log": np.log(theta["sd_level"])})
     assert found["mean"].isna().to_dict() == {"inverse": True, "log": False}
     assert found["q50"].notna().all()
+
+
+def test_gamma_data_with_next_to_no_noise_have_the_likelihood_of_a_lognormal_walk():
+    y = np.exp(5 + np.random.default_rng(0).normal(0, 0.02, 2000).cumsum())
+    expected = stats.norm.logpdf(np.diff(np.log(y)), 0, 0.02).sum() + stats.norm.logpdf(np.log(y[0]), 0, 10)
+    for shape in (1e10, 1e12, 1e14):
+        model = ismcmc.Model(y, latent="structural", family="gamma", parameters={"sd_level": 0.02, "shape": shape})
+        assert laplace_of(model)[0] == pytest.approx(expected - np.log(y).sum(), abs=0.01)

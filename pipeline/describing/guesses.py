@@ -98,8 +98,8 @@ def scaled_priors(scale: Scale, is_volatility: bool) -> dict[str, str]:
     return dict.fromkeys(("sd_level", "sd_seasonal", "sd_noise", "sd_obs", "sigma"), f"halfnormal({step:g})") | {
         "sd_slope": f"halfnormal({step / 10:g})",
         "rho": "uniform(-0.9999, 0.9999)",
-        "dispersion": "lognormal(3, 2)",
-        "shape": "lognormal(3, 2.5)",
+        # Each is 1 over a variance, which the changes from row to row bound. The data seldom rule out a tiny one.
+        **dict.fromkeys(("dispersion", "shape"), f"exponential({rounded(min(step**2, 1) / 50):g})"),
     }
 
 
