@@ -3,7 +3,7 @@
     x_1 = a + R_1 ε,    x_{t+1} = c_t + T_t x_t + R_t ε,    signal_t = d_t + Z_t x_t,    ε ~ N(0, I)
 
 R may have any rank, so singular noise needs no special case. A diffuse source of R_1 has no N(0, 1) law but the
-constant density 1 / √(2π), which gives the diffuse likelihood of Durbin and Koopman's book, section 7.2.2.
+constant density 1 / √(2π), which gives the diffuse likelihood of Durbin and Koopman's book.
 """
 
 from typing import Annotated, Any, NamedTuple

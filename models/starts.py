@@ -55,7 +55,7 @@ def _is_pinned(effects: np.ndarray, sides: np.ndarray) -> bool:
         return False
     from scipy.optimize import linprog
 
-    # The test for separation in logistic regression (Konis 2007).
+    # The test for separation in logistic regression.
     free = np.unique(effects[sides != 0] * sides[sides != 0, None], axis=0)
     found = linprog(-free.sum(axis=0), -free, np.zeros(len(free)), fixed, np.zeros(len(fixed)), (-1, 1))
     return bool(found.success and found.fun > -1e-7)

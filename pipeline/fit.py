@@ -248,7 +248,7 @@ class Fit:
         horizon : int
             The rows to forecast.
         future : DataFrame, dict or path, optional
-            The coming rows' covariates, exposures or trials, where the model reads any.
+            The coming times, and their covariates, exposures or trials where the model reads any.
         seed : int, default 0
             For the random numbers of the simulation.
 
@@ -297,7 +297,7 @@ class Fit:
         horizon : int, default 0
             The rows to forecast.
         future : DataFrame, dict or path, optional
-            The coming rows' covariates, exposures or trials, where the model reads any.
+            The coming times, and their covariates, exposures or trials where the model reads any.
         seed : int, default 0
             For the random numbers of the simulation.
 
@@ -325,7 +325,7 @@ class Fit:
         horizon : int, default 0
             The rows to forecast.
         future : DataFrame, dict or path, optional
-            The coming rows' covariates, exposures or trials, where the model reads any.
+            The coming times, and their covariates, exposures or trials where the model reads any.
 
         Returns
         -------

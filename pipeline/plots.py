@@ -42,7 +42,7 @@ def fitted(fit: Fit, horizon: int = 0, future: Any = None, names: Names = None, 
     horizon : int, default 0
         The rows to forecast.
     future : DataFrame, dict or path, optional
-        The coming rows' covariates, exposures or trials, where the model reads any.
+        The coming times, and their covariates, exposures or trials where the model reads any.
     names : str or list of str, optional
         The series to show; by default all.
     seed : int, default 0

@@ -9,7 +9,7 @@ from ismcmc.base.errors import InputError
 from ismcmc.cli import options
 
 _future = click.option(
-    "--future", type=options.PATH, help="A table with the coming rows' covariates, exposures or trials."
+    "--future", type=options.PATH, help="A table of the coming times, covariates, exposures or trials."
 )
 _seed = click.option("--seed", type=click.IntRange(0), default=0, help="For the forecast's own random numbers.")
 
@@ -115,7 +115,7 @@ def export(store: Path, out: Path, table: str, name: str | None, own_code: tuple
 @click.command()
 @click.argument("data", type=options.PATH)
 @click.option("--out", type=options.PATH, help="The config to write; by default beside the data, ending in .toml.")
-@click.option("--y", help="The column of observations; by default the first numeric one.")
+@click.option("--y", help="The column of observations; by default the first that holds measurements.")
 @options.settings
 @options.overwrite
 def init(data: Path, out: Path | None, y: str | None, settings: tuple[str, ...], overwrite: bool) -> None:
