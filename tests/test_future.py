@@ -30,6 +30,11 @@ def ahead(past, coming, horizon=2, continuous=False, period=None, name="date", *
         (WEEKDAYS, ["2024-12-22", "2024-12-23", "2024-12-26"], {}, ["2024-12-23", "2024-12-26"], [1, 2], [1, 2]),
         (WEEKDAYS, ["2024-12-23", "2024-12-26"], {"period": 5}, None, [0, 1], [1, 4]),
         (WEEKDAYS, ["2024-12-24", "2024-12-23"], {"name": "ds"}, ["2024-12-23", "2024-12-24"], [1, 0], [1, 2]),
+        (WEEKDAYS, ["2024-12-23", "2024-12-30"], {"continuous": True}, None, [0, 1], [1, 6]),
+        (UNEVEN, ["2024-01-21T18:00:00", "2024-01-22T06:00:00"], {"continuous": True}, None, [0, 1], [1.75, 2.25]),
+        (["2022-03", "2022-04"], [202206, 202205], {"name": "yyyymm"}, ["2022-05", "2022-06"], [1, 0], [1, 2]),
+        ([0.5, 1, 2], [7, 5], {"continuous": True, "name": "time"}, ["5", "7"], [1, 0], [3, 5]),
+        ([2020.75, 2020.83, 2020.92], [2021, 2021.08], {}, ["2021", "2021.08"], [0, 1], [0.08, 0.17]),
         (UNEVEN, ["2024-03-01", "2024-06-01"], {}, None, [0, 1], [5, 10]),
         (UNEVEN, ["2024-03-01", "2024-06-01"], {"continuous": True}, None, [0, 1], [41, 133]),
         (["2024-01", "2024-02"], ["2024-05", "2025-02"], {"continuous": True}, None, [0, 1], [3, 12]),
@@ -61,6 +66,7 @@ def test_rows_are_matched_by_time(past, coming, options, labels, rows, gaps):
         (WEEKDAYS, ["2024-12-23", "2024-12-23"], {}, "two rows"),
         (WEEKDAYS, [1, 2], {}, "another kind"),
         (UNEVEN, ["2024-01-10", "2024-06-01"], {"continuous": True}, "lies in the past"),
+        (["2018-01-01", "2019-01-01"], ["2020-07-01", "2021-10-01"], {"continuous": True}, "whole years"),
         (UNEVEN, ["2024-06-01"], {"continuous": True}, "the horizon is 2"),
         (["2024-01", "2024-02"], ["2024-03", "2024-05"], {}, "no row for 2024-04"),
         (["2024-01-01", "2024-01-08"], ["2024-01-16", "2024-01-23"], {}, "no row for 2024-01-15"),
@@ -92,6 +98,7 @@ def test_a_holiday_does_not_shift_the_forecast_of_a_weekly_season():
     future = pd.DataFrame({"x": [0, 1, 0]}, pd.to_datetime(["2024-12-23", "2024-12-26", "2024-12-27"]))
     assert fit.predict(3, future).loc["y_mean"]["mean"].round().tolist() == [0, 2, 5]
     assert fit.predict(2, {"x": 100}).loc["y_mean"]["mean"].round().tolist() == [200, 200]
-    for bad in ({"x": [1, 2], "z": [1]}, 5, {"x": "many"}, {"x": [1]}):
+    stale = pd.DataFrame({"x": [0, 1]}, ["2019-01-01", "2019-01-02"])
+    for bad in ({"x": [1, 2], "z": [1]}, 5, {"x": "many"}, {"x": [1]}, stale, {"region": ["a", "b"] * 3, "x": 1}):
         with pytest.raises(ismcmc.InputError):
             fit.predict(2, bad)

@@ -43,6 +43,10 @@ def as_surveyed(path, **keys):
         (f"Price,Close\nTicker,Close ABC\nDate,\n{BODY}", {}, "Close ABC"),
         (f"Title,Rate\nCode,AB\nUnit,%\nScale,one\nFactor,1\nReleased,2020-04-01\n{BODY}", {}, "Rate"),
         (f"date\trate\n10d\t14n\n{BODY.replace(',', chr(9))}", {}, "rate"),
+        (f",Rate\nUnit,000\nType,Trend\nKind,Stock\n{BODY}", {}, "Rate"),
+        (f"About,A rate\nUnit:,Percent\nMultiplier:,1\nTime Period,RT\n{BODY}", {}, "RT"),
+        ("unit,month,rate\n" + BODY.replace("2020", "% change,2020"), {}, "rate"),
+        ("tag,month,rate\n" + BODY.replace("2020", "#a,2020"), {}, "rate"),
         (",rate\n" + BODY.replace("-", ""), {}, "rate"),
         (BODY, {"columns": ["month", "rate"]}, "rate"),
         (f"   the   mean rate\n{SPACED}", {"columns": ["year", "month", "rate"]}, "rate"),
@@ -100,6 +104,8 @@ DAYS = np.array(pd.date_range("2020-01-01", periods=12).astype(str))
         ({"date": np.tile(DAYS[:6], 2), "kind": np.repeat([7, 9], 6)}, None),
         ({"year": np.repeat([2019, 2020], 6), "month": [1, 1, 2, 2, 3, 3] * 2, "kind": ["a", "b"] * 6}, None),
         ({"date": DAYS, "patient": [1, 2, 2] * 4}, "date"),
+        ({"week": [1, 2, 3, 4] * 3, "state": np.repeat(["a", "b", "c"], 4)}, None),
+        ({"date": DAYS, "variable": ["rain", "wind"] * 6}, "date"),
         ({"region": np.repeat(["a", "b"], 6)}, None),
     ],
 )
@@ -117,7 +123,25 @@ def test_a_long_table_is_never_joined(save, columns, time):
 def test_times_counters_and_identifiers_are_not_modelled(save):
     rows = np.arange(24)
     columns = {"No": rows + 1, "station_id": 7, "lat": 51.5, "when": 2001 + rows / 12, "fy": 2001 + rows // 12}
-    assert survey(save(pd.DataFrame(columns).assign(y=np.sin(rows)).to_csv(index=False))).numeric == ["y", "lat"]
+    columns |= {"weekday": rows % 7, "HR": 60 + rows % 5}
+    assert survey(save(pd.DataFrame(columns).assign(y=np.sin(rows)).to_csv(index=False))).numeric == [
+        "HR",
+        "y",
+        "lat",
+        "weekday",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "values"),
+    [
+        ("dose,y\ncontrol,NA\nplacebo,5\n1,7\n2,8\n3,6\n", {}, [np.nan, 5, 7, 8, 6]),
+        ("Jan,NA\nFeb,1\nMar,2\n", {"columns": ["m", "y"]}, [np.nan, 1, 2]),
+        ("sale in store,y\n" + "0,1\n1,2\n" * 4, {}, [1, 2] * 4),
+    ],
+)
+def test_rows_of_data_are_not_taken_for_a_header_or_another_series(save, text, keys, values):
+    assert_array_equal(read_table(save(text), ["y"], None, TableFormat(**keys)).columns["y"], values)
 
 
 def test_too_many_rows_are_refused_before_they_take_memory(save):

@@ -24,10 +24,10 @@ def missing_codes(values: np.ndarray) -> list[str]:
     """Values such as −999 that stand far outside all the others."""
     values = values[np.isfinite(values)]
     lowest = values.min(initial=0)
-    coded = np.isin(values, _CODES) | (
-        (values == lowest) & (lowest <= -9 and lowest % 1 == 0 and (values == lowest).sum() > 2)
-    )
-    if len(np.unique(rest := values[~coded])) < 5:
+    repeated = [code for code in (lowest, 99, 99.9) if (values == code).sum() > 2]
+    is_code = lowest % 1 == 0 and (lowest <= -99 or (lowest <= -9 and (values[values < 0] == lowest).all()))
+    coded = np.isin(values, _CODES + [code for code in repeated if code > 0 or is_code])
+    if len(np.unique(rest := values[~coded])) < 2:
         return []
     low, high, span = rest.min(), rest.max(), np.ptp(rest)
     found = np.unique(values[coded])

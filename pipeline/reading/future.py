@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.files.frames import frame_grid
 from ismcmc.reading.files.header import names_found
 from ismcmc.reading.files.opening import file_grid
 from ismcmc.reading.grid import Grid, Request, find_column
-from ismcmc.reading.header_words import names_time
+from ismcmc.reading.header_words import names_time, part_named
 from ismcmc.reading.number_columns import read_numbers
 from ismcmc.reading.selecting import chosen_rows, refuse_joined
 from ismcmc.reading.surveying import Columns
@@ -29,6 +30,7 @@ class Future(NamedTuple):
     ahead: Ahead
     columns: dict[str, np.ndarray]  # for each row to report
     places: list[str]
+    notes: list[str]
 
 
 def _format(timeline: Timeline, table_format: TableFormat) -> TableFormat:
@@ -43,7 +45,7 @@ def _format(timeline: Timeline, table_format: TableFormat) -> TableFormat:
     return replace(table_format, sheet=None, header_row=None, columns=None, frequency=frequency, weeks=weeks)  # type: ignore[arg-type]
 
 
-def _grid(source: Any, request: Request, table_format: TableFormat, horizon: int) -> Grid:
+def _grid(source: Any, request: Request, table_format: TableFormat, coming: Timeline) -> Grid:
     if isinstance(source, str | os.PathLike):
         with suppress(InputError):  # it may have no time
             return file_grid(Path(source), request, table_format)
@@ -52,40 +54,50 @@ def _grid(source: Any, request: Request, table_format: TableFormat, horizon: int
 
     try:
         is_constant = isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values()))
-        frame = pd.DataFrame(source, range(horizon) if is_constant else None)
+        frame = pd.DataFrame(source, range(len(coming.labels)) if is_constant else None)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"future must be a path, a DataFrame, or a dict of numbers or equally long lists: {error}"
         ) from None
+    if frame.index.name is None and frame.index.nlevels == 1 and len(frame):
+        labels = frame.index.astype(str)
+        is_time = all(map(is_date, labels)) or set(labels) == set(coming.labels)
+        frame = frame.rename_axis("time") if is_time and "time" not in frame.columns else frame
     return frame_grid(frame, "the future table")
 
 
-def _times(grid: Grid, request: Request, table_format: TableFormat, timeline: Timeline) -> tuple[Grid, Times | None]:
-    """From the data's own time columns, or else from whatever holds times of their kind."""
-    if request.times and names_found(grid.headers, request.times) == len(request.times):
-        indices = [find_column(grid.headers, name, grid.name) for name in request.times]
-    elif not request.times and timeline == numbered_timeline(len(timeline.labels)):
-        return grid, None
+def _time_columns(grid: Grid, request: Request, table_format: TableFormat, timeline: Timeline) -> list[int]:
+    """The data's own, or else whatever holds times of their kind."""
+    found = names_found(grid.headers, request.times)
+    if found and (found == len(request.times) or not names_found(request.columns, request.times)):
+        return [find_column(grid.headers, name, grid.name) for name in request.times]
+    if not request.times and timeline == numbered_timeline(len(timeline.labels)):
+        return []
+    columns = Columns(grid, replace(table_format, date_format=None), in_any_order=True)
+    indices = columns.time()
+    headers = [grid.headers[index] for index in indices]
+    if not indices or names_found(headers, request.columns):
+        return []
+    values = columns.values(indices)
+    if values is None or values.dtype.kind == "M":
+        fits = timeline.kind != "number"
     else:
-        columns = Columns(grid, replace(table_format, date_format=None))
-        indices = columns.time()
-        is_used = names_found([grid.headers[index] for index in indices], request.columns)
-        is_counter = indices and (values := columns.values(indices)) is not None and values.dtype.kind != "M"
-        if (
-            not indices
-            or is_used
-            or (is_counter and grid.time_index is None and not names_time(grid.headers[indices[0]]))
-        ):
-            return grid, None
-        if is_counter and timeline.kind not in ("number", "year"):
-            return grid, None
+        fits = timeline.kind in ("number", "year") and (
+            names_time(headers[0]) or part_named(headers[0]) == "year" or grid.time_index is not None
+        )
+    if not fits:
+        grid.note(f"{headers[0]!r} holds no times like the data's, so the rows are taken in order.")
+    return indices if fits else []
+
+
+def _times(grid: Grid, indices: list[int], table_format: TableFormat) -> tuple[Grid, Times]:
     try:
         grid, _, times = timed_rows(grid, indices, table_format)
-    except InputError:
-        if table_format.date_format is None:
-            raise
-        grid, _, times = timed_rows(grid, indices, replace(table_format, date_format=None))
-    refuse_joined(grid, times.instants, (), True, True)
+    except InputError as error:
+        if table_format.date_format is not None:
+            return _times(grid, indices, replace(table_format, date_format=None))
+        mend = " In a future table, write dates as 2024-01-31." * ("data." in str(error))
+        raise InputError(f"{error}{mend}") from None
     return grid, times
 
 
@@ -100,15 +112,19 @@ def read_future(
 ) -> Future:
     """`source` is a path, whatever makes a DataFrame, or None. With no times, its first rows are the coming ones."""
     if source is None:
-        return Future(consecutive(timeline, horizon), {}, [])
-    continuous = continuous and table_format.frequency != "rows"
+        return Future(consecutive(timeline, horizon), {}, [], [])
+    by_rows = table_format.frequency == "rows"
     request, table_format = Request(columns, time), _format(timeline, table_format)
-    grid = _grid(source, request, table_format, horizon)
+    grid = _grid(source, request, table_format, timeline.future(horizon))
     kept = [f"{name}={value}" for name, value in table_format.conditions if names_found(grid.headers, [name])]
-    grid, times = _times(chosen_rows(grid, replace(table_format, where=kept)), request, table_format, timeline)
+    grid, times = chosen_rows(grid, replace(table_format, where=kept)), None
+    if indices := _time_columns(grid, request, table_format, timeline):
+        grid, times = _times(grid, indices, table_format)
+    used = [find_column(grid.headers, name, grid.name) for name in columns]
+    refuse_joined(grid, times.instants if times else None, used, True, times is not None)
     if times is None and columns and len(grid.row_numbers) < horizon:
         raise InputError(f"{grid.name} has {len(grid.row_numbers)} row(s), and the horizon is {horizon}. Add rows.")
-    ahead = consecutive(timeline, horizon) if times is None else at_times(timeline, times, horizon, continuous)
-    values = {name: read_numbers(grid, find_column(grid.headers, name, grid.name), table_format) for name in columns}
+    ahead = consecutive(timeline, horizon) if times is None else at_times(timeline, times, horizon, continuous, by_rows)
+    values = {name: read_numbers(grid, index, table_format) for name, index in zip(columns, used, strict=True)}
     places = list(map(grid.place, ahead.sources)) if columns else []
-    return Future(ahead, {name: column[ahead.sources] for name, column in values.items()}, places)
+    return Future(ahead, {name: column[ahead.sources] for name, column in values.items()}, places, grid.notes)

@@ -14,7 +14,7 @@ _PARTS = {
     "month": "month|mon?|mnth|mm|monat|mes|mois|maand",
     "week": "week|wk|ww|woche|kw|semana|semaine",
     "day": "day|dy|dd|dom|doy|yday|tag|d[ií]a|jour|dag",
-    "hour": "hour|hr|hh|he|time|stunde|uhrzeit|zeit|hora|heure",
+    "hour": "hour|hr|hh?|he|time|stunde|uhrzeit|zeit|hora|heure",
     "minute": "minute|min",
 }
 _QUALIFIERS = re.compile(
@@ -22,9 +22,10 @@ _QUALIFIERS = re.compile(
     r"| ?(?:of (?:the )?(?:year|month|day)|num(?:ber)?|no|name|ending|beginning|[(]?(?:utc|lst|gmt|local)[)]?)$"
 )
 _SERIES = re.compile(
-    r"(?:.* )?(?:id|fips|geoid|zip|ticker|symbol|series|station|site|store|region|country|county|province|city|entity"
-    r"|patient|subject|sku)(?: (?:code|name|no|number|id))?"
+    r"(?:id|fips|geoid|zip|ticker|symbol|series|station|site|store|region|country|county|province|city|entity|patient"
+    r"|subject|sku|variable|indicator|measure|element|parameter)(?: (?:code|name|no|number|id))?"
 )
+_CALENDAR = re.compile(r"week ?day|day ?of ?week|dow|(?:is )?(?:holiday|weekend|working ?day)|season|yr|year")
 
 
 def _words(header: str) -> str:
@@ -42,5 +43,14 @@ def part_named(header: str) -> str | None:
 
 
 def names_series(header: str) -> bool:
-    """Whether it is the name of an identifier, or of what tells the series of a long table apart."""
+    """Whether it is a usual name for what tells the series of a long table apart."""
     return bool(_SERIES.fullmatch(_words(header)))
+
+
+def names_identifier(header: str) -> bool:
+    return _words(header).split(" ")[-1] in ("id", "fips", "geoid", "code")
+
+
+def names_calendar(header: str) -> bool:
+    """Such as a day of the week: a covariate, and hardly the series."""
+    return bool(_CALENDAR.fullmatch(_words(header)))

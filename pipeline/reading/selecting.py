@@ -11,7 +11,7 @@ from ismcmc.base.errors import InputError, suggestion
 from ismcmc.reading.cells import cell_text
 from ismcmc.reading.date_spellings import readings
 from ismcmc.reading.grid import Grid, find_column, header_key
-from ismcmc.reading.header_words import names_series, part_named
+from ismcmc.reading.header_words import names_series, names_time, part_named
 from ismcmc.reading.table_format import TableFormat
 
 
@@ -73,8 +73,6 @@ def separating_columns(grid: Grid, times: np.ndarray) -> list[int]:
 
 def _long_table(grid: Grid, columns: Sequence[int], other_mend: str) -> InputError:
     headers, labels = [grid.headers[index] for index in columns], list(dict.fromkeys(_labels(grid, columns[0])))
-    if part := part_named(headers[0]):
-        return InputError(f"{grid.name}: its times come again for each {part}. List {headers[0]!r} in data.time too.")
     conditions = ", ".join(f'"{grid.headers[index]}={_labels(grid, index)[0]}"' for index in columns)
     return InputError(
         f"{grid.name} is a long table of several series, told apart by {' and '.join(map(repr, headers))} "
@@ -89,7 +87,11 @@ def refuse_joined(
     """`is_timed` if the model reads those times, and `is_settled` if the user has said how the rows follow."""
     other_mend = ' If it is one series, set data.frequency = "rows".'
     if times is not None and (is_timed or not is_settled) and (columns := separating_columns(grid, times)):
-        raise _long_table(grid, columns, "" if is_timed else other_mend)
+        header = grid.headers[columns[0]]
+        if not (part_named(header) or names_time(header)):
+            raise _long_table(grid, columns, "" if is_timed else other_mend)
+        if is_timed:
+            raise InputError(f"{grid.name}: its times come again for each {header!r}. List that in data.time too.")
     for index, header in enumerate([] if is_settled else grid.headers):
         if index in used or not names_series(header):
             continue

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ismcmc.reading.cells import cell_text, is_number, missing_spellings
 from ismcmc.reading.date_spellings import is_date, month_named
 from ismcmc.reading.files.opening import file_grid
 from ismcmc.reading.grid import Grid, Request
-from ismcmc.reading.header_words import names_series, names_time, part_named
+from ismcmc.reading.header_words import names_calendar, names_identifier, names_series, names_time, part_named
 from ismcmc.reading.number_columns import read_numbers
 from ismcmc.reading.selecting import chosen_rows, separating_columns
 from ismcmc.reading.table_format import DETECT, TableFormat
@@ -31,7 +32,9 @@ _FORMS = [
 
 @dataclass(frozen=True)
 class Survey:
-    numeric: list[str]  # the headers of the columns of numbers, but for times and identifiers. Constant ones come last
+    numeric: list[
+        str
+    ]  # the headers of the columns of numbers, but for times and identifiers. The likeliest y comes first
     time: str | list[str] | None  # the likeliest time
     months_across: bool = False  # whether each month has a column
 
@@ -44,7 +47,7 @@ def survey(path: Path, table_format: TableFormat = DETECT) -> Survey:
     measured = [index for index in numeric if not columns.is_label(index, alone=len(columns.numeric) == 1)]
     names = [grid.headers[index] for index in time]
     return Survey(
-        [grid.headers[index] for index in sorted(measured, key=lambda index: len(set(columns.samples[index])) == 1)],
+        [grid.headers[index] for index in sorted(measured, key=columns.is_unlikely)],
         names[0] if len(names) == 1 else names or None,
         len({month_named(grid.headers[index]) for index in numeric} - {None}) == 12,
     )
@@ -53,8 +56,8 @@ def survey(path: Path, table_format: TableFormat = DETECT) -> Survey:
 class Columns:
     """Goes by most of a column's cells, so that reading it then names a bad cell instead of hiding it."""
 
-    def __init__(self, grid: Grid, table_format: TableFormat) -> None:
-        self.grid, self.table_format = replace(grid, notes=[]), table_format
+    def __init__(self, grid: Grid, table_format: TableFormat, in_any_order: bool = False) -> None:
+        self.grid, self.table_format, self._in_any_order = replace(grid, notes=[]), table_format, in_any_order
         missing, stride = missing_spellings(table_format), len(grid.row_numbers) // _SAMPLED_CELLS + 1
         self.samples: dict[int, list[str]] = {}
         self.numeric: list[int] = []
@@ -77,6 +80,8 @@ class Columns:
     def _numbered_part(self, index: int) -> str | None:
         header, texts = self.grid.headers[index], self.samples[index]
         part = "minute" if header == "mm" and "month" in self.parts else part_named(header)
+        if part == "minute" and "hour" not in self.parts:
+            return None
         numbers = [float(text) for text in texts if text.removesuffix(".0").isdecimal()]
         if len(numbers) < 0.9 * len(texts):
             return None
@@ -87,7 +92,7 @@ class Columns:
     def is_label(self, index: int, alone: bool) -> bool:
         """Whether a column of numbers is a time, a counter or an identifier."""
         header = self.grid.headers[index]
-        if any(index in indices for indices in self.parts.values()):
+        if any(index in indices for part, indices in self.parts.items() if part != "hour"):
             return True
         with suppress(InputError):
             values = read_numbers(self.grid, index, self.table_format)
@@ -96,13 +101,16 @@ class Columns:
             is_even = rises and np.ptp(steps[steps > 0]) < 0.15 * steps.max()
             in_years = is_even and values[0] > 1700 and values[-1] < 2200 and steps.max() <= 1
             counts = is_even and whole and (steps == 1).all() and not alone
-            is_key = (
-                whole
-                and names_series(header)
-                and (rises or len(set(values)) <= len(values) / 3 or "id" in header.lower())
+            is_key = names_identifier(header) or (
+                names_series(header) and (rises or len(set(values)) <= len(values) / 3)
             )
-            return bool(in_years or counts or is_key or (rises and names_time(header) and is_even))
+            is_key = whole and (is_key or (index in self.parts.get("hour", ()) and values.max() <= 24))
+            return bool(in_years or counts or is_key or (is_even and names_time(header)))
         return False
+
+    def is_unlikely(self, index: int) -> bool:
+        """As the series to model."""
+        return len(set(self.samples[index])) == 1 or names_calendar(self.grid.headers[index])
 
     def values(self, indices: list[int]) -> np.ndarray | None:
         with suppress(InputError):
@@ -110,29 +118,36 @@ class Columns:
         return None
 
     def _candidates(self) -> Iterator[list[int]]:
+        found = False
         for form in _FORMS:
-            if all(part in self.parts for part in form):
-                indices = [self.parts[part][0] for part in form]
-                yield indices
-                for part in ("hour", "minute") if form[-1] in ("date", "day") else ():
-                    if part not in self.parts:
-                        break
+            for first in self.parts.get(form[0], []) if self.parts.keys() >= set(form) else []:
+                found = True
+                yield (indices := [first, *(self.parts[part][0] for part in form[1:])])
+                clock = takewhile(self.parts.__contains__, ("hour", "minute") if form[-1] in ("date", "day") else ())
+                for part in clock:
                     yield (indices := [*indices, self.parts[part][0]])
         for index, header in enumerate(self.grid.headers):
             named = names_time(header) or part_named(header) == "year"
             named = named or bool(self.table_format.date_format and index not in self.numeric)
-            if header and (named or index == 0) and self.numeric != [index] and self._runs_on(index, named):
+            is_free = self._in_any_order or self.numeric != [index]
+            if header and (named or index == 0) and is_free and self._runs_on(index, named, alone=not found):
                 yield [index]
 
-    def _runs_on(self, index: int, named: bool) -> bool:
+    def _runs_on(self, index: int, named: bool, alone: bool) -> bool:
         """Dates and what is named like a time have to be in order or in a long table, and the rest to count by one."""
         if (values := self.values([index])) is None:
             return named and all(len(text) >= 6 and text.isdecimal() for text in self.samples[index])
         gaps = np.diff(values).astype(np.float64)
         if not named and values.dtype.kind != "M":
             return bool(gaps.size > 1 and (gaps == 1).all())
-        is_long = part_named(self.grid.headers[index]) in (None, "year") or len(np.unique(values)) > 12
-        return bool((gaps > 0).all() or (gaps < 0).all() or (is_long and separating_columns(self.grid, values)))
+        if self._in_any_order or (gaps > 0).all() or (gaps < 0).all():
+            return True
+        columns = separating_columns(self.grid, values) if alone else []
+        # Months 1 to 12 come again each year, and any column that is the same all year tells the years apart.
+        is_cycle = part_named(self.grid.headers[index]) not in (None, "year") and len(np.unique(values)) <= 12
+        return bool(columns) and not (
+            is_cycle and columns[0] in self.numeric and not names_series(self.grid.headers[columns[0]])
+        )
 
     def time(self) -> list[int]:
         """The first candidate that gives each row its own time, or else the one that comes nearest."""
@@ -140,9 +155,8 @@ class Columns:
             return [self.grid.time_index]
         best, most = list[int](), -1
         for indices in self._candidates():
-            values = self.values(indices)
-            # One that cannot be read still beats a coarser one, so that reading it names the fault.
-            count = len(self.grid.row_numbers) * (not best) if values is None else len(np.unique(values))
+            # By its cells, so that one that cannot be read still beats a coarser one, and reading it names the fault.
+            count = len(set(zip(*map(self.grid.cells, indices), strict=True)))
             if count == len(self.grid.row_numbers):
                 return indices
             if count > most:

@@ -68,12 +68,12 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs
     grid, arrangement = chosen_rows(grid, table_format), None
     indices = {name: find_column(grid.headers, name, grid.name) for name in request.columns}
     time = [find_column(grid.headers, name, grid.name) for name in request.times]
-    is_settled = table_format.frequency is not None or not needs.one_series
+    is_settled = table_format.frequency == "rows" or not needs.one_series
     if time := time or ([] if grid.time_index is None else [grid.time_index]):
         grid, index, times = timed_rows(grid, time, table_format)
         refuse_joined(grid, times.instants, indices.values(), True, is_settled)
         arrangement = arrange(grid, index, times, table_format, needs)
-    elif not is_settled and len(grid.headers) > len(indices):
+    elif table_format.frequency is None and not is_settled and len(grid.headers) > len(indices):
         surveyed = Columns(grid, table_format)
         unused = surveyed.time()
         values = surveyed.values(unused) if unused else None

@@ -1,5 +1,6 @@
 """Forecasts and fitted values: each weighted draw is carried forward, and keeps its weight."""
 
+import logging
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -131,6 +132,8 @@ def _coming(problem: Problem, horizon: int, source: Any) -> Future:
         )
     continuous = problem.posterior.latent.continuous
     future = read_future(source, names, config.data.time, config.table_format, timeline, horizon, continuous)
+    for note in future.notes:
+        logging.getLogger("ismcmc").warning("Note: %s", note)
     for name, values in future.columns.items():
         is_size = name in listed(config.data.exposure) + listed(config.data.trials)
         if (bad := np.isnan(values) | (is_size & (values < 0))).any():
@@ -154,7 +157,7 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     posterior = problem.posterior
     require_dynamics(problem.inference)
     sample.require_states()
-    ahead, coming, _ = _coming(problem, horizon, future)
+    ahead, coming, *_ = _coming(problem, horizon, future)
     shown = _extended(problem, coming, ahead.timeline.positions)
     stepped = shown if ahead.positions == ahead.timeline.positions else _extended(problem, {}, ahead.positions)
 

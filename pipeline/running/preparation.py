@@ -19,7 +19,7 @@ from ismcmc.cluster.pool import InlinePool
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.misfits import misfits
-from ismcmc.describing.problem import Problem, bare_table, bind
+from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Anchor, Inference
@@ -29,8 +29,8 @@ from ismcmc.phase1.start import Start, find_start
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase2.fanout import Pool
 from ismcmc.phase2.plan import plan_correction, trajectories_for
-from ismcmc.reading import Timeline
 from ismcmc.running.conflicts import prior_conflicts
+from ismcmc.running.identity import LENGTH_KEYS, same_run
 from ismcmc.running.limits import check_disk, check_memory, expected_states
 from ismcmc.running.progress import Bars
 from ismcmc.running.trials import PilotEstimates
@@ -40,7 +40,6 @@ from ismcmc.storage.group import Variable
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
-_LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
 _LIBRARIES = ("numpy", "scipy", "numba", "zarr", "dask", "distributed")
 _DIFFUSE = (
     "The start is diffuse, so the marginal likelihood compares only models with the same diffuse states, on the same "
@@ -52,32 +51,6 @@ CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
 def first_goal(settings: Phase1Settings) -> int:
     wanted = (settings.burnin or 0) + max(min(2 * (settings.target_ess or 0), 40_000) // settings.chains, 500)
     return settings.iterations or min(wanted, settings.max_iterations)
-
-
-def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str]) -> dict[str, Any]:
-    """All that decides the chains, but for their length."""
-    keys = flatten(config)
-    exact = config["phase1"]["sampler"] != "approximate"
-    kept = (
-        "seed",
-        "model.",
-        "parameters.",
-        "phase1.",
-        "data.y",
-        "data.covariates",
-        "data.exposure",
-        "data.trials",
-        "data.inputs",
-    )
-    ignored = [f"phase1.{key}" for key in _LENGTH_KEYS] + ["phase2.states_per_task"]
-    identity = {
-        key: value for key, value in keys.items() if key.startswith(kept + ("phase2.",) * exact) and key not in ignored
-    }
-    identity["the order of the free parameters"] = [
-        name for name, v in config["parameters"].items() if isinstance(v, str)
-    ]
-    identity["the checksum of the data"] = digest[:16]
-    return identity | {f"the hash of {reference}": fingerprint[:16] for reference, fingerprint in own_code.items()}
 
 
 def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
@@ -235,39 +208,8 @@ def _create(
     return run, plan
 
 
-def _as_arranged_then(problem: Problem, store: Store) -> Problem:
-    """Format 1 knew no holidays, local clocks or MMWR weeks. Its chain goes on with the rows that it began with."""
-    then, now, table = store.header["config"]["data"], problem.config.to_dict()["data"], problem.table
-    if problem.data_digest == store.header["data_sha256"] or "holidays" in (fields := store.timeline()):
-        return problem
-    stored = bare_table(store.columns(), Timeline(**fields))
-    if list(stored.columns) != list(table.columns) or any(then[key] != now[key] for key in ("time", "frequency")):
-        return problem
-    old, new = (np.transpose(list(rows.columns.values())) for rows in (stored, table))
-    if table.timeline.offset is not None:  # it has left out an hour
-        old = old[np.isin(stored.timeline.values, table.timeline.values)]
-    elif not (table.timeline.holidays or table.timeline.step == 7 * 86_400):
-        return problem
-    old, new = (rows[~np.isnan(rows).all(axis=1)] for rows in (old, new))
-    if not np.array_equal(old, new, equal_nan=True):
-        return problem
-    log.warning(
-        "Warning: this store's rows do not follow the calendar. It goes on as it began; --overwrite mends that."
-    )
-    return bind(problem.config, lambda config, needs: stored, problem.own)
-
-
 def reopen(problem: Problem, store: Store, threads: int) -> Run:
-    problem = resolve(_as_arranged_then(problem, store), store.burnin)
-    stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
-    given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
-    stored.setdefault("phase1.learn", given["phase1.learn"])  # a chain of format 1 goes on as it began
-    if found := differences(stored, given):
-        raise InputError(
-            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
-            "with --overwrite."
-        )
-    return Run.of_store(store, problem, threads)
+    return Run.of_store(store, same_run(problem, store), threads)
 
 
 def open_run(
@@ -300,7 +242,7 @@ def set_length(run: Run) -> None:
     elif wanted > goal and settings.iterations:
         extend(run, wanted)
     stored = store.header["config"]
-    lengths = {key: getattr(settings, key) for key in _LENGTH_KEYS}
+    lengths = {key: getattr(settings, key) for key in LENGTH_KEYS}
     if any(stored["phase1"][key] != value for key, value in lengths.items()):
         store.update_header(config=stored | {"phase1": stored["phase1"] | lengths})
         store.update_progress(stopped=None)

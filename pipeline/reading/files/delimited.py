@@ -52,8 +52,8 @@ def delimited_grid(text: str, name: str, request: Request, table_format: TableFo
         _note_swallowed_rows(grid, rows, row_numbers)
     elif delimiter == " " and table_format.columns is None:
         _refuse_shifted_names(grid, kept[header_position(rows, row_numbers, request, table_format) or 0], lines)
-    if among := [at + 1 for at in comments if grid.row_numbers[0] <= at < grid.row_numbers[-1]]:
-        grid.note(f"comment lines among the data are skipped ({len(among)}, the first being line {among[0]}).")
+    if among := comments and sorted({at + 1 for at in comments if at >= grid.row_numbers[0]}.difference(numbers)):
+        grid.note(f"comment lines among or below the data are skipped ({len(among)}, the first being line {among[0]}).")
     return grid
 
 
@@ -66,6 +66,10 @@ def _comments(lines: list[str]) -> list[int]:
         elif '"' in line:
             inside ^= line.count('"') % 2 == 1
     return found
+
+
+def _is_row(cells: list[str], width: int) -> bool:
+    return len(cells) == width and (holds_value(cells) or (width == 1 and cells[0] != "#"))
 
 
 def _uncommented(
@@ -83,8 +87,12 @@ def _uncommented(
     first = cells(lines[body[0]]) if body else []
     lacks_names = request.names and not any(names_found(cells(lines[at]), request.names) for at in body)
     above = [at for at in comments if body and at < body[0] and re.search(r"\w", lines[at])]
-    for at in comments if delimiter == " " else []:
-        if at < len(lines):
+    width = max((len(cells(lines[at])) for at in body), default=0)
+    for at in takewhile(lambda at: at < len(lines), comments):
+        # Below the header, a row that has all its cells and begins like "#a" or "% change" is data.
+        if body and at > body[0] and not re.match(r" *#+\s+\S", lines[at]) and _is_row(cells(lines[at]), width):
+            dropped.remove(at)
+        elif delimiter == " ":
             lines[at] = _COMMENT.sub(lambda mark: " " * len(mark[0]), lines[at]).replace(", ", "  ")
     if table_format.columns is None and (holds_value(first) or lacks_names):
         fitting = takewhile(lambda at: len(cells(lines[at])) == len(first), reversed(above))

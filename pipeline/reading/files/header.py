@@ -1,6 +1,7 @@
 """Finds the header among the first rows of a text file or a sheet."""
 
 import itertools
+import re
 from collections.abc import Sequence
 
 from ismcmc.base.errors import InputError
@@ -12,6 +13,7 @@ from ismcmc.reading.header_words import names_time, part_named
 from ismcmc.reading.table_format import DETECT, TableFormat
 
 SEARCHED_ROWS = 200
+UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]")  # the second is a column's format in an RDB file
 _MISSING = missing_spellings(DETECT)
 
 
@@ -35,7 +37,8 @@ def header_position(
     if table_format.columns is None:
         return _find_header(rows, request.names)
     header = _find_header(rows, ())
-    return -1 if header is None else header
+    is_data = header is None or any(cell_text(cell).lower() in _MISSING for cell in filled_cells(rows[header]))
+    return -1 if is_data else header
 
 
 def _begins_with_time(row: Row) -> bool:
@@ -46,27 +49,32 @@ def _find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The position of the row with most of `names` or, with none of them, of the fullest row of words."""
     rows = rows[:SEARCHED_ROWS]
     scores = [names_found(row, names) for row in rows]
-    if not any(scores):
+    if not (is_named := any(scores)):
         scores = _counts_of_words(rows)
-    best = max(scores, default=0)
-    if best == 0:
+    if not (best := max(scores, default=0)):
         return None
-    header = first = scores.index(best)
+    tied = [at for at, score in enumerate(scores) if score == best]
+    timed = [at for at in tied if _begins_with_time(rows[at]) and best > 1]
+    if timed and not is_named:
+        return next(at for at in reversed(timed) if at - 1 not in timed)  # the rows below it are its units
+    header = tied[0]
     # A title or a row of group names may score as well as the header below it.
-    for below in range(header + 1, len(scores)):
-        if scores[below] == best and not holds_value(rows[below]):
-            is_title = len(filled_cells(rows[header])) == 1 < len(filled_cells(rows[below]))
-            if is_title or not any(map(holds_value, rows[header + 1 : below])):
-                header = below
-    if (
-        not names
-        and _begins_with_time(rows[first])
-        and len(filled_cells(rows[first])) >= len(filled_cells(rows[header]))
-    ):
-        return first  # the rows below it are its units
-    # A list of remarks such as "Unit, %" is no header, unless it ends in one.
-    is_list = scores[first:header].count(best) > 2 and all(map(filled_cells, rows[first:header]))
-    return first if is_list and not _begins_with_time(rows[header]) else header
+    for below in tied[1:]:
+        is_title = len(filled_cells(rows[header])) == 1 < len(filled_cells(rows[below]))
+        if not holds_value(rows[below]) and (is_title or not any(map(holds_value, rows[header + 1 : below]))):
+            header = below
+    if is_named:
+        return header
+    # A list of remarks on each column, such as "Unit, %", has the columns' names at its top.
+    top = header
+    while top and len(rows[top - 1]) == len(rows[top]) and _is_remark(rows[top - 1]):
+        top -= 1
+    top = next(at for at in range(top, header + 1) if at == header or all(map(cell_text, rows[at][1:])))
+    return top if header - top >= 2 and not holds_value(rows[top]) else header
+
+
+def _is_remark(row: Row) -> bool:
+    return bool(filled_cells(row)) and not any(map(str.isdigit, cell_text(row[0])))
 
 
 def _counts_of_words(rows: Sequence[Row]) -> list[int]:
@@ -89,7 +97,7 @@ def _counts_of_words(rows: Sequence[Row]) -> list[int]:
 
 
 def _could_be_header(text: str) -> bool:
-    return text.lower() not in _MISSING and not text.startswith(("```", "(", "["))
+    return text.lower() not in _MISSING and not text.startswith(("```", "(", "[")) and not UNIT.fullmatch(text)
 
 
 def refuse_wide(name: str, rows: Sequence[Row]) -> None:

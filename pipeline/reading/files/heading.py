@@ -8,13 +8,12 @@ from typing import NamedTuple
 from ismcmc.base.errors import InputError
 from ismcmc.reading.cells import cell_text, is_number, missing_spellings
 from ismcmc.reading.date_spellings import is_date
-from ismcmc.reading.files.header import SEARCHED_ROWS, header_position, holds_value, names_found, refuse_wide
+from ismcmc.reading.files.header import SEARCHED_ROWS, UNIT, header_position, holds_value, names_found, refuse_wide
 from ismcmc.reading.files.page import Page, Row, filled_cells, is_blank
 from ismcmc.reading.grid import Request, header_key
 from ismcmc.reading.header_words import names_time
 from ismcmc.reading.table_format import TableFormat
 
-_UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]")  # the second is a column's format in an RDB file
 _MOST_DESCRIPTIONS = 30
 
 
@@ -35,7 +34,10 @@ def heading(page: Page, request: Request, table_format: TableFormat) -> Heading:
     below = _Descriptions(page, names, filled, request, table_format).take()
     if table_format.columns is None:
         nearest_first = reversed(range(max(main - 4, 0), main))
-        above = takewhile(lambda at: filled_cells(rows[at][1:]) and not holds_value(rows[at]), nearest_first)
+        is_index = not any(names[1:])  # pandas' row for the index's name. The names above it may be numbers
+        above = takewhile(
+            lambda at: filled_cells(rows[at][1:]) and (is_index or not holds_value(rows[at])), nearest_first
+        )
         # Between spaces an empty cell leaves no trace, so a shorter row cannot be lined up.
         block = [at for at in sorted([*above, main, *below]) if page.delimiter != " " or len(rows[at]) == len(names)]
         names = _column_names([rows[at] for at in block], block.index(main), request.names)
@@ -85,7 +87,7 @@ class _Descriptions:
         taken: list[int] = []
         while len(self.filled) > 1 and len(taken) < _MOST_DESCRIPTIONS:
             is_units = not taken and self._is_units(self.rows[self.filled[0]], self.rows[self.filled[1]])
-            if not (is_units or self._is_description(self.filled[0], may_hold_numbers=bool(taken))):
+            if not (is_units or self._is_description(is_first=not taken)):
                 break
             taken.append(self.filled.pop(0))
         if taken:
@@ -98,7 +100,7 @@ class _Descriptions:
         if holds_value(row):
             return False
         words = [text for text in map(cell_text, row) if text.lower() not in self.missing]
-        if words and all(_UNIT.fullmatch(word) for word in words):
+        if words and all(UNIT.fullmatch(word) for word in words):
             return True
         if re.search(r"\d", "".join(words)):
             return False
@@ -110,16 +112,21 @@ class _Descriptions:
         wanted = [cell_text(row[index]) for index in self.wanted if index < len(row)]
         return len(words) > 1 and not any(text.lower() in self.missing for text in wanted)
 
-    def _is_description(self, at: int, may_hold_numbers: bool) -> bool:
-        """It has a word, or nothing, where the rows below have their time."""
-        margin = self.time or 0
-        label, later = cell_text(self.page.cell(at, margin)), self.filled[1:80][-3:]
+    def _is_description(self, is_first: bool) -> bool:
+        """Whether the next row has a word, or nothing, where the rows below have their time."""
+        margin, row = self.time or 0, self.rows[self.filled[0]]
+        label, following, *_ = labels = [cell_text(self.page.cell(at, margin)) for at in self.filled[:80]]
         if margin in self.wanted or len(self.headers) == 1 or re.search(r"\d", label):
             return False
-        if any(map(is_number, self.rows[at])) and not (may_hold_numbers and label.lower() not in self.missing):
-            return False
-        has_words = any(cell_text(cell).lower() not in self.missing for cell in self.rows[at])
-        return has_words and 2 * sum(holds_value([self.page.cell(row, margin)]) for row in later) > len(later)
+        is_word = label.lower() not in self.missing
+        if any(map(is_number, row)):  # it may be a first observation whose time is spoilt
+            has_remarks = is_word and not (is_first and re.search(r"\d", following))
+        else:
+            words = sum(cell_text(cell).lower() not in self.missing for cell in row)
+            has_remarks = words > (is_word and is_first and len(row) >= len(self.headers) and not names_time(label))
+        later = labels[1:][-3:]
+        times = [is_date(text) or (is_number(text) and (self.time is not None or len(text) >= 4)) for text in later]
+        return has_remarks and 2 * sum(times) > len(later)
 
 
 def _unmerged(row: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.reading.times.time_column import Times
-from ismcmc.reading.times.timeline import CALENDAR_KINDS, Timeline
+from ismcmc.reading.times.timeline import CALENDAR_KINDS, Timeline, decimal_places
 
 _MOST_HOLIDAYS = 5  # in a row, unless the data have more
 _SECOND = np.timedelta64(1, "s")
@@ -95,22 +95,20 @@ class _Matching:
         return self._ahead(self._first(~self.is_past, horizon))
 
     def in_continuous_time(self, horizon: int) -> Ahead:
-        timeline, rows = self.timeline, self._first(~self.is_past, horizon)
+        timeline = self.timeline
         if timeline.kind == "number":
-            return self._ahead(rows, None, self.values[rows])
-        days = (self.values - timeline.last) / np.timedelta64(1, "D")
-        return self._ahead(rows, None, timeline.positions[-1] + (self._distances() if timeline.regular else days)[rows])
+            return self._ahead(rows := self._first(~self.is_past, horizon), None, self.values[rows])
+        gaps = self._distances() if timeline.regular else (self.values - timeline.last) / np.timedelta64(1, "D")
+        return self._ahead(rows := self._first(np.isfinite(gaps), horizon), None, timeline.positions[-1] + gaps[rows])
 
-    def on_trading_days(self, horizon: int, continuous: bool) -> Ahead:
-        """A day that the table leaves out is a holiday. In continuous time, so many are a longer gap."""
+    def on_trading_days(self, horizon: int) -> Ahead:
+        """A day that the table leaves out is a holiday."""
         timeline, distances = self.timeline, self._distances()
         rows = self._first(np.isfinite(distances), horizon)
         steps, days = distances[rows].astype(np.int64) - 1, timeline.values.astype("datetime64[D]")
         longest = np.busday_count(days[:-1], days[1:], weekmask=timeline.weekmask).max(initial=1) - 1
         if (absent := steps[-1] + 1 - horizon) <= max(longest, _MOST_HOLIDAYS) + horizon // 10:
             return self._ahead(rows, steps if timeline.holidays else None)
-        if continuous:
-            return self._ahead(rows, None, timeline.positions[-1] + distances[rows])
         raise InputError(
             f"Between {self.end}, where the data end, and {self.labels[rows[-1]]}, the future table leaves out "
             f"{absent:,} trading days, too many for holidays. Give it a row for each trading day."
@@ -118,7 +116,8 @@ class _Matching:
 
     def on_the_grid(self, horizon: int) -> Ahead:
         timeline, distances = self.timeline, self._distances()
-        slack = 0.02 if timeline.kind == "number" else 1e-9  # twelfths of a year are rounded
+        is_rounded = timeline.kind == "number" and decimal_places(np.array([timeline.step])) > 2
+        slack = 0.15 if is_rounded else 1e-6  # as twelfths of a year are
         rows = np.flatnonzero((np.abs(distances - distances.round()) < slack) & ~self.is_past)[:horizon]
         on_the_clock = distances[rows].round()
         jumps = [
@@ -136,8 +135,24 @@ class _Matching:
         return self._ahead(rows, np.where(steps < 0, steps + round(86_400 / timeline.step), steps))
 
 
-def at_times(timeline: Timeline, times: Times, horizon: int, continuous: bool) -> Ahead:
-    """The first `horizon` of these times that can follow the data."""
+def _fine_enough(timeline: Timeline, times: Times) -> Timeline:
+    """In continuous time, a forecast's times may be finer than the data's."""
+    clocks = times.values - times.values.astype("datetime64[D]")
+    if timeline.kind == "date" and (clocks != clocks[0]).any() and times.offsets is None:
+        return replace(timeline, kind="instant")
+    months = {"year": 12, "quarter": 3}.get(timeline.kind, 1)
+    within = set((times.values.astype("datetime64[M]").astype(np.int64) % months).tolist())
+    if within not in ({0}, {months - 1}):
+        raise InputError(
+            f"The data's times are whole {timeline.kind}s, and the future table's lie between. Give {timeline.kind}s."
+        )
+    return timeline
+
+
+def at_times(timeline: Timeline, times: Times, horizon: int, continuous: bool, by_rows: bool = False) -> Ahead:
+    """The first `horizon` of these times that can follow the data. With `by_rows`, each row is one step."""
+    if continuous and times.values.dtype.kind == "M":
+        timeline = _fine_enough(timeline, times)
     matching = _Matching(timeline, times)
     is_grid = timeline.regular and timeline.kind != "trading day"
     # On a grid the coming times are known, so one table may hold the past too.
@@ -146,8 +161,8 @@ def at_times(timeline: Timeline, times: Times, horizon: int, continuous: bool) -
             f"The future table's {matching.labels[0]} lies in the past: the data end at {matching.end}. "
             "Give the times that follow."
         )
-    if timeline.kind == "trading day":
-        return matching.on_trading_days(horizon, continuous)
-    if continuous:
+    if continuous and not by_rows:
         return matching.in_continuous_time(horizon)
-    return matching.on_the_grid(horizon) if is_grid else matching.in_order(horizon)
+    if timeline.kind == "trading day":
+        return matching.on_trading_days(horizon)
+    return matching.on_the_grid(horizon) if is_grid and not by_rows else matching.in_order(horizon)

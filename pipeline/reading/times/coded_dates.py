@@ -47,8 +47,13 @@ def are_weeks(years: np.ndarray, numbers: np.ndarray, header: str, table_format:
     if table_format.weeks or table_format.unit in ("week", "month"):
         return table_format.unit != "month"
     steps = np.diff(np.unique(years * 100 + numbers))
-    by_one = len(steps) > 0 and np.median(steps) == 1 and years.min() >= 1900 and np.mean(numbers > 12) > 0.2
-    return bool(_WEEK_HEADER.search(header) or (numbers.max() >= 52 if np.ptp(years) else by_one))
+    if np.ptp(years) and numbers.max() <= 12 < len(steps):
+        return False
+    if _WEEK_HEADER.search(header) and "month" not in header.lower():
+        return True
+    if np.ptp(years):
+        return bool(numbers.max() >= 52 and (steps.min() <= 4 or len(steps) == 1))
+    return bool(len(steps) and np.median(steps) == 1 and years[0] >= 1900 and np.mean(numbers > 12) > 0.2)
 
 
 def weeks_of_years(years: np.ndarray, weeks: np.ndarray, header: str, table_format: TableFormat) -> CodedDates:
@@ -62,7 +67,10 @@ def weeks_of_years(years: np.ndarray, weeks: np.ndarray, header: str, table_form
         valid[name] = (weeks >= 1) & (dates[name] < following)
     best = min(dates, key=lambda name: (-valid[name].sum(), np.ptp(dates[name])))
     calendars = " or ".join(_WEEKS[name][1] for name in dates)
-    _require(valid[best], f"fits no calendar together with the other rows: as {calendars}, its year has no such week.")
+    _require(
+        valid[best],
+        f"fits no calendar together with the other rows: as {calendars}, its year has no such week (data.weeks).",
+    )
     other = f' (data.weeks = "{order[order[0] == best]}" for the other kind)' * (not table_format.weeks)
     return CodedDates(dates[best], _WEEKS[best][1] + other)
 
@@ -128,7 +136,7 @@ def _refuse_other_codes(numbers: np.ndarray) -> None:
     steps, ends = np.diff(codes), codes % 100
     if len(codes) < 5 or codes[0] < 100 or (codes % 1).any() or np.median(steps) > 7 or ends.max() > 59:
         return
-    restarts = np.flatnonzero((steps > 40) & (ends[1:] <= 7) & (ends[:-1] >= 12))
+    restarts = np.flatnonzero((steps > 40) & (ends[1:] <= 7) & (ends[:-1] >= np.where(ends[1:], 12, 45)))
     if restarts.size:
         raise NotInCalendar(
             int(np.argmax(numbers == codes[restarts[0] + 1])),
@@ -137,11 +145,26 @@ def _refuse_other_codes(numbers: np.ndarray) -> None:
         )
 
 
+def _refuse_year_last(numbers: np.ndarray) -> None:
+    """Such as 31012023 or 122023, whose order as numbers is not that of time."""
+    rest, years = np.divmod(numbers, 10_000)
+    has_years = (
+        (years >= 1900) & (years <= 2100) & (years % 1000 != 0).any() & (years % 1 == 0) & (rest >= 1) & (rest <= 3112)
+    ).all()
+    if has_years and len(np.unique(rest)) > 2 and (rest % 100 <= 31).all() and len(np.unique(years)) <= len(years) / 2:
+        raise NotInCalendar(
+            0,
+            'looks like a date with the year last. Give its spelling in data.date_format, such as "%d%m%Y". '
+            + NUMBERS_MEND,
+        )
+
+
 def decode_dates(numbers: np.ndarray, header: str, table_format: TableFormat) -> CodedDates | None:
     """The dates behind 19690131, 1969013123, 196901, 1969.01, 19601, 1960.1, 202053, 2020366 or serial numbers."""
     try:
         coded = _days(numbers) or _parts_of_years(numbers, header, table_format)
         if coded is None:
+            _refuse_year_last(numbers)
             _refuse_other_codes(numbers)
     except NotInCalendar:
         if table_format.frequency == "rows":

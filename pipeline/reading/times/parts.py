@@ -22,7 +22,7 @@ _SPELLINGS = {
 }
 _CLOCK = re.compile(r"\d\d?(?::\d\d.*|\.\d\d\.\d\d)")
 RANGES = {"year": (1000, 2999), "quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 366)}
-RANGES |= {"hour": (0, 2400), "minute": (0, 59)}
+RANGES |= {"hour": (0, 240_000), "minute": (0, 59)}
 _BY_HIGHEST = {4: "quarter", 12: "month", 52: "week", 53: "week", 365: "day", 366: "day"}
 _TEXTS = {
     ("year", "quarter"): "{}Q{}",
@@ -48,7 +48,8 @@ def _numbers(grid: Grid, index: int, part: str) -> list[int]:
         digits = spelled[1] if spelled else re.sub(r"\.0*$", "", text)
         found[text] = int(digits) if digits.isdecimal() and len(digits) < 9 else month_named(text) or -1
         if not low <= found[text] <= high or (month_named(text) and part != "month"):
-            mend = "Correct it, or delete the row if it is a total or an average."
+            mend = "Write it with four digits" if part == "year" and 0 <= found[text] < 100 else "Correct it"
+            mend += ", or delete the row if it is a total or an average."
             raise grid.error(texts.index(text), index, f"is no {part}. {mend}")
     return [found[text] for text in texts]
 
@@ -59,7 +60,7 @@ def _parts(grid: Grid, indices: Sequence[int], table_format: TableFormat) -> dic
     for index in indices:
         cells, header = grid.cells(index), grid.headers[index]
         first, named = cell_text(cells[0]), part_named(header)
-        part = "date" if is_date(cells[0]) or re.fullmatch(r"\d{5,}", first) else part_spelled(first)
+        part = "date" if is_date(cells[0]) or (not parts and re.fullmatch(r"\d{5,}", first)) else part_spelled(first)
         part = part or (None if named in parts else named)
         if part is None and (not parts or "month" in parts or "date" in parts or "day" in parts):
             start = "year" if len(first.removesuffix(".0")) == 4 else "date"
@@ -84,14 +85,20 @@ def _clocks(grid: Grid, parts: dict[str, int]) -> list[str]:
         found = {t: readings(f"2000-01-01 {t if ':' in t else t.replace('.', ':')}") for t in dict.fromkeys(texts)}
         if bad := [text for text, options in found.items() if not options or not options[CERTAIN].clock]:
             raise grid.error(texts.index(bad[0]), index, "is no time of day. Write it as 13:30.")
-        return [found[text][CERTAIN].clock for text in texts]
+        clocks = [found[text][CERTAIN].clock for text in texts]
+        if "minute" not in parts:
+            return clocks
+        return list(map("{:.2}:{:02}".format, clocks, _numbers(grid, parts["minute"], "minute")))
     hours = np.array(_numbers(grid, index, "hour"))
     minutes = np.array(_numbers(grid, parts["minute"], "minute")) if "minute" in parts else 0 * hours
+    seconds = 0 * hours
+    if hours.max() >= 10_000 and "minute" not in parts:
+        hours, seconds = np.divmod(hours, 100)
     if hours.max() >= 100 and "minute" not in parts:
         hours, minutes = np.divmod(hours, 100)
     if (bad_rows := (hours > 24) | (minutes > 59)).any():
         raise grid.error(int(bad_rows.argmax()), index, "is no hour of the day. Write it as 13, 1330 or 13:30.")
-    return [f"{hour:02}:{minute:02}" for hour, minute in zip(hours.tolist(), minutes.tolist(), strict=True)]
+    return list(map("{:02}:{:02}:{:02}".format, hours.tolist(), minutes.tolist(), seconds.tolist()))
 
 
 def joined_times(grid: Grid, indices: Sequence[int], table_format: TableFormat) -> tuple[Grid, int, Times]:

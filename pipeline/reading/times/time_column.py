@@ -92,7 +92,7 @@ class _DateColumn:
         return self._as_weeks(texts, options) or self._by_detection(options)
 
     def _as_weeks(self, texts: list[str], options: list[dict[str, DateParts]]) -> Times | None:
-        """2014-W53, and 2014-53 where that is no month."""
+        """2014-W53, and 2014-53 or 2019-20 where those are no months."""
         parts, header = [option[CERTAIN] for option in options if CERTAIN in option], self.grid.headers[self.index]
         spelled = [part.period == "week" for part in parts]
         if len(parts) < len(texts) or not (all(spelled) or all(map(_YEAR_AND_NUMBER.fullmatch, texts))):
@@ -102,6 +102,9 @@ class _DateColumn:
                 )
             return None
         years, numbers = np.array([(part.year, part.month) for part in parts]).T
+        if len(texts) > 2 and not any(spelled) and (numbers == (years + 1) % 100).all():
+            self.grid.note(f"{header!r} is read as years such as 2019-20, each labelled with its first.")
+            return Times(years.astype(np.float64))
         if not (all(spelled) or are_weeks(years, numbers, header, self.table_format)):
             return None
         coded = weeks_of_years(years, numbers, header, self.table_format)

@@ -1,0 +1,78 @@
+"""Whether a store holds the run that is asked for."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.describing.config import differences, flatten
+from ismcmc.describing.defaults import resolve
+from ismcmc.describing.problem import Problem, bare_table, bind
+from ismcmc.reading import Timeline
+from ismcmc.storage.store import Store
+
+log = logging.getLogger("ismcmc")
+LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
+
+
+def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str]) -> dict[str, Any]:
+    """All that decides the chains, but for their length."""
+    keys = flatten(config)
+    exact = config["phase1"]["sampler"] != "approximate"
+    kept = (
+        "seed",
+        "model.",
+        "parameters.",
+        "phase1.",
+        "data.y",
+        "data.covariates",
+        "data.exposure",
+        "data.trials",
+        "data.inputs",
+    )
+    ignored = [f"phase1.{key}" for key in LENGTH_KEYS] + ["phase2.states_per_task"]
+    identity = {
+        key: value for key, value in keys.items() if key.startswith(kept + ("phase2.",) * exact) and key not in ignored
+    }
+    identity["the order of the free parameters"] = [
+        name for name, v in config["parameters"].items() if isinstance(v, str)
+    ]
+    identity["the checksum of the data"] = digest[:16]
+    return identity | {f"the hash of {reference}": fingerprint[:16] for reference, fingerprint in own_code.items()}
+
+
+def _as_arranged_then(problem: Problem, store: Store) -> Problem:
+    """Format 1 knew no holidays, local clocks or MMWR weeks. Its chain goes on with the rows that it began with."""
+    then, now, table = store.header["config"]["data"], problem.config.to_dict()["data"], problem.table
+    if problem.data_digest == store.header["data_sha256"] or "holidays" in (fields := store.timeline()):
+        return problem
+    stored = bare_table(store.columns(), Timeline(**fields))
+    if list(stored.columns) != list(table.columns) or any(then[key] != now[key] for key in ("time", "frequency")):
+        return problem
+    old, new = (np.transpose(list(rows.columns.values())) for rows in (stored, table))
+    if table.timeline.offset is not None:  # it has left out an hour
+        old = old[np.isin(stored.timeline.values, table.timeline.values)]
+    elif not (table.timeline.holidays or table.timeline.step == 7 * 86_400):
+        return problem
+    old, new = (rows[~np.isnan(rows).all(axis=1)] for rows in (old, new))
+    if not np.array_equal(old, new, equal_nan=True):
+        return problem
+    log.warning(
+        "Warning: this store's rows do not follow the calendar. It goes on as it began; --overwrite mends that."
+    )
+    return bind(problem.config, lambda config, needs: stored, problem.own)
+
+
+def same_run(problem: Problem, store: Store) -> Problem:
+    """The problem, resolved as the store has it. Any difference but the length is refused."""
+    problem = resolve(_as_arranged_then(problem, store), store.burnin)
+    stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
+    given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
+    stored.setdefault("phase1.learn", given["phase1.learn"])  # a chain of format 1 goes on as it began
+    if found := differences(stored, given):
+        raise InputError(
+            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
+            "with --overwrite."
+        )
+    return problem
