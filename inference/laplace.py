@@ -98,7 +98,8 @@ class Laplace(Inference):
     def _laplace(self, starts: np.ndarray, steps: int = NEWTON_STEPS, tolerance: float = NEWTON_TOLERANCE) -> Estimator:
         model, precise = self.model, self.anchor.precise
         system = new_system(self._structure, model.latent_index)
-        smoother = new_smoother(system, model.observations(precise), backward_by_roots if precise else None)
+        by_roots = backward_by_roots if precise else None
+        smoother = new_smoother(system, model.observations(precise), by_roots, model.opening or 0)
         steps, refines = 1 if self._is_gaussian else steps, FAMILIES["student_t"] in model.families
         return laplace_estimator(smoother, model.parameters.blank, starts, steps, tolerance, refines)
 
@@ -164,13 +165,12 @@ class Laplace(Inference):
         threshold = settings.resample_below if weighted and settings.weighting != "spdk" else 0.0
         options = FilterOptions(most_particles, settings.resampling, threshold, settings.smoother)
         approximation, data = after or self.approximation(), self.model.observations(self.anchor.precise)
-        opening = self.model.opening or 0
         if self._mixes(settings):
             guides = self._laplace(self._every_start).context
-            return guided_estimator(approximation, after is not None, opening, guides, data, options)
+            return guided_estimator(approximation, after is not None, guides, data, options)
         if not bootstrap:  # twisted weights move slowly
             options = options._replace(check_every=4)
-        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None, 0, opening)
+        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None)
         return twisted_estimator(approximation, data, twist, options)
 
     def _mixes(self, settings: Phase2Settings) -> bool:

@@ -72,7 +72,6 @@ class Guided(Struct):
     approximation: Laplace  # Phase 1's, for its mean
     approximate: Annotated[Any, pointer(None, Laplace, Lanes1)]
     follows_approximation: bool
-    opening: int  # the rows that pin a diffuse start down
     laplace: Laplace  # with every start, in the guides' smoother
     guides: Guides
     distinct: Lanes1  # (start,) 1 where it leads to a mode that no earlier one does
@@ -84,7 +83,7 @@ class Guided(Struct):
 
 
 def guided_estimator(
-    approximation: Estimator, follows: bool, opening: int, laplace: Laplace, data: Observations, options: FilterOptions
+    approximation: Estimator, follows: bool, laplace: Laplace, data: Observations, options: FilterOptions
 ) -> Estimator:
     """With `follows`, the approximation has just been prepared for the same θ."""
     smoother, faults, count = laplace.smoother, new_faults(), 2 * len(laplace.starts) + 1
@@ -111,7 +110,6 @@ def guided_estimator(
         approximation.context,
         approximation.prepare,
         follows,
-        opening,
         laplace,
         guides,
         lanes_array(len(laplace.starts)),
@@ -154,13 +152,13 @@ def _distance(guides: Guides, one: int, other: int) -> Lanes:
 
 
 @helper
-def _keep_opening(guides: Guides, rows: int) -> None:
+def _keep_opening(guides: Guides) -> None:
     """The last guide, from the first."""
     smoother = guides.smoother
     steps, series_count = smoother.point.shape
     for t in range(steps):
         for series in range(series_count):
-            i, kept = t * series_count + series, _FLATTENING * (t < rows)
+            i, kept = t * series_count + series, _FLATTENING * (t < smoother.opening)
             smoother.point[t, series] = guides.point[0, i]
             smoother.slope[t, series] = kept * guides.slope[0, i]
             smoother.curvature[t, series] = kept * guides.curvature[0, i]
@@ -191,8 +189,8 @@ def _prepare(guided: Guided, theta: Lanes1) -> None:
         for earlier in range(start):
             new = new & ((guided.distinct[earlier] == 0.0) | (_distance(guides, 2 * earlier, 2 * start) > 0.5))
         guided.distinct[start] = where(new, 1.0, 0.0)
-    if guided.opening:
-        _keep_opening(guides, guided.opening)
+    if laplace.smoother.opening:
+        _keep_opening(guides)
 
 
 @helper

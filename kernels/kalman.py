@@ -63,12 +63,13 @@ class Smoother(Struct):
     precise: bool  # whether `by_roots` makes the backward pass
     by_roots: Annotated[Any, pointer(None, Context)]
     roots: Lanes2
+    opening: int  # the first rows, which pin a diffuse start down and so have to keep some curvature
 
     fixable = dict.fromkeys(["point", "slope", "curvature", "change", "gain"], "width")
     fixable |= {"system": "value", "data": "value", "x": "shape"}
 
 
-def new_smoother(system: System, data: Observations, by_roots: Any = None) -> Smoother:
+def new_smoother(system: System, data: Observations, by_roots: Any = None, opening: int = 0) -> Smoother:
     (steps, series), dimension = data.y.shape, system.dimension
     sources = system.first.noise.rows + (steps - 1) * system.later.noise.rows
     return Smoother(
@@ -90,6 +91,7 @@ def new_smoother(system: System, data: Observations, by_roots: Any = None) -> Sm
         by_roots is not None,
         by_roots,
         lanes_array((2 * dimension + 1) * (by_roots is not None), dimension + 2),
+        opening,
     )
 
 

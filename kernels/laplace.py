@@ -219,6 +219,11 @@ def _densities_about(
     return below, log_density(data, t, series, centre), above
 
 
+@inline
+def _least(smoother: Smoother, t: int, curvature: Lanes) -> Lanes:
+    return 0.4 * (t < smoother.opening) * curvature
+
+
 @helper
 def refit(smoother: Smoother, variances: Lanes2) -> None:
     """Fit each g̃ to the density over its whole smoothing law, and not only at the mode.
@@ -236,7 +241,7 @@ def refit(smoother: Smoother, variances: Lanes2) -> None:
                 below, middle, above = _densities_about(data, t, series, centre, reach)
                 inverse = 1.0 / reach
                 slope = 0.5 * (above - below) * inverse
-                curvature = max((2.0 * middle - above - below) * inverse * inverse, 0.0)
+                curvature = max((2.0 * middle - above - below) * inverse * inverse, _least(smoother, t, old))
                 # A much sharper fit has met a wall in the density, and would starve the other tail.
                 sound = (curvature <= 4.0 * old + 1e-6) & (abs(slope) < math.inf) & (reach > 1e-5 * abs(centre))
                 smoother.point[t, series] = centre
@@ -259,4 +264,4 @@ def widen(smoother: Smoother, variances: Lanes2) -> None:
                 curvature = 2.0 * (middle - max(below + slope * reach, above - slope * reach)) / (reach * reach)
                 flatter = (curvature < old) & (reach > 1e-5 * abs(centre))
                 smoother.point[t, series], smoother.slope[t, series] = centre, slope
-                smoother.curvature[t, series] = where(flatter, max(curvature, 0.0), old)
+                smoother.curvature[t, series] = where(flatter, max(curvature, _least(smoother, t, old)), old)

@@ -35,7 +35,6 @@ class Twist(NamedTuple):
     weighted: bool = True  # False draws from the approximation and nothing more
     follows_laplace: bool = False  # the Laplace estimator has just been prepared for the same θ
     widenings: int = 0  # after the refits
-    opening: int = 0  # the rows in which the bootstrap filter keeps g̃
 
 
 class Paths(Struct):
@@ -56,7 +55,6 @@ class Twisted(Struct):
     bootstrap: bool
     refits: int
     widenings: int
-    opening: int
     paths: Paths
     sweep: Sweep
     trajectory: Trajectory
@@ -87,7 +85,6 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
         twist.bootstrap,
         twist.refits,
         twist.widenings,
-        twist.opening,
         paths,
         new_sweep(model, options, faults),
         trajectory,
@@ -110,7 +107,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
     steps, series_count = smoother.point.shape
     for t in range(steps):
         copy(smoother.states[t], twisted.modes[t])
-        for series in range(series_count * (twisted.bootstrap and t >= twisted.opening)):
+        for series in range(series_count * (twisted.bootstrap and t >= smoother.opening)):
             smoother.slope[t, series] = smoother.curvature[t, series] = spread(0.0)
             smoother.point[t, series] = spread(0.0)
     for stage in range(1 if twisted.bootstrap else twisted.refits + twisted.widenings):

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import optimize, special
-from support import assert_agrees, laplace_of, quick, with_defaults
+from support import TOLERANCE, assert_agrees, assert_twins, laplace_of, quick, with_defaults
 
 import ismcmc
 from ismcmc.kernels.kalman import first_state_moments
@@ -127,6 +127,19 @@ def test_an_improper_posterior_is_refused(y, family, more, proper):
     else:
         with pytest.raises(ismcmc.InputError, match="improper"):
             laplace_of(model)
+
+
+def test_heavy_tails_under_a_diffuse_start_are_the_limit_of_a_large_variance():
+    y = np.random.default_rng(0).standard_t(3, 32) + np.tile([5, -2, 0, -3], 8) + 500 + 0.3 * np.arange(32)
+    parameters = {"sd_level": 0.2, "sd_slope": 0, "sd_seasonal": 0.05, "sd_obs": "halfnormal(3)", "df": 3}
+    limit, large = (
+        quick(diffuse(y, "student_t", variance=variance, period=4, parameters=parameters), 3000, twisting="mixed")
+        for variance in ("diffuse", 1e9)
+    )
+    assert not limit.warnings
+    assert_twins(limit, large, {name: name for name in ("sd_obs", "level[1]", "seasonal[32]")})
+    logs, errors = ([fit.diagnostics[f"log_marginal_likelihood{end}"] for fit in (limit, large)] for end in ("", "_se"))
+    assert logs[0] == pytest.approx(logs[1] + 5 / 2 * np.log(1e9), abs=TOLERANCE * np.hypot(*errors))
 
 
 def test_a_simulation_starts_at_zero_and_says_so(caplog):
