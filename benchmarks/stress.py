@@ -90,6 +90,7 @@ def attempt(task: tuple[int, Path | None]) -> dict[str, Any] | None:
         for row, mean, sd, error in zip(rows, *exact[:3], strict=True)
         if not warnings and math.isfinite(mean)
     ]
+    record["remarks"] = [remark for remark in _REMARKS if any(remark in text for text in summary["warnings"])]
     verdict = VERDICTS[(2 if warnings else 4) if faults else bool(warnings)]
     if warnings and math.inf in exact.means:
         verdict = VERDICTS[5]
@@ -105,13 +106,14 @@ def _report(records: list[dict[str, Any]], unanswered: int) -> None:
     print_table(["models", "count", *VERDICTS], rows)
     scores, seconds = np.concatenate([r["z"] for r in records]), [r["seconds"] for r in records]
     print(f"Without a warning, {np.mean(np.abs(scores) < 1.96):.1%} of {len(scores)} intervals hold the answer.")
+    print("Remarks:", dict(collections.Counter(remark for r in records for remark in r.get("remarks", []))))
     print("Processor seconds: median {:.1f}, 95% {:.0f}, most {:.0f}.".format(*np.quantile(seconds, [0.5, 0.95, 1])))
     print(f"{unanswered} more were drawn and not run, because the grid did not settle.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=40_000, help="the first seed")
     parser.add_argument("--count", type=int, default=320)
     parser.add_argument("--seeds", type=int, nargs="*", help="only these")
     parser.add_argument("--answers", type=Path, help="a folder that keeps the grids' answers between runs")

@@ -42,11 +42,9 @@ def _measure(
     return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf, 1 - len(alive) / runs
 
 
-def _growth_off_the_mode(model: Posterior, estimator: Estimator, probes: np.ndarray, particles: int, key: int) -> float:
-    """A bootstrap filter can be far noisier in a corner of a wide posterior, which the weights then miss."""
-    spread = probes[:: len(probes) // 32 + 1]
-    variances = [_measure(model, estimator, theta, particles, 8, key ^ row)[0] for row, theta in enumerate(spread, 1)]
-    return max(variances) / _LARGEST_WEIGHT_SD**2
+def _off_the_mode(model: Posterior, estimator: Estimator, probes: np.ndarray, particles: int, key: int) -> list[float]:
+    """The variance of log V at each probe. A bootstrap filter can be far noisier there, and the weights then uneven."""
+    return [_measure(model, estimator, theta, particles, 6, key ^ row)[0] for row, theta in enumerate(probes, 1)]
 
 
 def tune(
@@ -61,9 +59,6 @@ def tune(
 ) -> Pilot:
     """The particles with the least work × variance, taking Var(log V) to fall as 1 / m. The first probe is the mode."""
     model = inference.model
-    if inference.fewest_particles and given == "auto":
-        growth = _growth_off_the_mode(model, make(fewest), probes, fewest, key)
-        fewest = int(fewest * np.clip(growth, 1, np.clip(_CORNER_WORK / work(fewest), 4, 16)))
     m = given if isinstance(given, int) else max(2 * WIDTH, fewest)
     first = m
     while True:
@@ -76,6 +71,12 @@ def tune(
         m = min(4 * m, _MOST_AUTOMATIC)
     if not math.isfinite(variance):
         return Pilot(m, None, zero_share)
+    at_mode = variance
+    if inference.fewest_particles and given == "auto":
+        variances = _off_the_mode(model, make(m), probes[:: len(probes) // 24 + 1], m, key)
+        most = fewest * np.clip(_CORNER_WORK / work(fewest), 4, 16)
+        fewest = int(np.clip(max(variances) * m / _LARGEST_WEIGHT_SD**2, fewest, most))
+        variance = float(np.clip(np.median(variances), variance, 3 * variance))
 
     def cost(count: int) -> float:
         return work(count) * (1 + weight_share * math.expm1(min(variance * m / count, 50)))
@@ -84,9 +85,9 @@ def tune(
     # Below a pilot that had to grow, particles die or the 1 / m law fails.
     largest = _LARGEST_WEIGHT_SD if weight_share == _WEIGHT_SHARE else LARGEST_SD
     least = max(variance * m / largest**2, m // 2 if m > first else 0, fewest)
-    choices = [count for count in ladder if least <= count <= min(4 * m + 256, MOST_PARTICLES)] or [m]
+    choices = [count for count in ladder if least <= count <= min(max(4 * m + 256, 1.2 * least), MOST_PARTICLES)] or [m]
     best = given if isinstance(given, int) else min(choices, key=cost)
-    return Pilot(best, math.sqrt(variance * m / best), zero_share, cost(best))
+    return Pilot(best, math.sqrt(at_mode * m / best), zero_share, cost(best))
 
 
 def tune_chain(inference: Inference, probes: np.ndarray, seed: int) -> Pilot:

@@ -33,7 +33,7 @@ _FAITHFUL = 0.3  # the range of log(L / L_a) about the mode within which no scou
 _SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
 _HIDDEN = 0.8  # how far log(L / L_a) at such a scout may lie above its values about the mode
 _ERRATIC = 3.0  # between the logs of two estimates at one point
-CHEAP = 2048  # particles that an estimate can afford; with fewer, no scouts are sent
+CHEAP = 2048  # particles that an estimate can afford; with fewer, scouts go only near, for a fit that stands alone
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
 
@@ -90,10 +90,12 @@ class _Site:
     def _scouts(self) -> tuple[np.ndarray, np.ndarray]:
         """Points far out, where L_a may hide a plateau or a long tail, and their base."""
         (z, factor, _), size = self.mode, len(self.mode.z)
-        if self._exact.most_particles < CHEAP or size > MOST_CROSSED:
+        is_dear = self._exact.most_particles < CHEAP
+        if (is_dear and not (self.alone and self.patch)) or size > MOST_CROSSED:
             return np.zeros((0, size)), np.zeros(0)
+        reaches = _SCOUTING[np.abs(_SCOUTING) <= 4] if is_dear else _SCOUTING
         covariance = np.einsum("ik,jk->ij", factor, factor)
-        steps = _SCOUTING[:, None, None] * self._rng.uniform(0.85, 1.15, (len(_SCOUTING), size, 1))
+        steps = reaches[:, None, None] * self._rng.uniform(0.85, 1.15, (len(reaches), size, 1))
         points = (z + steps * covariance / np.sqrt(np.diag(covariance))[:, None]).reshape(-1, size)
         log_prior, base = self._before_patch(points)
         return points[log_prior > -np.inf], base[log_prior > -np.inf]
@@ -268,6 +270,8 @@ def learn(
         pair[0].settle()
     sites = _heavy(sites)
     top = float(sites[0].heights().max())
-    learned = {"alone": noisy, "power": _POWER, "top": top, "patches": [site.patch for site in sites]}
+    # A fit that stands alone has dips in its tails. Widening it so far costs a tenth of the sample.
+    power = float(np.clip(1 - 0.5 / len(sites[0].summit) ** 0.5, 0.75, _POWER)) if noisy else _POWER
+    learned = {"alone": noisy, "power": power, "top": top, "patches": [site.patch for site in sites]}
     found = [site.final_mode() for site in sites]
     return Lesson(learned, found, sites[0].summit, np.vstack([sites[0].edges, *(site.probes for site in sites)]))
