@@ -27,7 +27,7 @@ class Learned(Struct):
 
     alone: bool
     power: float  # of the corrected posterior; below 1, it leaves the chain a little wide
-    top: float  # the log posterior that the power leaves as it is
+    top: float  # the highest log posterior that the pilot saw, which the power leaves as it is
     origins: Floats2
     whitenings: Floats3
     radii: Floats
@@ -116,6 +116,7 @@ def corrected(learned: Learned, z: Floats, log_prior: float, log_likelihood: flo
     height = _fill_terms(learned, patch, z, learned.terms) + (0.0 if learned.alone else log_prior + log_likelihood)
     for k in range(len(learned.terms)):
         height += learned.coefficients[patch, k] * learned.terms[k]
+    height = min(height, learned.top + 2.0 + len(z))  # a spike that the pilot never saw would trap the chain
     return min(learned.top + learned.power * (height - learned.top) - log_prior, _LARGEST)
 
 

@@ -6,7 +6,7 @@ L_a that is fixed before the chain starts, so a poor fit costs only efficiency.
 
 A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it. So it
 does where the filter would need many particles, if only in a corner: the chain is then free, and the weights lose its
-noise.
+noise. And so it does where any L_a collapses in a part of the posterior.
 """
 
 import itertools
@@ -32,6 +32,7 @@ _SCOUTING = np.outer([-1, 1], [2.2, 3, 4, 5.5, 8, 12]).ravel()  # sds from the m
 _FAITHFUL = 0.3  # the range of log(L / L_a) about the mode within which no scouts are needed
 _SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
 _HIDDEN = 0.8  # how far log(L / L_a) at such a scout may lie above its values about the mode
+_COLLAPSED = 12.0  # the same, where L_a is too ragged to be mended
 _ERRATIC = 3.0  # between the logs of two estimates at one point
 CHEAP = 2048  # particles that an estimate can afford; with fewer, scouts go only near, for a fit that stands alone
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
@@ -67,7 +68,7 @@ class _Site:
         self.mode, self._prior, self._approximate, self._exact = mode, prior, approximate, exact
         self._is_mine, self._rng, self.particles = is_mine, rng, _FIRST_PARTICLES
         self._count = min(16 * (len(mode.z) + 1), 400)
-        self.alone = self.settled = self._strayed = self._unsure = self._hides = self.erratic = False
+        self.alone = self.settled = self._strayed = self._unsure = self._hides = self.erratic = self.collapses = False
         self.shift = 0.0  # of the log mass, by the last round
         self.level = -np.inf  # the upper quartile of the best round so far
         self.patch: dict[str, Any] = {}
@@ -177,7 +178,9 @@ class _Site:
             self._add(Evidence(z, far, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
             matters = far > exact.max() - _SCOUT_DEPTH
             self.probes = np.vstack([self.probes, z[matters]])
-            self._hides = bool((far[matters] > base[matters] + usual + _HIDDEN + 2 * variance**0.5).any())
+            hidden = (far[matters] - base[matters]).max(initial=-np.inf) - usual
+            self._hides = bool(hidden > _HIDDEN + 2 * variance**0.5)
+            self.collapses |= bool(hidden > _COLLAPSED and not self.alone)
         return noise
 
     def _add(self, new: Evidence) -> None:
@@ -258,20 +261,23 @@ def learn(
     good = leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7
     if not sites or (good and not (may_drop and (leader.erratic or leader.particles > 2 * _FIRST_PARTICLES))):
         return None
+    for site in [] if noisy else sites:
+        site.settle()
+    alone = noisy or any(site.collapses for site in sites)
     for site in sites:
-        if noisy:
+        if alone:
             site.alone, site.settled = True, False
             site.refit()
-        site.settle()
+            site.settle()
     sites = _heavy(sites)
     while pair := next(((a, b) for a, b in itertools.combinations(sites, 2) if a.overlaps(b)), None):
         sites.remove(pair[1])
         pair[0].absorb(pair[1])
         pair[0].settle()
     sites = _heavy(sites)
-    top = float(sites[0].heights().max())
+    top = float(max(site.heights().max() for site in sites))
     # A fit that stands alone has dips in its tails. Widening it so far costs a tenth of the sample.
-    power = float(np.clip(1 - 0.5 / len(sites[0].summit) ** 0.5, 0.75, _POWER)) if noisy else _POWER
-    learned = {"alone": noisy, "power": power, "top": top, "patches": [site.patch for site in sites]}
+    power = float(np.clip(1 - 0.5 / len(sites[0].summit) ** 0.5, 0.75, _POWER)) if alone else _POWER
+    learned = {"alone": alone, "power": power, "top": top, "patches": [site.patch for site in sites]}
     found = [site.final_mode() for site in sites]
     return Lesson(learned, found, sites[0].summit, np.vstack([sites[0].edges, *(site.probes for site in sites)]))

@@ -26,7 +26,7 @@ DEFAULT_INFLATION = 0.001
 _SEARCH_PARTICLES = 256
 _MOST_ZEROS = 0.03
 _LIGHTEST = 12.0  # the log mass, below the heaviest mode's, down to which the chains jump to a mode
-_PROBES, _OUTSKIRTS = 16, 32
+_PROBES, _OUTSKIRTS = 16, 40
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ def _outskirts(inference: Inference, surface: Surface, mode: Mode, rng: np.rando
     for axis, sd in enumerate(np.linalg.norm(mode.factor, axis=1)):
         ends = np.append(draws[np.isfinite(draws[:, axis]), axis], mode.z[axis])
         points = np.tile(mode.z, (_OUTSKIRTS, 1))
-        points[:, axis], step = np.linspace(ends.min(), ends.max(), _OUTSKIRTS, retstep=True)
+        low, high = 1.5 * np.sort(ends)[[0, -1]] - 0.5 * np.median(ends)
+        points[:, axis], step = np.linspace(low, high, _OUTSKIRTS, retstep=True)
         depths = top - surface(points)
         for theta, depth in zip(_theta(inference, points)[:, axis], depths, strict=True):
             if 5 < depth < 40:
@@ -145,7 +146,7 @@ def find_start(
         exact = pilot(inference)
         if lesson := learn(modes, *surfaces, exact, noisy, noisy and settings.particles == "auto", rng):
             learned, modes, summit, probes = lesson
-            surface = (lambda z: exact(z, 128).mean(axis=0)) if exact.most_particles >= CHEAP else None
+            surface = (lambda z: np.logaddexp(*exact(z, 128))) if exact.most_particles >= CHEAP else None
 
     mode, records = _theta(inference, summit[None])[0].tolist(), [mode.record() for mode in _weighty(modes)]
     start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)

@@ -115,3 +115,12 @@ def test_a_patch_follows_its_points_and_has_no_peak_beyond_them(size, alone):
     far *= 10 ** rng.uniform(1.3, 4, (2000, 1)) / np.linalg.norm(far, axis=1, keepdims=True)
     assert corrected(far).max() < np.median(exact(new)) - 5
     assert corrected(new, -1e40).max() < -1e30
+
+
+def test_an_approximation_that_collapses_in_the_tail_is_replaced():
+    """Laplace's is e⁻⁵⁰ too low at an sd of 1,000. The answer is that of the stress study's grid."""
+    y = np.isin(np.arange(40), [0, 25]).astype(float)
+    model = ismcmc.Model(y, latent="structural", family="binomial", parameters={"sd_level": "lognormal(0, 2)"})
+    fit = with_defaults(model, {"phase1.iterations": 4000})
+    assert fit.diagnostics["approximation"] == "learned"
+    assert_agrees(fit, {"sd_level": 18.450, "level[1]": 1.1055}, -10.4485)
