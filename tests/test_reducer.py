@@ -93,3 +93,8 @@ def test_all_the_particles_beat_one_trajectory(sampler):
     )
     assert every["mcse"] < 0.5 * one["mcse"]
     assert every["q50"] == one["q50"]
+
+
+def test_the_window_does_not_depend_on_the_scale_even_where_squares_overflow():
+    theta, holding = np.random.default_rng(0).normal(size=(1, 500)).cumsum(axis=1), np.ones(500, np.int64)
+    assert chain_window(theta * 2.0**700, holding, [500]) == chain_window(theta, holding, [500]) > 20

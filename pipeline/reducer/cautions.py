@@ -82,14 +82,26 @@ def _about_floats(sample: WeightedSample) -> Iterator[str]:
 
 def _about_mesh(sample: WeightedSample) -> Iterator[str]:
     record = sample.correction.record if sample.correction else sample.store.header["filter"] or {}
+    config = sample.store.header["config"]
+    settings, is_ou = record.get("settings") or config["phase2"], config["model"]["latent"] == "ou"
+    level = settings["level"]
     if error := record.get("mesh_error"):
-        level = (record.get("settings") or sample.store.header["config"]["phase2"])["level"]
-        other = ", or the latent 'ou_exact'" * (sample.store.header["config"]["model"]["latent"] == "ou")
+        other = ", or the latent 'ou_exact'" * is_ou
         yield (
             f"The mesh is too coarse for a part of this posterior: halving its steps changes the log likelihood by "
             f"about {error:.2g}. So the estimates are not those of the diffusion. Use phase2.level = "
             f"{level + 2 + math.ceil(math.log2(error / MESH_TOLERANCE))}{other}."
         )
+    elif record and is_ou and "rate" in sample.priors and settings["weighting"] != "multilevel":
+        step = np.median(np.diff([0, *sample.store.timeline()["positions"]])) / 2**level
+        if (
+            sample.weights[sample.theta[:, list(sample.priors).index("rate")] * step > 0.5].sum()
+            > 0.002 * sample.weights.sum()
+        ):
+            yield (
+                f"The mesh is too coarse for a part of this posterior: its steps explode beyond a rate of "
+                f"{2 / step:.3g}, which cuts the posterior off. Use the latent 'ou_exact'."
+            )
 
 
 def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:

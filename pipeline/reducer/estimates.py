@@ -47,6 +47,7 @@ def chain_window(theta: np.ndarray, holding: np.ndarray, lengths: list[int]) -> 
     """The window that the slowest parameter needs, before any weighting."""
     if not len(theta):
         return 0
+    theta = np.ldexp(theta, -np.frexp(np.abs(theta).max(axis=1, keepdims=True))[1])  # or a huge one's square overflows
     centred = holding * (theta - weighted_mean(theta, holding)[:, None])
     return int(np.ceil(_SOKAL * autocorrelation_times(centred, lengths).max()))
 
