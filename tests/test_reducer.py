@@ -5,6 +5,7 @@ from support import ar1_model, quick
 
 from ismcmc.reducer import estimates, sample
 from ismcmc.reducer.diagnostics import pareto_k, rhats
+from ismcmc.reducer.estimates import chain_window
 from ismcmc.storage.chain import JumpChain
 
 
