@@ -38,7 +38,7 @@ class Coarse(Inference):
     why_no_others = (
         "a simulated latent has no Laplace approximation, and only a diffusion has levels that can be coupled"
     )
-    chain_has_states = True
+    chain_has_states = is_blind = True
     fewest_particles = 32  # a bootstrap filter with fewer is skewed, and far noisier off the mode than the pilot sees
 
     @staticmethod

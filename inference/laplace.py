@@ -252,8 +252,9 @@ class Laplace(Inference):
         return TrajectoryForm("float32" if fits.all() else "float64")
 
     def start_law(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        estimator, states = self.approximation(searching=True), self.model.latent.start.states
-        moments = []
+        if not len(states := self.model.latent.start.states):
+            return Inference.start_law(self, theta)
+        estimator, moments = self.approximation(searching=True), []
         for first in range(0, len(theta), WIDTH):
             evaluate_named(self.model, estimator, theta[first : first + WIDTH], 0, 0)
             moments.append(first_state_moments(estimator.context.smoother))

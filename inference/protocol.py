@@ -59,6 +59,7 @@ class Inference(Protocol):
     has_gaussian_states: ClassVar[bool] = False  # L_a comes with a law of the states, on which weightings build
     chain_has_states: ClassVar[bool] = False  # an estimate of L_a comes with a trajectory, which the chain stores
     has_dynamics: ClassVar[bool] = True  # the states are in time, and can be simulated
+    is_blind: ClassVar[bool] = False  # its particles move without seeing the data
     holds_gil: ClassVar[bool] = False
     fewest_particles: ClassVar[int] = 0  # that the pilot may choose for a noisy approximation
 

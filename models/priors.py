@@ -176,7 +176,7 @@ def _number(node: ast.expr) -> float:
 def _read_call(text: str) -> tuple[str, dict[str, Any]]:
     try:
         call = ast.parse(text.strip(), mode="eval").body
-        ast.unparse(call)
+        ast.unparse(call)  # fails here, and not in `_number`, if it is nested too deep
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         call = None
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):

@@ -261,11 +261,11 @@ def learn(
     good = leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7
     if not sites or (good and not (may_drop and (leader.erratic or leader.particles > 2 * _FIRST_PARTICLES))):
         return None
-    for site in [] if noisy else sites:
-        site.settle()
-    alone = noisy or any(site.collapses for site in sites)
-    for site in sites:
-        if alone:
+    if not noisy:
+        for site in sites:
+            site.settle()
+    if alone := noisy or any(site.collapses for site in sites):
+        for site in sites:
             site.alone, site.settled = True, False
             site.refit()
             site.settle()

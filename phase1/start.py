@@ -73,7 +73,7 @@ def _probes(surface: Surface, modes: list[Mode], rng: np.random.Generator) -> np
 
 
 def _outskirts(inference: Inference, surface: Surface, mode: Mode, rng: np.random.Generator) -> list[list[float]]:
-    """Along each axis, as far as the prior goes: places that a chain seldom sees, and that could still move a mean."""
+    """Along each axis, to beyond the prior's draws: places that a chain seldom sees, and that could move a mean."""
     parameters, found = inference.model.parameters, []
     draws, top = parameters.unconstrained(parameters.draw(rng, 256)), surface(mode.z[None])[0]
     for axis, sd in enumerate(np.linalg.norm(mode.factor, axis=1)):

@@ -39,10 +39,7 @@ def read_numbers(grid: Grid, index: int, table_format: TableFormat) -> np.ndarra
             if not _EITHER_WAY.fullmatch(code):
                 values[values == float(code.replace(",", "."))] = np.nan
     if (infinite := np.flatnonzero(np.isinf(values))).size:
-        raise InputError(
-            f"{grid.cell_place(infinite[0], index)}: {quoted(cells[infinite[0]])} is infinite. "
-            "Correct it, or write NA if the value is missing."
-        )
+        raise grid.error(infinite[0], index, "is infinite. Correct it, or write NA if the value is missing.")
     return values
 
 

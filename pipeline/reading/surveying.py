@@ -32,9 +32,7 @@ _FORMS = [
 
 @dataclass(frozen=True)
 class Survey:
-    numeric: list[
-        str
-    ]  # the headers of the columns of numbers, but for times and identifiers. The likeliest y comes first
+    numeric: list[str]  # the columns of numbers, but for times and identifiers; the likeliest y first
     time: str | list[str] | None  # the likeliest time
     months_across: bool = False  # whether each month has a column
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc.inference.kinds import kind_named
 from ismcmc.inference.protocol import MESH_TOLERANCE
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
 from ismcmc.models.priors import unconstrained
@@ -107,9 +108,8 @@ def _about_mesh(sample: WeightedSample) -> Iterator[str]:
 def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
     """No number of blind particles meets data that may be free of noise."""
     config = sample.store.header["config"]
-    if config["phase1"]["approximation"] != "coarse" or not {"gaussian", "student_t"} & {
-        *np.ravel(config["model"]["family"])
-    }:
+    has_noise = {"gaussian", "student_t"} & {*np.ravel(config["model"]["family"])}
+    if not (has_noise and kind_named(config["phase1"]["approximation"]).is_blind):
         return
     for name in sample.store.header["parameters"]:
         if name.startswith("sd_obs") and (estimates[name]["q2.5"] or math.inf) < 0.3 * (estimates[name]["q50"] or 0):
