@@ -1,5 +1,6 @@
 """Fixed costs, and how time and memory grow with the data, the particles, the iterations and the cores."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -7,6 +8,11 @@ from pathlib import Path
 from measure import CONFIGS, as_options, ismcmc, parser, print_table, run
 
 VOLATILITY = {"parameters.mu": 0, "parameters.rho": 0.98, "parameters.sigma": 0.17}
+#: In the second, nearly all the work is Phase 1's.
+ONE_CHAIN = {
+    "van_drivers.toml": {"phase1.iterations": 100_000},
+    "gbm.toml": {"phase1.iterations": 40_000, "phase1.proposal": "independence", "phase2.level": 5, "phase2.thin": 20},
+}
 
 
 def fixed_costs() -> None:
@@ -75,12 +81,26 @@ def cores(folder: Path) -> None:
     )
 
 
+def one_chain() -> None:
+    """The whole process, confined to one core and then to two."""
+    allowed, rows = sorted(os.sched_getaffinity(0)), []
+    for config, settings in ONE_CHAIN.items():
+        seconds = []
+        for count in (1, 2):
+            os.sched_setaffinity(0, allowed[:count])
+            seconds.append(run(CONFIGS / config, {"phase1.chains": 1} | settings).seconds)
+        rows.append([config, *(f"{value:.1f}" for value in seconds), f"{seconds[0] / seconds[1]:.2f}×"])
+    os.sched_setaffinity(0, allowed)
+    print_table(["one chain", "one core, s", "two, s", "ratio"], rows)
+
+
 def main() -> None:
     cases, folder = parser(__doc__).parse_args().cases, Path(tempfile.mkdtemp())
     try:
         fixed_costs()
         growth(cases, folder)
         cores(folder)
+        one_chain()
     finally:
         shutil.rmtree(folder)
 

@@ -1,10 +1,13 @@
-"""Simulations of Phase 2's scheduling, and the driver's limits. Run it on a quiet machine.
+"""Simulations of a whole run on many slots, and the driver's limits. Run it on a quiet machine.
 
-The weighting only sleeps, so a few cores can stand in for hundreds. The rest is real: `dask scheduler` and
-`dask worker` processes on loopback, one task for each state, and the writes to the store.
+The two likelihoods only sleep, so a few cores can stand in for hundreds. The rest is real: `dask scheduler` and
+`dask worker` processes on loopback, the search, the pilots, the chains, the writes to the store and the summary.
+One slot is credited with the sleeps of a run on one thread, and with no other cost.
 """
 
+import argparse
 import contextlib
+import math
 import os
 import subprocess
 import sys
@@ -12,7 +15,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from distributed import Client
@@ -29,13 +31,13 @@ NO_MONITORING = {
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
     "OPENBLAS_NUM_THREADS": "1",
 }
-ACCEPTANCE = 0.85  # roughly, for independent proposals on this normal target
-
-
-class Measured(NamedTuple):
-    tasks: int
-    seconds: float
-    megabytes: float
+PRIORS = {"level": "normal(0, 10)", "spread": "halfnormal(2)", "memory": "uniform(-1, 1)"}
+PAPERS_LENGTH = {"iterations": 25_000}  # for each of the four chains
+#: Workers and their threads; then the sleeps of the cheap and the exact filter, and the keys of [phase1].
+RUNS = {
+    (4, 12): [(0.005, 0.05, PAPERS_LENGTH), (0.03, 0.03, PAPERS_LENGTH), (0.1, 1.0, {}), (0.3, 0.3, {})],
+    (5, 96): [(0.05, 0.5, PAPERS_LENGTH), (0.2, 0.2, PAPERS_LENGTH)],
+}
 
 
 @contextlib.contextmanager
@@ -55,48 +57,69 @@ def cluster(folder: Path, workers: int, threads: int) -> Iterator[Client]:
         yield client
 
 
-def sleeping_model(seconds: float, values: int) -> ismcmc.Model:
-    def log_likelihood(mu: float) -> float:
-        return -0.5 * mu**2
+def sleeping_model(cheap: float, exact: float, values: int = 1, slept: list[float] | None = None) -> ismcmc.Model:
+    """Its posterior is skewed and correlated. With `slept`, the sleeps are only listed."""
+    sleep = time.sleep if slept is None else slept.append
 
-    def weighting(rng: np.random.Generator, mu: float) -> tuple[float, np.ndarray]:
-        time.sleep(seconds)
-        return -0.5 * mu**2, np.full(values, mu)
+    def surface(level: float, spread: float, memory: float) -> float:
+        return -10 * math.log(spread) - (10 + 10 * (level - memory) ** 2) / (2 * spread**2) - 8 * (memory - 0.6) ** 2
 
-    latent = ismcmc.LatentModel(log_likelihood, weighting)
-    return ismcmc.Model(np.arange(5.0), latent=latent, parameters={"mu": "normal(0, 10)"})
+    def log_likelihood(level: float, spread: float, memory: float) -> float:
+        sleep(cheap)
+        return surface(level, spread, memory)
 
+    def weighting(rng: np.random.Generator, level: float, spread: float, memory: float) -> tuple[float, np.ndarray]:
+        sleep(exact)
+        return surface(level, spread, memory) + 0.3 * rng.normal(), np.full(values, level)
 
-def phase2(client: Client, store: Path, states: int, seconds: float, values: int = 1) -> Measured:
-    """Timed from the first task to the last write."""
-    model, chain = sleeping_model(seconds, values), {"chains": 1, "burnin": 1000}
-    ismcmc.run_phase1(model, store, phase1=chain | {"iterations": 1000 + int(states / ACCEPTANCE)}, progress=False)
-    settings = {"states_per_task": 1}
-    ismcmc.run_phase2(store, model=model, phase2=settings, compute=client, progress=False)
-    record = ismcmc.open_store(store)._result.store.correction("default").record
-    return Measured(record["tasks"], record["seconds"], folder_bytes(store / "corrections") / 1e6)
+    return ismcmc.Model(np.arange(5.0), latent=ismcmc.LatentModel(log_likelihood, weighting), parameters=PRIORS)
 
 
-def rows(folder: Path) -> Iterator[tuple[str, Measured, str]]:
-    for workers, threads, rounds in ((4, 12, 90), (5, 96, 90)):
-        slots = workers * threads
-        with cluster(folder, workers, threads) as client:
-            phase2(client, folder / f"warm-{slots}", 3 * slots, 0.02)  # each worker loads its compiled code
-            run = phase2(client, folder / f"slots-{slots}", rounds * slots, 1.0)
-            share = run.tasks / slots / run.seconds
-            yield f"Simulation: 1 s sleeps on {slots} slots ({workers} workers)", run, f"{share:.1%} of ideal"
-            if slots == 48:
-                empty = phase2(client, folder / "empty", 3000, 0.0)
-                large = phase2(client, folder / "large", 300, 0.0, 2**16)
-    yield "Driver's limit: empty tasks", empty, f"{empty.tasks / empty.seconds:,.0f} tasks/s"
-    yield "Driver's limit: results of 1 MB", large, f"{large.megabytes / large.seconds:,.0f} MB/s"
+def whole_run(client: Client, cheap: float, exact: float, phase1: dict) -> tuple[float, float]:
+    """The seconds on one slot, and here."""
+    slept: list[float] = []
+    one = ismcmc.Compute(workers=1)
+    alone = ismcmc.run(sleeping_model(cheap, exact, slept=slept), phase1=phase1, compute=one, progress=False).estimates
+    before = time.perf_counter()
+    spread = ismcmc.run(sleeping_model(cheap, exact), phase1=phase1, compute=client, progress=False).estimates
+    seconds = time.perf_counter() - before
+    assert spread == alone
+    return sum(slept), seconds
+
+
+def drivers_limit(client: Client, store: Path, iterations: int, values: int) -> tuple[float, float]:
+    """The tasks and the megabytes a second, from the first task of Phase 2 to the last write."""
+    model = sleeping_model(0, 0, values)
+    ismcmc.run_phase1(
+        model, store, phase1={"chains": 1, "burnin": 1000, "iterations": 1000 + iterations}, progress=False
+    )
+    fit = ismcmc.run_phase2(store, model=model, phase2={"states_per_task": 1}, compute=client, progress=False)
+    seconds = fit.summary()["seconds"]["phase2"]
+    return fit.diagnostics["tasks"] / seconds, folder_bytes(store / "corrections") / 1e6 / seconds
 
 
 def main() -> None:
-    print("| Phase 2, one task for each state | tasks | seconds | throughput |\n|---|---:|---:|---|", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        for title, run, throughput in rows(Path(folder)):
-            print(f"| {title} | {run.tasks:,} | {run.seconds:.1f} | {throughput} |", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--slots", type=int, choices=[48, 480], help="only the runs on so many")
+    only = parser.parse_args().slots
+    print("| slots | cheap, s | exact, s | iterations | one slot, s | these, s | speed-up |\n|" + "---:|" * 7)
+    with tempfile.TemporaryDirectory() as name:
+        folder, limits = Path(name), ""
+        for (workers, threads), runs in RUNS.items():
+            if only not in (None, slots := workers * threads):
+                continue
+            with cluster(folder, workers, threads) as client:
+                whole_run(client, 0.002, 0.002, {"iterations": 1000})  # each worker loads its compiled code
+                for cheap, exact, phase1 in runs:
+                    one, here = whole_run(client, cheap, exact, phase1)
+                    length = f"{4 * phase1['iterations']:,}" if phase1 else "default"
+                    cells = slots, cheap, exact, length, f"{one:,.0f}", f"{here:.1f}", f"{one / here:.1f}×"
+                    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+                if slots == 48:
+                    tasks = drivers_limit(client, folder / "empty", 4000, 1)[0]
+                    megabytes = drivers_limit(client, folder / "large", 400, 2**16)[1]
+                    limits = f"The driver's limits: {tasks:,.0f} empty tasks a second, and {megabytes:,.0f} MB/s."
+        print(limits)
 
 
 if __name__ == "__main__":

@@ -3,23 +3,29 @@
 import contextlib
 import json
 import logging
-import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ismcmc.base.cores import usable_cores
 from ismcmc.base.errors import InputError, RunError
-from ismcmc.cluster import jobqueue
+from ismcmc.base.machine import Machine, memory_bytes, usable_cores
+from ismcmc.base.tasks import Pool
+from ismcmc.cluster.credentials import credentials
+from ismcmc.cluster.link import Link, Supply, tightest_worker
+from ismcmc.cluster.local import ThreadPool, Threads
+from ismcmc.cluster.parcels import Packer
 from ismcmc.cluster.pool import DaskPool
 from ismcmc.cluster.site import Site, read_site
 from ismcmc.cluster.worker import build_id
+from ismcmc.cluster.worker_jobs import WorkerJobs, logs_of
 
 log = logging.getLogger("ismcmc")
 LOOPBACK = "127.0.0.1"
-#: The embedded cluster shares the GIL with the driver, so its housekeeping is turned down.
+#: The seconds of work on one core that repay workers: loading the kernels on idle ones, or starting them too.
+_WORTH_RUNNING, _WORTH_PROCESSES, _WORTH_JOBS = 3.0, 5.0, 30.0
+#: A local cluster shares the cores with the driver, so its housekeeping is turned down.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.interval": "10s",
@@ -36,7 +42,7 @@ _QUIET = {
 
 @dataclass(frozen=True)
 class Compute:
-    """Where to run. Give at most one of the first five; with none, an embedded cluster uses every core.
+    """Where to run. Give at most one of the first five; with none, the run uses every core here.
 
     Parameters
     ----------
@@ -53,7 +59,7 @@ class Compute:
     timeout : float, default 30
         Seconds to wait for a scheduler, and for its first worker.
     processes : bool, default False
-        Give the embedded cluster processes for threads. That speeds up a `LatentModel`, and needs a ``__main__`` guard.
+        Use processes in place of threads here. That speeds up a `LatentModel`, and needs a ``__main__`` guard.
 
     Examples
     --------
@@ -92,44 +98,28 @@ def as_compute(compute: Any) -> Compute:
     return compute if isinstance(compute, Compute) else Compute(client=compute)
 
 
-def _embedded(compute: Compute, stack: contextlib.ExitStack) -> Any:
-    """Threads, not processes: the kernels release the GIL, nothing is compiled twice, and a script needs no guard."""
+def _processes(compute: Compute, stack: contextlib.ExitStack) -> Any:
     import dask
     from distributed import Client, LocalCluster
-    from distributed.comm.inproc import global_manager
 
-    stack.enter_context(dask.config.set(_QUIET | {"distributed.scheduler.work-stealing": compute.processes}))
-    # Dask names in-process addresses by its route to a public host, and warns where there is none.
-    global_manager._ip = global_manager._ip or LOOPBACK
-    count = compute.local_threads
+    stack.enter_context(dask.config.set(_QUIET))
+    # Other users of this machine can reach loopback too.
+    security = stack.enter_context(credentials(None)).security
     cluster = LocalCluster(
-        worker_class=None if compute.processes else _loopback_worker(),
-        n_workers=count if compute.processes else 1,
-        threads_per_worker=1 if compute.processes else count,
-        processes=compute.processes,
-        host=LOOPBACK if compute.processes else None,
-        protocol=None if compute.processes else "inproc://",  # else Dask's TLS settings would open a port
+        n_workers=Machine(memory_bytes(), compute.local_threads).processes,
+        threads_per_worker=1,
+        host=LOOPBACK,
+        protocol="tls://",
+        security=security,
         dashboard_address=f"{LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,
         silence_logs=logging.CRITICAL,
     )
     stack.callback(_close, cluster)
-    client = Client(cluster, set_as_default=False)
+    client = Client(cluster, security=security, set_as_default=False)
     stack.callback(_close, client)
     return client
-
-
-def _loopback_worker() -> type:
-    from distributed import Worker
-
-    class LoopbackWorker(Worker):
-        """An in-process worker would serve its HTTP pages on every interface."""
-
-        def start_http_server(self, routes: Any, dashboard_address: Any) -> None:
-            super().start_http_server(routes, f"{LOOPBACK}:0")
-
-    return LoopbackWorker
 
 
 def _close(thing: Any) -> None:
@@ -212,37 +202,53 @@ def _check_versions(client: Any) -> None:
         )
 
 
-def _batch_pool(site: Site, stack: contextlib.ExitStack, own_modules: Sequence[str]) -> DaskPool:
+def _batch_supply(site: Site, processes: bool, stack: contextlib.ExitStack) -> Supply:
     def connect() -> Any:
-        import dask
-        from distributed import Client
+        from distributed import Client, Scheduler, SpecCluster
 
-        stack.enter_context(dask.config.set(jobqueue.SETTINGS))
-        jobs = jobqueue.WorkerJobs(site)
-        stack.callback(jobs.cluster.close)
-        client = Client(jobs.cluster, set_as_default=False)
+        try:
+            logs_of(site).mkdir(parents=True, exist_ok=True)
+            security, tls_options = stack.enter_context(credentials(logs_of(site)))
+            place = {"host": site.host} if site.host else {"interface": site.interface}
+            options = {"protocol": "tls://", "security": security, "port": 0, "dashboard_address": f"{LOOPBACK}:0"}
+            scheduler = {"cls": Scheduler, "options": place | options | {"dashboard": True}}
+            cluster = SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL)
+        except (RuntimeError, OSError) as error:
+            raise RunError(
+                f"Cannot start a Dask scheduler on {site.host or site.interface}: {error}. Check the cluster file."
+            ) from None
+        stack.callback(_close, cluster)
+        client = Client(cluster, security=security, set_as_default=False)
         stack.callback(_close, client)
-        jobs.request()
-        pool.check_coming = jobs.check_coming
+        jobs = WorkerJobs(site, cluster.scheduler_address, processes, tls_options)
+        stack.callback(jobs.close)
+        supply.keep_up = jobs.keep_up
         log.info("Asked %s for %d job(s). Dask dashboard: %s", site.system, site.jobs, client.dashboard_link)
         return client
 
-    pool = DaskPool(connect, site.patience, own_modules)
-    return pool
+    supply = Supply(connect, _WORTH_JOBS, site.patience, costs_idle=True, machine=site.machine)
+    return supply
+
+
+def _supply(compute: Compute, holds_gil: bool, stack: contextlib.ExitStack) -> Supply:
+    if compute.cluster:
+        return _batch_supply(read_site(Path(compute.cluster), for_workers=True), holds_gil or compute.processes, stack)
+    if compute.is_embedded:
+        return Supply(lambda: _processes(compute, stack), _WORTH_PROCESSES, is_remote=False)
+    client = _running(compute, stack)
+    return Supply(lambda: client, _WORTH_RUNNING, max(compute.timeout, 1), machine=tightest_worker(client))
 
 
 @contextlib.contextmanager
-def open_pool(compute: Compute, own_modules: Sequence[str] = ()) -> Iterator[DaskPool]:
-    """A running cluster is checked at once. Any other is started when the first task comes."""
+def open_pool(compute: Compute, own_modules: Sequence[str] = (), holds_gil: bool = False) -> Iterator[Pool]:
+    """A running cluster is checked at once. Any other is started when there is work for it."""
     with contextlib.ExitStack() as stack:
-        if compute.cluster:
-            pool = _batch_pool(read_site(Path(compute.cluster), needs_jobqueue=True), stack, own_modules)
-        elif compute.is_embedded:
-            pool = DaskPool(lambda: _embedded(compute, stack), math.inf, own_modules)
+        pool: Pool
+        if compute.is_embedded and not (compute.processes and compute.local_threads > 1):
+            pool = ThreadPool(stack.enter_context(contextlib.closing(Threads(compute.local_threads))), holds_gil)
         else:
-            client = _running(compute, stack)
-            pool = DaskPool(lambda: client, max(compute.timeout, 1), own_modules)
+            pool = DaskPool(Link(_supply(compute, holds_gil, stack)), Packer(own_modules))
         try:
             yield pool
         finally:
-            pool.close()
+            pool.give_up()

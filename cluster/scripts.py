@@ -20,9 +20,9 @@ class BatchJob(NamedTuple):
     tasks: int = 1  # more make a job array
 
 
-def command(arguments: Sequence[object]) -> str:
+def command(arguments: Sequence[object], module: str = "ismcmc") -> str:
     """A shell line that runs this very installation, which needs no activated environment."""
-    return shlex.join([sys.executable, "-P", "-m", "ismcmc", *map(str, arguments)])
+    return shlex.join([sys.executable, "-P", "-m", module, *map(str, arguments)])
 
 
 def shard_option(site: Site) -> str:
@@ -35,12 +35,19 @@ def into_file(line: str, path: Path) -> list[str]:
     return [f"{line} > {partial}", f"mv {partial} {whole}"]
 
 
+def _slurm_memory(site: Site) -> list[str]:
+    if site.ask_memory == "no" or site.directs_memory:
+        return []
+    per_core = f"--mem-per-cpu={-(-site.megabytes // site.cores)}M"
+    return [per_core if site.ask_memory == "per_core" else f"--mem={site.megabytes}M"]
+
+
 def _slurm_directives(site: Site, job: BatchJob) -> list[str]:
     return [
         f"--job-name=ismcmc-{job.step}",
         "--ntasks=1",
         f"--cpus-per-task={job.cores}",
-        f"--mem={site.megabytes}M",
+        *_slurm_memory(site),
         f"--time={job.walltime}",
         "--kill-on-invalid-dep=yes",  # PBS does so by itself
         *[f"--array=1-{job.tasks}"] * (job.tasks > 1),
@@ -53,7 +60,7 @@ def _pbs_directives(site: Site, job: BatchJob) -> list[str]:
     return [
         f"-N ismcmc-{job.step}",
         "-S /bin/bash",
-        f"-l select=1:ncpus={job.cores}:mem={site.megabytes}mb",
+        f"-l select=1:ncpus={job.cores}" + f":mem={site.megabytes}mb" * (site.ask_memory != "no"),
         f"-l walltime={job.walltime}",
         *[f"-J 1-{job.tasks}", "-r y"] * (job.tasks > 1),  # an array has to be rerunnable
         *[f"-q {site.queue}"] * bool(site.queue),

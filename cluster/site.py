@@ -1,7 +1,7 @@
 """The cluster file: how to ask a site's SLURM or PBS for jobs."""
 
-import importlib.util
 import math
+import os
 import re
 import shutil
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ from typing import Literal
 import psutil
 
 from ismcmc.base.errors import InputError, suggestion
+from ismcmc.base.machine import Machine
 from ismcmc.base.schema import build, field_names, read_toml, refuse_unknown
 from ismcmc.base.settings import within
 
@@ -24,6 +25,7 @@ class Site:
     jobs: int = within(1, 1, 10_000)
     cores: int = within(1, 1, 4096)  # of each job
     memory: str = "4GB"  # of each job
+    ask_memory: Literal["per_job", "per_core", "no"] = "per_job"
     walltime: str = "01:00:00"
     queue: str | None = None
     account: str | None = None
@@ -52,6 +54,31 @@ class Site:
     @property
     def megabytes(self) -> int:
         return int(re.sub(r"\D", "", self.memory)) * (1024 if "g" in self.memory.lower() else 1)
+
+    def _directive(self, *flags: str) -> str:
+        """The value that the last of the directives with one of these flags gives."""
+        found = re.findall(rf"(?:^|\s)(?:{'|'.join(flags)})[\"']?([^\s\"']+)", "\n".join(self.directives))
+        return found[-1] if found else ""
+
+    @property
+    def clusters(self) -> str:
+        """Those of SLURM's that the jobs are sent to; empty for the one here."""
+        named = os.environ.get("SBATCH_CLUSTERS") or self._directive(r"--clusters?[= ]+", "-M *")
+        return named if self.system == "slurm" else ""
+
+    @property
+    def directs_memory(self) -> bool:
+        """Whether `directives` ask for it. SLURM refuses two ways of asking."""
+        return self.system == "slurm" and bool(self._directive(r"--mem(?:-per-[cg]pu)?[= ]+"))
+
+    @property
+    def machine(self) -> Machine:
+        megabytes: float = self.megabytes
+        for flag, count in (("--mem[= ]+", 1), ("--mem-per-cpu[= ]+", self.cores)):
+            if given := re.fullmatch(r"(\d+)([KMGT]?)B?", self._directive(flag).upper()):
+                size = int(given[1]) * 1024.0 ** ("KMGT".index(given[2] or "M") - 1)
+                megabytes = size * count or 2**30  # 0 is all that the node has
+        return Machine(megabytes * 2**20, self.cores, "job")
 
     @property
     def patience(self) -> float:
@@ -96,30 +123,24 @@ def log_directives(system: str, folder: Path, job: str) -> list[str]:
     return ["-j oe", f'-o "{path}/"']
 
 
-def read_site(path: Path, needs_jobqueue: bool = False) -> Site:
+def read_site(path: Path, for_workers: bool = False) -> Site:
     raw = read_toml(path)
     try:
         refuse_unknown("", raw, field_names(Site))
         if isinstance(raw.get("logs"), str):
             raw["logs"] = str(path.parent / Path(raw["logs"]).expanduser())
         site = build(Site, "", raw)
-        if needs_jobqueue:
-            if not importlib.util.find_spec("dask_jobqueue"):
-                raise InputError(
-                    "--cluster needs dask-jobqueue. Install ismcmc with its extra, as in `pip install '.[jobqueue]'`."
-                )
+        if for_workers:
             if not (site.interface or site.host):
                 raise InputError(
                     'Workers have to reach this process. Name the network, as in interface = "ib0", or '
-                    'this machine, as in host = "login1". Whoever can reach it there can run code as you, '
-                    "unless Dask's TLS is set up."
+                    'this machine, as in host = "login1".'
                 )
             if site.interface and not site.host and site.interface not in (known := psutil.net_if_addrs()):
                 raise InputError(
                     f"This machine has no interface {site.interface!r}. {suggestion(site.interface, known)}"
                 )
-            if site.logs:
-                log_directives(site.system, Path(site.logs), "worker")
+            log_directives(site.system, Path(site.logs or "."), "worker")
             site.require_submitter()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -12,8 +12,9 @@ import cloudpickle
 from ismcmc.base.errors import RunError
 from ismcmc.base.sources import package_digest
 from ismcmc.base.version import __version__
+from ismcmc.cluster.parcels import unpack
 
-_KEPT_JOBS = 2
+_KEPT_JOBS = 4  # the chains' and the weights', of two runs
 _NUMERICS = ("compiler", "kernels", "models", "inference", "phase1", "phase2")
 _jobs: dict[str, Any] = {}
 _loading = threading.Lock()
@@ -27,18 +28,20 @@ def build_id() -> str:
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
-def run_task(task: bytes, token: str, parcel: bytes, build: str, pickled: bool = False) -> Any:
-    """The task is pickled, so that the scheduler need not import the kernels to pass it on.
+def run_task(task: bytes, token: str, parcel: bytes | None, build: str) -> bytes | str:
+    """The pickled result; or this worker's address, if it needs the job's parcel first.
 
-    A result that crosses a network is `pickled` too: Dask spends longer on each small array than on the task.
+    The task is pickled so that the scheduler need not import the kernels, and the result because Dask spends longer
+    on each small array than on the task.
     """
     if build != build_id():  # a worker that joined after the check
         raise RunError(f"A worker has ismcmc {build_id()}, and this run has {build}. Install the same version on both.")
     with _loading:
-        if token not in _jobs:
-            _jobs[token] = pickle.loads(parcel)
-            for old in list(_jobs)[:-_KEPT_JOBS]:
-                del _jobs[old]
-        job = _jobs[token]
-    result = job(pickle.loads(task))
-    return cloudpickle.dumps(result) if pickled else result
+        if token not in _jobs and parcel is None:
+            from distributed import get_worker
+
+            return get_worker().address
+        job = _jobs[token] = _jobs.pop(token, None) or unpack(parcel or b"")
+        for old in list(_jobs)[:-_KEPT_JOBS]:
+            del _jobs[old]
+    return cloudpickle.dumps(job(pickle.loads(task)))

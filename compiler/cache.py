@@ -11,6 +11,7 @@ import hashlib
 import logging
 import os
 import pickle
+import stat
 import sys
 import tempfile
 from collections.abc import Callable
@@ -29,14 +30,24 @@ log = logging.getLogger("ismcmc")
 _SHARED_PACKAGES = ("compiler", "kernels")  # any kernel may have their functions compiled into it
 
 
+def _is_private(status: os.stat_result) -> bool:
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _open_privately(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NOFOLLOW, 0o600)
+
+
 @functools.cache
 def cache_folder() -> Path | None:
-    """The first usable folder. It holds code, so one that another user owns will not do."""
+    """The first usable folder. It holds code, so one that another user can write will not do."""
     spare = Path(tempfile.gettempdir(), f"ismcmc-{os.getuid()}")
     for folder in (Path(os.environ.get("ISMCMC_CACHE_DIR") or platformdirs.user_cache_dir("ismcmc")), spare):
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if folder.stat().st_uid == os.getuid() and os.access(folder, os.W_OK):
+            if not _is_private(folder.stat()):
+                log.warning("Others can write %s, so no compiled code is kept there. Make it yours alone.", folder)
+            elif os.access(folder, os.W_OK):
                 return folder
     return None
 
@@ -46,12 +57,18 @@ def _announce() -> None:
     log.warning("Compiling for this machine. This takes up to 45 s, and later runs skip it.")
 
 
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
 def _load(path: Path) -> Any:
     try:
-        content = path.read_bytes()
+        # The file is judged too: the folder may once have been open, or may be swapped by its parent's owner.
+        with open(path, "rb", opener=_open_privately) as file:
+            content = file.read() if _is_private(os.fstat(file.fileno())) else b""
     except OSError:
         return None
-    if hashlib.sha256(content[32:]).digest() != content[:32]:
+    if _seal(path, content[32:]) != content[:32]:
         return None
     rtsys.initialize(cpu_target.target_context)
     return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content[32:]))
@@ -77,12 +94,14 @@ def cached(name: str, source_folder: Path, build: Callable[[], Any]) -> Any:
     with contextlib.ExitStack() as stack:
         # Without the lock or the room, compiling still works; it is only repeated.
         with contextlib.suppress(OSError):
-            fcntl.flock(stack.enter_context(open(folder / f"{name}.lock", "w")), fcntl.LOCK_EX)
+            fcntl.flock(stack.enter_context(open(folder / f"{name}.lock", "a", opener=_open_privately)), fcntl.LOCK_EX)
         if result := _load(path):
             return result
         _announce()
         result = build()
         content = serialize.dumps(result._reduce())
         with contextlib.suppress(OSError):
-            path.write_bytes(hashlib.sha256(content).digest() + content)
+            path.unlink(missing_ok=True)
+            with open(path, "xb", opener=_open_privately) as file:
+                file.write(_seal(path, content) + content)
         return result

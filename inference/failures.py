@@ -38,10 +38,10 @@ def evaluate_named(
     free: np.ndarray,
     particles: int,
     key: int,
-    same_noise: bool = False,
+    streams: np.ndarray | None = None,
 ) -> np.ndarray:
     try:
-        return evaluate(estimator, free, particles, key, same_noise)
+        return evaluate(estimator, free, particles, key, streams)
     except RunError:
         raise
     except Exception as error:

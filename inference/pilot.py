@@ -1,7 +1,6 @@
 """Pilot runs about the posterior mode, which choose the particles and the twisting."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ismcmc.base.settings import MOST_PARTICLES, Phase2Settings
+from ismcmc.base.tasks import Pool
 from ismcmc.compiler.lanes import WIDTH
-from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.evaluation import Evaluator, Recipe
 from ismcmc.inference.protocol import Inference, Trial
-from ismcmc.kernels.estimator import Estimator
 from ismcmc.kernels.random import root_key
-from ismcmc.models.posterior import Posterior
 
 LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
 _LARGEST_WEIGHT_SD = 0.8  # in a weight. The cost is flat up to 1.2, but the tail grows, and more so off the mode
@@ -33,23 +31,14 @@ class Pilot(NamedTuple):
     cost: float = math.inf  # work × variance
 
 
-def _measure(
-    model: Posterior, estimator: Estimator, mode: np.ndarray, particles: int, runs: int, key: int
-) -> tuple[float, float]:
-    """The variance of log V, and the share of estimates that are 0."""
-    logs = evaluate_named(model, estimator, np.tile(mode, (runs, 1)), particles, key)
+def _variance(logs: np.ndarray) -> float:
     alive = logs[logs > -1e100]
-    return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf, 1 - len(alive) / runs
-
-
-def _off_the_mode(model: Posterior, estimator: Estimator, probes: np.ndarray, particles: int, key: int) -> list[float]:
-    """The variance of log V at each probe. A bootstrap filter can be far noisier there, and the weights then uneven."""
-    return [_measure(model, estimator, theta, particles, 6, key ^ row)[0] for row, theta in enumerate(probes, 1)]
+    return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf
 
 
 def tune(
-    inference: Inference,
-    make: Callable[[int], Estimator],
+    evaluator: Evaluator,
+    weighting: Phase2Settings | None,
     work: Callable[[int], float],
     given: int | str,
     probes: np.ndarray,
@@ -58,22 +47,24 @@ def tune(
     fewest: int = 0,
 ) -> Pilot:
     """The particles with the least work × variance, taking Var(log V) to fall as 1 / m. The first probe is the mode."""
-    model = inference.model
     m = given if isinstance(given, int) else max(2 * WIDTH, fewest)
     first = m
     while True:
         affordable = int(_MEASURING_WORK / work(m))
         if isinstance(given, int) and affordable < 16:
             return Pilot(given, None)
-        variance, zero_share = _measure(model, make(m), probes[0], m, min(max(affordable, 32), 96), key)
+        logs = evaluator(Recipe(m, weighting), np.tile(probes[0], (min(max(affordable, 32), 96), 1)), key)
+        variance, zero_share = _variance(logs), float(np.mean(~(logs > -1e100)))
         if isinstance(given, int) or (variance < 2 and not zero_share) or m >= _MOST_AUTOMATIC:
             break
         m = min(4 * m, _MOST_AUTOMATIC)
     if not math.isfinite(variance):
         return Pilot(m, None, zero_share)
     at_mode = variance
-    if inference.fewest_particles and given == "auto":
-        variances = _off_the_mode(model, make(m), probes[:: len(probes) // 24 + 1], m, key)
+    if evaluator.inference.fewest_particles and given == "auto":
+        # A bootstrap filter can be far noisier off the mode, and the weights then uneven.
+        logs = evaluator(Recipe(m, weighting), np.repeat(probes[:: len(probes) // 24 + 1], 6, axis=0), key ^ 1)
+        variances = [_variance(runs) for runs in logs.reshape(-1, 6)]
         most = fewest * np.clip(_CORNER_WORK / work(fewest), 4, 16)
         fewest = int(np.clip(max(variances) * m / _LARGEST_WEIGHT_SD**2, fewest, most))
         variance = float(np.clip(np.median(variances), variance, 3 * variance))
@@ -90,31 +81,36 @@ def tune(
     return Pilot(best, math.sqrt(at_mode * m / best), zero_share, cost(best))
 
 
-def tune_chain(inference: Inference, probes: np.ndarray, seed: int) -> Pilot:
+def tune_chain(inference: Inference, probes: np.ndarray, seed: int, pool: Pool | None = None) -> Pilot:
     """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
     given, key = inference.chain_particles, root_key(seed, "coarse")
     # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
     share = 30.0 if inference.settings.sampler == "da" else 3.0
-    make, work = inference.approximation, inference.approximation_work
-    return tune(inference, make, work, given, probes, key, share, inference.fewest_particles)
+    evaluator, work = Evaluator(inference, pool), inference.approximation_work
+    return tune(evaluator, None, work, given, probes, key, share, inference.fewest_particles)
 
 
 def tune_weighting(
-    inference: Inference, settings: Phase2Settings, probes: np.ndarray, seed: int, chain_particles: int = 0
+    inference: Inference,
+    settings: Phase2Settings,
+    probes: np.ndarray,
+    seed: int,
+    chain_particles: int = 0,
+    pool: Pool | None = None,
 ) -> tuple[Phase2Settings, Pilot]:
     """The settings with `particles` and `twisting` decided, and the pilot behind them. The first probe is the mode."""
     model, sampler, given = inference.model, inference.settings.sampler, settings.particles
     proposals = 1.5 if inference.settings.proposal == "independence" else 4.3  # for each accepted state
     other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
     other_work += inference.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
+    evaluator, key = Evaluator(inference, pool), root_key(seed, "pilot")
 
     def attempt(trial: Trial) -> tuple[Phase2Settings, Pilot]:
         def work(m: int) -> float:
             return inference.state_work(trial.chosen if given == "auto" else trial.measured, m, other_work)
 
-        make = functools.partial(inference.weighting, trial.measured)
         share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
-        pilot = tune(inference, make, work, given, probes, root_key(seed, "pilot"), share, trial.fewest_particles)
+        pilot = tune(evaluator, trial.measured, work, given, probes, key, share, trial.fewest_particles)
         return dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
 
     count = given if isinstance(given, int) else 1

@@ -101,20 +101,20 @@ def trace(estimator: Estimator, lane: int) -> None:
 
 
 @entry
-def _evaluate(estimator: Estimator, free: Floats2, particles: int, key: int, stride: int, out: Floats) -> None:
+def _evaluate(estimator: Estimator, free: Floats2, particles: int, key: int, streams: Ints, out: Floats) -> None:
     for start in range(0, len(free), WIDTH):
         count = min(WIDTH, len(free) - start)
         prepare(estimator, free, start, count)
         for lane in range(count):
-            out[start + lane] = estimate(estimator, lane, particles, subkey(key, stride * (start + lane)))
+            out[start + lane] = estimate(estimator, lane, particles, subkey(key, streams[start + lane]))
 
 
 def evaluate(
-    estimator: Estimator, free: np.ndarray, particles: int = 0, key: int = 0, same_noise: bool = False
+    estimator: Estimator, free: np.ndarray, particles: int = 0, key: int = 0, streams: np.ndarray | None = None
 ) -> np.ndarray:
-    """log |V| for each row of free parameters."""
-    out = np.empty(len(free))
-    _evaluate(estimator, np.ascontiguousarray(free, np.float64), particles, key, int(not same_noise), out)
+    """log |V| for each row of free parameters. By default each row has the key's stream of its own number."""
+    out, streams = np.empty(len(free)), np.arange(len(free)) if streams is None else streams
+    _evaluate(estimator, np.ascontiguousarray(free, np.float64), particles, key, streams, out)
     return out
 
 

@@ -23,6 +23,8 @@ _ROUNDING = 2.0**-40
 class Posterior:
     """With several series, a family's parameter or a β is shared, unless NAME_SERIES is given."""
 
+    travels_once = True  # to a worker, which then keeps its compiled code from one job to the next
+
     def __init__(self, latent: Latent, families: list[Family], data: Data, given: Mapping[str, str | float]) -> None:
         self.latent, self.families, self.data = latent, families, data
         for name in latent.preset.keys() & given.keys():

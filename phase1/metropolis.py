@@ -137,7 +137,7 @@ def settle(target: Target, walker: Walker) -> bool:
 
 
 @inline
-def _walks(mixture: Mixture, iteration: int) -> bool:
+def is_walk(mixture: Mixture, iteration: int) -> bool:
     return iteration % CYCLE < mixture.walks
 
 
@@ -146,7 +146,7 @@ def _propose(target: Target, walker: Walker, mixture: Mixture, count: int) -> No
     for lane in range(count):
         iteration, z = walker.counts[ITERATION] + lane, walker.proposed[lane]
         walker.stream[0] = subkey(subkey(walker.key, iteration), 2)
-        if _walks(mixture, iteration):
+        if is_walk(mixture, iteration):
             for i in range(len(z)):
                 walker.normals[lane, i] = normal(walker.stream)
             add_product(walker.factor, walker.normals[lane], 1.0, walker.z, z)
@@ -177,7 +177,7 @@ def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: 
         for lane in range(count):
             iteration = counts[ITERATION]
             walks, key, log_prior = (
-                _walks(mixture, iteration),
+                is_walk(mixture, iteration),
                 subkey(walker.key, iteration),
                 walker.log_priors[lane],
             )
@@ -187,7 +187,7 @@ def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: 
             if log_prior > -math.inf:
                 first = _first_value(target, walker.proposed[lane], log_prior, lane, key)
             log_ratio = log_prior + first - values[PRIOR] - values[FIRST]
-            if walks and iteration < walker.burnin:
+            if walks and mixture.adapts and iteration < walker.burnin:
                 counts[ADAPTATIONS] += 1
                 surprise = math.exp(min(log_ratio, 0.0)) - walker.wanted_acceptance
                 adapt_walk(walker.factor, walker.normals[lane], counts[ADAPTATIONS], surprise, walker.scratch)

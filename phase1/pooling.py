@@ -26,9 +26,12 @@ def cover(history: np.ndarray, modes: list[Mode]) -> dict[str, Any]:
 
 
 def next_proposal(
-    history: np.ndarray, modes: list[Mode], tallies: np.ndarray, independent: bool, last: bool
+    history: np.ndarray, modes: list[Mode], tallies: np.ndarray, independent: bool, last: bool, wanted: float
 ) -> dict[str, Any]:
-    """`tallies` are the walks tried and accepted in the stage before, and then the jumps."""
+    """`tallies` are the walks tried and accepted in the stage before, and then the jumps.
+
+    `wanted` is the acceptance rate at which the walk aims.
+    """
     walks, walked, jumps, jumped = np.maximum(tallies, 0)
     size, several = len(modes[0].z), len(modes) > 1
     # Jumps that are seldom accepted stick, but in many dimensions each is worth many steps of the walk.
@@ -36,4 +39,7 @@ def next_proposal(
     useless = not independent or (last and (worth is None or worth < min(0.5, 2 / max(size, 1))))
     if not size or (useless and not several):
         return NO_MIXTURE
-    return cover(history, modes) | {"walks": CYCLE - 2 if useless else 1 if (worth or 0) >= 0.5 else CYCLE // 2}
+    # Steps that adapt cannot be evaluated ahead, so a walk is left as it is while both proposals do well.
+    adapts = useless or bool(jumps and not (jumped >= wanted * jumps and 0.5 < walked / max(walks, 1) / wanted < 2.5))
+    steps = CYCLE - 2 if useless else 1 if (worth or 0) >= 0.5 else CYCLE // 2
+    return cover(history, modes) | {"walks": steps, "adapts": bool(adapts)}

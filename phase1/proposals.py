@@ -60,12 +60,21 @@ class Mixture(Struct):
     powers: Floats2
     origins: Floats2
     walks: int  # in each cycle
+    adapts: bool  # whether the walk does, in burn-in
     warped: Floats
     scratch: Floats
 
 
 def new_mixture(
-    weights: list, dfs: list, means: list, factors: list, scales: list, powers: list, origins: list, walks: int = 1
+    weights: list,
+    dfs: list,
+    means: list,
+    factors: list,
+    scales: list,
+    powers: list,
+    origins: list,
+    walks: int = 1,
+    adapts: bool = True,
 ) -> Mixture:
     count, size = len(weights), len(means[0]) if means else 0
     roots = np.array(factors, float).reshape(count, size, size)
@@ -83,6 +92,7 @@ def new_mixture(
         powers=np.array(powers, float).reshape(len(powers), size),
         origins=np.array(origins, float).reshape(len(origins), size),
         walks=walks if count else CYCLE,
+        adapts=adapts,
         warped=np.zeros(size),
         scratch=np.zeros(size),
     )

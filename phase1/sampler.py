@@ -1,4 +1,4 @@
-"""All the chains of a run, each on a thread, while the caller does something else.
+"""All the chains of a run, each on a thread or spread over a pool, while the caller does something else.
 
 In burn-in they wait for one another at the end of each stage, and then share one proposal. It is stored before any
 chain uses it, so a chain that is resumed or made again takes the same steps.
@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import stored_modes
 from ismcmc.phase1.chain import Chain
 from ismcmc.phase1.pooling import next_proposal, stage_ends
+from ismcmc.phase1.spreading import Spreader
 from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
 
@@ -25,13 +27,15 @@ class Sampler:
     With no threads they run in the caller's, on entry.
     """
 
-    def __init__(self, plan: ChainPlan, store: Store, threads: int) -> None:
+    def __init__(self, plan: ChainPlan, store: Store, threads: int, pool: Pool | None = None) -> None:
         self._plan, self._store, self._threads = plan, store, threads
         self.goal: int = store.progress["goal"]
         self._chains = [Chain(plan, index, stored) for index, stored in enumerate(store.chains())]
         self._modes = stored_modes(vars(plan.start))
         self._stopping, self._workspaces = threading.Event(), threading.local()
         self._future: Future | None = None
+        self._pool = pool.branch() if pool and threads else None
+        self._spreader = self._pool and Spreader(plan, self._chains, threads, self._pool)
 
     @property
     def iterations(self) -> int:
@@ -44,18 +48,33 @@ class Sampler:
         return self._workspaces.target
 
     def _take_to(self, goal: int, proposal: dict[str, Any], each: Callable) -> None:
+        spreader, spreading = self._spreader, threading.Event()
+
         def run(chain: Chain) -> None:
+            def enough() -> bool:
+                if spreader and spreader.gains(goal, chain):
+                    spreading.set()
+                return self._stopping.is_set() or spreading.is_set()
+
             try:
                 if not self._stopping.is_set():
-                    chain.run(self._target(), proposal, goal, self._stopping)
+                    chain.open(self._target(), proposal, goal)
+                    chain.run(self._target(), enough)
             except BaseException:
                 self._stopping.set()
                 raise
 
-        list(each(run, [chain for chain in self._chains if chain.iteration < goal]))
+        def going() -> list[Chain]:
+            return [] if self._stopping.is_set() else [chain for chain in self._chains if chain.iteration < goal]
+
+        while chains := going():
+            spreading.clear()
+            list(each(run, chains))
+            if spreader and going():
+                spreader.run(goal, self._target(), self._stopping)
 
     def _proposal(self, history: np.ndarray, tallies: np.ndarray, last: bool) -> dict[str, Any]:
-        return next_proposal(history, self._modes, tallies, self._independent, last)
+        return next_proposal(history, self._modes, tallies, self._independent, last, self._plan.wanted_acceptance)
 
     @property
     def _independent(self) -> bool:
@@ -110,5 +129,7 @@ class Sampler:
     def __exit__(self, *exception: Any) -> None:
         self._stopping.set()
         self._leader.shutdown()
+        if self._pool:
+            self._pool.give_up()
         if self._ended > self._began:
             self._store.update_progress(seconds=self._store.progress["seconds"] + self._ended - self._began)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.inference.failures import evaluate_named
+from ismcmc.base.tasks import Pool
+from ismcmc.inference.evaluation import Evaluator, Recipe
 from ismcmc.inference.modes import Mode
 from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference
@@ -49,16 +50,16 @@ def _theta(inference: Inference, z: np.ndarray) -> np.ndarray:
     return constrained(new_scale(inference.model.parameters), z)[0]
 
 
-def _surface(inference: Inference, key: int, searching: bool) -> Surface:
+def _surface(evaluator: Evaluator, key: int, searching: bool) -> Surface:
     """While `searching`, a filter always has the same noise, so that the surface is a function."""
-    model, given = inference.model, inference.settings.particles
+    model, given = evaluator.inference.model, evaluator.inference.settings.particles
     particles = max(given, _SEARCH_PARTICLES) if isinstance(given, int) else _SEARCH_PARTICLES
-    scale, estimator = new_scale(model.parameters), inference.approximation(particles, searching)
+    scale, recipe = new_scale(model.parameters), Recipe(particles, searching=searching)
 
     def log_posterior(z: np.ndarray) -> np.ndarray:
         theta, heights = constrained(scale, z)
         possible = np.isfinite(heights)
-        heights[possible] += evaluate_named(model, estimator, theta[possible], particles, key, searching)
+        heights[possible] += evaluator(recipe, theta[possible], key)
         return np.where(possible, heights, -np.inf)
 
     return log_posterior
@@ -92,18 +93,18 @@ def _weighty(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]
 
 
-def _search(inference: Inference, seed: int) -> tuple[Inference, Found, np.ndarray]:
+def _search(inference: Inference, seed: int, pool: Pool | None) -> tuple[Inference, Found, np.ndarray]:
     """The modes and some probes about them, by an inference that is sound at all that the search has met."""
-    key = root_key(seed, "search")
-    surface, rng = _surface(inference, key, searching=True), np.random.default_rng(key % 2**64)
+    key, evaluator = root_key(seed, "search"), Evaluator(inference, pool)
+    surface, rng = _surface(evaluator, key, searching=True), np.random.default_rng(key % 2**64)
     work = inference.approximation_work(_SEARCH_PARTICLES)
-    afresh = _surface(inference, key, searching=False) if inference.is_noisy else None
+    afresh = _surface(evaluator, key, searching=False) if inference.is_noisy else None
     found = find_modes(Climber(surface, afresh), inference.model.parameters, work, rng)
     probes = np.array([mode.z for mode in found.modes[:1]]).reshape(len(found.modes[:1]), found.ends.shape[1])
     if found.modes and (inference.has_gaussian_states or inference.fewest_particles):
         probes = _probes(surface, _weighty(found.modes), rng)
     if sturdier := inference.sturdier(_theta(inference, np.vstack([found.ends, probes]))):
-        return _search(sturdier, seed)
+        return _search(sturdier, seed, pool)
     if not found.modes:
         raise InputError(
             "The approximate likelihood is 0 or not a number at every value of the parameters that was tried. "
@@ -113,14 +114,14 @@ def _search(inference: Inference, seed: int) -> tuple[Inference, Found, np.ndarr
     return inference, found, probes
 
 
-def heaviest_mode(inference: Inference, seed: int) -> tuple[Inference, Mode]:
+def heaviest_mode(inference: Inference, seed: int, pool: Pool | None = None) -> tuple[Inference, Mode]:
     """Under L_a as it is."""
-    inference, found, _ = _search(inference, seed)
+    inference, found, _ = _search(inference, seed, pool)
     return inference, found.modes[0]
 
 
-def _with_particles(start: Start, inference: Inference, seed: int) -> Start:
-    settings, pilot = inference.settings, tune_chain(inference, np.array(start.probes), seed)
+def _with_particles(start: Start, inference: Inference, seed: int, pool: Pool | None) -> Start:
+    settings, pilot = inference.settings, tune_chain(inference, np.array(start.probes), seed, pool)
     if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
         raise InputError(
             f"Near the posterior mode, {pilot.zero_share:.0%} of Phase 1's likelihood estimates are 0, with "
@@ -131,17 +132,21 @@ def _with_particles(start: Start, inference: Inference, seed: int) -> Start:
 
 
 def find_start(
-    inference: Inference, seed: int, pilot: Callable[[Inference], ExactPosterior] | None = None
+    inference: Inference,
+    seed: int,
+    pilot: Callable[[Inference], ExactPosterior] | None = None,
+    pool: Pool | None = None,
 ) -> tuple[Start, Inference]:
     """The start, and the inference anchored there. With a `pilot`, a poor approximation is corrected."""
-    inference, (modes, _), probes = _search(inference, seed)
+    inference, (modes, _), probes = _search(inference, seed, pool)
     settings, summit, learned = inference.settings, modes[0].z, NOTHING_LEARNED
     tops = np.array([mode.z for mode in modes])
     inference = inference.anchored(_theta(inference, tops), _theta(inference, probes))
-    surface: Surface | None = _surface(inference, root_key(seed, "outskirts"), searching=False)
+    evaluator = Evaluator(inference, pool)
+    surface: Surface | None = _surface(evaluator, root_key(seed, "outskirts"), searching=False)
     if pilot and len(summit):
         key, scale = root_key(seed, "learning"), new_scale(inference.model.parameters)
-        surfaces = lambda z: constrained(scale, z)[1], _surface(inference, key, searching=False)
+        surfaces = lambda z: constrained(scale, z)[1], _surface(evaluator, key, searching=False)
         noisy, rng = inference.is_noisy, np.random.default_rng(key % 2**64)
         exact = pilot(inference)
         if lesson := learn(modes, *surfaces, exact, noisy, noisy and settings.particles == "auto", rng):
@@ -156,7 +161,7 @@ def find_start(
         start = dataclasses.replace(start, outskirts=outskirts)
     filters = inference.is_noisy and not learned["alone"]
     if filters:
-        start = _with_particles(start, inference, seed)
+        start = _with_particles(start, inference, seed, pool)
     inflation = settings.inflation
     if inflation is None and settings.sampler != "pm" and filters and inference.may_vanish:
         inflation = DEFAULT_INFLATION

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.tasks import Pool
 from ismcmc.compiler.lanes import WIDTH
-from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.evaluation import Evaluator, Recipe
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import flat_estimator
-from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.learned import correct_rows, new_learned
 from ismcmc.phase1.metropolis import Target, softened
 from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.start import Start
+
+_ACCEPTANCE = 0.234
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,17 @@ class ChainPlan:
     seed: int
     filter: Phase2Settings | None  # of pm and da, with its particles decided
     filter_sd: float | None
+
+    @property
+    def log_inflation(self) -> float:
+        return -math.inf if self.start.log_inflation is None else self.start.log_inflation
+
+    @property
+    def wanted_acceptance(self) -> float:
+        """Of the walk. Noise in the likelihood caps it; aiming above the cap would shrink the steps to nothing."""
+        walks_on_filter = self.inference.settings.sampler == "pm" and not self.inference.has_gaussian_states
+        sd = self.filter_sd if walks_on_filter else self.start.noise_sd
+        return min(_ACCEPTANCE, max(0.6 * math.erfc((sd or 0) / 2), 0.02))
 
 
 def new_target(plan: ChainPlan) -> Target:
@@ -47,23 +60,21 @@ def new_target(plan: ChainPlan) -> Target:
         accepts_on_first=settings.sampler != "pm" or second is None,
         has_second=second is not None,
         tempering=settings.tempering,
-        log_inflation=-math.inf if plan.start.log_inflation is None else plan.start.log_inflation,
+        log_inflation=plan.log_inflation,
         width=WIDTH if alone else inference.batch_width,
     )
 
 
-def log_target(model: Posterior, target: Target, z: np.ndarray, key: int) -> np.ndarray:
+def log_target(plan: ChainPlan, z: np.ndarray, key: int, pool: Pool | None = None) -> np.ndarray:
     """The log of the density that the chain samples, or of an unbiased estimate of it, at each row of z."""
-    theta, log_prior = constrained(target.scale, z)
+    inference, start = plan.inference, plan.start
+    theta, log_prior = constrained(new_scale(inference.model.parameters), z)
     rows, logs = np.flatnonzero(np.isfinite(log_prior)), np.full(len(z), -np.inf)
-    if target.has_second:
-        for start in range(0, len(rows), WIDTH):  # the filter builds on the approximation of the same batch
-            batch = rows[start : start + WIDTH]
-            evaluate_named(model, target.first, theta[batch], target.first_particles, key)
-            logs[batch] = evaluate_named(model, target.second, theta[batch], target.second_particles, key ^ start)
-    else:
-        logs[rows] = evaluate_named(model, target.first, theta[rows], target.first_particles, key)
-        correct_rows(target.learned, z, log_prior, logs)
-        logs[rows] = [softened.py_func(value, target.tempering, target.log_inflation) for value in logs[rows].tolist()]
+    recipe = Recipe(int(plan.filter.particles), plan.filter) if plan.filter else Recipe(start.particles)
+    logs[rows] = 0.0 if start.learned["alone"] else Evaluator(inference, pool)(recipe, theta[rows], key)
+    if not plan.filter:
+        correct_rows(new_learned(z.shape[1], **start.learned), z, log_prior, logs)
+        softening = inference.settings.tempering, plan.log_inflation
+        logs[rows] = [softened.py_func(value, *softening) for value in logs[rows].tolist()]
     logs[rows] += log_prior[rows]
     return logs

@@ -11,8 +11,6 @@ from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.group import DamagedError
 
-TASK_WORK = 8e7  # nanoseconds; a task costs Dask some 2 ms
-
 
 class Block:
     def __init__(self, correction: StoredCorrection, chain: int, number: int, states: JumpChain, verify: bool) -> None:
@@ -50,8 +48,11 @@ class Block:
     def complete(self) -> bool:
         return not self._wanted.any()
 
-    def tasks(self, job: Job, work: float, states_per_task: int | str) -> Iterator[tuple[np.ndarray, Task, float]]:
-        """The rows of each task, the task and its relative cost, the costliest first."""
+    def tasks(self, job: Job, usual: float, states_per_task: int | str) -> Iterator[tuple[np.ndarray, Task, float]]:
+        """The rows of each task, the task and its relative cost, the costliest first.
+
+        `usual` is the number of usual states that make a task's work.
+        """
         rows = np.flatnonzero(self._wanted)
         costs = job.relative_costs(self.chain, self.indexes[rows], self.states.holding[rows])
         order = np.argsort(-costs, kind="stable")
@@ -59,9 +60,9 @@ class Block:
         if isinstance(states_per_task, int):
             groups = np.arange(len(rows)) // states_per_task
         else:
-            count = max(math.floor(costs.sum() * work / TASK_WORK), 1)
+            count = max(math.floor(costs.sum() / usual), 1)
             groups = (np.cumsum(costs) - costs) * (count / costs.sum()) // 1
-            if work * WIDTH < TASK_WORK:  # whole batches of lanes
+            if usual > WIDTH:  # whole batches of lanes
                 groups = groups[np.arange(len(rows)) // WIDTH * WIDTH]
         for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(groups)) + 1):
             chosen = rows[part]

@@ -5,10 +5,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from ismcmc.base.tasks import Entry, Pool, room
 from ismcmc.phase2.blocks import Block
 from ismcmc.phase2.task import Job
 from ismcmc.storage.chain import JumpChain, StoredChain
@@ -18,18 +19,6 @@ from ismcmc.storage.store import Store
 CHECKPOINT_SECONDS = 20.0
 _POLL_SECONDS = 0.1
 _QUEUED_BYTES = 2**26  # of blocks that wait for the disk
-
-
-class Pool(Protocol):
-    """Where tasks run; `ismcmc.cluster.pool` has the implementations."""
-
-    @property
-    def room(self) -> int: ...
-    @property
-    def busy(self) -> bool: ...
-    def warm_up(self) -> None: ...
-    def submit(self, job: Callable, tasks: list[tuple[Any, Any, float]]) -> None: ...
-    def results(self, timeout: float) -> Iterator[tuple[Any, Any]]: ...
 
 
 class _Reader:
@@ -106,15 +95,16 @@ class Corrector:
                 return
             yield None
 
-    def _tasks(self) -> Iterator[tuple[Any, Any, float] | None]:
+    def _tasks(self, pool: Pool) -> Iterator[Entry | None]:
         for block in self._blocks():
             self.weighted += block.found if block else 0
             if block is None:
                 yield None
             elif not block.complete:
                 self._open.append(block)
-                for rows, task, cost in block.tasks(self._job, self._correction.record["work"], self._states_per_task):
-                    yield (block, rows), task, cost
+                per_task = pool.task_seconds * 1e9 / max(self._correction.record["work"], 1)
+                for rows, task, cost in block.tasks(self._job, per_task, self._states_per_task):
+                    yield (block, rows), task, int(cost).bit_length()
 
     def _write(self, action: Callable, *arguments: Any) -> Future:
         """One thread does all the writing, so that waiting for the disk holds up no worker."""
@@ -149,11 +139,10 @@ class Corrector:
             self._save_open_blocks()
 
     def _loop(self, pool: Pool, report: Callable[[], None]) -> None:
-        tasks, saved, exhausted = self._tasks(), time.monotonic(), False
-        while not exhausted or pool.busy:
-            batch: list[tuple[Any, Any, float]] = []
-            room = pool.room
-            while not exhausted and len(batch) < room:
+        tasks, saved, exhausted = self._tasks(pool), time.monotonic(), False
+        while not exhausted or pool.in_flight:
+            batch: list[Entry] = []
+            while not exhausted and len(batch) < room(pool):
                 try:
                     if (task := next(tasks)) is None:
                         break
@@ -163,7 +152,7 @@ class Corrector:
             if batch:
                 self.began = self.began or time.perf_counter()
                 pool.submit(self._job, batch)
-            if pool.busy:
+            if pool.in_flight:
                 for (block, rows), result in pool.results(_POLL_SECONDS):
                     self._receive(block, rows, result)
             else:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.tasks import Pool
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.random import root_key
@@ -31,14 +32,19 @@ def _chose_safely(settings: Phase2Settings) -> bool:
 
 
 def plan_correction(
-    inference: Inference, settings: Phase2Settings, seed: int, start: dict[str, Any], expected_states: int
+    inference: Inference,
+    settings: Phase2Settings,
+    seed: int,
+    start: dict[str, Any],
+    expected_states: int,
+    pool: Pool | None = None,
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
     """The record and the trajectory arrays of a new correction."""
     mode, probes = np.array(start["mode"]), np.array(start.get("probes") or [start["mode"]])
     if settings.estimator == "approximate":  # an antithetic pair has the exact mean
         chosen, sd = dataclasses.replace(settings, particles=2, twisting="laplace"), None
     else:
-        chosen, pilot = tune_weighting(inference, settings, probes, seed, start["particles"])
+        chosen, pilot = tune_weighting(inference, settings, probes, seed, start["particles"], pool)
         sd = pilot.sd
     trajectories, work = trajectories_for(inference, chosen, mode, seed), inference.task_work(chosen, mode)
     rows = expected_states / settings.thin

@@ -1,5 +1,6 @@
 """Running a model: in one call, or phase by phase. The CLI is a thin layer over these functions."""
 
+import contextlib
 import os
 import shutil
 import tempfile
@@ -94,23 +95,21 @@ def run(
     """
     problem = problem_of(model).overridden(_settings(seed, phase1, phase2))
     where, name, target = as_compute(compute), checked_name(name), _store_at(store)
-    if problem.config.phase1.sampler != "approximate":
-        return _chains_alone(problem, target, where.local_threads, overwrite, progress)
-    resolve(problem)  # bad input is told before any wait for a cluster
-    with open_pool(where, problem.own_modules) as pool, disk_errors(target.path):
-        opened, plan = open_run(problem, target, where.local_threads, overwrite, True, pool, progress)
-        with target.writing_chains(), opened_correction(opened, name, plan) as correction:
-            # Batch workers would stand idle, at a price, while they waited for the chains.
-            reducer = sample(opened, correction, pool, progress, overlap=not where.cluster)
-    return Fit(Result(target, name, problem, reducer))
+    return _sampled(problem, target, name, where, overwrite, progress)
 
 
-def _chains_alone(problem: Problem, store: Store, threads: int, overwrite: bool, progress: bool) -> Fit:
-    with disk_errors(store.path):
-        with open_pool(Compute(threads), problem.own_modules) as pool:
-            opened, _ = open_run(problem, store, threads, overwrite, False, pool, progress)
-        with store.writing_chains():
-            return Fit(Result(store, None, problem, sample(opened, None, None, progress)))
+def _sampled(problem: Problem, store: Store, name: str | None, where: Compute, overwrite: bool, progress: bool) -> Fit:
+    """With no name, the chains alone."""
+    name = name if problem.config.phase1.sampler == "approximate" else None
+    if overwrite or not store.exists:
+        resolve(problem)  # bad input is told before any wait for a cluster
+    with open_pool(where, problem.own_modules, problem.inference.holds_gil) as pool, disk_errors(store.path):
+        opened, plan = open_run(problem, store, where.local_threads, overwrite, bool(name), pool, progress)
+        with (
+            store.writing_chains(),
+            opened_correction(opened, name, plan) if name else contextlib.nullcontext() as correction,
+        ):
+            return Fit(Result(store, name, problem, sample(opened, correction, progress)))
 
 
 def run_phase1(
@@ -121,6 +120,7 @@ def run_phase1(
     phase1: Phase1Options | None = None,
     phase2: Phase2Options | None = None,
     workers: int | None = None,
+    compute: Compute | Any = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
@@ -140,6 +140,8 @@ def run_phase1(
         The filter of the samplers ``pm`` and ``da``, or the defaults of later corrections.
     workers : int, optional
         The cores to use; by default all.
+    compute : Compute or distributed.Client, optional
+        Where the tasks run, in place of `workers`.
     overwrite : bool, default False
         Replace what is stored. Without it, other settings than the stored ones are refused.
     progress : bool, default True
@@ -159,7 +161,10 @@ def run_phase1(
     False
     """
     problem = problem_of(model).overridden(_settings(seed, phase1, phase2))
-    return _chains_alone(problem, Store(Path(store)), Compute(workers).local_threads, overwrite, progress)
+    if workers is not None and compute is not None:
+        raise InputError("workers and compute each say where to run. Give only one.")
+    where = Compute(workers) if compute is None else as_compute(compute)
+    return _sampled(problem, Store(Path(store)), None, where, overwrite, progress)
 
 
 def _own_code(model: ModelCode) -> OwnCode:
@@ -232,14 +237,11 @@ def run_phase2(
     existing = target.correction(name, unless_damaged=True)
     if existing.exists and not overwrite and settings.keys() <= {"phase2.states_per_task"}:
         settings = _settings(existing.record["seed"], None, existing.record["settings"]) | settings
-    opened = Run.of_store(target, resolve(bound.overridden(settings)), where.local_threads)
-    with (
-        open_pool(where, bound.own_modules) as pool,
-        disk_errors(store),
-        opened_correction(opened, name, None, overwrite, shard) as correction,
-        Bars(progress) as bars,
-    ):
-        correct(opened, correction, pool, bars, shard=shard)
+    problem = resolve(bound.overridden(settings))
+    with open_pool(where, bound.own_modules, problem.inference.holds_gil) as pool, disk_errors(store):
+        opened = Run.of_store(target, problem, where.local_threads, pool)
+        with opened_correction(opened, name, None, overwrite, shard) as correction, Bars(progress) as bars:
+            correct(opened, correction, bars, shard=shard)
     return Fit(Result(target, name, bound))
 
 

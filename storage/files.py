@@ -1,23 +1,36 @@
 """zarr stores that are safe to rely on: writes reach the disk, and a missing chunk is an error."""
 
 import asyncio
+import errno
 import os
 import uuid
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from zarr.abc.store import Store
-from zarr.storage import LocalStore, MemoryStore, WrapperStore
+from zarr.storage import LocalStore, MemoryStore
+
+#: How file systems say that they lack a call. 524 is the kernel's own ENOTSUPP, which Cray's DVS lets out.
+UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
 
 
 def _is_chunk(key: str) -> bool:
     return not key.endswith("zarr.json") and key.rpartition("/")[2].partition(".")[0] == "c"
 
 
+def _flush(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+
+
 def _sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        _flush(descriptor)
     finally:
         os.close(descriptor)
 
@@ -37,37 +50,60 @@ def write_durably(path: Path, content: Any) -> None:
         with open(partial, "wb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            _flush(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
     _sync_folder(path.parent)
 
 
-class _DurableStore(LocalStore):
-    async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(write_durably, self.root / key, value.as_numpy_array())
+class _Guarded(Store):
+    """It has only the calls that every store must have, so no fast path of zarr's can get round `get` and `set`.
 
-    async def set_if_not_exists(self, key: str, value: Any) -> None:
-        if not (self.root / key).exists():
-            await self.set(key, value)
+    zarr would read a missing chunk as the fill value. A writer never consults the old chunk, which may be damaged,
+    because chunks are only written whole.
+    """
 
+    supports_writes = supports_deletes = supports_listing = True
 
-class _Reading(WrapperStore):
-    """zarr would read a missing chunk as the fill value."""
+    def __init__(self, inner: Store, folder: Path | None, writes: bool) -> None:
+        super().__init__()
+        self._inner, self._folder, self._writes = inner, folder, writes
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await self._store.get(key, prototype, byte_range)
+        if self._writes and _is_chunk(key):
+            return None
+        content = await self._inner.get(key, prototype, byte_range)
         if _is_chunk(key) and not content:
             raise FileNotFoundError(key)
         return content
 
+    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
-class _Writing(WrapperStore):
-    """Chunks are only ever written whole, so the old one, which may be damaged, is never consulted."""
+    async def set(self, key: str, value: Any) -> None:
+        if self._folder is None:
+            await self._inner.set(key, value)
+        else:
+            await asyncio.to_thread(write_durably, self._folder / key, value.as_numpy_array())
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        return None if _is_chunk(key) else await self._store.get(key, prototype, byte_range)
+    async def exists(self, key: str) -> bool:
+        return await self._inner.exists(key)
+
+    async def delete(self, key: str) -> None:
+        await self._inner.delete(key)
+
+    def list(self) -> AsyncIterator[str]:
+        return self._inner.list()
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        return self._inner.list_prefix(prefix)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        return self._inner.list_dir(prefix)
 
 
 class Files(NamedTuple):
@@ -81,8 +117,8 @@ class Files(NamedTuple):
 
 
 def open_files(folder: Path | None) -> Files:
-    store = MemoryStore() if folder is None else _DurableStore(folder)
-    return Files(folder, _Reading(store), _Writing(store))
+    store = MemoryStore() if folder is None else LocalStore(folder)
+    return Files(folder, _Guarded(store, folder, writes=False), _Guarded(store, folder, writes=True))
 
 
 def folder_bytes(path: Path | None) -> int:

@@ -17,6 +17,7 @@ from ismcmc.base.errors import RunError
 from ismcmc.storage.files import Files
 
 _SLAB_BYTES = 2**20  # the least that is read to get one time of one block
+_ARRAY_SETTINGS: Any = {"write_empty_chunks": True, "order": "C"}  # whatever zarr's own say
 
 
 class DamagedError(RunError):
@@ -111,7 +112,8 @@ class Group:
             fill_value=np.nan if variable.dtype.startswith("float") else None,
             dimension_names=(row_name, *variable.dimensions),
             chunk_key_encoding={"name": "default", "separator": "."},
-            config={"write_empty_chunks": True},
+            config=_ARRAY_SETTINGS,
+            zarr_format=3,
         )
 
     def _array(self, name: str, writing: bool, rows: int) -> Any:
@@ -122,7 +124,7 @@ class Group:
                 array = zarr.open_array(store, path=self.key(name), mode="r+" if writing else None, zarr_format=3)
             except (ValueError, TypeError, KeyError, FileNotFoundError):
                 raise self._damaged(name, "is missing, or its zarr.json is damaged.") from None
-            array = self._arrays[name, writing] = array.with_config({"write_empty_chunks": True})
+            array = self._arrays[name, writing] = array.with_config(_ARRAY_SETTINGS)
         return array
 
     def length(self, name: str) -> int:
@@ -168,6 +170,8 @@ class Group:
             if array.shape[0] < stop:
                 raise ValueError("too short")
             return np.asarray(array[slice(start, stop), *rest])
+        except TimeoutError:  # zarr's own setting, or a slow server
+            raise RunError(f"{self.files.label}: reading {self.key(name)} timed out. Try again.") from None
         except FileNotFoundError as error:
             raise self._damaged(name, f"lacks the chunk {str(error).rpartition('/')[2]}.") from None
         except (ValueError, TypeError, IndexError, OverflowError, OSError, RuntimeError):

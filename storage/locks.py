@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ismcmc.base.errors import InputError
+from ismcmc.storage.files import UNSUPPORTED
 
 log = logging.getLogger("ismcmc")
 
@@ -30,7 +31,7 @@ class Locks:
                     f"{self._folder.parent}: another process is writing {part}. Wait for it to end, or stop it."
                 ) from None
             except OSError as error:
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
+                if error.errno not in (errno.ENOLCK, *UNSUPPORTED):
                     raise
                 if not wait:
                     log.warning("This file system has no locks. Make sure that nothing else writes %s.", part)

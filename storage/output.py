@@ -1,6 +1,7 @@
 """Writing a result where the user asks, whole or not at all, and telling why the disk refused."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,7 @@ def disk_errors(path: Any) -> Iterator[None]:
     except OSError as error:
         if error.errno is None:
             raise
+        mend = "make room" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "check the file system"
         raise RunError(
-            f"Cannot write {path}: {error.strerror}. What was finished is kept: make room, and the same "
-            "command goes on."
+            f"Cannot write {path}: {error.strerror}. What was finished is kept: {mend}, and the same command goes on."
         ) from error

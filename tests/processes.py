@@ -97,6 +97,33 @@ def on_result(monkeypatch, number, action):
     return received
 
 
+def noting_processes(folder):
+    """A Python-bound model that leaves a file for each process that evaluates it."""
+    (folder / "model.py").write_text(f"""
+import os, pathlib, time
+import ismcmc
+
+def log_likelihood(mu):
+    pathlib.Path({str(folder)!r}, f"cheap-{{os.getpid()}}").touch()
+    return -0.5 * mu**2
+
+def weighting(rng, mu):
+    pathlib.Path({str(folder)!r}, f"exact-{{os.getpid()}}").touch()
+    deadline = time.monotonic() + 0.2  # so that one process cannot finish before the other has started
+    while time.monotonic() < deadline and len(list(pathlib.Path({str(folder)!r}).glob("exact-*"))) < 3:
+        time.sleep(0.01)
+    return -0.5 * mu**2, rng.normal(size=1)
+
+latent = ismcmc.LatentModel(log_likelihood, weighting)
+""")
+    (folder / "y.csv").write_text("y\n1\n2\n3\n")
+    (folder / "own.toml").write_text(
+        '[data]\npath = "y.csv"\ny = "y"\n[model]\nlatent = "model.py:latent"\n[parameters]\nmu = "normal(0, 10)"\n'
+        "[phase1]\nchains = 1\niterations = 700\n[phase2]\nstates_per_task = 4\n"
+    )
+    return folder / "own.toml"
+
+
 def signalled_run(signal, pattern, number, *arguments):
     """Runs a command that gets `signal` at the `number`-th write to a path that matches `pattern`."""
     command = [sys.executable, "-P", __file__, int(signal), pattern, number, *arguments]

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from ismcmc.cluster.jobqueue import job_options
+from ismcmc.cluster import batch
 from ismcmc.cluster.site import read_site
+from ismcmc.cluster.worker_jobs import worker_script
 from ismcmc.storage.store import Store
 
 EXAMPLES = Path(__file__).parent.parent / "configs" / "clusters"
@@ -71,13 +72,11 @@ def test_the_examples_ask_for_48_cores(submit, tmp_path, monkeypatch, system, li
 
 @pytest.mark.parametrize("system", ["slurm", "pbs"])
 def test_workers_retire_before_their_wall_time(system):
-    jobqueue = pytest.importorskip("dask_jobqueue")
-    kind = jobqueue.slurm.SLURMJob if system == "slurm" else jobqueue.pbs.PBSJob
-    script = kind("tcp://127.0.0.1:1", "name", **job_options(read_site(EXAMPLES / f"{system}.toml"))).job_script()
-    words = shlex.split(script.strip().splitlines()[-1])
-    lifetime, stagger = (int(words[words.index(option) + 1][:-1]) for option in ("--lifetime", "--lifetime-stagger"))
+    script = worker_script(read_site(EXAMPLES / f"{system}.toml"), "tls://127.0.0.1:1", "name", False, [])
+    options = dict(word.split("=") for word in shlex.split(script.strip().splitlines()[-1]) if "=" in word)
+    lifetime, stagger = (int(options[name][:-1]) for name in ("--lifetime", "--lifetime-stagger"))
     assert 3.9 * 3600 < lifetime + stagger < 4 * 3600 - 60 and "04:00:00" in script
-    assert words[words.index("--nthreads") + 1] == "12"
+    assert options["--nthreads"] == "12"
 
 
 def test_the_scripts_run_with_awkward_names_and_give_the_result_of_run(cli, vans, site, tmp_path, monkeypatch):
@@ -174,10 +173,83 @@ def test_a_bad_cluster_file(submit, site, keys, message):
 
 
 def test_a_cluster_that_cannot_start_is_refused_before_phase_1(cli, vans, site, tmp_path, monkeypatch):
-    pytest.importorskip("dask_jobqueue")
     monkeypatch.setenv("PATH", "")
     cases = (({}, "Name the network"), ({"interface": "ib9"}, "no interface"), ({"host": "localhost"}, "`sbatch`"))
     for keys, message in cases:
         refused = cli("run", vans, "--store", tmp_path / "store", "--cluster", site(**keys))
         assert refused.status == 2 and message in refused.err
     assert not (tmp_path / "store").exists()
+
+
+@pytest.fixture
+def says(tmp_path, monkeypatch):
+    """Makes a command print a text, and note its arguments in a file beside it."""
+
+    def stand_in(name, text):
+        path = tmp_path / "said" / name
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(f'#!/bin/bash\ncat >/dev/null\necho "$*" >> "$0.calls"\necho {shlex.quote(text)}\n')
+        path.chmod(0o755)
+        return path.with_suffix(".calls")
+
+    monkeypatch.setenv("PATH", f"{tmp_path / 'said'}:{os.environ['PATH']}")
+    return stand_in
+
+
+@pytest.mark.parametrize(
+    ("system", "answer", "job"),
+    [
+        ("slurm", "Welcome to Cluster 7\n123", "123"),
+        ("slurm", "123\n2026-12-24\n80%", "123"),
+        ("slurm", "Hours left:\n9000\nSubmitted batch job 123\nQuota:\n500", "123"),
+        ("pbs", "3 days to maintenance\n123.pbs01.example\n1.5", "123.pbs01.example"),
+    ],
+)
+def test_a_banner_is_not_taken_for_the_jobs_id(site, says, system, answer, job):
+    says({"slurm": "sbatch", "pbs": "qsub"}[system], answer)
+    says("squeue", "122\n123")
+    assert str(batch.submit(read_site(site(system)), "script")) == job
+
+
+@pytest.mark.parametrize("directive", ["--clusters=big,small", "-M big,small", "--job-name=x --cluster big,small"])
+def test_a_job_is_followed_to_the_cluster_that_took_it(site, says, directive):
+    submitted, asked, cancelled = says("sbatch", "5;small"), says("squeue", "CLUSTER: small\n5"), says("scancel", "")
+    where = read_site(site(directives=[directive]))
+    first, _ = batch.submit_in_order(where, ["one", "two"])
+    assert batch.live_jobs(where, [first]) == {first}
+    batch.cancel(where, [first])
+    for calls in (submitted, asked, cancelled):
+        assert "--clusters=small" in calls.read_text().splitlines()[-1].split()
+    assert "--name" not in asked.read_text()
+
+
+@pytest.mark.parametrize(
+    ("keys", "lines"),
+    [
+        ({}, ["--mem=4096M"]),
+        ({"ask_memory": "per_core"}, ["--mem-per-cpu=1024M"]),
+        ({"ask_memory": "no"}, []),
+        ({"directives": ["--mem-per-cpu=2G"]}, ["--mem-per-cpu=2G"]),
+    ],
+)
+def test_memory_is_asked_for_in_one_way_at_most(submit, site, keys, lines):
+    path = site(cores=4, **keys)
+    worker = worker_script(read_site(path), "tls://127.0.0.1:1", "name", False, [])
+    for text in (*scripts(submit(path, "--dry-run")).values(), worker):
+        assert [line.split()[1] for line in text.splitlines() if line.startswith("#SBATCH --mem")] == lines
+
+
+def test_the_memory_that_counts_is_the_jobs(cli, vans, submit, site, says, tmp_path, monkeypatch):
+    many = ("--set", "phase2.particles=1000000")
+    small = site(cores=12, memory="500MB", host="127.0.0.1")
+    says("sbatch", "1")
+    for refused in (submit(small, *many), cli("run", vans, "--store", tmp_path / "store", "--cluster", small, *many)):
+        assert refused.status == 2 and "in each job" in refused.err
+    advice = refused.err.partition('memory = "')[2].partition('"')[0]
+    monkeypatch.setattr("ismcmc.running.limits.memory_bytes", lambda: 2**28)  # a small login node
+    assert submit(site(cores=12, memory=advice), "--dry-run", *many).status == 0
+    assert submit(site(cores=12, memory="500MB", directives=["--mem-per-cpu=4G"]), "--dry-run", *many).status == 0
+    monkeypatch.setattr("ismcmc.api.sample", lambda *arguments: None)
+    monkeypatch.setattr("ismcmc.cli.options.show_summary", lambda *arguments: None)
+    large = site(cores=12, memory="200GB", host="127.0.0.1")
+    assert cli("run", vans, "--store", tmp_path / "store", "--cluster", large, *many).status == 0

@@ -2,16 +2,20 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import time
 import uuid
 from pathlib import Path
 
+import dask
 import pytest
-from processes import PATIENCE, on_result, wait_for
+from processes import PATIENCE, noting_processes, on_result, wait_for
 
 from ismcmc.base.errors import RunError
+from ismcmc.cluster.clients import Compute, open_pool
 
 CONF = Path("/etc/slurm/slurm.conf")
 
@@ -52,6 +56,7 @@ class Slurm:
 @pytest.fixture
 def slurm(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("ismcmc.cluster.worker_jobs._QUEUE_SECONDS", 1.5)
     own = Slurm(tmp_path)
     yield own
     if left := own.jobs():
@@ -102,11 +107,83 @@ def test_cluster_releases_waiting_jobs_on_sigterm(vans, slurm):
     ("keys", "message"),
     [({"queue": "nowhere"}, "invalid partition"), ({"setup": ["exit 3"]}, "ended before a worker reached")],
 )
-def test_cluster_gives_up_on_workers_that_cannot_come(cli, vans, slurm, monkeypatch, keys, message):
-    monkeypatch.setattr("ismcmc.cluster.jobqueue._QUEUE_SECONDS", 1.5)
+def test_cluster_gives_up_on_workers_that_cannot_come(cli, vans, slurm, keys, message):
     failed = cli("run", vans, "--store", "store", "--cluster", slurm.file(wait=PATIENCE, **keys))
     assert failed.status == 1 and message in failed.err
     assert not slurm.jobs()
+
+
+def test_a_banner_and_a_job_name_lose_no_waiting_job(cli, vans, slurm, tmp_path, monkeypatch):
+    wrapper = tmp_path / "bin" / "sbatch"
+    wrapper.parent.mkdir()
+    wrapper.write_text(f'#!/bin/bash\necho "Maintenance in 999999 hours"\nexec {shutil.which("sbatch")} "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{wrapper.parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("SQUEUE_STATES", "running")
+    site = slurm.file(["--job-name=mine", "--hold"], wait=6)
+    failed = cli("run", vans, "--store", "store", "--cluster", site)
+    monkeypatch.delenv("SQUEUE_STATES")
+    assert failed.status == 1 and "has had no worker for 6 s" in failed.err
+    assert len(slurm.ever()) == 1 and not slurm.jobs()
+
+
+def result_of(pool, job, task):
+    pool.submit(job, [("tag", task, 0)])
+    return wait_for(lambda: list(pool.results(0.1)), "a result")[0][1]
+
+
+def test_tls_is_the_default_and_strangers_are_turned_away(slurm):
+    from distributed import Client, Security
+
+    with open_pool(Compute(cluster=slurm.file())) as pool:
+        assert result_of(pool, abs, -1) == 1
+        client = pool._link.client
+        addresses = [client.scheduler.address, *client.nthreads()]
+        assert len(addresses) == 2 and all(address.startswith("tls://127.0.0.1:") for address in addresses)
+        (keys,) = Path("my logs 100%").glob(".ismcmc-keys-*")
+        assert [path.stat().st_mode & 0o777 for path in (keys, *keys.iterdir())] == [0o700, 0o600, 0o600]
+        script = subprocess.check_output(["scontrol", "write", "batch_script", *slurm.jobs(), "-"], text=True)
+        assert "PRIVATE KEY" not in script
+
+        # The certificate is no secret, so this stranger trusts the scheduler, and has a key of its own.
+        own = Security.temporary()
+        trusting = {"tls_client_cert": own.tls_client_cert, "tls_client_key": own.tls_client_key}
+        stranger = Security(tls_ca_file=str(keys / "certificate.pem"), **trusting)
+        for address, security in ((addresses[0].replace("tls", "tcp"), None), (addresses[0], stranger)):
+            with pytest.raises(OSError):
+                Client(address, security=security, timeout=1, set_as_default=False)
+        assert result_of(pool, abs, -2) == 2
+    assert not keys.exists()
+
+
+def test_dasks_own_tls_settings_are_used(slurm):
+    from distributed import Security
+
+    own = Security.temporary()
+    settings = {"distributed.comm.require-encryption": True, "distributed.comm.tls.ca-file": own.tls_ca_file}
+    for role in ("scheduler", "worker", "client"):
+        settings[f"distributed.comm.tls.{role}"] = {"key": own.tls_worker_key, "cert": own.tls_worker_cert}
+    with dask.config.set(settings), open_pool(Compute(cluster=slurm.file())) as pool:
+        assert result_of(pool, abs, -1) == 1
+        assert pool._link.client.security.tls_ca_file == own.tls_ca_file
+
+
+def test_a_worker_retires_at_its_wall_time_and_is_replaced(slurm):
+    def job_of(seconds):
+        time.sleep(seconds)
+        return os.environ["SLURM_JOB_ID"]
+
+    with open_pool(Compute(cluster=slurm.file(walltime="00:00:08"))) as pool:
+        first = result_of(pool, job_of, 0)
+        wait_for(lambda: result_of(pool, job_of, 0.3) != first, "a second job")
+        assert first in slurm.jobs("--states=completed"), "it left by itself, and was not killed"
+    assert len(slurm.ever()) == 2
+
+
+def test_cluster_gives_a_python_model_processes(cli, slurm, tmp_path):
+    done = cli("run", noting_processes(tmp_path), "--store", "store", "--cluster", slurm.file(cores=2))
+    assert done.status == 0 and len(slurm.ever()) == 1
+    assert len(list(tmp_path.glob("exact-*"))) == 3  # with the driver, which times one
 
 
 def test_submit_runs_a_job_array_to_the_result_of_run(cli, vans, slurm, estimates):

@@ -1,4 +1,4 @@
-"""Running on Dask: real schedulers and workers, their deaths, and the embedded cluster."""
+"""Running on Dask: real schedulers and workers, their deaths, and the pools of this machine."""
 
 import os
 import pickle
@@ -6,17 +6,19 @@ import shutil
 import signal
 import socket
 import subprocess
-import sys
 
 import dask
 import numpy as np
 import psutil
 import pytest
-from processes import PATIENCE, Dask, on_result, wait_for
+from processes import PATIENCE, Dask, noting_processes, on_result, wait_for
 
 import ismcmc
 from ismcmc.cluster.clients import Compute, open_pool
-from ismcmc.cluster.pool import DaskPool, InlinePool
+from ismcmc.cluster.link import Link, Supply
+from ismcmc.cluster.local import InlinePool, ThreadPool
+from ismcmc.cluster.parcels import Packer, unpack
+from ismcmc.cluster.pool import DaskPool
 from ismcmc.cluster.worker import run_task
 
 SMALL_TASKS = ("--set", "phase2.states_per_task=16")
@@ -31,7 +33,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def estimates(cli, vans, tmp_path):
-    """Of an undisturbed run on the embedded cluster."""
+    """Of an undisturbed run on this machine's threads."""
     return cli("run", vans, "--store", tmp_path / "undisturbed", "--json").json["estimates"]
 
 
@@ -100,9 +102,9 @@ def test_no_workers_at_the_start_or_later(cli, run, tmp_path):
     with Dask(tmp_path / "dask", workers=0) as cluster, cluster.client() as client:
         failed = cli(*run, "--scheduler", cluster.address, "--timeout", 3)
         assert failed.status == 1 and "has had no worker" in failed.err
-        pool = DaskPool(lambda: client, patience=0.3)
+        pool = DaskPool(Link(Supply(lambda: client, 0, patience=0.3)), Packer())
         with pytest.raises(ismcmc.RunError, match="has had no worker"):
-            pool.submit(abs, [("tag", -1, 1.0)])
+            pool.submit(abs, [("tag", -1, 0)])
             wait_for(lambda: list(pool.results(0.1)), "the pool to give up")
 
 
@@ -133,7 +135,7 @@ def test_tls_from_dasks_own_settings(cli, run, estimates, tmp_path, monkeypatch)
         assert stranger.status != 0 and "TLS" in stranger.err
         with dask.config.set(settings):
             assert cli(*run, "--scheduler", cluster.address, *PATIENT).json["estimates"] == estimates
-            assert listening_hosts(Compute(workers=1)) == {"127.0.0.1"}
+            assert listening_hosts(Compute(workers=2, processes=True)) == {"127.0.0.1"}
 
 
 def listening_hosts(compute):
@@ -146,24 +148,24 @@ def listening_hosts(compute):
 
     before = listening()
     with open_pool(compute) as pool:
-        pool.submit(abs, [("tag", -1, 1.0)])
+        pool.submit(abs, [("tag", -1, 0)])
         assert wait_for(lambda: list(pool.results(0.1)), "a result") == [("tag", 1)]
         return {address.ip for address in listening() - before}
 
 
-@pytest.mark.parametrize("processes", [False, True])
-def test_the_embedded_cluster_listens_on_loopback_only(processes):
-    assert listening_hosts(Compute(workers=1, processes=processes)) == {"127.0.0.1"}
+@pytest.mark.parametrize(("processes", "hosts"), [(False, set()), (True, {"127.0.0.1"})])
+def test_this_machine_listens_on_loopback_at_most(processes, hosts):
+    assert listening_hosts(Compute(workers=2, processes=processes)) == hosts
 
 
 def test_estimates_do_not_depend_on_workers_or_task_size_and_the_window_is_bounded(cli, run, estimates, monkeypatch):
-    submit, in_flight = DaskPool.submit, []
+    submit, in_flight = ThreadPool.submit, []
 
     def watching(pool, job, tasks):
         submit(pool, job, tasks)
-        in_flight.append(len(pool._pending))
+        in_flight.append(pool.in_flight)
 
-    monkeypatch.setattr(DaskPool, "submit", watching)
+    monkeypatch.setattr(ThreadPool, "submit", watching)
     result = cli(*run, "--workers", 3).json
     assert result["estimates"] == estimates
     assert 3 < max(in_flight) <= 2 * 3 + 1 < result["diagnostics"]["tasks"] / 5
@@ -176,12 +178,9 @@ def test_costly_states_start_first(cli, vans, tmp_path, monkeypatch):
                 started.setdefault(task.chain, []).extend(task.states.holding)
             super().submit(job, tasks)
 
-        def close(self):
-            pass
-
     started = {}
     assert cli("phase1", vans, "--store", tmp_path / "store").status == 0
-    monkeypatch.setattr("ismcmc.cluster.clients.DaskPool", lambda *arguments: Recording())
+    monkeypatch.setattr("ismcmc.cluster.clients.ThreadPool", lambda *arguments: Recording())
     assert cli("phase2", tmp_path / "store", "--set", "phase2.estimator=is1", *SMALL_TASKS).status == 0
     assert len(started) == 2
     for holding in started.values():
@@ -211,28 +210,53 @@ def test_a_state_that_raises_is_reported_with_its_theta(cluster, tmp_path):
         ismcmc.open_store(tmp_path / "store").summary()
 
 
-TINY_KERNEL = """
-import logging
-from ismcmc.compiler.compile import entry
-
-logging.basicConfig()
-
-@entry
-def twice(x: float) -> float:
-    return 2 * x
-
-print(twice(21.0))
-"""
+def test_a_shard_gives_a_python_model_processes(cli, tmp_path):
+    assert cli("phase1", noting_processes(tmp_path), "--store", tmp_path / "store").status == 0
+    done = cli("phase2", tmp_path / "store", "--shard", "1/1", "--workers", 2, "--model", tmp_path / "model.py")
+    assert done.status == 0 and len(list(tmp_path.glob("exact-*"))) == 3  # with the driver, which times one
 
 
-@pytest.mark.parametrize("usable", [True, False], ids=["own folder", "unwritable folder"])
-def test_a_machine_compiles_once(tmp_path, usable):
-    script = tmp_path / "tiny.py"
-    script.write_text(TINY_KERNEL)
-    folder = tmp_path / "cache" if usable else script / "cache"  # not even root can write below a file
-    env = os.environ | {"ISMCMC_CACHE_DIR": str(folder), "TMPDIR": str(tmp_path)}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    rivals = [subprocess.Popen([sys.executable, script], env=env, **pipes) for _ in range(3)]
-    outputs = [rival.communicate(timeout=PATIENCE) for rival in rivals]
-    assert [out for out, _ in outputs] == ["42.0\n"] * 3, outputs
-    assert sum("Compiling" in err for _, err in outputs) == 1
+def test_phase_1_on_real_workers_gives_the_same_estimates(cli, run, cluster, estimates, monkeypatch):
+    submit, jobs = DaskPool.submit, set()
+    monkeypatch.setattr(DaskPool, "submit", lambda pool, job, tasks: jobs.add(type(job)) or submit(pool, job, tasks))
+    monkeypatch.setattr(DaskPool, "offer", lambda pool, seconds: 48)
+    monkeypatch.setattr(DaskPool, "latency", 2e-4)
+    assert cli(*run, "--scheduler", cluster.address, *PATIENT).json["estimates"] == estimates
+    assert {job.__module__.partition(".")[2] for job in jobs} == {
+        "inference.evaluation", "phase1.scouting", "phase2.task"
+    }  # fmt: skip
+
+
+def test_a_worker_unpacks_a_model_once(vans):
+    packer, problem = Packer(), ismcmc.Model.from_config(vans)._problem
+    one, two = (unpack(packer.pack([number, problem.inference])) for number in range(2))
+    assert one[1].model is two[1].model is not problem.posterior
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_a_paused_worker_loses_its_tasks_or_ends_the_run(cli, run, estimates, tmp_path, monkeypatch, others):
+    monkeypatch.setattr("ismcmc.cluster.link._PAUSE_SECONDS", 0.5)
+    monkeypatch.setattr("ismcmc.cluster.link._LONGEST_PAUSE", 2)
+
+    def fill_memory(dask_worker):
+        dask_worker.monitor.get_process_memory = lambda: 9 * 2**30
+
+    env = {"DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING": "False"}
+    with Dask(tmp_path / "dask", workers=others, env=env) as cluster, cluster.client() as client:
+        cluster.add_worker("--memory-limit", "10GiB", "--name", "full")
+        client.wait_for_workers(others + 1, PATIENCE)
+        full = [address for address, name in client.run(lambda dask_worker: dask_worker.name).items() if name == "full"]
+        on_result(monkeypatch, 3, lambda: client.run(fill_memory, workers=full))
+        done = cli(*run[:-1], "phase2.states_per_task=2", "--scheduler", cluster.address, *PATIENT)
+    if not others:
+        assert done.status == 1 and "Dask has paused 1 worker(s)" in done.err and "--memory-limit" in done.err
+        done = cli(*run)
+    assert done.json["estimates"] == estimates
+
+
+def test_the_memory_that_counts_is_the_workers(cli, run, tmp_path, monkeypatch):
+    with Dask(tmp_path / "dask", workers=0) as cluster:
+        cluster.add_worker("--memory-limit", "500MB")
+        refused = cli(*run, "--set", "phase2.particles=1000000", "--scheduler", cluster.address, *PATIENT)
+    assert refused.status == 2 and "on a worker" in refused.err and "--memory-limit 3GiB" in refused.err
+    assert not (tmp_path / "store").exists()

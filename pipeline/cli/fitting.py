@@ -17,6 +17,12 @@ def _model(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
     return ismcmc.Model.from_config(config, parse_settings(settings))
 
 
+def _compute(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
+    from ismcmc.model import problem_of
+
+    return ismcmc.Compute(**where, processes=problem_of(model).inference.holds_gil)
+
+
 @click.command()
 @options.config
 @options.store
@@ -37,10 +43,8 @@ def run(
     **where: Any,
 ) -> None:
     """Run both phases, or resume them, and print the summary."""
-    from ismcmc.model import problem_of
-
     model = _model(config, settings)
-    compute = ismcmc.Compute(**where, processes=problem_of(model).inference.holds_gil)
+    compute = _compute(model, where)
     options.show_summary(
         ismcmc.run(model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet), as_json
     )
@@ -50,7 +54,7 @@ def run(
 @options.config
 @options.store
 @options.settings
-@options.workers
+@options.compute
 @options.overwrite
 @options.as_json
 @options.quiet
@@ -58,13 +62,14 @@ def phase1(
     config: Path,
     store: Path,
     settings: tuple[str, ...],
-    workers: int | None,
     overwrite: bool,
     as_json: bool,
     quiet: bool,
+    **where: Any,
 ) -> None:
     """Run the chains on the approximate posterior, and store them."""
-    fit = ismcmc.run_phase1(_model(config, settings), store, workers=workers, overwrite=overwrite, progress=not quiet)
+    model = _model(config, settings)
+    fit = ismcmc.run_phase1(model, store, compute=_compute(model, where), overwrite=overwrite, progress=not quiet)
     options.show_summary(fit, as_json)
 
 
@@ -114,7 +119,7 @@ def phase2(
         seed=given.pop("seed", None),
         phase2={key.removeprefix("phase2."): value for key, value in given.items()},  # type: ignore[arg-type]
         model=own_code,
-        compute=ismcmc.Compute(**where, processes=not shard and kind_of(Store(store)).holds_gil),
+        compute=ismcmc.Compute(**where, processes=kind_of(Store(store)).holds_gil),
         shard=_shard(shard),
         overwrite=overwrite,
         progress=not quiet,

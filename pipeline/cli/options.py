@@ -22,13 +22,12 @@ own_code = click.option(
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is stored.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bars.")
-workers = click.option("--workers", type=int, help="The cores to use here; by default all.")
 
 
 def compute(command: Callable) -> Callable:
     """The keywords of `Compute`."""
     options = [
-        workers,
+        click.option("--workers", type=int, help="The cores to use here; by default all."),
         click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler."),
         click.option("--scheduler-file", type=PATH, help="The file that a running Dask scheduler wrote."),
         click.option("--cluster", type=PATH, help="A cluster file: start workers through SLURM or PBS."),

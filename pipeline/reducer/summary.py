@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.base.cores import usable_cores
+from ismcmc.base.machine import usable_cores
 from ismcmc.reducer import estimates as numerics
 from ismcmc.reducer.bridge import stored_evidence
 from ismcmc.reducer.cautions import Estimates, cautions

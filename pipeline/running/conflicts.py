@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError, RunError
+from ismcmc.base.tasks import Pool
 from ismcmc.describing.binding import make_latent
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
@@ -89,10 +90,10 @@ def _shift(stated: Normal, loose: Normal) -> float:
 
 
 class _Comparison:
-    def __init__(self, problem: Problem, priors: Laws, stated: Laws) -> None:
+    def __init__(self, problem: Problem, priors: Laws, stated: Laws, pool: Pool | None) -> None:
         self.problem, self.priors, self.stated = problem, priors, stated
         self.model = _loosened(problem, priors)
-        self.loose = _laws(*heaviest_mode(inference_for(self.model, problem.config.phase1), problem.config.seed))
+        self.loose = _laws(*heaviest_mode(inference_for(self.model, problem.config.phase1), problem.config.seed, pool))
         self.shifts = {name: _shift(stated[name], self.loose[name]) for name in stated}
 
     def _reshaped(self, name: str | int, widening: float) -> bool:
@@ -141,7 +142,7 @@ class _Comparison:
         return key, f"{whose} shapes the answer: with a loose one, {', and '.join(changes)}. {mend}."
 
 
-def prior_conflicts(problem: Problem, inference: Inference, start: Start) -> list[str]:
+def prior_conflicts(problem: Problem, inference: Inference, start: Start, pool: Pool | None = None) -> list[str]:
     """A warning for each key to change."""
     if not (priors := _judged_priors(problem)):
         return []
@@ -154,8 +155,8 @@ def prior_conflicts(problem: Problem, inference: Inference, start: Start) -> lis
     for names in trials:
         with contextlib.suppress(InputError, RunError):  # the loosened model is not the user's, and may fail
             if start.learned["patches"] and names is trials[0]:
-                stated = _laws(*heaviest_mode(problem.inference, problem.config.seed))
-            comparison = _Comparison(problem, {name: priors[name] for name in names}, stated)
+                stated = _laws(*heaviest_mode(problem.inference, problem.config.seed, pool))
+            comparison = _Comparison(problem, {name: priors[name] for name in names}, stated, pool)
             for key, text in map(comparison.warning, comparison.culprits()):
                 warnings.setdefault(key, text)
     return list(warnings.values())[:5]

@@ -8,10 +8,9 @@ import time
 from collections.abc import Callable, Iterator
 
 from ismcmc.base.settings import Phase2Settings
-from ismcmc.cluster.pool import InlinePool
 from ismcmc.describing.problem import Problem
 from ismcmc.phase1.sampler import Sampler
-from ismcmc.phase2.fanout import Corrector, Pool
+from ismcmc.phase2.fanout import Corrector
 from ismcmc.phase2.plan import job_for
 from ismcmc.reducer.bridge import stored_evidence
 from ismcmc.reducer.sample import WeightedSample
@@ -54,6 +53,7 @@ def opened_correction(
             correction = store.correction(name, unless_damaged=True)
             if correction.exists and not overwrite:
                 run.check_correction(correction, name)
+                run.check_weighting_fits()
             else:
                 correction.create(*plan or run.plan(store.header["start"], store.progress["goal"]))
             if shard:
@@ -65,7 +65,6 @@ def opened_correction(
 def correct(
     run: Run,
     correction: StoredCorrection,
-    pool: Pool,
     bars: Bars,
     sampler: Sampler | None = None,
     shard: tuple[int, int] | None = None,
@@ -83,7 +82,7 @@ def correct(
 
     blocks = None
     try:
-        corrector.run(pool, show)
+        corrector.run(run.pool, show)
         states = [chain.states for chain in run.store.chains()]
         if not shard or all(correction.has_all_receipts(chain, count) for chain, count in enumerate(states)):
             blocks = [correction.blocks_for(count) for count in states]
@@ -100,44 +99,36 @@ def approximate_states(store: Store, problem: Problem, states: int) -> StoredCor
     config = dataclasses.replace(problem.config, phase2=Phase2Settings("approximate", "psi", thin=thin))
     run, correction = Run.of_store(store, dataclasses.replace(problem, config=config), 1), store.scratch_correction()
     correction.create(*run.plan(header["start"], 0))
-    Corrector(store, correction, job_for(run.inference, correction), "auto").run(InlinePool())
+    Corrector(store, correction, job_for(run.inference, correction), "auto").run(run.pool)
     return correction
 
 
-def _round(
-    run: Run, correction: StoredCorrection | None, pool: Pool | None, bars: Bars, overlap: bool, verify: bool
-) -> None:
-    """Take the chains to the store's goal, and weight them."""
-    with Sampler(run.chain_plan, run.store, run.threads) as sampler:
+def _round(run: Run, correction: StoredCorrection | None, bars: Bars, verify: bool) -> None:
+    """Take the chains to the store's goal, and weight them: side by side, once there are workers to spare."""
+    with Sampler(run.chain_plan, run.store, run.threads, run.pool) as sampler:
 
         def report() -> None:
             bars.update("Phase 1", "iterations", sampler.iterations, sampler.goal * run.store.chain_count)
 
         report()
-        if correction and pool and overlap:
-            if not sampler.finished():
-                pool.warm_up()
-            correct(run, correction, pool, bars, sampler, verify=verify, report=report)
-        while not sampler.finished(0.1):
+        while not (correction and run.pool.warm_up()) and not sampler.finished(0.1):
             report()
+        if correction:
+            correct(run, correction, bars, sampler, verify=verify, report=report)
         report()
-    if correction and pool and not overlap:
-        correct(run, correction, pool, bars, verify=verify)
 
 
 def _record_end(run: Run, stopped: str | None, why: str = "") -> None:
     """With the chains' evidence, which needs the model and so cannot wait for the summary."""
     store, changes = run.store, {"stopped": stopped, "why": why} if stopped else {}
     if not stored_evidence(store):
-        evidence = chain_evidence(run.chain_plan, [chain.jump_chain() for chain in store.chains()])
+        evidence = chain_evidence(run.chain_plan, [chain.jump_chain() for chain in store.chains()], run.pool)
         changes |= {"evidence": evidence | {"goal": store.progress["goal"]}}  # type: ignore[dict-item]
     if changes:
         store.update_progress(**changes)
 
 
-def sample(
-    run: Run, correction: StoredCorrection | None, pool: Pool | None, progress: bool, overlap: bool = True
-) -> Reducer | None:
+def sample(run: Run, correction: StoredCorrection | None, progress: bool) -> Reducer | None:
     """Run or resume the chains and the correction, to a fixed length or until they are accurate enough.
 
     Each goal is stored before work on it starts, so an interrupted run makes the same decisions.
@@ -149,7 +140,7 @@ def sample(
     verify = True
     with Bars(progress) as bars:
         while True:
-            _round(run, correction, pool, bars, overlap, verify)
+            _round(run, correction, bars, verify)
             if not settings.target_ess:
                 _record_end(run, None)
                 return None

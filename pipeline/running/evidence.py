@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import stored_modes
 from ismcmc.kernels.random import root_key
 from ismcmc.phase1.pooling import cover
 from ismcmc.phase1.proposals import density_rows, draw_rows, new_mixture
-from ismcmc.phase1.scale import constrained
-from ismcmc.phase1.target import ChainPlan, log_target, new_target
+from ismcmc.phase1.scale import constrained, new_scale
+from ismcmc.phase1.target import ChainPlan, log_target
 from ismcmc.reducer.bridge import bridge
 from ismcmc.storage.chain import JumpChain
 
@@ -31,8 +32,8 @@ def _second_half(chain: JumpChain, most: int) -> JumpChain:
     return chain.take(slice(start, None, (len(chain.holding) - start) // most + 1))
 
 
-def chain_evidence(plan: ChainPlan, chains: list[JumpChain]) -> dict[str, Any]:
-    model, target, size = plan.inference.model, new_target(plan), len(plan.start.z)
+def chain_evidence(plan: ChainPlan, chains: list[JumpChain], pool: Pool | None = None) -> dict[str, Any]:
+    model, size = plan.inference.model, len(plan.start.z)
     history = np.vstack([_first_half(chain, max(_HISTORY, 200 * size) // len(chains)) for chain in chains])
     history = model.parameters.unconstrained(history)
     mixture = new_mixture(**cover(history, stored_modes(vars(plan.start))))
@@ -42,11 +43,11 @@ def chain_evidence(plan: ChainPlan, chains: list[JumpChain]) -> dict[str, Any]:
     count = int(np.clip(sum(chain.holding.sum() for chain in chains) // every, least, 2**15))
     key, drawn, log_proposal = root_key(plan.seed, "evidence"), np.zeros((count, size)), np.zeros(count)
     draw_rows(mixture, key, np.zeros(1, np.uint64), drawn, log_proposal)
-    at_draws = log_target(model, target, drawn, key) - np.nan_to_num(log_proposal)
+    at_draws = log_target(plan, drawn, key, pool) - np.nan_to_num(log_proposal)
 
     halves = [_second_half(chain, max(_MOST_STATES // len(chains), 1)) for chain in chains]
     theta, holding, log_approx = (np.concatenate(column) for column in zip(*halves, strict=True))
     z, log_proposal = model.parameters.unconstrained(theta), np.zeros(len(theta))
     density_rows(mixture, z, log_proposal)
-    at_states = constrained(target.scale, z)[1] + log_approx - log_proposal
+    at_states = constrained(new_scale(model.parameters), z)[1] + log_approx - log_proposal
     return bridge(at_states, holding, [len(half.holding) for half in halves], theta, at_draws)

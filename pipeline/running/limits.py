@@ -1,26 +1,23 @@
 """Refusing at once a run that cannot fit in memory or on the disk."""
 
-import contextlib
 import math
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-import psutil
-
 from ismcmc.base.errors import InputError
-from ismcmc.base.settings import Phase1Settings
+from ismcmc.base.machine import Machine, memory_bytes
+from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.inference.protocol import Inference
 from ismcmc.storage.group import Variable
 
-_GB = 1e9
-
-
-def memory_bytes() -> int:
-    total = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):  # a container's or a job's limit
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+_GB, _USABLE = 1e9, 0.8
+#: Where the memory lacks, how to have fewer threads there, and how to have more of it.
+_ADVICE = {
+    "local": ("on this machine", "--workers {}", ""),
+    "job": ("in each job", "cores = {} in the cluster file", 'memory = "{}GB" in the cluster file'),
+    "worker": ("on a worker", "--nthreads {} for each worker", "--memory-limit {}GiB for each worker"),
+}
 
 
 def expected_states(settings: Phase1Settings, goal: int) -> int:
@@ -28,21 +25,44 @@ def expected_states(settings: Phase1Settings, goal: int) -> int:
     return int(settings.chains * (goal - (settings.burnin or 0)) * acceptance) + 1
 
 
-def check_memory(inference: Inference, particles: int, threads: int) -> None:
-    rows, (per_row, per_particle) = len(inference.model.data.y), inference.memory()
-    each, available = rows * per_row + particles * per_particle, 0.8 * memory_bytes()
-    threads = max(threads, 1)
+def _filter_bytes(inference: Inference, particles: int) -> int:
+    per_row, per_particle = inference.memory()
+    return len(inference.model.data.y) * per_row + particles * per_particle
+
+
+def this_machine(threads: int) -> Machine:
+    return Machine(memory_bytes(), max(threads, 1))
+
+
+def most_particles(first: Phase1Settings, second: Phase2Settings) -> tuple[int, int]:
+    """Of a filter in each phase, as far as the user has set them. IS1 multiplies them by holding times."""
+    cheap, exact = (count if isinstance(count, int) else 0 for count in (first.particles, second.particles))
+    return cheap if first.sampler == "approximate" else max(cheap, exact), exact * (
+        20 if second.estimator == "is1" else 1
+    )
+
+
+def threads_that_fit(inference: Inference, particles: int, threads: int) -> int:
+    """Of a driver that has workers elsewhere, and so needs no more than one."""
+    check_memory(inference, particles, this_machine(1))
+    return min(threads, int(_USABLE * memory_bytes() // max(_filter_bytes(inference, particles), 1)))
+
+
+def check_memory(inference: Inference, particles: int, machine: Machine) -> None:
+    rows, (per_row, per_particle), threads = len(inference.model.data.y), inference.memory(), machine.threads
+    each, available = _filter_bytes(inference, particles), _USABLE * machine.memory
     if each * threads <= available:
         return
-    mends = [f"--workers {int(available // each)}"] if each <= available else []
+    where, fewer, more = _ADVICE[machine.kind]
+    mends = [more.format(math.ceil(each * threads / _USABLE / 2**30))] * bool(more)
+    mends += [fewer.format(int(available // each))] * (each <= available)
     if (spare := available / threads - rows * per_row) >= per_particle:
         mends.append(f"at most {int(spare // per_particle):,} particles")
     else:
         mends.append(f"at most {int(available / threads // per_row):,} rows")
     raise InputError(
-        f"This run needs about {each * threads / _GB:.1f} GB of memory on {threads} thread(s), and "
-        f"{available / _GB:.1f} GB "
-        f"can be used. It would fit with {' or '.join(mends)}."
+        f"This run needs about {each * threads / _GB:.1f} GB of memory for {threads} thread(s) {where}, and "
+        f"{available / _GB:.1f} GB can be used. It would fit with {', or '.join(mends)}."
     )
 
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.base.tasks import Pool
 from ismcmc.base.version import __version__
-from ismcmc.cluster.pool import InlinePool
+from ismcmc.cluster.local import InlinePool
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.misfits import misfits
@@ -27,11 +28,17 @@ from ismcmc.kernels.random import root_key
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.start import Start, find_start
 from ismcmc.phase1.target import ChainPlan
-from ismcmc.phase2.fanout import Pool
 from ismcmc.phase2.plan import plan_correction, trajectories_for
 from ismcmc.running.conflicts import prior_conflicts
 from ismcmc.running.identity import LENGTH_KEYS, same_run
-from ismcmc.running.limits import check_disk, check_memory, expected_states
+from ismcmc.running.limits import (
+    check_disk,
+    check_memory,
+    expected_states,
+    most_particles,
+    this_machine,
+    threads_that_fit,
+)
 from ismcmc.running.progress import Bars
 from ismcmc.running.trials import PilotEstimates
 from ismcmc.storage.correction import StoredCorrection
@@ -77,12 +84,14 @@ class Run:
     store: Store
     config: Config
     inference: Inference
-    threads: int
+    threads: int  # for the chains; with none they run in the caller's
+    pool: Pool
 
     @classmethod
-    def of_store(cls, store: Store, problem: Problem, threads: int) -> "Run":
+    def of_store(cls, store: Store, problem: Problem, threads: int, pool: Pool | None = None) -> "Run":
         anchor = Anchor(store.newton_starts(), **store.header.get("anchor", {"divides_gaps": False}))
-        return cls(store, problem.config, inference_for(problem.posterior, problem.config.phase1, anchor), threads)
+        inference = inference_for(problem.posterior, problem.config.phase1, anchor)
+        return cls(store, problem.config, inference, threads, pool or InlinePool())
 
     @property
     def chain_plan(self) -> ChainPlan:
@@ -99,15 +108,15 @@ class Run:
             exact.get("log_weight_sd"),
         )
 
+    def check_weighting_fits(self) -> None:
+        particles = most_particles(self.config.phase1, self.config.phase2)[1]
+        if machine := self.pool.machine() or (None if self.pool.is_remote else this_machine(self.threads)):
+            check_memory(self.inference, particles, machine)
+
     def plan(self, start: dict[str, Any], goal: int, reclaimed: int = 0) -> CorrectionPlan:
         settings, states = self.config.phase2, expected_states(self.config.phase1, goal)
-        if isinstance(settings.particles, int):  # IS1 multiplies them by holding times
-            check_memory(
-                self.inference,
-                settings.particles * (20 if settings.estimator == "is1" else 1),
-                self.threads,
-            )
-        record, trajectories = plan_correction(self.inference, settings, self.config.seed, start, states)
+        self.check_weighting_fits()
+        record, trajectories = plan_correction(self.inference, settings, self.config.seed, start, states, self.pool)
         check_disk(self.store.path, trajectories, states // settings.thin, reclaimed)
         return record, trajectories
 
@@ -125,15 +134,24 @@ class Run:
             )
 
 
-def _find_start(problem: Problem, pool: Pool | None, progress: bool) -> tuple[Start, Inference]:
+def _find_start(problem: Problem, pool: Pool, progress: bool) -> tuple[Start, Inference]:
     config, settings = problem.config, problem.inference.learning(problem.config.phase2)
     if not (settings and config.phase1.learn and config.phase1.sampler == "approximate"):
-        return find_start(problem.inference, config.seed)
+        return find_start(problem.inference, config.seed, None, pool)
     with Bars(progress) as bars:
-        pilot = functools.partial(
-            PilotEstimates, settings=settings, seed=config.seed, pool=pool or InlinePool(), bars=bars
-        )
-        return find_start(problem.inference, config.seed, pilot)
+        pilot = functools.partial(PilotEstimates, settings=settings, seed=config.seed, pool=pool, bars=bars)
+        return find_start(problem.inference, config.seed, pilot, pool)
+
+
+def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
+    """Refuses chains that do not fit in memory."""
+    inference, particles = problem.inference, most_particles(problem.config.phase1, problem.config.phase2)[0]
+    if machine := pool.machine():
+        check_memory(inference, particles, machine)
+    if pool.is_remote:
+        return threads_that_fit(inference, particles, threads)
+    check_memory(inference, particles, this_machine(threads))
+    return threads
 
 
 def _told(warnings: list[str]) -> list[str]:
@@ -144,17 +162,18 @@ def _told(warnings: list[str]) -> list[str]:
 
 
 def _create(
-    problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool | None, progress: bool
+    problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool
 ) -> tuple[Run, CorrectionPlan | None]:
     """Everything that can refuse the run comes before the store is touched."""
     config, posterior, first = problem.config, problem.posterior, problem.config.phase1
     exact = first.sampler != "approximate"
-    given = [count for count in (first.particles, config.phase2.particles if exact else 0) if isinstance(count, int)]
-    check_memory(problem.inference, max(given, default=0), threads)
+    if corrected:
+        Run(store, config, problem.inference, threads, pool).check_weighting_fits()
+    threads = _chain_threads(problem, threads, pool)
     warnings = _told(misfits(problem))
     start, inference = _find_start(problem, pool, progress)
-    warnings += _told(prior_conflicts(problem, inference, start))
-    run, mode = Run(store, config, inference, threads), np.array(start.mode)
+    warnings += _told(prior_conflicts(problem, inference, start, pool))
+    run, mode = Run(store, config, inference, threads, pool), np.array(start.mode)
 
     variables = {
         "theta": Variable("float64", {"parameter": len(mode)}),
@@ -164,7 +183,7 @@ def _create(
     filter_record = None
     if exact:
         chosen, pilot = tune_weighting(
-            run.inference, config.phase2, np.array(start.probes), config.seed, start.particles
+            run.inference, config.phase2, np.array(start.probes), config.seed, start.particles, pool
         )
         filter_record = {
             "particles": chosen.particles,
@@ -208,10 +227,6 @@ def _create(
     return run, plan
 
 
-def reopen(problem: Problem, store: Store, threads: int) -> Run:
-    return Run.of_store(store, same_run(problem, store), threads)
-
-
 def open_run(
     problem: Problem,
     store: Store,
@@ -222,8 +237,10 @@ def open_run(
     progress: bool = False,
 ) -> tuple[Run, CorrectionPlan | None]:
     """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
+    pool = pool or InlinePool()
     if store.exists and not overwrite:
-        return reopen(problem, store, threads), None
+        problem = same_run(problem, store)
+        return Run.of_store(store, problem, _chain_threads(problem, threads, pool), pool), None
     return _create(resolve(problem), store, threads, corrected, pool, progress)
 
 

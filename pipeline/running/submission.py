@@ -8,21 +8,24 @@ from typing import Any
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase2Settings
-from ismcmc.cluster.batch import submit_arguments, submit_in_order
+from ismcmc.cluster.batch import JobId, submit_arguments, submit_in_order
 from ismcmc.cluster.scripts import BatchJob, command, into_file, job_script, shard_option
 from ismcmc.cluster.site import Site, read_site
 from ismcmc.describing.binding import listed
 from ismcmc.describing.config import Config, load_config, parse_settings
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.problem import Problem, bind
-from ismcmc.running.preparation import reopen
+from ismcmc.phase1.spreading import may_spread
+from ismcmc.running.identity import same_run
+from ismcmc.running.limits import check_memory, most_particles
+from ismcmc.running.preparation import Run
 from ismcmc.storage.output import disk_errors
 from ismcmc.storage.store import Store, checked_name
 
 
 def _check_store(problem: Problem, store: Store, name: str) -> Config:
     """Refuse now what the jobs would refuse after their wait in the queue."""
-    run = reopen(problem, store, 1)
+    run = Run.of_store(store, same_run(problem, store), 1)
     first = run.config.phase1
     if first.iterations and not first.target_ess and any(c.iteration > first.iterations for c in store.chains()):
         raise InputError(
@@ -45,10 +48,24 @@ def _phase2_options(given: Config, wanted: Phase2Settings, stored: dict[str, Any
     ]
 
 
+def _phase1_cores(site: Site, problem: Problem) -> int:
+    """Refuses a run that does not fit in the jobs' memory."""
+    inference, config = problem.inference, problem.config
+    cores = site.cores if may_spread(inference) else min(site.cores, config.phase1.chains)
+    for particles, threads in zip(most_particles(config.phase1, config.phase2), (cores, site.cores), strict=True):
+        check_memory(inference, particles, site.machine._replace(threads=threads))
+    return cores
+
+
 def _jobs(
-    site: Site, config: Config, phase1: list[Any], phase2: list[Any], summary: list[Any], results: dict[str, Path]
+    site: Site,
+    cores: int,
+    config: Config,
+    phase1: list[Any],
+    phase2: list[Any],
+    summary: list[Any],
+    results: dict[str, Path],
 ) -> list[BatchJob]:
-    cores = min(site.cores, config.phase1.chains)
     chains = f"exec {command(['phase1', *phase1, f'--workers={cores}'])}"
     weights = f"exec {command(['phase2', *phase2, f'--workers={site.cores}'])}{shard_option(site)}"
     reports = into_file(command(["summary", *summary, "--json"]), results["json"])
@@ -78,7 +95,8 @@ def submit_run(
     phase1 = [config.absolute(), f"--store={store}", *(f"--set={item}" for item in settings)]
     summary = [store, *[f"--name={name}"] * (resolved.phase1.sampler == "approximate")]
     phase2 = [*summary, *_phase2_options(given, resolved.phase2, stored)]
-    jobs = _jobs(site, resolved, phase1 + ["--overwrite"] * overwrite, phase2, summary, results)
+    cores = _phase1_cores(site, dataclasses.replace(problem, config=resolved))
+    jobs = _jobs(site, cores, resolved, phase1 + ["--overwrite"] * overwrite, phase2, summary, results)
     scripts = [job_script(site, job, Path.cwd(), logs) for job in jobs]
 
     ids: list[Any] = [None] * len(jobs)
@@ -89,7 +107,7 @@ def submit_run(
                 target.check_idle(None if overwrite else name)
             store.parent.mkdir(parents=True, exist_ok=True)
             logs.mkdir(parents=True, exist_ok=True)
-        ids = submit_in_order(site.system, scripts)
+        ids = list(map(str, submit_in_order(site, scripts)))
     return {
         "system": site.system,
         "submitted": not dry_run,
@@ -106,7 +124,7 @@ def submit_run(
 def submission_text(result: dict[str, Any]) -> str:
     jobs = result["jobs"]
     if not result["submitted"]:
-        before = [None, *(f"{job['step'].upper()}_ID" for job in jobs[:-1])]
+        before = [None, *(JobId(f"{job['step'].upper()}_ID") for job in jobs[:-1])]
         return "\n".join(
             f"# {job['step']}: {shlex.join(submit_arguments(result['system'], after))}\n{job['script']}"
             for job, after in zip(jobs, before, strict=True)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError, RunError
-from ismcmc.cluster.pool import InlinePool
 from ismcmc.describing.problem import Problem
 from ismcmc.kernels.random import root_key
 from ismcmc.reducer.sample import WeightedSample
@@ -36,9 +35,9 @@ def fit_in_memory(problem: Problem) -> tuple[Result, float]:
     before = time.thread_time()
     if corrected:
         with opened_correction(run, "default", plan) as correction:
-            reducer = sample(run, correction, InlinePool(), progress=False, overlap=False)
+            reducer = sample(run, correction, progress=False)
     else:
-        reducer = sample(run, None, None, progress=False)
+        reducer = sample(run, None, progress=False)
     return Result(store, "default" if corrected else None, problem, reducer), time.thread_time() - before
 
 

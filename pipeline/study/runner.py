@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ismcmc.base.errors import InputError
+from ismcmc.base.tasks import Pool, room
 from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.describing.config import differences, flatten
 from ismcmc.describing.own import modules_of
-from ismcmc.phase2.fanout import Pool
 from ismcmc.running.progress import Bars
 from ismcmc.storage.output import disk_errors
 from ismcmc.storage.studies import StudyStore
@@ -62,7 +62,7 @@ def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> N
     with Bars(progress) as bars:
         while done < total:
             bars.update("Study", "replications", done, total)
-            if tasks := [(task, task, 1.0) for task in itertools.islice(waiting, max(pool.room, 0))]:
+            if tasks := [(task, task, 0) for task in itertools.islice(waiting, room(pool))]:
                 pool.submit(job, tasks)
             for task, record in pool.results(0.2):
                 store.add(task.variant, task.number, record)
@@ -83,7 +83,7 @@ def carry_out(
         check_output(path)
     design, target = load_study(study, settings), StudyStore(store)
     own_code = [own for problem in design.variants.values() for own in problem.own.values()]
-    with open_pool(compute, modules_of(own_code)) as pool, disk_errors(store):
+    with open_pool(compute, modules_of(own_code), holds_gil=True) as pool, disk_errors(store):
         if overwrite or not target.exists:
             target.create({"variants": {}, "versions": {"ismcmc": __version__}})
         with target.in_use(), target.locks.hold("results", "this study"):

@@ -1,0 +1,122 @@
+"""The likelihood at many values of θ: here, or on a pool where that is quicker.
+
+Each row has its own random stream, so the clock may decide where it is evaluated.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.tasks import URGENT, Pool, room
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.protocol import Inference
+
+_WORTH_SENDING = 5  # latencies of work
+_SLICE_SECONDS = 0.5  # between two looks for workers
+_FEWEST_IN_A_RUN = 2000  # estimates, so one dear call is reason enough to call workers
+_KEPT_ESTIMATORS = 2
+
+
+class Recipe(NamedTuple):
+    """V by this `weighting`, or else L_a."""
+
+    particles: int = 0
+    weighting: Phase2Settings | None = None
+    searching: bool = False  # then every row has the same noise
+
+
+class _Rows(NamedTuple):
+    recipe: Recipe
+    theta: np.ndarray
+    key: int
+    streams: np.ndarray
+
+    def __str__(self) -> str:
+        return f"{len(self.theta)} estimate(s) of the likelihood, the first with θ = {self.theta[0].tolist()}"
+
+    def part(self, start: int, count: int) -> "_Rows":
+        return self._replace(theta=self.theta[start : start + count], streams=self.streams[start : start + count])
+
+
+class _Job:
+    def __init__(self, inference: Inference) -> None:
+        self._inference, self._workspaces = inference, threading.local()
+
+    def __reduce__(self) -> tuple:
+        return _Job, (self._inference,)
+
+    def __call__(self, rows: _Rows) -> tuple[np.ndarray, float]:
+        """The logs, and the seconds that they took."""
+        inference, estimators, recipe = self._inference, vars(self._workspaces), rows.recipe
+        if (name := repr(recipe)) not in estimators:
+            if len(estimators) == _KEPT_ESTIMATORS:
+                estimators.clear()
+            estimators[name] = (
+                inference.weighting(recipe.weighting, recipe.particles)
+                if recipe.weighting
+                else inference.approximation(recipe.particles, recipe.searching)
+            )
+            evaluate_named(inference.model, estimators[name], rows.theta[:0], 0, 0)  # loading is not timed
+        before = time.perf_counter()
+        logs = evaluate_named(inference.model, estimators[name], rows.theta, recipe.particles, rows.key, rows.streams)
+        return logs, time.perf_counter() - before
+
+
+def task_rows(pool: Pool, rows: int, idle_slots: int, each: float, width: int) -> int:
+    """How many to a task: whole batches of lanes, few enough to use the idle slots, and enough to be worth sending."""
+    seconds = min(max(each * rows / max(idle_slots, 1), pool.latency), pool.task_seconds)
+    return math.ceil(seconds / each / width - 1e-9) * width
+
+
+class Evaluator:
+    """`advanced` is told the number of rows that have been done, as they are."""
+
+    def __init__(
+        self, inference: Inference, pool: Pool | None = None, advanced: Callable[[int], None] = lambda rows: None
+    ) -> None:
+        self.inference, self._pool, self._advanced, self._job = inference, pool, advanced, _Job(inference)
+        self._slowness: dict[bool, float] = {}  # seconds over counted work, for L_a and for V
+
+    def _work(self, recipe: Recipe) -> float:
+        inference, (particles, weighting, _) = self.inference, recipe
+        return inference.weighting_work(weighting, particles) if weighting else inference.approximation_work(particles)
+
+    def _each(self, recipe: Recipe) -> float:
+        return self._work(recipe) * self._slowness.get(bool(recipe.weighting), 1e-9)
+
+    def _note(self, recipe: Recipe, rows: int, seconds: float) -> None:
+        width = self.inference.batch_width
+        self._slowness[bool(recipe.weighting)] = max(seconds, 1e-6) / (-(-rows // width) * width) / self._work(recipe)
+        self._advanced(rows)
+
+    def _spread(self, pool: Pool, rows: _Rows, logs: np.ndarray) -> None:
+        sent = 0
+        while sent < len(logs) or pool.in_flight:
+            size = task_rows(pool, len(logs), pool.slots, self._each(rows.recipe), self.inference.batch_width)
+            if starts := range(sent, len(logs), size)[: room(pool)]:
+                pool.submit(self._job, [(start, rows.part(start, size), URGENT) for start in starts])
+                sent = starts[-1] + size
+            for start, (values, seconds) in pool.results(0.1):
+                logs[start : start + len(values)] = values
+                self._note(rows.recipe, len(values), seconds)
+
+    def __call__(self, recipe: Recipe, theta: np.ndarray, key: int) -> np.ndarray:
+        """The log of L_a or |V| at each row of the free θ."""
+        rows = _Rows(recipe, theta, key, np.arange(len(theta)) * (not recipe.searching))
+        logs, done, pool, width = np.empty(len(theta)), 0, self._pool, self.inference.batch_width
+        while left := len(theta) - done:
+            each, is_timed = self._each(recipe), bool(recipe.weighting) in self._slowness
+            is_long = pool and is_timed and left > width and each * left > _WORTH_SENDING * pool.latency
+            if pool and is_long and pool.offer(each * max(left, _FEWEST_IN_A_RUN)) > 1:
+                self._spread(pool, rows.part(done, left), logs[done:])
+                break
+            count = min(math.ceil(_SLICE_SECONDS / each / width) * width if is_timed else width, left)
+            logs[done : done + count], seconds = self._job(rows.part(done, count))
+            self._note(recipe, count, seconds)
+            done += count
+        return logs
