@@ -10,8 +10,8 @@ from measure import CONFIGS, as_options, ismcmc, parser, print_table, run
 VOLATILITY = {"parameters.mu": 0, "parameters.rho": 0.98, "parameters.sigma": 0.17}
 #: In the second, nearly all the work is Phase 1's.
 ONE_CHAIN = {
-    "van_drivers.toml": {"phase1.iterations": 100_000},
-    "gbm.toml": {"phase1.iterations": 40_000, "phase1.proposal": "independence", "phase2.level": 5, "phase2.thin": 20},
+    "van_drivers.toml": {"phase1.iterations": 200_000},
+    "gbm.toml": {"phase1.iterations": 400_000, "phase1.proposal": "independence", "phase2.level": 5, "phase2.thin": 20},
 }
 
 

@@ -114,7 +114,7 @@ class Spreader:
         scouts = [Scout(self._plan, target, chain, goal, reach) for chain in chains]
         began, before, news = time.monotonic(), sum(chain.iteration for chain in chains), True
         while (scouts := [scout for scout in scouts if scout.chain.iteration < goal]) and not stopping.is_set():
-            if not pool.in_flight or (news and room(pool) > pool.slots // 3):
+            if not pool.in_flight or (news and pool.in_flight <= 1.45 * pool.slots):
                 self._ask(scouts, width)
                 news = False
             if pool.in_flight and any(scout.chain.iteration < goal for scout in scouts):
