@@ -15,7 +15,7 @@ from ismcmc.phase1.proposals import CYCLE
 from ismcmc.phase1.scouting import AnswerJob, Questions, Scout, trajectory_variables
 from ismcmc.phase1.target import ChainPlan, Target
 
-_SCOUTING_SECONDS = 8e-6  # an iteration has to cost more than this to be worth sending
+_SCOUTING_SECONDS = 1e-5  # an iteration has to cost more than this to be worth sending
 _LATENCIES_A_STAGE, _LATENCIES_A_STEP = 40, 10  # the same, for all that is left, and where each step waits
 _ROUNDS_AHEAD = 10  # of tasks on every slot; a wrong guess takes a few rounds to mend
 _RING_BYTES, _SLOT_BYTES = 2**27, 96
@@ -57,7 +57,8 @@ class Spreader:
             return False
         busy = 1 if self._plan.inference.holds_gil else min(self._threads, len(going))
         left = pace * sum(goal - other.iteration for other in going)
-        least = _LATENCIES_A_STEP * latency if _is_serial(chain) else _SCOUTING_SECONDS * busy
+        # Each step of the walk in a cycle takes a further round, and leaves a jump fewer to end the doubt.
+        least = _LATENCIES_A_STEP * latency if _is_serial(chain) else _SCOUTING_SECONDS * busy * chain.mixture.walks**2
         return pace > least and left / busy > _LATENCIES_A_STAGE * latency and self._pool.offer(left) > busy
 
     @property
