@@ -66,7 +66,11 @@ def test_a_forecast_with_covariates_matches_a_run_with_those_rows_missing(fit):
     for key, row in forecast.iterrows():
         other = missing.loc[key]
         assert abs(row["mean"] - other["mean"]) < TOLERANCE * np.hypot(row["mcse"], other["mcse"]), key
-        assert row["sd"] == pytest.approx(other["sd"], rel=0.08)
+        if key[0] in ("level", "seasonal"):
+            assert row["sd"] == pytest.approx(other["sd"], rel=0.08)
+        else:  # these have no fourth moment, so their sds have no standard error. A tail quantile's is about 3 mcse
+            allowed = TOLERANCE * 3 * np.hypot(row["mcse"], other["mcse"]) + (key[0] == "count")
+            assert all(abs(row[q] - other[q]) <= allowed for q in ("q2.5", "q50", "q97.5")), key
 
 
 def test_forecasts_and_the_marginal_likelihood_of_a_gaussian_model():

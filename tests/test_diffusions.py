@@ -8,8 +8,8 @@ import pytest
 from support import CONFIGS, TOLERANCE, assert_agrees, inference_of, quick, z_scores
 
 import ismcmc
+from ismcmc.cluster.local import TASK_SECONDS
 from ismcmc.inference.paths import simulate_paths
-from ismcmc.phase2.blocks import TASK_WORK
 from ismcmc.running.preparation import open_run
 from ismcmc.storage.store import Store
 
@@ -138,7 +138,7 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
 def test_in_the_papers_set_up_each_state_is_worth_a_task():
     model = ismcmc.Model.from_config(CONFIGS / "gbm.toml")
     _, (record, _) = open_run(model._problem, Store(None), 1, overwrite=False, corrected=True)
-    assert record["work"] > TASK_WORK
+    assert record["work"] > TASK_SECONDS * 1e9
 
 
 @pytest.mark.parametrize(

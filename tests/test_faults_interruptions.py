@@ -42,7 +42,7 @@ def test_sigkill_while_the_store_is_created(cli, vans, tmp_path):
 
 
 def test_sigkill_under_the_stopping_rule(cli, vans, tmp_path):
-    rule = ("--set", "phase1.iterations=", "--set", "phase1.target_ess=600")
+    rule = ("--set", "phase1.iterations=", "--set", "phase1.target_ess=600", "--set", "phase1.proposal=ram")
     command = ("run", vans, "--store", tmp_path / "store", "--json", *rule)
     expected = undisturbed(cli, vans, *rule)
     goal = cli("status", tmp_path / "undisturbed", "--json").json["iterations"]

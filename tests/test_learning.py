@@ -10,9 +10,9 @@ from scipy import special, stats
 from support import TOLERANCE, ar1_model, assert_agrees, quick, with_defaults
 
 import ismcmc
+from ismcmc.inference import evaluation
 from ismcmc.phase1.learned import correct_rows, new_learned
 from ismcmc.phase1.patches import Evidence, fit_patch
-from ismcmc.running import trials
 
 
 @functools.cache
@@ -70,8 +70,8 @@ def test_it_finds_a_plateau_that_the_approximation_hides():
 
 
 def test_the_pilot_runs_on_the_cluster_and_a_stored_chain_keeps_what_it_learned(tmp_path, monkeypatch):
-    model, submitted, call = binary_case()[0], [], trials.TrialJob.__call__
-    monkeypatch.setattr(trials, "TASK_WORK", 1e6)
+    model, submitted, call = binary_case()[0], [], evaluation._Job.__call__
+    monkeypatch.setattr(evaluation, "_WORTH_SENDING", 0)
 
     def run(store, iterations, workers):
         first = {"chains": 2, "iterations": iterations, "burnin": 400}
@@ -79,11 +79,11 @@ def test_the_pilot_runs_on_the_cluster_and_a_stored_chain_keeps_what_it_learned(
             model, tmp_path / store, phase1=first, compute=ismcmc.Compute(workers=workers), progress=False
         )
 
-    def recorded(job, trial):
-        submitted.append(threading.current_thread() is not threading.main_thread())
-        return call(job, trial)
+    def recorded(job, rows):
+        submitted.extend([threading.current_thread() is not threading.main_thread()] * bool(rows.recipe.weighting))
+        return call(job, rows)
 
-    monkeypatch.setattr(trials.TrialJob, "__call__", recorded)
+    monkeypatch.setattr(evaluation._Job, "__call__", recorded)
     whole = run("whole", 700, 2)
     assert any(submitted)
     run("parts", 500, 1)

@@ -10,8 +10,8 @@ import zarr
 from support import ROOT, assert_twins, quick
 
 import ismcmc
-from ismcmc.phase1.scale import constrained
-from ismcmc.phase1.target import log_target, new_target
+from ismcmc.phase1.scale import constrained, new_scale
+from ismcmc.phase1.target import log_target
 from ismcmc.running.preparation import Run
 from ismcmc.storage.store import FORMAT
 
@@ -91,8 +91,8 @@ def test_a_released_store_is_extended_under_the_approximation_that_it_began_with
     run = Run.of_store(fit._result.store, before.problem, 1)
     chain, parameters = run.store.chain(0).jump_chain(), before.problem.posterior.parameters
     np.testing.assert_array_equal(chain.theta[: len(first.theta)], first.theta)
-    z, target = parameters.unconstrained(chain.theta), new_target(run.chain_plan)
-    logs = log_target(run.inference.model, target, z, 0) - constrained(target.scale, z)[1]
+    z = parameters.unconstrained(chain.theta)
+    logs = log_target(run.chain_plan, z, 0) - constrained(new_scale(parameters), z)[1]
     np.testing.assert_allclose(logs, chain.log_approx, atol=1e-6)
     assert run.store.header["ismcmc"]["format"] == FORMAT
     assert fit.diagnostics["log_marginal_likelihood"] is not None

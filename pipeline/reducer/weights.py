@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from ismcmc.reducer.diagnostics import effective_count, pareto_k
 from ismcmc.reducer.sample import WeightedSample
 
+_NOISY = 2.0  # the sd of log V at the mode
 _EDGE, _MOST_AT_EDGE = 0.01, 0.1  # the outermost part of the chain, and the weight that it may carry
 
 
@@ -56,7 +57,8 @@ class WeightReview:
             return "Use phase2.weighting = 'psi'."
         if self._record.get("misses_tails"):
             return "Use phase2.twisting = 'mixed'."
-        if self._follow_theta:
+        # A filter that is very noisy makes a trend of its own, since the mean of log V falls as its variance grows.
+        if self._follow_theta and (self._record.get("log_weight_sd") or 0) < _NOISY:
             return self._closer_chain
         more = f"phase2.particles = {8 * self._record['particles']}"
         if chain_particles := self._header["start"]["particles"]:
