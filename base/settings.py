@@ -1,4 +1,4 @@
-"""The keys of `[model]`, `[phase1]` and `[phase2]`, with their defaults and limits.
+"""The keys of a config's tables, with their defaults and limits.
 
 None means "decided from the rest of the config".
 """
@@ -26,6 +26,10 @@ Count = int | Literal["auto"]
 Variance = float | Literal["diffuse"]
 
 
+def listed(value: str | list[str] | None) -> list[str]:
+    return [] if value is None else [value] if isinstance(value, str) else list(value)
+
+
 def within(default: Any, low: float, high: float = math.inf) -> Any:
     return field(default=default, metadata={"low": low, "high": high})
 
@@ -39,6 +43,9 @@ class DataSettings:
     exposure: str | list[str] | None = None
     trials: str | list[str] | None = None
     inputs: str | list[str] | None = None
+    categories: str | list[str] | None = None
+    holidays: str | None = None
+    mean_covariates: str | list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,16 @@ class ModelSettings:
     initial_variance: Variance | list[Variance] | None = within(None, 0)
     initial_state: float | None = None
     order: list[int] | None = within(None, 0, 50)
+
+
+@dataclass(frozen=True)
+class ComponentSettings:
+    kind: str
+    period: float | None = within(None, 2)
+    harmonics: int | None = within(None, 1, MOST_DIMENSION // 2)
+    order: list[int] | None = within(None, 0, 50)
+    column: str | None = None
+    series: str | list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +83,7 @@ class Phase1Settings:
     inflation: float | None = within(None, 0, 1e300)
     tempering: float = within(1.0, 0.001, 1)
     learn: bool = True
+    integrate: bool = True
 
 
 @dataclass(frozen=True)
@@ -105,6 +123,7 @@ class Phase1Options(TypedDict, total=False):
     inflation: float | None
     tempering: float
     learn: bool
+    integrate: bool
 
 
 class Phase2Options(TypedDict, total=False):

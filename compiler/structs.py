@@ -82,6 +82,8 @@ class Struct:
         hints = inspect.get_annotations(cls)
         fields = {field.name: native_type(hints[field.name]) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
         cls.numba_type = StructType(cls.__name__, fields)
+        if list(cls.numba_type.fields) != list(fields):
+            raise TypeError(f"numba tells types by name, and another record is called {cls.__name__}")
 
     def __post_init__(self) -> None:
         words: list[int] = []
@@ -179,13 +181,18 @@ def call(context: Any, function: Any, *arguments: Any) -> Any:
     return callee.return_type(function, types.StarArgTuple.from_types(arguments)), emit
 
 
-def pointer_at(kind: PointerType) -> Any:
+def pointer_at(kind: types.Type) -> Any:
     """A compiled function that reads an address, kept in an array of integers, as a pointer of this type."""
 
     def as_pointer(context: Any, address: Any) -> Any:
         return kind(types.int64), lambda context, builder, signature, args: args[0]
 
     return intrinsic(as_pointer)
+
+
+def record_at(kind: type[Struct]) -> Any:
+    """The same for a record of this class."""
+    return pointer_at(kind.numba_type)
 
 
 @intrinsic

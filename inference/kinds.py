@@ -4,12 +4,13 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.inference.coarse import Coarse
 from ismcmc.inference.laplace import Laplace
+from ismcmc.inference.leverage import Leverage
 from ismcmc.inference.own import Own
 from ismcmc.inference.protocol import Anchor, Inference
 from ismcmc.models.posterior import Posterior
 
 #: The first that suits a model is its default.
-KINDS: tuple[type[Inference], ...] = (Laplace, Coarse, Own)
+KINDS: tuple[type[Inference], ...] = (Laplace, Leverage, Coarse, Own)
 
 
 def kind_named(approximation: str) -> type[Inference]:

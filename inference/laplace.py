@@ -5,34 +5,53 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.columns import awkward_coefficients, kept_in_covariance, start_moments
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.protocol import Anchor, Inference, Memory, TrajectoryForm, Trial
 from ismcmc.inference.starts import distinct, first_starts, have_rivals, is_log_concave, useful
+from ismcmc.kernels.covariance import new_covariance
 from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.filter import HISTORY_BYTES, FilterOptions, particle_bytes
 from ismcmc.kernels.guided import guided_estimator
-from ismcmc.kernels.kalman import first_state_moments, new_smoother
+from ismcmc.kernels.kalman import new_smoother
 from ismcmc.kernels.laplace import WIDENINGS, laplace_estimator
-from ismcmc.kernels.linear import Structure, new_system
+from ismcmc.kernels.linear import Structure, is_small, new_system
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.roots import backward_by_roots
 from ismcmc.kernels.twisted import Twist, twisted_estimator
 from ismcmc.models import linear_paths
-from ismcmc.models.families import FAMILIES
+from ismcmc.models.families import FAMILIES, BuiltInFamily
 from ismcmc.models.linear import LinearLatent
 from ismcmc.models.posterior import Posterior
+from ismcmc.models.regression import regression_of
 
 NEWTON_STEPS, NEWTON_TOLERANCE = 60, 1e-4
 _FRAIL = 1e-9  # a smoothed noise variance, over its prior one, at which the usual smoother has few digits left
+_COLLINEAR = 1e-11  # the share of a column that the others leave, at which the normal equations have few digits
 _NARROW = 2.0  # a proposal with less than half the variance of its target gives weights of infinite variance
 _FEWEST_MIXED = 48  # particles, so that each guide leads some; the pilot cannot see what is rare
+
+
+def filter_options(settings: Phase2Settings, most_particles: int) -> FilterOptions:
+    resamples = settings.estimator != "approximate" and settings.weighting != "spdk"
+    options = FilterOptions(most_particles, settings.resampling, settings.resample_below * resamples, settings.smoother)
+    return options if settings.weighting == "bsf" else options._replace(check_every=4)  # twisted weights move slowly
+
+
+def rounding_form(inference: Inference, mode: np.ndarray, seed: int) -> TrajectoryForm:
+    """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""
+    draws = inference.weighting(Phase2Settings(estimator="approximate"), 2)
+    paths = sample_paths(draws, mode, 2, root_key(seed, "precision"), runs=12)
+    size, sd = np.abs(paths).max(axis=0), paths.std(axis=0)
+    fits = (size == 0) | ((size * 2.0**-24 < 1e-4 * sd) & (size > 1e-20) & (size < 1e20))
+    return TrajectoryForm("float32" if fits.all() else "float64")
 
 
 @dataclass
@@ -46,9 +65,12 @@ class Laplace(Inference):
     batch_width = WIDTH
     has_gaussian_states = True
 
+    def __post_init__(self) -> None:
+        self.model = self.model.integrating(self.anchor.integrated)
+
     @staticmethod
     def suits(model: Posterior) -> bool:
-        return isinstance(model.latent, LinearLatent)
+        return isinstance(model.latent, LinearLatent) and not model.has_leverage
 
     @property
     def weightings(self) -> tuple[str, ...]:
@@ -60,7 +82,7 @@ class Laplace(Inference):
 
     @property
     def _is_gaussian(self) -> bool:
-        return all(family is FAMILIES["gaussian"] for family in self.model.families)
+        return all(family in (FAMILIES["gaussian"], FAMILIES["lognormal"]) for family in self.model.families)
 
     @property
     def _sources(self) -> int:
@@ -95,13 +117,35 @@ class Laplace(Inference):
     def is_noisy(self) -> bool:
         return False
 
-    def _laplace(self, starts: np.ndarray, steps: int = NEWTON_STEPS, tolerance: float = NEWTON_TOLERANCE) -> Estimator:
-        model, precise = self.model, self.anchor.precise
+    @functools.cached_property
+    def _kept(self) -> np.ndarray:
+        return kept_in_covariance(self._structure, self._guesses[0], self.model.data.informative)
+
+    @functools.cached_property
+    def _by_covariance(self) -> bool:
+        """Whether Newton's steps use that form, with no coefficient to integrate. A tiny system has a faster one."""
+        return not (self.anchor.precise or is_small(self._structure))
+
+    def _laplace(
+        self,
+        starts: np.ndarray,
+        steps: int = NEWTON_STEPS,
+        tolerance: float = NEWTON_TOLERANCE,
+        integrates: bool = True,
+        completes: bool = False,
+    ) -> Estimator:
+        model, precise, covariance = self.model, self.anchor.precise, None
         system = new_system(self._structure, model.latent_index)
         by_roots = backward_by_roots if precise else None
         smoother = new_smoother(system, model.observations(precise), by_roots, model.opening or 0)
-        steps, refines = 1 if self._is_gaussian else steps, FAMILIES["student_t"] in model.families
-        return laplace_estimator(smoother, model.parameters.blank, starts, steps, tolerance, refines)
+        regression = regression_of(model.parameters, model.betas, model.data, integrates)
+        if self._by_covariance or len(regression.positions):
+            covariance = new_covariance(smoother, regression, self._kept[system.first.noise.source_row])
+        refines = any(isinstance(family, BuiltInFamily) and not family.is_log_concave for family in model.families)
+        steps = 1 if self._is_gaussian else steps
+        return laplace_estimator(
+            smoother, covariance, model.parameters.blank, starts, steps, tolerance, refines, completes
+        )
 
     @functools.cached_property
     def _guesses(self) -> np.ndarray:
@@ -118,21 +162,41 @@ class Laplace(Inference):
             return self._starts
         return distinct(np.concatenate([self._starts, self._guesses]))
 
+    def _searcher(self, completes: bool = False) -> Estimator:
+        steps, tolerance = (60, 1e-6) if self.anchor.precise else (200, 1e-12)
+        return self._laplace(self._guesses, steps, tolerance, completes=completes)
+
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """A search for the mode needs the local approximation, fully converged."""
         if searching:
-            return self._laplace(self._guesses, *((200, 1e-12) if not self.anchor.precise else (60, 1e-6)))
+            return self._searcher()
         return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
 
-    def sturdier(self, theta: np.ndarray) -> Self | None:
-        if self.anchor.precise:
-            return None
-        estimator = self._laplace(self._guesses[:1])
-        smoother, least = estimator.context.smoother, 1.0
+    def _with(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, anchor=self.anchor._replace(**changes))
+
+    def reduced(self) -> Self:
+        return self._with(integrated=self.model.integrable) if self.settings.integrate else self
+
+    def sturdier(self, ends: np.ndarray, probes: np.ndarray) -> Self | None:
+        estimator, theta = self._laplace(self._guesses, completes=True), np.vstack([ends, probes])
+        smoother, covariance, least, soundness = estimator.context.smoother, estimator.context.covariance, 1.0, 1.0
         for start in range(0, len(theta), WIDTH):
             evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
             least = np.fmin.reduce(smoother.variance[smoother.system.first.noise.rows :], None, initial=least)
-        return dataclasses.replace(self, anchor=self.anchor._replace(precise=True)) if least < _FRAIL else None
+            if covariance and start + WIDTH > len(ends):
+                soundness = np.fmin.reduce(covariance.soundness[0, max(len(ends) - start, 0) :], initial=soundness)
+        if soundness < _COLLINEAR:
+            return self._with(integrated=()) if self.anchor.integrated else self._with(precise=True)
+        if least < _FRAIL and not self.anchor.precise:
+            return self._with(precise=True)
+        if (
+            self.anchor.integrated
+            and not self._is_gaussian
+            and (far := awkward_coefficients(self.model, estimator, probes))
+        ):
+            return self._with(integrated=tuple(name for name in self.anchor.integrated if name not in far))
+        return None
 
     def _from_each(self, starts: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(start, θ): log L_a."""
@@ -140,7 +204,7 @@ class Laplace(Inference):
 
     def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
         """The first start is the signal at the heaviest mode. Others are kept where they lead higher."""
-        searcher, several = self.approximation(searching=True), not is_log_concave(self.model)
+        searcher, several = self._searcher(completes=True), not is_log_concave(self.model)
         evaluate(searcher, modes[:WIDTH])
         smoother = searcher.context.smoother
         starts = np.moveaxis(smoother.point + smoother.change, 2, 0)[: len(modes) if several else 1]
@@ -149,7 +213,7 @@ class Laplace(Inference):
             starts = starts[useful(self._from_each(starts, np.vstack([modes, probes])))]
         else:
             starts = starts[:1]
-        anchored = dataclasses.replace(self, anchor=self.anchor._replace(starts=np.ascontiguousarray(starts)))
+        anchored = self._with(starts=np.ascontiguousarray(starts))
         if not np.isfinite(evaluate(anchored.approximation(), modes[:1])[0]):
             raise InputError(
                 "The Laplace approximation fails at its own mode. It needs a family whose density is positive and "
@@ -162,15 +226,12 @@ class Laplace(Inference):
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         weighted, bootstrap = settings.estimator != "approximate", settings.weighting == "bsf"
-        threshold = settings.resample_below if weighted and settings.weighting != "spdk" else 0.0
-        options = FilterOptions(most_particles, settings.resampling, threshold, settings.smoother)
+        options = filter_options(settings, most_particles)
         approximation, data = after or self.approximation(), self.model.observations(self.anchor.precise)
         if self._mixes(settings):
-            guides = self._laplace(self._every_start).context
-            return guided_estimator(approximation, after is not None, guides, data, options)
-        if not bootstrap:  # twisted weights move slowly
-            options = options._replace(check_every=4)
-        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None)
+            guides = self._laplace(self._every_start, integrates=False).context
+            return guided_estimator(approximation, after is not None, guides, data, options._replace(check_every=1))
+        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None, 0, self._is_gaussian)
         return twisted_estimator(approximation, data, twist, options)
 
     def _mixes(self, settings: Phase2Settings) -> bool:
@@ -178,7 +239,10 @@ class Laplace(Inference):
 
     def _signal_variances(self, theta: np.ndarray, widenings: int) -> Iterator[np.ndarray]:
         """Under the fitted twisting after so many widenings, for eight θ at a time: (time, series, lane)."""
-        twist, data = Twist(refits=1, widenings=widenings + 1), self.model.observations(self.anchor.precise)
+        twist, data = (
+            Twist(refits=1, weighted=False, widenings=widenings + 1),
+            self.model.observations(self.anchor.precise),
+        )
         estimator = twisted_estimator(self._laplace(self._starts), data, twist, FilterOptions(1))
         for start in range(0, len(theta), WIDTH):
             evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
@@ -207,18 +271,31 @@ class Laplace(Inference):
         rotations = 8 * d * (d + 8) * (d + series + self._sources) * self.anchor.precise
         return steps * (25 + 25 * series + 1.6 * d * (2 * self._entries + self._sources * d) + rotations) / WIDTH
 
+    @property
+    def _columns(self) -> int:
+        is_used = self._by_covariance or self.anchor.integrated
+        return len(self.anchor.integrated) + len(self._structure.diffuse) if is_used else 0
+
+    def _newton_work(self) -> float:
+        if not (self._by_covariance or self.anchor.integrated):
+            return self._solve_work()
+        (steps, series), d, k = self.model.data.y.shape, self.dimension, self._columns
+        each = 60 * (1 + series) + 12 * d + 0.6 * (d + k) * (self._entries + series * d) + 0.2 * series * k * (k + 20)
+        return (steps * each + 0.1 * k**3) / WIDTH
+
     def approximation_work(self, particles: int = 0) -> float:
         solves = 1 if self._is_gaussian or self.settings.approximation == "global" else 4
-        return 200 + self._solve_work() * solves * len(self._starts)
+        return 200 + self._newton_work() * solves * len(self._starts)
 
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
         (steps, series), d, rows = self.model.data.y.shape, self.dimension, math.ceil(particles / WIDTH)
         per_row = (
             8 + 14 * series + self._entries + d + self._sources * (d + (22 if settings.weighting == "bsf" else 10))
         )
+        per_row += series * self._columns * bool(self.anchor.integrated)
         replays = 2 if steps * rows * 64 * (len(self.model.latent.states) + 2) > HISTORY_BYTES else 1
         smoothing = {"filter": 0, "backward_sampling": WIDTH, "forward_backward": particles}[settings.smoother]
-        solves = 2 * self._refits(settings)
+        solves = 2 * self._refits(settings) + self._by_covariance
         if self._mixes(settings):
             solves, per_row = len(self._every_start) * (10 + 4 * WIDENINGS), 3 * per_row + 120
         filtering = steps * (30 + rows * per_row * (replays + smoothing))
@@ -227,9 +304,10 @@ class Laplace(Inference):
     def memory(self) -> Memory:
         (steps, series), d, stored = self.model.data.y.shape, self.dimension, len(self.model.latent.states)
         copies = 1 if self._is_gaussian else 2 * len(self._every_start) + 3  # the mixed twisting may be chosen
+        columns = 2 * series * (d + self._columns + 4)
         return Memory(
-            64 * (copies * (self._sources * (d + 2) + 3 * series) + 3 * stored + 2 * series),
-            particle_bytes(steps, d, stored),
+            64 * (copies * (self._sources * (d + 2) + 3 * series) + 3 * stored + 2 * series + columns),
+            particle_bytes(steps, d + self._columns, stored),
         )
 
     def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
@@ -244,22 +322,12 @@ class Laplace(Inference):
         ]
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
-        """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""
-        draws = self.weighting(Phase2Settings(estimator="approximate"), 2)
-        paths = sample_paths(draws, mode, 2, root_key(seed, "precision"), runs=12)
-        size, sd = np.abs(paths).max(axis=0), paths.std(axis=0)
-        fits = (size == 0) | ((size * 2.0**-24 < 1e-4 * sd) & (size > 1e-20) & (size < 1e20))
-        return TrajectoryForm("float32" if fits.all() else "float64")
+        return rounding_form(self, mode, seed)
 
     def start_law(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not len(states := self.model.latent.start.states):
+        if not (len(self.model.latent.start.states) or self.anchor.integrated):
             return Inference.start_law(self, theta)
-        estimator, moments = self.approximation(searching=True), []
-        for first in range(0, len(theta), WIDTH):
-            evaluate_named(self.model, estimator, theta[first : first + WIDTH], 0, 0)
-            moments.append(first_state_moments(estimator.context.smoother))
-        means, variances = np.concatenate(moments, axis=1)[:, : len(theta), states]
-        return means, variances
+        return start_moments(self.model, self._searcher(completes=True), theta)
 
     def simulate(
         self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator

@@ -20,6 +20,8 @@ class Paths(NamedTuple):
 def with_covariates(model: Posterior, theta: np.ndarray, first: int, states: np.ndarray, signals: np.ndarray) -> Paths:
     for series, names in enumerate(model.betas if model.families else []):
         signals[:, :, series] += theta[:, model.parameters.index(names)] @ model.data.covariates[first:].T
+    for values in model.data.multipliers.values():
+        signals[:, np.isnan(values[first:])] = np.nan
     return Paths(first, states, signals)
 
 
@@ -54,9 +56,16 @@ def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Ge
         named = dict(zip(model.parameters.names, values, strict=True))
         for series, family in enumerate(model.families):
             signal, size = paths.signals[draw, :, series], data.size[first:, series]
+            own, shift = model.of_family(series, named), 0.0
+            if model.mean_parameters:
+                shift, own["mean"] = model.means_of_returns(theta[draw, None], series, first)[0], 0.0
+            if model.has_leverage:  # a part of the return's shock is the state's
+                shift = shift + named["leverage"] * paths.signals[draw, :, 1] * np.exp(signal / 2)
+                signal = signal + np.log1p(-(named["leverage"] ** 2))
             usable = np.isfinite(signal + size)
             with np.errstate(over="ignore", invalid="ignore"):
-                y[draw, usable, series] = family.draw(signal[usable], size[usable], model.of_family(series, named), rng)
+                y[draw, usable, series] = family.draw(signal[usable], size[usable], own, rng)
+            y[draw, :, series] += shift
         for t, x in enumerate([] if model.families else paths.states[draw].tolist()):
             available = {"x": packed(x), "t": data.times[first + t], "inputs": data.inputs[first + t], "rng": rng}
             y[draw, t] = call_by_name(model.latent.simulate, named | available)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ Work is counted in nanoseconds of a typical core. It is never timed, so a seed f
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ class Anchor(NamedTuple):
     starts: np.ndarray = np.zeros((0, 0, 0))  # (start, time, series): the signals from which Newton's method sets out
     precise: bool = False  # the data may be far more precise than the state noise
     divides_gaps: bool = True  # a long gap between rows has more steps than a usual one
+    integrated: Sequence[str] = ()  # the coefficients that L_a integrates out, which are then no part of the chain
 
 
 class Trial(NamedTuple):
@@ -102,8 +104,12 @@ class Inference(Protocol):
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """L_a or its estimate. While `searching` for the mode there is no anchor yet, and it has to be smooth."""
 
-    def sturdier(self, theta: np.ndarray) -> Self | None:
-        """Itself with slower numerics, if the usual ones lose their digits at some row of θ."""
+    def reduced(self) -> Self:
+        """Itself with every parameter integrated out that can be. Its `model` then has fewer free ones."""
+        return self
+
+    def sturdier(self, ends: np.ndarray, probes: np.ndarray) -> Self | None:
+        """Itself in a slower form, if the usual one fails at the θ where climbs ended, or at those of the posterior."""
         return None
 
     def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
@@ -167,7 +173,9 @@ class Inference(Protocol):
         return len(self.model.latent.states)
 
     def start_law(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of the free θ, the approximate means and variances of the states in `latent.start`."""
+        """For each row of the free θ, the approximate means and variances of the states in `latent.start`, and then
+        of the integrated coefficients.
+        """
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0))
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:

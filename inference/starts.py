@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ismcmc.models.families import FAMILIES, BuiltInFamily
 from ismcmc.models.posterior import Posterior
 
 _WINDOWS = (9, 41)
@@ -12,7 +11,7 @@ _NEGLIGIBLE = 15.0
 
 def is_log_concave(model: Posterior) -> bool:
     """As far as is known."""
-    return all(isinstance(f, BuiltInFamily) and f is not FAMILIES["student_t"] for f in model.families)
+    return all(family.is_log_concave for family in model.families)
 
 
 def distinct(starts: np.ndarray) -> np.ndarray:

@@ -23,10 +23,18 @@ class Trajectory(Struct):
     approx: Floats2  # (time, component), the mean under the Gaussian approximation, or empty
     lag_covariance: Floats2  # (time, component), with the time before, or empty
     final: Floats  # the whole state of path 0 at the last time, for forecasts
+    coefficients: Floats  # those that Phase 1 integrates out, as drawn with path 0
+    coefficient_means: Floats
 
 
 def new_trajectory(
-    steps: int, components: int, dimension: int, draws: int = 1, approx: bool = False, lags: bool = False
+    steps: int,
+    components: int,
+    dimension: int,
+    draws: int = 1,
+    approx: bool = False,
+    lags: bool = False,
+    coefficients: int = 0,
 ) -> Trajectory:
     return Trajectory(
         sign=np.ones(1),
@@ -36,6 +44,8 @@ def new_trajectory(
         approx=np.zeros((steps * approx, components)),
         lag_covariance=np.zeros((steps * lags, components)),
         final=np.zeros(dimension),
+        coefficients=np.zeros(coefficients),
+        coefficient_means=np.zeros(coefficients),
     )
 
 
@@ -54,7 +64,7 @@ class Estimator(Struct):
     trace: Annotated[Any, pointer(None, Context, int)]
     trajectory: Trajectory
     faults: Ints
-    theta: Lanes1  # every parameter, the free ones first
+    theta: Lanes1  # every parameter, the free ones first; `prepare` may write the integrated ones
 
 
 def new_faults() -> np.ndarray:
@@ -162,6 +172,8 @@ class TrajectoryColumns(Struct):
     mean: Column
     lag_covariance: Column
     final: Column
+    coefficients: Column
+    coefficient_means: Column
 
 
 def trajectory_columns(arrays: dict[str, np.ndarray]) -> TrajectoryColumns:
@@ -176,6 +188,8 @@ def save_trajectory(columns: TrajectoryColumns, row: int, trajectory: Trajectory
     save(columns.mean, row, flat(trajectory.mean))
     save(columns.lag_covariance, row, flat(trajectory.lag_covariance))
     save(columns.final, row, trajectory.final)
+    save(columns.coefficients, row, trajectory.coefficients)
+    save(columns.coefficient_means, row, trajectory.coefficient_means)
 
 
 @kernel

@@ -22,11 +22,12 @@ from ismcmc.compiler.compile import helper, kernel
 from ismcmc.compiler.lanes import Lanes, lane_max, lane_sum, spread, where
 from ismcmc.compiler.structs import Struct, call, pointer
 from ismcmc.compiler.views import Floats, Ints, Lanes1, Lanes2, flat, lanes_array, window
+from ismcmc.kernels.coefficients import Departures, departed_density, new_departures, smooth_with
 from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, new_trajectory
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.filter import FeynmanKac, FilterOptions
 from ismcmc.kernels.kalman import Smoother, backward, forward, signal_offset
-from ismcmc.kernels.laplace import WIDENINGS, Laplace, refit, widen
+from ismcmc.kernels.laplace import WIDENINGS, Laplace, complete, refit, widen
 from ismcmc.kernels.linear import (
     add_row,
     copy,
@@ -38,7 +39,7 @@ from ismcmc.kernels.linear import (
     transform,
     values_at,
 )
-from ismcmc.kernels.observations import Observations, bind, log_density, normaliser, observed
+from ismcmc.kernels.observations import Observations, bind, normaliser, observed
 from ismcmc.kernels.random import Noise, new_noise, normals, uniforms
 from ismcmc.kernels.smoothers import Sweep, new_sweep
 from ismcmc.kernels.special import exp, log
@@ -66,13 +67,14 @@ class Guides(Struct):
     log_shares: Floats
     moved: Lanes1
     means: Lanes1
+    departures: Departures
 
 
 class Guided(Struct):
     approximation: Laplace  # Phase 1's, for its mean
     approximate: Annotated[Any, pointer(None, Laplace, Lanes1)]
     follows_approximation: bool
-    laplace: Laplace  # with every start, in the guides' smoother
+    laplace: Laplace  # with every start, in the guides' smoother, and the coefficients as θ has them
     guides: Guides
     distinct: Lanes1  # (start,) 1 where it leads to a mode that no earlier one does
     variances: Lanes2
@@ -92,20 +94,24 @@ def guided_estimator(
         smoother,
         data,
         new_noise(),
-        lanes_array(count * sources, d),
-        *(lanes_array(count, sources) for _ in range(3)),
-        *(lanes_array(count, steps * series) for _ in range(3)),
+        gain=lanes_array(count * sources, d),
+        **{name: lanes_array(count, sources) for name in ("shift", "sd", "log_sd")},
+        **{name: lanes_array(count, steps * series) for name in ("point", "slope", "curvature")},
         lane=np.zeros(1, np.int64),
         count=np.zeros(1, np.int64),
         used=np.zeros(count, np.int64),
         log_shares=np.zeros(count),
         moved=lanes_array(d),
         means=lanes_array(count),
-    )  # type: ignore[misc]
+        departures=new_departures(approximation.context.covariance, shared=options.smoother != "filter"),
+    )
     guides.sd[-1] = 1
     density, recorded = (None, reported) if options.smoother == "filter" else (_log_transition, d + 1)
-    model = FeynmanKac(guides, _advance, density, guides.noise, steps, d + 1 + count, recorded)
-    trajectory = new_trajectory(steps, reported, d, approx=True, lags=options.smoother == "forward_backward")
+    model = FeynmanKac(
+        guides, _advance, density, guides.noise, steps, d + 1 + count + guides.departures.count, recorded
+    )
+    lags, coefficients = options.smoother == "forward_backward", len(approximation.trajectory.coefficients)
+    trajectory = new_trajectory(steps, reported, d, 1, True, lags, coefficients)
     context = Guided(
         approximation.context,
         approximation.prepare,
@@ -172,9 +178,13 @@ def _prepare(guided: Guided, theta: Lanes1) -> None:
     if not guided.follows_approximation:
         call(guided.approximate, guided.approximation, theta)
     laplace, guides = guided.laplace, guided.guides
+    if guides.departures.count:
+        call(guides.departures.prepare, guides.departures)
+    complete(guided.approximation)
     for start in range(len(laplace.starts)):
         laplace.chosen[0] = spread(1.0 * start)
         call(laplace.climb, laplace, theta)
+        complete(laplace)
         total = spread(0.0)
         for stage in range(1 + WIDENINGS):
             if stage:
@@ -258,6 +268,9 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
     """h is never formed: q / the dynamics = g̃ h′ / h gives it from the step before."""
     smoother, lane, d, count = guides.smoother, guides.lane[0], len(guides.moved), guides.count[0]
     loading, (steps, series_count) = smoother.system.loading, smoother.point.shape
+    departures = guides.departures
+    if departures.count and not t:
+        call(departures.draw, departures, lane, guides.noise, x)
     for row in range(len(x)):
         state, logs = window(x[row], 0, (d,)), window(x[row], d + 1, (count,))
         for k in range(count * (t == 0)):
@@ -270,7 +283,7 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
             if observed(guides.data, t, series):
                 guides.means[0] = signal_offset(smoother, t, series)
                 signal = flat(guides.means)[lane] + row_dot(loading, values_at(loading, t), series, state, lane)
-                log_weights[row] += log_density(guides.data, t, series, signal)
+                log_weights[row] += departed_density(departures, guides.data, t, series, lane, signal, x[row])
                 for k in range(count):
                     g, i = guides.used[k], t * series_count + series
                     gap = signal - guides.point[g, i, lane]
@@ -319,16 +332,20 @@ def _estimate(guided: Guided, lane: int, particles: int, key: int) -> float:
         return 0.0
     _choose(guides, guided.distinct, lane)
     bind(guides.data, guided.theta, lane)
-    return lane_max(normaliser(guides.data)) + call(guided.sweep.forward, guided.sweep.filter, particles, key)
+    log_scale = lane_max(normaliser(guides.data)) + guides.departures.log_constant[0, lane]
+    return log_scale + call(guided.sweep.forward, guided.sweep.filter, particles, key)
 
 
 @kernel
 def _trace(guided: Guided, lane: int) -> None:
     f, out = guided.sweep.filter, guided.trajectory
-    call(guided.sweep.backward, f)
+    departures = guided.guides.departures
+    smooth_with(departures, f, guided.sweep.backward)
     for t in range(len(out.mean)):
         copy(f.path[t], out.path[0, t])
         copy(f.mean[t], out.mean[t])
     for t in range(len(out.lag_covariance)):
         copy(f.lag_covariance[t], out.lag_covariance[t])
     copy(f.final, out.final)
+    if departures.count:
+        call(departures.trace, departures, lane, out)

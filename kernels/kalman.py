@@ -247,15 +247,17 @@ def signal_variances(smoother: Smoother, out: Lanes2) -> None:
             out[t, series] = row_dot(system.loading, z, series, u, None)
 
 
-def first_state_moments(smoother: Smoother) -> np.ndarray:
-    """(2, lane, state): the smoothed means and variances of the whole state at the first row."""
+def first_source_moments(smoother: Smoother) -> np.ndarray:
+    """(2, lane, source): the smoothed means and variances of the ε of the first row."""
     noise, system = smoother.system.first.noise, smoother.system
     mean, loads = np.zeros((WIDTH, system.dimension)), np.zeros((WIDTH, system.dimension, noise.rows))
     mean[:, system.first.intercept.columns] = system.first.intercept.values[0].T
+    moments = np.zeros((2, WIDTH, noise.rows))
     for k in range(noise.rows):
         gain, entries = smoother.gain[k].T, slice(noise.starts[k], noise.starts[k + 1])
         shift, load = smoother.shift[k] - (gain * mean).sum(axis=1), -np.einsum("ld,ldk->lk", gain, loads)
         load[:, k] += np.sqrt(smoother.variance[k])
         mean[:, noise.columns[entries]] += noise.values[0, entries].T * shift[:, None]
         loads[:, noise.columns[entries]] += noise.values[0, entries].T[:, :, None] * load[:, None]
-    return np.array([mean, (loads**2).sum(axis=2)])
+        moments[:, :, k] = shift, (load**2).sum(axis=1)
+    return moments

@@ -5,6 +5,7 @@ approximation": Newton's method finds the mode of the signals, each step one pas
 
     L_a = (the likelihood of the Gaussian model with observations g̃) × Π g / g̃ at the mode.
 
+Coefficients with normal priors are integrated out with the signals.
 Its "local" form iterates at each θ. The "global" one takes a single step from the signal at the posterior mode.
 Where the signals can have several modes, Newton's method sets out from several starts, and L_a is the largest result.
 """
@@ -18,8 +19,10 @@ import numpy as np
 from ismcmc.compiler.compile import helper, inline, kernel
 from ismcmc.compiler.lanes import Lanes, any_lane, spread, where
 from ismcmc.compiler.structs import Context, Struct, call, pointer
-from ismcmc.compiler.views import Floats3, Ints, Lanes1, Lanes2, lanes_array
-from ismcmc.kernels.estimator import Estimator, new_faults, new_trajectory, no_trace, theta_lanes
+from ismcmc.compiler.views import Floats3, Ints, Lanes1, Lanes2, Words, lanes_array
+from ismcmc.kernels.coefficients import draw_alone
+from ismcmc.kernels.covariance import Covariance, set_mode, set_prior, solve
+from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, new_trajectory, no_trace, theta_lanes
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume, signal_variances
 from ismcmc.kernels.linear import sized
@@ -45,13 +48,29 @@ class Laplace(Struct):
     refines: bool
     refine: Annotated[Any, pointer(Lanes, Context, Lanes2)]
     variances: Lanes2
+    by_covariance: bool  # whether `covariance` makes Newton's steps
+    covariance: Covariance
+    solve: Annotated[Any, pointer(None, Context)]
+    completes: bool  # whether the smoother holds its gains and states after `climb`
+    stream: Words  # for drawing the integrated coefficients
+    draws: Lanes1
+    trajectory: Trajectory
 
     fixable = {"smoother": "value"}
 
 
 def laplace_estimator(
-    smoother: Smoother, theta: np.ndarray, starts: np.ndarray, iterations: int, tolerance: float, refines: bool
+    smoother: Smoother,
+    covariance: Covariance | None,
+    theta: np.ndarray,
+    starts: np.ndarray,
+    iterations: int,
+    tolerance: float,
+    refines: bool,
+    completes: bool = False,
 ) -> Estimator:
+    """Its trajectory holds only the coefficients that `covariance` integrates out."""
+    coefficients = len(covariance.positions) if covariance else 0
     laplace = Laplace(
         smoother,
         np.ascontiguousarray(starts),
@@ -65,10 +84,18 @@ def laplace_estimator(
         refines=refines,
         refine=sized(_refinement, smoother, smoother.system) if refines else None,
         variances=lanes_array(starts.shape[1] * refines, starts.shape[2]),
+        by_covariance=covariance is not None,
+        covariance=covariance,  # type: ignore[arg-type]
+        solve=covariance and solve,
+        completes=completes or refines or covariance is None,
+        stream=np.zeros(1, np.uint64),
+        draws=lanes_array(len(covariance.solution) if covariance else 0),
+        trajectory=new_trajectory(0, 0, 0, coefficients=coefficients),
     )
     laplace = dataclasses.replace(laplace, climb=sized(find_mode, laplace, smoother.system))
     prepare = laplace.climb if len(starts) == 1 else _find_highest_mode
-    return Estimator(laplace, prepare, _look_up, no_trace, new_trajectory(0, 0, 0), laplace.faults, theta_lanes(theta))
+    trace = _draw_coefficients if coefficients else no_trace
+    return Estimator(laplace, prepare, _look_up, trace, laplace.trajectory, laplace.faults, theta_lanes(theta))
 
 
 @helper
@@ -143,6 +170,8 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     """Damped Newton on log g(y | s) − ½ Σ ε². A lane that has converged stands still."""
     smoother = laplace.smoother
     call(smoother.system.build, smoother.system, theta)
+    if laplace.by_covariance:
+        set_prior(laplace.covariance, theta)
     bind(smoother.data, theta, None)
     for start in range(len(laplace.starts)):
         taken = laplace.chosen[0] == 1.0 * start
@@ -155,8 +184,11 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     objective, old_energy = spread(-math.inf), zero
     energy, linear, quadratic, moving = zero, zero, zero, zero == 0.0
     for iteration in range(laplace.iterations):
-        backward(smoother)
-        forward(smoother)
+        if laplace.by_covariance:
+            call(laplace.solve, laplace.covariance)
+        else:
+            backward(smoother)
+            forward(smoother)
         energy = smoother.energy[0]
         largest, linear, quadratic = _measure_step(smoother)
         moving = moving & (largest > laplace.tolerance) & (energy < math.inf)
@@ -184,9 +216,16 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
     elif any_lane(moving):
         # Far from its point the expansion can promise more than the density gives.
         density = where(moving, _density_after_step(smoother), density)
+    if laplace.by_covariance:
+        set_mode(laplace.covariance, theta)
+        bind(smoother.data, theta, None)
+        if laplace.completes:
+            backward(smoother)
+            forward(smoother)
     if laplace.refines:
         density += call(laplace.refine, smoother, laplace.variances)
-    laplace.log_likelihood[0] = density + normaliser(smoother.data) - 0.5 * energy + log_volume(smoother)
+    volume = laplace.covariance.log_volume[0] if laplace.by_covariance else log_volume(smoother)
+    laplace.log_likelihood[0] = density + normaliser(smoother.data) - 0.5 * energy + volume
     laplace.unconverged[0] = where(moving, laplace.iterations > 1, 0.0)
 
 
@@ -207,8 +246,21 @@ def _find_highest_mode(laplace: Laplace, theta: Lanes1) -> None:
 @kernel
 def _look_up(laplace: Laplace, lane: int, particles: int, key: int) -> float:
     laplace.faults[UNCONVERGED] += int(laplace.unconverged[0, lane])
-    value = laplace.log_likelihood[0, lane]
+    value, laplace.stream[0] = laplace.log_likelihood[0, lane], key
     return value if value > -math.inf else math.nan  # an L_a of 0 hides a θ from the chain, so it counts as a fault
+
+
+@kernel
+def _draw_coefficients(laplace: Laplace, lane: int) -> None:
+    draw_alone(laplace.covariance, lane, laplace.stream, laplace.draws, laplace.trajectory)
+
+
+@inline
+def complete(laplace: Laplace) -> None:
+    """Give the smoother its gains and states, with any integrated coefficients fixed at their mode."""
+    if not laplace.completes:
+        backward(laplace.smoother)
+        forward(laplace.smoother)
 
 
 @inline

@@ -6,6 +6,7 @@ R may have any rank, so singular noise needs no special case. A diffuse source o
 constant density 1 / √(2π), which gives the diffuse likelihood of Durbin and Koopman's book.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Matrices(Struct):
     noise: Floats3  # (time, source, state): R transposed
     offset: Floats3  # (time, series, 1)
     loading: Floats3  # (time, series, state)
+    workspace: Context = None  # of the kernel that fills them, if it needs one
 
 
 class Sparse(Struct):
@@ -38,15 +40,18 @@ class Sparse(Struct):
     starts: Ints
     columns: Ints
     values: Lanes2  # (time, entry)
+    varies: bool  # with θ
 
     fixable = dict.fromkeys(["rows", "starts", "columns"], "value") | {"values": "shape"}
 
 
-def sparse(dense: np.ndarray, pattern: np.ndarray, drop_empty_rows: bool = False) -> Sparse:
+def sparse(dense: np.ndarray, pattern: np.ndarray, drop_empty_rows: bool = False, varies: bool = True) -> Sparse:
     kept = np.flatnonzero(pattern.any(axis=1) | (not drop_empty_rows))
     starts = np.concatenate([[0], np.cumsum(pattern[kept].sum(axis=1))]).astype(np.int64)
     columns = np.ascontiguousarray(np.nonzero(pattern[kept])[1])
-    return Sparse(dense, len(kept), kept, starts, columns, lanes_array(len(dense), len(columns)))
+    values = lanes_array(len(dense), len(columns))
+    values[:] = dense[:, kept][:, pattern[kept], None]
+    return Sparse(dense, len(kept), kept, starts, columns, values, varies)
 
 
 class Step(Struct):
@@ -84,6 +89,12 @@ class Structure(NamedTuple):
     reported: int
     constants: np.ndarray
     diffuse: np.ndarray  # which rows of `initial_noise` are
+    varying: frozenset[str]  # the matrices that `fill` writes
+    assemble: Callable[[], Matrices] | None = None  # makes them together with a workspace
+
+    def new_matrices(self) -> Matrices:
+        """For one thread."""
+        return self.assemble() if self.assemble else Matrices(**{k: m.copy() for k, m in self.matrices.items()})
 
 
 def _shared_patterns(structure: Structure) -> dict[str, np.ndarray] | None:
@@ -101,16 +112,23 @@ def _shared_patterns(structure: Structure) -> dict[str, np.ndarray] | None:
     return full if dimension <= 2 and len(full["loading"]) == 1 and all(fits) else None
 
 
+def is_small(structure: Structure) -> bool:
+    return _shared_patterns(structure) is not None
+
+
 def sized(kernel: Kernel, record: Struct, system: System) -> Kernel:
     """The kernel that suits this record, which holds `system`."""
     return kernel.fixed_for(record) if system.small else kernel
 
 
 def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
-    dense = {name: matrix.copy() for name, matrix in structure.matrices.items()}
+    matrices = structure.new_matrices()
+    dense = {name: getattr(matrices, name) for name in structure.matrices}
     dimension, shared = dense["transition"].shape[1], _shared_patterns(structure)
     patterns = shared or structure.patterns
-    parts = {name: sparse(dense[name], patterns[name], name.endswith("noise")) for name in dense}
+    parts = {
+        name: sparse(dense[name], patterns[name], name.endswith("noise"), name in structure.varying) for name in dense
+    }
     nothing = sparse(np.zeros((1, dimension, dimension)), np.full((dimension, dimension), bool(shared)))
     return System(
         dimension=dimension,
@@ -121,7 +139,7 @@ def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
         loading=parts["loading"],
         build=_build,
         fill=structure.fill,
-        matrices=Matrices(**dense),
+        matrices=matrices,
         parameter_index=parameter_index,
         parameters=np.concatenate([np.zeros(len(parameter_index)), structure.constants]),
         small=bool(shared),
@@ -131,6 +149,8 @@ def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
 
 @helper
 def _gather(matrix: Sparse, lane: int) -> None:
+    if not matrix.varies:
+        return
     unseen = 0
     numbers = flat(matrix.dense)
     for i in range(len(numbers)):

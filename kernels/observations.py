@@ -26,6 +26,9 @@ class Observations(Struct):
     expansion: Ints  # the density with its slope and its curvature in s
     normaliser: Ints  # summed over a series
     normaliser_varies: bool
+    mean_covariates: Floats2  # (time, covariate), with 1 first; no width unless a family's first parameter is a mean
+    mean_index: Ints2  # (series, covariate), positions in θ
+    mean_beta: Lanes2
     beta: Lanes2
     parameters: Lanes2
     constant: Lanes1  # (1,) the normalisers' sum; NaN until it is first needed
@@ -47,6 +50,8 @@ def bind(data: Observations, theta: Lanes1, lane: int | None) -> None:
     for series in range(data.y.shape[1]):
         for i in range(data.beta.shape[1]):
             data.beta[series, i] = read(theta, data.beta_index[series, i], lane)
+        for i in range(data.mean_beta.shape[1]):
+            data.mean_beta[series, i] = read(theta, data.mean_index[series, i], lane)
         for i in range(data.parameters.shape[1]):
             data.parameters[series, i] = read(theta, data.parameter_index[series, i], lane)
             data.parameters[series, i] = max(data.parameters[series, i], data.floors[series, i])
@@ -76,12 +81,22 @@ def regression(data: Observations, t: int, series: int) -> Lanes:
 
 
 @inline
+def parameters_at(data: Observations, t: int, series: int) -> Lanes1:
+    if data.mean_covariates.shape[1] > 1:
+        total = spread(0.0)
+        for i in range(data.mean_covariates.shape[1]):
+            total += data.mean_covariates[t, i] * data.mean_beta[series, i]
+        data.parameters[series, 0] = total
+    return data.parameters[series]
+
+
+@inline
 def log_density(data: Observations, t: int, series: int, signal: Lanes) -> Lanes:
     function = _density_at(data.density[series])
-    return call(function, data.y[t, series], signal, data.size[t, series], data.parameters[series])
+    return call(function, data.y[t, series], signal, data.size[t, series], parameters_at(data, t, series))
 
 
 @inline
 def expansion(data: Observations, t: int, series: int, signal: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     function = _expansion_at(data.expansion[series])
-    return call(function, data.y[t, series], signal, data.size[t, series], data.parameters[series])
+    return call(function, data.y[t, series], signal, data.size[t, series], parameters_at(data, t, series))

@@ -27,6 +27,8 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _EXP_SERIES = tuple(2 / math.factorial(n) for n in range(13))
 _ATANH_SERIES = tuple(2 / (2 * n + 1) for n in range(10))
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_DIGAMMA_SERIES = tuple(number / (2 * n + 2) for n, number in enumerate(_BERNOULLI))
 
 
 @intrinsic
@@ -104,6 +106,19 @@ def stirling_remainder(x: Lanes) -> Lanes:
 def log_rising_ratio(x: Lanes, n: Lanes) -> Lanes:
     """log[Γ(x + n) / (Γ(x) xⁿ)], accurate also for huge x, where it tends to 0."""
     return (x + n - 0.5) * log1p(n / x) - n + stirling_remainder(x + n) - stirling_remainder(x)
+
+
+@inline
+def digammas(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The first and the second derivative of log Γ, for x > 0."""
+    first, second = spread(0.0), spread(0.0)
+    for step in range(10):
+        inverse = 1.0 / (x + step)
+        first, second = first - inverse, second + inverse * inverse
+    inverse = 1.0 / (x + 10.0)
+    square = inverse * inverse
+    first += log(x + 10.0) - 0.5 * inverse - square * polynomial(square, _DIGAMMA_SERIES)
+    return first, second + inverse + 0.5 * square + square * inverse * polynomial(square, _BERNOULLI)
 
 
 def _lane_by_lane(function: Callable) -> Callable:

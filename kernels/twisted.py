@@ -18,13 +18,14 @@ from ismcmc.compiler.compile import kernel
 from ismcmc.compiler.lanes import spread
 from ismcmc.compiler.structs import Struct, call, pointer
 from ismcmc.compiler.views import Floats, Ints, Lanes1, Lanes2, lanes_array, scratch, window
+from ismcmc.kernels.coefficients import Departures, departed_density, new_departures, smooth_with
 from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, new_trajectory
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.filter import FeynmanKac, FilterOptions
 from ismcmc.kernels.kalman import Smoother, backward, forward, log_volume
-from ismcmc.kernels.laplace import Laplace, refit, widen
+from ismcmc.kernels.laplace import Laplace, complete, refit, widen
 from ismcmc.kernels.linear import add_row, copy, dot, first_source, row_dot, sized, step_into, transform, values_at
-from ismcmc.kernels.observations import Observations, bind, log_density, normaliser, observed
+from ismcmc.kernels.observations import Observations, bind, normaliser, observed
 from ismcmc.kernels.random import Noise, new_noise, normals
 from ismcmc.kernels.smoothers import Sweep, new_sweep
 
@@ -35,6 +36,7 @@ class Twist(NamedTuple):
     weighted: bool = True  # False draws from the approximation and nothing more
     follows_laplace: bool = False  # the Laplace estimator has just been prepared for the same θ
     widenings: int = 0  # after the refits
+    is_gaussian: bool = False
 
 
 class Paths(Struct):
@@ -44,6 +46,7 @@ class Paths(Struct):
     weighted: bool
     lane: Ints  # (1,)
     moved: Lanes1
+    departures: Departures
 
     fixable = {"smoother": "value", "data": "value"}
 
@@ -73,11 +76,13 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
     smoother, faults = laplace.smoother, new_faults()
     steps, dimension, reported = len(data.y), smoother.system.dimension, smoother.system.reported
     noise = new_noise(antithetic=not twist.bootstrap)
-    paths = Paths(smoother, data, noise, twist.weighted, np.zeros(1, np.int64), lanes_array(dimension))
     by_ancestry = options.smoother == "filter"
+    departures = new_departures(laplace.covariance, not by_ancestry, twist.weighted and not twist.is_gaussian)
+    paths = Paths(smoother, data, noise, twist.weighted, np.zeros(1, np.int64), lanes_array(dimension), departures)
     density, recorded = (None, reported) if by_ancestry else (_log_transition, dimension)
-    model = FeynmanKac(paths, sized(_advance, paths, smoother.system), density, noise, steps, dimension, recorded)
-    trajectory = new_trajectory(steps, reported, dimension, approx=True, lags=options.smoother == "forward_backward")
+    advance, lags = sized(_advance, paths, smoother.system), options.smoother == "forward_backward"
+    model = FeynmanKac(paths, advance, density, noise, steps, dimension + departures.count, recorded)
+    trajectory = new_trajectory(steps, reported, dimension, 1, True, lags, len(laplace.trajectory.coefficients))
     context = Twisted(
         laplace,
         approximation.prepare,
@@ -104,7 +109,10 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
     smoother = twisted.laplace.smoother
     if not twisted.follows_laplace:
         call(twisted.find_mode, twisted.laplace, theta)
-    steps, series_count = smoother.point.shape
+    departures, (steps, series_count) = twisted.paths.departures, smoother.point.shape
+    if departures.count:
+        call(departures.prepare, departures)
+    complete(twisted.laplace)
     for t in range(steps):
         copy(smoother.states[t], twisted.modes[t])
         for series in range(series_count * (twisted.bootstrap and t >= smoother.opening)):
@@ -118,6 +126,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
         backward(smoother)
         forward(smoother)
     twisted.log_scale[0] = normaliser(smoother.data) - 0.5 * smoother.energy[0] + log_volume(smoother)
+    twisted.log_scale[0] += departures.log_constant[0]
     for t in range(steps):
         for series in range(series_count):
             change = smoother.change[t, series]
@@ -131,7 +140,9 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
 def _advance(paths: Paths, t: int, x: Lanes2, log_weights: Lanes1) -> None:
     smoother, lane = paths.smoother, paths.lane[0]
     dimension = smoother.system.dimension
-    moved, x = scratch(paths.moved, dimension), window(x[0], 0, (len(x), dimension))
+    moved, departures = scratch(paths.moved, dimension), paths.departures
+    if departures.count and not t:
+        call(departures.draw, departures, lane, paths.noise, x)
     step, first = step_into(smoother.system, t), first_source(smoother.system, t)
     transition, noise = values_at(step.transition, t - 1), values_at(step.noise, t - 1)
     for row in range(len(x)):
@@ -139,7 +150,7 @@ def _advance(paths: Paths, t: int, x: Lanes2, log_weights: Lanes1) -> None:
         for k in range(step.noise.rows):
             epsilon = smoother.variance[first + k, lane] * normals(paths.noise)
             add_row(step.noise, noise, k, epsilon - dot(smoother.gain[first + k], moved, lane), moved, lane)
-        copy(moved, x[row])
+        copy(moved, window(x[row], 0, (dimension,)))
 
     loading = smoother.system.loading
     for series in range(smoother.point.shape[1]):
@@ -149,7 +160,9 @@ def _advance(paths: Paths, t: int, x: Lanes2, log_weights: Lanes1) -> None:
             for row in range(len(x)):
                 gap = row_dot(loading, values_at(loading, t), series, x[row], lane)
                 gaussian = gap * (slope - half_curvature * gap)
-                log_weights[row] += log_density(paths.data, t, series, point + gap) - gaussian
+                log_weights[row] += (
+                    departed_density(departures, paths.data, t, series, lane, point + gap, x[row]) - gaussian
+                )
 
 
 @kernel
@@ -183,7 +196,8 @@ def _estimate(twisted: Twisted, lane: int, particles: int, key: int) -> float:
 @kernel
 def _trace(twisted: Twisted, lane: int) -> None:
     f, out, smoother = twisted.sweep.filter, twisted.trajectory, twisted.laplace.smoother
-    call(twisted.sweep.backward, f)
+    departures = twisted.paths.departures
+    smooth_with(departures, f, twisted.sweep.backward)
     for t in range(len(out.mean)):
         for i in range(out.mean.shape[1]):
             centre = smoother.states[t, i, lane]
@@ -192,3 +206,5 @@ def _trace(twisted: Twisted, lane: int) -> None:
         copy(f.lag_covariance[t], out.lag_covariance[t])
     for i in range(len(out.final)):
         out.final[i] = smoother.x[i, lane] + f.final[i]
+    if departures.count:
+        call(departures.trace, departures, lane, out)

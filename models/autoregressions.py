@@ -27,10 +27,17 @@ def _fill_ar1(parameters: Floats, matrices: Matrices) -> None:
 
 
 class Ar1(LinearLatent):
-    """x' = mu + rho (x − mu) + N(0, sigma²), stationary from the start."""
+    """x' = mu + rho (x − mu) + N(0, sigma²), stationary from the start.
+
+    Under the family `sv`, that shock may have the correlation `leverage` with the one in the return before it.
+    """
+
+    optional = ("leverage",)
+    varying = ("initial_mean", "initial_noise", "intercept", "transition", "noise")
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
         self.states, self.domains = ["state"], {"mu": REAL, "rho": CORRELATION, "sigma": SD}
+        self.domains |= {"leverage": CORRELATION} if "leverage" in given else {}
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         matrices = blank_matrices(1, 1, len(data.series))
@@ -115,6 +122,8 @@ class Arima(LinearLatent):
 
     options = ("order", "initial_variance")
     optional = ("mu",)
+    varying = Ar1.varying
+    start_meaning = "the series and its first d − 1 differences"
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
         if settings.order is None or len(settings.order) != 3:
@@ -126,7 +135,8 @@ class Arima(LinearLatent):
         self.domains = {f"pacf_{k + 1}": CORRELATION for k in range(p)}
         self.domains |= {f"ma_{k + 1}": Domain(example="uniform(-1, 1)") for k in range(q)}
         self.domains |= {"sigma": SD} | ({"mu": REAL} if "mu" in given else {})
-        self.start = start_of(settings, range(d), "the series and its first d − 1 differences")
+        self.start = start_of(settings, range(d), self.start_meaning)
+        self.lags = d + max(p, q + 1) - 1
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         p, d, q = self._order

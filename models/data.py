@@ -1,6 +1,6 @@
 """The numbers that a model is fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,14 @@ class Data:
     input_names: list[str]
     inputs: np.ndarray  # (time, input): columns for a user's own functions
     times: np.ndarray
+    groups: dict[str, str] = field(default_factory=dict)  # for a covariate that marks a category, its column
+    multipliers: dict[str, np.ndarray] = field(default_factory=dict)  # the columns of coefficients that move
+    mean_covariates: dict[str, np.ndarray] = field(default_factory=dict)  # of the mean of returns
+
+    def has_design_of(self, other: "Data") -> bool:
+        """Whether a latent compiled for the other serves here."""
+        ours, theirs = ((data.times, data.inputs, *data.multipliers.values()) for data in (self, other))
+        return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(ours, theirs, strict=True))
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

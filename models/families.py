@@ -1,26 +1,20 @@
-"""The built-in observation families. The compiled functions see the signal and parameters as `Lanes`."""
+"""The built-in observation families. `densities` has their compiled parts."""
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
-from ismcmc.compiler.lanes import Lanes, spread, where
-from ismcmc.kernels.special import (
-    HALF_LOG_2PI,
-    exp,
-    log,
-    log1p,
-    log_rising_ratio,
-    softplus,
-    stirling_remainder,
-)
+from ismcmc.models import densities
 from ismcmc.models.family import Family, family_arguments
 from ismcmc.models.functions import call_by_name
-from ismcmc.models.parameters import POSITIVE, SD, Domain
+from ismcmc.models.parameters import POSITIVE, REAL, SD, SHARE, Domain
 
 _NOISE_SD = Domain(0, math.inf, "halfnormal(1)")
 _COUNT = "a whole number, 0 or more, and 0 where the exposure is 0"
+_SUCCESSES = "a whole number from 0 to the trials, themselves whole (data.trials names their column)"
+_POSITIVE = "above 0, with an exposure above 0"
 
 
 class BuiltInFamily(Family):
@@ -28,22 +22,27 @@ class BuiltInFamily(Family):
 
     def __init__(
         self,
-        log_density: Callable,
-        derivatives: Callable,
-        normaliser: Callable,
+        name: str,
         simulate: Callable,
         guess: Callable,
         mean: Callable,
         valid: Callable | None = None,
         requirement: str = "",
         domains: Mapping[str, Domain] | None = None,
+        normaliser_of: str = "",
+        is_log_concave: bool = True,
     ) -> None:
-        super().__init__(log_density, derivatives, simulate)
-        self._normaliser, self._guess, self._mean = normaliser, guess, mean
+        super().__init__(getattr(densities, name), getattr(densities, f"{name}_derivatives"), simulate)
+        self._normaliser, self._guess, self._mean = (
+            getattr(densities, f"{normaliser_of or name}_normaliser"),
+            guess,
+            mean,
+        )
         self._valid, self._requirement, self._domains = valid, requirement, dict(domains or {})
+        self.name, self.is_log_concave, self.is_volatility = name, is_log_concave, mean is _scale
 
     def __reduce__(self) -> tuple:
-        return _built_in, (self._log_density.__name__.removeprefix("_"),)
+        return _built_in, (self.name,)
 
     @property
     def domains(self) -> dict[str, Domain]:
@@ -53,6 +52,8 @@ class BuiltInFamily(Family):
         return (~self._valid(y, size), self._requirement) if self._valid else super().fault(y, size)
 
     def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        if "zero_inflation" in self._domains:  # a zero is possible at any signal
+            return np.where(y == 0, np.nan, 0)
         return super().open_side(y, size) * ("sd_obs" not in self._domains)
 
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
@@ -61,8 +62,8 @@ class BuiltInFamily(Family):
     def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
         return self._guess(y, size)
 
-    def mean(self, signal: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return self._mean(signal, size)
+    def mean(self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
+        return call_by_name(self._mean, {**parameters, "signal": signal, "size": size})
 
     def draw(
         self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, float], rng: np.random.Generator
@@ -72,7 +73,7 @@ class BuiltInFamily(Family):
 
 
 def _built_in(name: str) -> Family:
-    return FAMILIES[name]
+    return (FAMILIES | {family.name: family for family in WITH_MEAN.values()})[name]
 
 
 def _is_count(y: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -93,118 +94,43 @@ def _counts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.where(usual, rng.poisson(np.where(usual, mean, 0)), mean)
 
 
-def _poisson(y: float, signal: Lanes, exposure: float) -> Lanes:
-    return y * signal - exposure * exp(signal)
-
-
-def _poisson_derivatives(y: float, signal: Lanes, exposure: float) -> tuple[Lanes, Lanes]:
-    mean = exposure * exp(signal)
-    return y - mean, -mean
-
-
-def _poisson_normaliser(y: float, exposure: float) -> float:
-    return y * math.log(exposure) - math.lgamma(y + 1)
-
-
-def _binomial(y: float, signal: Lanes, trials: float) -> Lanes:
-    return y * signal - trials * softplus(signal)
-
-
-def _binomial_derivatives(y: float, signal: Lanes, trials: float) -> tuple[Lanes, Lanes]:
-    success, failure = 1.0 / (1.0 + exp(-signal)), 1.0 / (1.0 + exp(signal))
-    return y * failure - (trials - y) * success, -trials * success * failure
-
-
-def _binomial_normaliser(y: float, trials: float) -> float:
-    return math.lgamma(trials + 1) - math.lgamma(y + 1) - math.lgamma(trials - y + 1)
-
-
 def _chance(signal: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -signal))
 
 
-def _negative_binomial(y: float, signal: Lanes, exposure: float, dispersion: Lanes) -> Lanes:
-    return y * signal - (y + dispersion) * log1p(exposure * exp(signal) / dispersion)
+def _log_odds(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.log((y + 0.5) / (size - y + 0.5))
 
 
-def _negative_binomial_derivatives(y: float, signal: Lanes, exposure: float, dispersion: Lanes) -> tuple[Lanes, Lanes]:
-    odds = exposure * exp(signal) / dispersion
-    rest = 1.0 / (1.0 + odds)
-    return y - (y + dispersion) * odds * rest, -(y + dispersion) * odds * rest * rest
+def _is_successes(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return _is_count(y, size) & (y <= size) & (size == np.round(size))
 
 
-def _negative_binomial_normaliser(y: float, exposure: float, dispersion: Lanes) -> Lanes:
-    return log_rising_ratio(dispersion, spread(y)) + y * math.log(exposure) - math.lgamma(y + 1)
+def _is_positive(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return (y > 0) & (size > 0)
 
 
-def _gamma(y: float, signal: Lanes, exposure: float, shape: Lanes) -> Lanes:
-    # The deviance, which is 0 at the peak: beside terms as large as a huge shape, the rest would lose its digits.
-    gap = signal - math.log(y / exposure)
-    return -shape * where(abs(gap) < 1e-4, gap * gap * (0.5 - gap / 6.0), gap + exp(-gap) - 1.0)
+def _negative_binomials(
+    signal: np.ndarray, exposure: np.ndarray, dispersion: float, rng: np.random.Generator
+) -> np.ndarray:
+    return _counts(rng.gamma(dispersion, _rate(signal, exposure) / dispersion), rng)
 
 
-def _gamma_derivatives(y: float, signal: Lanes, exposure: float, shape: Lanes) -> tuple[Lanes, Lanes]:
-    ratio = y / exposure * exp(-signal)
-    return shape * (ratio - 1.0), -shape * ratio
+def _proportions(signal: np.ndarray, precision: float, rng: np.random.Generator) -> np.ndarray:
+    shapes = (np.maximum(precision * _chance(side * signal), 1e-300) for side in (1, -1))
+    return np.clip(rng.beta(*shapes), 1e-300, 1 - 2.0**-53)
 
 
-def _gamma_normaliser(y: float, exposure: float, shape: Lanes) -> Lanes:
-    return 0.5 * log(shape) - HALF_LOG_2PI - stirling_remainder(shape) - math.log(y)
+def _with_zeros(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    return np.where(rng.random(counts.shape) < share, 0, counts)
 
 
-def _gaussian(y: float, signal: Lanes, sd_obs: Lanes) -> Lanes:
-    return -0.5 * ((y - signal) / sd_obs) ** 2
+def _inflated_rate(signal: np.ndarray, size: np.ndarray, zero_inflation: np.ndarray) -> np.ndarray:
+    return (1 - zero_inflation) * _rate(signal, size)
 
 
-def _gaussian_derivatives(y: float, signal: Lanes, sd_obs: Lanes) -> tuple[Lanes, Lanes]:
-    precision = 1.0 / (sd_obs * sd_obs)
-    return (y - signal) * precision, -precision
-
-
-def _gaussian_normaliser(sd_obs: Lanes) -> Lanes:
-    return -log(sd_obs) - HALF_LOG_2PI
-
-
-def _student_t(y: float, signal: Lanes, sd_obs: Lanes, df: Lanes) -> Lanes:
-    return -0.5 * (df + 1.0) * log1p((y - signal) ** 2 / (df * sd_obs * sd_obs))
-
-
-def _student_t_derivatives(y: float, signal: Lanes, sd_obs: Lanes, df: Lanes) -> tuple[Lanes, Lanes]:
-    # The true curvature is negative at an outlier. This stand-in is positive, falls for outliers and
-    # has the Fisher information as its mean; below df = 3 it is held up, so that Newton's steps contract.
-    weight = (df + 1.0) / (df * sd_obs * sd_obs + (y - signal) ** 2)
-    return weight * (y - signal), -weight * max((df + 1.0) / (df + 3.0), 2 / 3)
-
-
-def _student_t_normaliser(sd_obs: Lanes, df: Lanes) -> Lanes:
-    return log_rising_ratio(0.5 * df, spread(0.5)) - log(sd_obs) - HALF_LOG_2PI
-
-
-def _sv(y: float, signal: Lanes) -> Lanes:
-    return -0.5 * (signal + y * y * exp(-signal))
-
-
-def _sv_derivatives(y: float, signal: Lanes) -> tuple[Lanes, Lanes]:
-    half_square = 0.5 * y * y * exp(-signal)
-    return half_square - 0.5, -half_square
-
-
-def _sv_normaliser() -> float:
-    return -HALF_LOG_2PI
-
-
-def _sv_t(y: float, signal: Lanes, df: Lanes) -> Lanes:
-    return -0.5 * (signal + (df + 1.0) * log1p(y * y * exp(-signal) / df))
-
-
-def _sv_t_derivatives(y: float, signal: Lanes, df: Lanes) -> tuple[Lanes, Lanes]:
-    odds = y * y * exp(-signal) / df
-    rest = 1.0 / (1.0 + odds)
-    return 0.5 * (df + 1.0) * odds * rest - 0.5, -0.5 * (df + 1.0) * odds * rest * rest
-
-
-def _sv_t_normaliser(df: Lanes) -> Lanes:
-    return log_rising_ratio(0.5 * df, spread(0.5)) - HALF_LOG_2PI
+def _scale(signal: np.ndarray) -> np.ndarray:
+    return np.exp(signal / 2)
 
 
 def _log_variance(y: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -213,9 +139,7 @@ def _log_variance(y: np.ndarray, size: np.ndarray) -> np.ndarray:
 
 FAMILIES = {
     "poisson": BuiltInFamily(
-        _poisson,
-        _poisson_derivatives,
-        _poisson_normaliser,
+        "poisson",
         lambda signal, exposure, rng: _counts(_rate(signal, exposure), rng),
         guess=_log_rate,
         mean=_rate,
@@ -223,22 +147,16 @@ FAMILIES = {
         requirement=_COUNT,
     ),
     "binomial": BuiltInFamily(
-        _binomial,
-        _binomial_derivatives,
-        _binomial_normaliser,
+        "binomial",
         lambda signal, trials, rng: rng.binomial(trials.astype(np.int64), _chance(signal)),
-        guess=lambda y, size: np.log((y + 0.5) / (size - y + 0.5)),
+        guess=_log_odds,
         mean=lambda signal, size: size * _chance(signal),
-        valid=lambda y, size: _is_count(y, size) & (y <= size) & (size == np.round(size)),
-        requirement="a whole number from 0 to the trials, themselves whole (data.trials names their column)",
+        valid=_is_successes,
+        requirement=_SUCCESSES,
     ),
     "negative_binomial": BuiltInFamily(
-        _negative_binomial,
-        _negative_binomial_derivatives,
-        _negative_binomial_normaliser,
-        lambda signal, exposure, dispersion, rng: _counts(
-            rng.gamma(dispersion, _rate(signal, exposure) / dispersion), rng
-        ),
+        "negative_binomial",
+        _negative_binomials,
         guess=_log_rate,
         mean=_rate,
         valid=_is_count,
@@ -246,50 +164,117 @@ FAMILIES = {
         domains={"dispersion": POSITIVE},
     ),
     "gamma": BuiltInFamily(
-        _gamma,
-        _gamma_derivatives,
-        _gamma_normaliser,
+        "gamma",
         lambda signal, exposure, shape, rng: rng.gamma(shape, _rate(signal, exposure) / shape),
         guess=lambda y, size: np.log(y / size),
         mean=_rate,
-        valid=lambda y, size: (y > 0) & (size > 0),
-        requirement="above 0, with an exposure above 0",
+        valid=_is_positive,
+        requirement=_POSITIVE,
         domains={"shape": POSITIVE},
     ),
     "gaussian": BuiltInFamily(
-        _gaussian,
-        _gaussian_derivatives,
-        _gaussian_normaliser,
+        "gaussian",
         lambda signal, sd_obs, rng: rng.normal(signal, sd_obs),
         guess=lambda y, size: y,
         mean=lambda signal, size: signal,
         domains={"sd_obs": SD},
     ),
     "student_t": BuiltInFamily(
-        _student_t,
-        _student_t_derivatives,
-        _student_t_normaliser,
+        "student_t",
         lambda signal, sd_obs, df, rng: signal + sd_obs * rng.standard_t(df, signal.shape),
         guess=lambda y, size: y,
         mean=lambda signal, size: signal,
         domains={"sd_obs": _NOISE_SD, "df": POSITIVE},
+        is_log_concave=False,
     ),
-    # The mean of a return is 0, so for these two the fitted value is the scale.
+    "lognormal": BuiltInFamily(
+        "lognormal",
+        lambda signal, exposure, sd_obs, rng: _rate(rng.normal(signal, sd_obs), exposure),
+        guess=lambda y, size: np.log(y / size),
+        mean=lambda signal, size, sd_obs: _rate(signal + sd_obs**2 / 2, size),
+        valid=_is_positive,
+        requirement=_POSITIVE,
+        domains={"sd_obs": _NOISE_SD},
+    ),
+    "beta": BuiltInFamily(
+        "beta",
+        _proportions,
+        guess=lambda y, size: np.clip(np.log(y / (1 - y)), -6, 6),
+        mean=_chance,
+        valid=lambda y, size: (y > 0) & (y < 1),
+        requirement="a proportion, above 0 and below 1",
+        domains={"precision": POSITIVE},
+        is_log_concave=False,
+    ),
+    "beta_binomial": BuiltInFamily(
+        "beta_binomial",
+        lambda signal, trials, precision, rng: rng.binomial(
+            trials.astype(np.int64), _proportions(signal, precision, rng)
+        ),
+        guess=_log_odds,
+        mean=lambda signal, size: size * _chance(signal),
+        valid=_is_successes,
+        requirement=_SUCCESSES,
+        domains={"precision": POSITIVE},
+        is_log_concave=False,
+    ),
+    "zero_inflated_poisson": BuiltInFamily(
+        "zero_inflated_poisson",
+        lambda signal, exposure, zero_inflation, rng: _with_zeros(
+            _counts(_rate(signal, exposure), rng), zero_inflation, rng
+        ),
+        guess=_log_rate,
+        mean=_inflated_rate,
+        valid=_is_count,
+        requirement=_COUNT,
+        domains={"zero_inflation": SHARE},
+        normaliser_of="poisson",
+        is_log_concave=False,
+    ),
+    "zero_inflated_negative_binomial": BuiltInFamily(
+        "zero_inflated_negative_binomial",
+        lambda signal, exposure, dispersion, zero_inflation, rng: _with_zeros(
+            _negative_binomials(signal, exposure, dispersion, rng), zero_inflation, rng
+        ),
+        guess=_log_rate,
+        mean=_inflated_rate,
+        valid=_is_count,
+        requirement=_COUNT,
+        domains={"dispersion": POSITIVE, "zero_inflation": SHARE},
+        normaliser_of="negative_binomial",
+        is_log_concave=False,
+    ),
+    # The signal does not move the mean of a return, so for these two the fitted value is the scale.
     "sv": BuiltInFamily(
-        _sv,
-        _sv_derivatives,
-        _sv_normaliser,
+        "sv",
         lambda signal, rng: rng.normal(0, np.exp(signal / 2)),
         guess=_log_variance,
-        mean=lambda signal, size: np.exp(signal / 2),
+        mean=_scale,
     ),
     "sv_t": BuiltInFamily(
-        _sv_t,
-        _sv_t_derivatives,
-        _sv_t_normaliser,
+        "sv_t",
         lambda signal, df, rng: np.exp(signal / 2) * rng.standard_t(df, signal.shape),
         guess=_log_variance,
-        mean=lambda signal, size: np.exp(signal / 2),
+        mean=_scale,
         domains={"df": POSITIVE},
+    ),
+}
+#: What stands for those two where the returns have a mean. It is their first parameter, as the kernels expect.
+WITH_MEAN = {
+    "sv": BuiltInFamily(
+        "sv_about_mean",
+        lambda signal, mean, rng: rng.normal(mean, _scale(signal)),
+        guess=_log_variance,
+        mean=_scale,
+        domains={"mean": REAL},
+        normaliser_of="sv",
+    ),
+    "sv_t": BuiltInFamily(
+        "sv_t_about_mean",
+        lambda signal, mean, df, rng: mean + _scale(signal) * rng.standard_t(df, signal.shape),
+        guess=_log_variance,
+        mean=_scale,
+        domains={"mean": REAL, "df": POSITIVE},
+        normaliser_of="sv_t",
     ),
 }

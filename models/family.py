@@ -57,6 +57,8 @@ class Family:
     """
 
     _normaliser: Callable | None = None
+    is_log_concave = False  # as far as is known
+    is_volatility = False
 
     def __init__(
         self, log_density: Callable, derivatives: Callable | None = None, simulate: Callable | None = None

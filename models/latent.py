@@ -16,6 +16,7 @@ class Latent:
     in_time = True  # whether the rows are its steps
     options: tuple[str, ...] = ()  # the keys of [model] that it reads
     optional: tuple[str, ...] = ()  # parameters that it has only where the config lists them
+    generated: frozenset[str] = frozenset()  # parameters named after a component, which no family may share
     preset: Mapping[str, float] = {}  # parameters that [model] fixes
     start = NO_START  # the states that model.initial_variance is about
     functions: Sequence[Callable] = ()  # those that it was given

@@ -4,7 +4,7 @@ from typing import Any
 
 from ismcmc.models.autoregressions import Ar1, Arima, ExactOrnsteinUhlenbeck
 from ismcmc.models.diffusions import Gbm, OrnsteinUhlenbeck
-from ismcmc.models.trends import Spline, Structural
+from ismcmc.models.trends import Nothing, Spline, Structural
 
 LATENTS: dict[str, Any] = {
     "structural": Structural,
@@ -14,4 +14,5 @@ LATENTS: dict[str, Any] = {
     "gbm": Gbm,
     "ou": OrnsteinUhlenbeck,
     "ou_exact": ExactOrnsteinUhlenbeck,
+    "none": Nothing,
 }

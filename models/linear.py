@@ -1,6 +1,6 @@
 """Linear-Gaussian latents: what they share, and `LinearGaussian`, a user's own."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,26 +32,37 @@ class Layout(NamedTuple):
     constants: np.ndarray = np.zeros(0)
 
 
+MATRICES = ("initial_mean", "initial_noise", "intercept", "transition", "noise", "offset", "loading")
+Trials = Sequence[Mapping[str, float]]
+
+
 class LinearLatent(Latent):
     sparse = True
+    varying: Collection[str] = MATRICES  # those that its kernel writes
+    lags = 0  # the components of its state after those that are stored
+    start_meaning = ""  # the states of its `start`, in words
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         raise NotImplementedError
 
-    def compile(self, data: Data, parameters: Parameters) -> Structure:
+    def structure(self, data: Data, trials: Trials) -> Structure:
         """The layout, with the entries that are not 0 at some trial value of θ."""
-        values = np.concatenate([parameters.trial_values(4), parameters.draw(np.random.default_rng(0), 4)])
-        trials = [parameters.named(row) for row in values]
         fill, matrices, constants = self.layout(data, trials[0])
         states, sds = self.start
-        matrices["initial_noise"][0, states, states] = np.where(np.isinf(sds), 1.0, sds)
+        matrices["initial_noise"][0, states, states] = 1.0
+        matrices["initial_noise"][0, states] *= np.where(np.isinf(sds), 1.0, sds)[:, None]
         patterns = {name: np.full(matrix.shape[1:], not self.sparse) for name, matrix in matrices.items()}
         record = Matrices(**matrices)
         for trial in trials:
             fill(np.concatenate([[trial[name] for name in self.domains], constants]), record)
             for name, matrix in matrices.items():
                 patterns[name] |= (matrix != 0).any(axis=0)
-        return Structure(fill, matrices, patterns, len(self.states), constants, self.start.diffuse)
+        reported = len(self.states)
+        return Structure(fill, matrices, patterns, reported, constants, self.start.diffuse, frozenset(self.varying))
+
+    def compile(self, data: Data, parameters: Parameters) -> Structure:
+        values = np.concatenate([parameters.trial_values(4), parameters.draw(np.random.default_rng(0), 4)])
+        return self.structure(data, [parameters.named(row) for row in values])
 
 
 def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) -> dict[str, np.ndarray]:

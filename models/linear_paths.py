@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ismcmc.kernels.linear import Matrices, Structure
+from ismcmc.kernels.linear import Structure
 
 _CHUNK_NUMBERS = 2**22
 
@@ -14,12 +14,14 @@ def _chunks(structure: Structure, count: int) -> list[slice]:
 
 def _matrices(structure: Structure, theta: np.ndarray, rows: slice) -> dict[str, np.ndarray]:
     """The system of each draw at these rows: (draw, time or 1, …)."""
-    dense = {name: matrix.copy() for name, matrix in structure.matrices.items()}
-    record, found = Matrices(**dense), []
-    for values in theta:
+    record = structure.new_matrices()
+    dense = {name: getattr(record, name)[rows if len(m) > 1 else slice(1)] for name, m in structure.matrices.items()}
+    found = {name: np.empty((len(theta), *dense[name].shape)) for name in structure.varying}
+    for draw, values in enumerate(theta):
         structure.fill(np.concatenate([values, structure.constants]), record)
-        found.append([(matrix[rows] if len(matrix) > 1 else matrix).copy() for matrix in dense.values()])
-    return dict(zip(dense, map(np.array, zip(*found, strict=True)), strict=True))
+        for name, matrices in found.items():
+            matrices[draw] = dense[name]
+    return {name: np.broadcast_to(matrix, (len(theta), *matrix.shape)) for name, matrix in dense.items()} | found
 
 
 def _signals(system: dict[str, np.ndarray], states: np.ndarray) -> np.ndarray:
@@ -38,6 +40,7 @@ def _simulate(
     def shock(noise: np.ndarray) -> np.ndarray:
         return np.einsum("nr,nrd->nd", rng.standard_normal(noise.shape[:2]), noise)
 
+    system["initial_noise"] = system["initial_noise"].copy()
     system["initial_noise"][:, :, structure.diffuse] = 0  # no value is likelier than another
     x = at("initial_mean", 0)[:, 0] + shock(at("initial_noise", 0)) if known is None else known
     states = np.empty((len(theta), rows.stop - rows.start, structure.reported))

@@ -1,7 +1,7 @@
 """The vector θ: which parameters are free, their priors, and the values of the rest."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +21,17 @@ REAL = Domain()
 SD = Domain(0, math.inf, "halfnormal(1)", may_be_low=True)
 POSITIVE = Domain(0, math.inf, "gamma(2, 0.1)")
 RATE = Domain(0, math.inf, "halfnormal(1)")
+SHARE = Domain(0, 1, "uniform(0, 1)", may_be_low=True)
 CORRELATION = Domain(-1, 1, "uniform(-1, 1)")
 
 
 class Parameters:
-    """θ lists the free parameters first, in the config's order."""
+    """θ lists the free parameters first, in the config's order; then the fixed, and the `integrated`."""
 
-    def __init__(self, given: Mapping[str, str | float], domains: Mapping[str, Domain]) -> None:
-        self._given, self.domains = dict(given), dict(domains)
+    def __init__(
+        self, given: Mapping[str, str | float], domains: Mapping[str, Domain], integrated: Collection[str] = ()
+    ) -> None:
+        self.given, self.domains = dict(given), dict(domains)
         for name, domain in domains.items():
             if name not in given:
                 raise InputError(
@@ -40,7 +43,7 @@ class Parameters:
         for name, value in given.items():
             low, high, example, may_be_low = domains[name]
             if isinstance(value, str):
-                prior = self.priors[name] = parse_prior(value, f"parameters.{name}")
+                prior = self.priors[name] = parse_prior(value, f"parameters.{name}", given)
                 if prior.low < low or prior.high > high:
                     raise InputError(
                         f'parameters.{name} = "{value}" allows values outside ({low:g}, {high:g}). '
@@ -51,19 +54,22 @@ class Parameters:
             else:
                 ends = f"{'[' if may_be_low else '('}{low:g}, {high:g})"
                 raise InputError(f"parameters.{name} = {value} is outside {ends}. Give a value within that range.")
+        self.integrated = {name: self.priors.pop(name) for name in integrated}
         self.free = list(self.priors)
-        self.names = self.free + list(self.fixed)
+        self.names = [*self.free, *self.fixed, *self.integrated]
 
     def __reduce__(self) -> tuple:
-        return Parameters, (self._given, self.domains)
+        return Parameters, (self.given, self.domains, list(self.integrated))
 
     def index(self, names: Iterable[str]) -> np.ndarray:
-        return np.array([self.names.index(name) for name in names], np.int64)
+        positions = {name: position for position, name in enumerate(self.names)}
+        return np.array([positions[name] for name in names], np.int64)
 
-    def complete(self, free: np.ndarray) -> np.ndarray:
-        """θ from its free part, along the last axis."""
+    def complete(self, free: np.ndarray, integrated: np.ndarray | None = None) -> np.ndarray:
+        """θ from its parts, along the last axis."""
         fixed = np.broadcast_to(list(self.fixed.values()), (*free.shape[:-1], len(self.fixed)))
-        return np.concatenate([free, fixed], axis=-1)
+        blank = np.zeros((*free.shape[:-1], len(self.integrated)))
+        return np.concatenate([free, fixed, blank if integrated is None else integrated], axis=-1)
 
     @property
     def blank(self) -> np.ndarray:
@@ -82,8 +88,11 @@ class Parameters:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Free parameters from the prior: (count, free)."""
-        draws = [prior.draw(rng, count) for prior in self.priors.values()]
-        return np.array(draws).reshape(len(self.free), count).T.copy()
+        draws = {name: prior.draw(rng, count) for name, prior in self.priors.items()}
+        for name, prior in self.priors.items():
+            if prior.normal and isinstance(prior.normal.sd, str):
+                draws[name] = prior.normal.mean + draws[prior.normal.sd] * rng.standard_normal(count)
+        return np.array(list(draws.values())).reshape(len(self.free), count).T.copy()
 
     def unconstrained(self, free: np.ndarray) -> np.ndarray:
         return unconstrained(self.priors.values(), free)

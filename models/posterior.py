@@ -1,7 +1,7 @@
 """A latent, its families, the data and the priors, checked against one another."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,14 @@ import numpy as np
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.compiler.views import lanes_array
 from ismcmc.kernels.observations import Observations
+from ismcmc.models.autoregressions import Ar1
 from ismcmc.models.data import Data
 from ismcmc.models.families import FAMILIES
 from ismcmc.models.family import Family
 from ismcmc.models.latent import Latent
-from ismcmc.models.parameters import REAL, Domain, Parameters
+from ismcmc.models.parameters import REAL, SD, Domain, Parameters
+from ismcmc.models.priors import sd_name
+from ismcmc.models.regression import integrable, with_own_priors
 from ismcmc.models.starts import pinning_rows
 
 _COMPILED = ("compiled", "latent_size")
@@ -37,26 +40,52 @@ class Posterior:
                 domains[name] = domain
             return name
 
+        for name in latent.generated & {name for family in families for name in family.domains}:
+            raise InputError(f"A component and the family both have a parameter called {name!r}. Rename the component.")
         self.family_parameters = [
             {name: resolve(name, series, domain) for name, domain in family.domains.items()}
             for series, family in zip(data.series, families, strict=False)
         ]
-        self.betas = [[resolve(f"beta_{name}", s, REAL) for name in data.covariate_names] for s in data.series]
+        self._taken, self._variants = set(domains), dict[tuple[str, ...], Posterior]()
+        given = {"mean": 0.0} | dict(given) if data.mean_covariates and "mean" in domains else given
+        given = with_own_priors(given, data, self._taken)
+        self.betas, self.mean_betas = (
+            [[resolve(f"beta_{name}", series, REAL) for name in columns] for series in data.series]
+            for columns in (data.covariate_names, data.mean_covariates)
+        )
+        for name in filter(None, map(sd_name, given.values())):
+            if domains.get(name, REAL) == REAL and name in given:
+                domains[name] = SD
         for name in given.keys() - domains.keys():
             known = [*domains, *latent.optional]
             raise InputError(f"parameters.{name} is no parameter of this model. {suggestion(name, known)}")
         self.parameters = Parameters({**given, **latent.preset}, domains)
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name not in _COMPILED}
+        return {name: value for name, value in vars(self).items() if name not in _COMPILED} | {"_variants": {}}
 
     def with_data(self, data: Data) -> "Posterior":
         """The same model on other data, keeping its compiled code where that still fits."""
         other = object.__new__(Posterior)
-        same = np.array_equal(data.times, self.data.times) and np.array_equal(data.inputs, self.data.inputs)
-        vars(other).update(vars(self) if same else self.__getstate__(), data=data)
+        vars(other).update(vars(self) if data.has_design_of(self.data) else self.__getstate__(), data=data)
+        vars(other).update(_variants={})
         vars(other).pop("opening", None)
         return other
+
+    @property
+    def integrable(self) -> tuple[str, ...]:
+        """The coefficients that linear-Gaussian dynamics can integrate out."""
+        return integrable(Parameters(self.parameters.given, self.parameters.domains), self.betas, self._taken)
+
+    def integrating(self, names: Sequence[str]) -> "Posterior":
+        """The same model, whose free parameters are all but these."""
+        if (names := tuple(names)) == tuple(self.parameters.integrated):
+            return self
+        if names not in self._variants:
+            other = self._variants[names] = object.__new__(Posterior)
+            parameters = Parameters(self.parameters.given, self.parameters.domains, names)
+            vars(other).update(vars(self), parameters=parameters, _variants={}, compiled=self.compiled)
+        return self._variants[names]
 
     def with_priors(self, latent: Latent, given: Mapping[str, str | float]) -> "Posterior":
         """The same data under other priors, keeping the compiled code of the same latent."""
@@ -74,6 +103,10 @@ class Posterior:
         """Whether some series is observed without noise."""
         pairs = zip(self.families, self.family_parameters, strict=True)
         return any(f is FAMILIES["gaussian"] and self.parameters.fixed.get(n["sd_obs"]) == 0 for f, n in pairs)
+
+    @property
+    def has_leverage(self) -> bool:
+        return isinstance(self.latent, Ar1) and "leverage" in self.latent.domains
 
     def of_family(self, series: int, theta: Mapping[str, Any]) -> dict[str, Any]:
         return {name: theta[known_as] for name, known_as in self.family_parameters[series].items()}
@@ -119,6 +152,17 @@ class Posterior:
                 guess[seen, series] = family.first_guess(y[seen, series], size, self.of_family(series, trial))
         return guess
 
+    @property
+    def mean_parameters(self) -> list[list[str]]:
+        """For each series of returns, the intercept and the coefficients of a regression in its mean."""
+        pairs = zip(self.family_parameters, self.mean_betas, strict=False)
+        return [[own["mean"], *betas] for own, betas in pairs if betas]
+
+    def means_of_returns(self, theta: np.ndarray, series: int, first: int) -> np.ndarray:
+        """(draw, time), from row `first` on."""
+        design = np.vstack([np.ones(len(self.data.y)), *self.data.mean_covariates.values()])[:, first:]
+        return theta[:, self.parameters.index(self.mean_parameters[series])] @ design
+
     def _floors(self, widest: int) -> np.ndarray:
         """An sd_obs of 0 stands for one near the data's own rounding, which keeps every density finite."""
         floors = np.full((len(self.data.series), widest), -np.inf)
@@ -135,7 +179,7 @@ class Posterior:
         for series, names in enumerate(self.family_parameters):
             parameter_index[series, : len(names)] = index(names.values())
             addresses[:, series] = [kernel.address for kernel in self.families[series].kernels]
-        constant = lanes_array(1)
+        constant, means = lanes_array(1), list(self.data.mean_covariates.values())
         constant[:] = np.nan if self.families else 0.0
         return Observations(
             y=np.ascontiguousarray(self.data.informative),
@@ -150,6 +194,11 @@ class Posterior:
             normaliser_varies=any(
                 n in self.parameters.free for names in self.family_parameters for n in names.values()
             ),
+            mean_covariates=np.nan_to_num(np.column_stack([np.ones(len(self.data.y)), *means])),
+            mean_index=np.array([index(names) for names in self.mean_parameters], np.int64).reshape(
+                count, -1 if means else 0
+            ),
+            mean_beta=lanes_array(count, (1 + len(means)) * bool(means)),
             beta=lanes_array(count, len(self.data.covariate_names)),
             parameters=lanes_array(count, widest),
             constant=constant,

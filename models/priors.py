@@ -1,11 +1,12 @@
 """Priors, written as calls such as `normal(0, 1)`. The text is parsed and never run."""
 
 import ast
+import contextlib
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,11 +56,23 @@ class Prior:
     low: float
     high: float
     draw: Callable[[np.random.Generator, int], np.ndarray]
+    normal: "Normal | None" = None
 
     def density(self, points: np.ndarray) -> np.ndarray:
+        if self.normal and self.normal.sd_prior:
+            sds = self.normal.sd_prior.draw(np.random.default_rng(0), 2000)[:, None] + 1e-100
+            return (np.exp(-0.5 * ((points - self.normal.mean) / sds) ** 2 - HALF_LOG_2PI) / sds).mean(axis=0)
         constants = np.array(self.constants, float)
         logs = [self.kernel(float(x), constants) if self.low < x < self.high else -math.inf for x in points]
         return np.exp(np.array(logs) + self.log_normaliser)
+
+
+class Normal(NamedTuple):
+    """Where the sd is a parameter, the prior's `kernel` is flat, and `phase1.scale` adds the rest."""
+
+    mean: float
+    sd: float | str  # or the name of that parameter
+    sd_prior: Prior | None = None
 
 
 def _uniform(low: float, high: float) -> Prior:
@@ -98,7 +111,26 @@ def _truncnormal(mean: float, sd: float, low: float, high: float) -> Prior:
 
 def _normal_prior(mean: float, sd: float) -> Prior:
     normaliser = -math.log(sd) - HALF_LOG_2PI
-    return Prior(_normal, (mean, sd), normaliser, -math.inf, math.inf, lambda rng, n: rng.normal(mean, sd, n))
+    return Prior(
+        _normal, (mean, sd), normaliser, -math.inf, math.inf, lambda rng, n: rng.normal(mean, sd, n), Normal(mean, sd)
+    )
+
+
+def _with_free_sd(mean: float, name: str, given: Mapping[str, str | float]) -> Prior:
+    if name not in given:
+        raise InputError(f'its sd is a parameter, so give that a prior, such as {name} = "halfnormal(1)"')
+    if not isinstance(sd := given[name], str):
+        if not sd > 0:
+            raise InputError(f"{name} must be above 0")
+        return _normal_prior(mean, sd)
+    if sd_name(sd):
+        raise InputError(f"{name} is an sd, and needs a prior above 0")
+    of_sd = parse_prior(sd, f"parameters.{name}")
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return mean + of_sd.draw(rng, n) * rng.standard_normal(n)
+
+    return Prior(_flat, (), -HALF_LOG_2PI, -math.inf, math.inf, draw, Normal(mean, name, of_sd))
 
 
 def _student_t(df: float, location: float, scale: float) -> Prior:
@@ -165,11 +197,13 @@ PRIORS: dict[str, Callable[..., Prior]] = {
 _POSITIVE_ARGUMENTS = {"sd", "sdlog", "scale", "shape", "rate", "df", "a", "b"}
 
 
-def _number(node: ast.expr) -> float:
+def _number(node: ast.expr, may_be_named: bool) -> float | str:
     text = ast.unparse(node)
     try:
         return float(text)
     except ValueError:
+        if may_be_named and isinstance(node, ast.Name):
+            return text
         raise InputError(f"{text} is not a number") from None
 
 
@@ -186,16 +220,29 @@ def _read_call(text: str) -> tuple[str, dict[str, Any]]:
         raise InputError(f"there is no prior {name!r}. {suggestion(name, PRIORS)}")
     signature = inspect.signature(PRIORS[name])
     try:
-        bound = signature.bind(*map(_number, call.args), **{str(k.arg): _number(k.value) for k in call.keywords})
+        bound = signature.bind(*call.args, **{str(keyword.arg): keyword.value for keyword in call.keywords})
     except TypeError:
         raise InputError(f"write {name}({', '.join(signature.parameters)})") from None
+    for argument, node in bound.arguments.items():
+        bound.arguments[argument] = _number(node, (name, argument) == ("normal", "sd"))
     bound.apply_defaults()
     return name, bound.arguments
 
 
-def parse_prior(text: str, place: str) -> Prior:
+def sd_name(text: str | float) -> str | None:
+    """The parameter that is a normal prior's sd, if one is."""
+    with contextlib.suppress(InputError):
+        sd = _read_call(str(text))[1].get("sd")
+        return sd if isinstance(sd, str) else None
+    return None
+
+
+def parse_prior(text: str, place: str, given: Mapping[str, str | float] | None = None) -> Prior:
+    """`given` has the model's other parameters, one of which may be the sd."""
     try:
         name, arguments = _read_call(text)
+        if isinstance(arguments.get("sd"), str) and math.isfinite(arguments["mean"]):
+            return _with_free_sd(arguments["mean"], arguments["sd"], given or {})
         for argument, value in arguments.items():
             open_end = name == "truncnormal" and argument in ("low", "high") and not math.isnan(value)
             if not (math.isfinite(value) or open_end):
@@ -212,7 +259,8 @@ def parse_prior(text: str, place: str) -> Prior:
 def canonical(text: str) -> str:
     """One spelling for each prior, so that spacing is no difference between two configs."""
     name, arguments = _read_call(text)
-    return f"{name}({', '.join(repr(float(value)).removesuffix('.0') for value in arguments.values())})"
+    words = (value if isinstance(value, str) else repr(float(value)).removesuffix(".0") for value in arguments.values())
+    return f"{name}({', '.join(words)})"
 
 
 def unconstrained(priors: Iterable[Prior], theta: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ DEFAULT_INITIAL_VARIANCE = 100.0
 
 
 class Start(NamedTuple):
-    """Each of these components of the state is N(0, sd²) at the first row."""
+    """Each of these components of the state is N(0, sd²) at the first row, by the source of the same number."""
 
     states: np.ndarray
     sds: np.ndarray  # infinite where it is diffuse
@@ -39,7 +39,7 @@ def start_of(settings: ModelSettings, states: Sequence[int], meaning: str) -> St
 def _effects(matrices: dict[str, np.ndarray], states: np.ndarray, rows: int) -> Iterator[np.ndarray]:
     """Row by row, how the signals change with these states of the start: (series, state)."""
     transition, loading = matrices["transition"], matrices["loading"]
-    carried = np.eye(transition.shape[1])[:, states]
+    carried = matrices["initial_noise"][0, states].T
     for t in range(rows):
         yield loading[min(t, len(loading) - 1)] @ carried
         carried = transition[min(t, len(transition) - 1)] @ carried

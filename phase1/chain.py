@@ -108,7 +108,7 @@ class Chain:
         for name, array in arrays.items():
             array[:count] = stored.read(name, self._first_row, stored.states)
         light = arrays["theta"], arrays["holding"], arrays["log_approx"]
-        return loop.Rows(*light, trajectory_columns(arrays), "path" in arrays, capacity)
+        return loop.Rows(*light, trajectory_columns(arrays), len(arrays) > len(light), capacity)
 
     def save(self) -> None:
         if self.iteration <= self.stored.iteration:
@@ -125,6 +125,8 @@ class Chain:
         if self._plan.filter and self._plan.filter.means == "trajectory":
             shares = self._arrays["share"][:count, :, None] if "share" in self._arrays else 1
             self._arrays["mean"][:count] = shares * self._arrays["path"][:count, 0]
+            if "coefficients" in self._arrays:
+                self._arrays["coefficient_means"][:count] = self._arrays["coefficients"][:count]
         self.stored.commit(self._first_row, {name: array[:count] for name, array in self._arrays.items()}, record)
         self._saved = time.monotonic()
         done = max(count - 1, 0) // chunk * chunk  # the last row's holding time may still grow

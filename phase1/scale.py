@@ -18,19 +18,24 @@ class Scale(Struct):
     kernels: Ints
     constants: Floats2
     log_normaliser: float
+    sd_positions: Ints  # in θ, of the sd of a normal prior whose mean is its first constant; else −1
 
 
 def new_scale(parameters: Parameters) -> Scale:
     priors = list(parameters.priors.values())
     constants = np.zeros((len(priors), 4))
-    for row, prior in zip(constants, priors, strict=True):
-        row[: len(prior.constants)] = prior.constants
+    sd_positions = np.full(len(priors), -1)
+    for i, prior in enumerate(priors):
+        constants[i, : len(prior.constants)] = prior.constants
+        if prior.normal and isinstance(prior.normal.sd, str):
+            constants[i, 0], sd_positions[i] = prior.normal.mean, parameters.free.index(prior.normal.sd)
     return Scale(
         np.array([prior.low for prior in priors], float),
         np.array([prior.high for prior in priors], float),
         np.array([prior.kernel.address for prior in priors], np.int64),
         constants,
         sum(prior.log_normaliser for prior in priors),
+        sd_positions,
     )
 
 
@@ -53,6 +58,10 @@ def constrain(scale: Scale, z: Floats, theta: Floats) -> float:
         if not low < theta[i] < high:
             return -math.inf
         total += call(_prior_at(scale.kernels[i]), theta[i], scale.constants[i])
+    for i in range(len(z)):
+        if scale.sd_positions[i] >= 0:
+            sd = theta[scale.sd_positions[i]]
+            total -= math.log(sd) + 0.5 * ((theta[i] - scale.constants[i, 0]) / sd) ** 2
     return total
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.phase1.climbing import Climber, Surface
+from ismcmc.phase1.climbing import Climber, Surface, heights_at
 from ismcmc.phase1.clouds import cloud_about
 from ismcmc.phase1.learned import MOST_CROSSED, NOTHING_LEARNED
 from ismcmc.phase1.learning import CHEAP, ExactPosterior, learn
@@ -28,6 +28,7 @@ _SEARCH_PARTICLES = 256
 _MOST_ZEROS = 0.03
 _LIGHTEST = 12.0  # the log mass, below the heaviest mode's, down to which the chains jump to a mode
 _PROBES, _OUTSKIRTS = 16, 40
+_SIDESTEPS, _SIDESTEP_WORK = (-3, -1.5, 1.5, 3), 2e5  # short series, which are also the ones with plateaus
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,22 @@ def _probes(surface: Surface, modes: list[Mode], rng: np.random.Generator) -> np
     return np.vstack(rows)
 
 
-def _outskirts(inference: Inference, surface: Surface, mode: Mode, rng: np.random.Generator) -> list[list[float]]:
-    """Along each axis, to beyond the prior's draws: places that a chain seldom sees, and that could move a mean."""
+def _outskirts(
+    inference: Inference, surface: Surface, mode: Mode, sidesteps: Sequence[float], rng: np.random.Generator
+) -> list[list[float]]:
+    """Along each axis, to beyond the prior's draws: places that a chain seldom sees, and that could move a mean.
+
+    A plateau may lie beside the axis, so each point is also tried so many sds along each of the others.
+    """
     parameters, found = inference.model.parameters, []
     draws, top = parameters.unconstrained(parameters.draw(rng, 256)), surface(mode.z[None])[0]
-    for axis, sd in enumerate(np.linalg.norm(mode.factor, axis=1)):
+    for axis, sd in enumerate(sds := np.linalg.norm(mode.factor, axis=1)):
         ends = np.append(draws[np.isfinite(draws[:, axis]), axis], mode.z[axis])
         points = np.tile(mode.z, (_OUTSKIRTS, 1))
         low, high = 1.5 * np.sort(ends)[[0, -1]] - 0.5 * np.median(ends)
         points[:, axis], step = np.linspace(low, high, _OUTSKIRTS, retstep=True)
-        depths = top - surface(points)
+        aside = np.vstack([0 * sds, *(step * np.delete(np.diag(sds), axis, 0) for step in sidesteps)])
+        depths = top - heights_at(surface, points[:, None] + aside).max(axis=1)
         for theta, depth in zip(_theta(inference, points)[:, axis], depths, strict=True):
             if 5 < depth < 40:
                 found.append([axis, float(theta), math.exp(-depth - HALF_LOG_2PI) * min(step / sd, 3)])
@@ -103,7 +110,7 @@ def _search(inference: Inference, seed: int, pool: Pool | None) -> tuple[Inferen
     probes = np.array([mode.z for mode in found.modes[:1]]).reshape(len(found.modes[:1]), found.ends.shape[1])
     if found.modes and (inference.has_gaussian_states or inference.fewest_particles):
         probes = _probes(surface, _weighty(found.modes), rng)
-    if sturdier := inference.sturdier(_theta(inference, np.vstack([found.ends, probes]))):
+    if sturdier := inference.sturdier(_theta(inference, found.ends), _theta(inference, probes)):
         return _search(sturdier, seed, pool)
     if not found.modes:
         raise InputError(
@@ -116,7 +123,7 @@ def _search(inference: Inference, seed: int, pool: Pool | None) -> tuple[Inferen
 
 def heaviest_mode(inference: Inference, seed: int, pool: Pool | None = None) -> tuple[Inference, Mode]:
     """Under L_a as it is."""
-    inference, found, _ = _search(inference, seed, pool)
+    inference, found, _ = _search(inference.reduced(), seed, pool)
     return inference, found.modes[0]
 
 
@@ -138,7 +145,7 @@ def find_start(
     pool: Pool | None = None,
 ) -> tuple[Start, Inference]:
     """The start, and the inference anchored there. With a `pilot`, a poor approximation is corrected."""
-    inference, (modes, _), probes = _search(inference, seed, pool)
+    inference, (modes, _), probes = _search(inference.reduced(), seed, pool)
     settings, summit, learned = inference.settings, modes[0].z, NOTHING_LEARNED
     tops = np.array([mode.z for mode in modes])
     inference = inference.anchored(_theta(inference, tops), _theta(inference, probes))
@@ -157,7 +164,9 @@ def find_start(
     start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)
     start = dataclasses.replace(start, probes=[mode, *_theta(inference, probes).tolist()])
     if surface and 0 < len(summit) <= MOST_CROSSED:
-        outskirts = _outskirts(inference, surface, modes[0]._replace(z=summit), np.random.default_rng(0))
+        is_cheap = not learned["patches"] and len(summit) ** 2 * inference.approximation_work() < _SIDESTEP_WORK
+        sidesteps = _SIDESTEPS if is_cheap and not inference.is_noisy else ()
+        outskirts = _outskirts(inference, surface, modes[0]._replace(z=summit), sidesteps, np.random.default_rng(0))
         start = dataclasses.replace(start, outskirts=outskirts)
     filters = inference.is_noisy and not learned["alone"]
     if filters:

@@ -11,7 +11,7 @@ from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.random import root_key
 from ismcmc.phase2.task import Job
-from ismcmc.storage.chain import rows_that_fit, trajectory_variables
+from ismcmc.storage.chain import coefficient_variables, rows_that_fit, trajectory_variables
 from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
 from ismcmc.storage.group import Variable
 
@@ -24,7 +24,8 @@ def trajectories_for(
 ) -> dict[str, Variable]:
     model, form = inference.model, inference.trajectory_form(settings, mode, seed)
     lags = settings.smoother == "forward_backward" and settings.estimator != "simple"
-    return trajectory_variables(model.latent_size, len(model.latent.states), inference.dimension, *form, lags)
+    states = trajectory_variables(model.latent_size, len(model.latent.states), inference.dimension, *form, lags)
+    return states | coefficient_variables(len(model.parameters.integrated))
 
 
 def _chose_safely(settings: Phase2Settings) -> bool:

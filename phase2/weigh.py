@@ -63,14 +63,17 @@ def _average(estimator: Estimator, batch: Batch, lane: int, row: int, key: int) 
             keep, size = math.exp(min(top - value, 0.0)), math.exp(min(value - top, 0.0))
             top, total, sizes = max(top, value), keep * total + one.sign[0] * size, keep * sizes + size
             _add(flat(pooled.mean), keep, flat(one.mean), one.sign[0] * size)
+            _add(pooled.coefficient_means, keep, one.coefficient_means, one.sign[0] * size)
             if uniform(batch.stream) * sizes < size:
                 copy(flat(one.path), flat(pooled.path))
                 copy(one.final, pooled.final)
+                copy(one.coefficients, pooled.coefficients)
                 _add(pooled.share, 0.0, one.share, one.sign[0])
     if top == -math.inf:
         return top
     total = total or 1e-12  # the parts still count, as multiples of the total
     _scale(flat(pooled.mean), 1.0 / total)
+    _scale(pooled.coefficient_means, 1.0 / total)
     _scale(pooled.share, sizes / total)
     pooled.sign[0] = math.copysign(1.0, total)
     return top + math.log(abs(total) / batch.repeats[row])
@@ -78,6 +81,7 @@ def _average(estimator: Estimator, batch: Batch, lane: int, row: int, key: int) 
 
 @helper
 def _mean_from_path(trajectory: Trajectory) -> None:
+    copy(trajectory.coefficients, trajectory.coefficient_means)
     for draw in range(len(trajectory.share)):
         _add(flat(trajectory.mean), 1.0 * (draw > 0), flat(trajectory.path[draw]), trajectory.share[draw])
 

@@ -26,7 +26,9 @@ class Model:
     y : str or list of str, optional
         The columns of observations. It may be left out where there is only one column, or an array.
     **options
-        The other keys of the config's ``[data]`` and ``[model]``, such as ``covariates`` and ``period``.
+        The other keys of the config's ``[data]`` and ``[model]``, such as ``covariates`` and ``period``. And
+        ``components``, a dict of dicts, such as ``{"week": {"kind": "seasonal", "period": 7}}``; a ``kind`` may be a
+        `LinearGaussian`.
 
     Examples
     --------

@@ -8,7 +8,7 @@ from ismcmc.fit import Fit, result_of
 from ismcmc.report import figures
 from ismcmc.report.figures import Names
 
-__all__ = ["data", "fitted", "parameters", "states", "traces", "variance", "weights"]
+__all__ = ["coefficients", "data", "fitted", "parameters", "states", "traces", "variance", "weights"]
 
 
 def data(fit: Fit, names: Names = None) -> Figure:
@@ -99,6 +99,30 @@ def parameters(fit: Fit, names: Names = None) -> Figure:
     >>> ismcmc.plots.parameters(fit).savefig("parameters.png")
     """
     return figures.parameters(result_of(fit), names)
+
+
+def coefficients(fit: Fit, names: Names = None) -> Figure:
+    """The median and the 95% interval of each covariate's coefficient, in one panel.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result to draw.
+    names : str or list of str, optional
+        The coefficients to show, such as ``"beta_rain"``; by default all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> table = {"cases": [2, 0, 3, 5, 4, 9], "sky": ["sun", "sun", "rain", "fog", "sun", "rain"]}
+    >>> keys = {"latent": "structural", "family": "poisson", "parameters": {"sd_level": 0.1, "beta": "normal(0, 1)"}}
+    >>> model = ismcmc.Model(table, y="cases", covariates="sky", **keys)
+    >>> ismcmc.plots.coefficients(ismcmc.run(model, progress=False)).savefig("coefficients.png")
+    """
+    return figures.coefficients(result_of(fit), names)
 
 
 def traces(fit: Fit, names: Names = None) -> Figure:

@@ -50,6 +50,11 @@ def trajectory_variables(
     return variables
 
 
+def coefficient_variables(count: int) -> dict[str, Variable]:
+    each = Variable("float64", {"coefficient": count})
+    return {"coefficients": each, "coefficient_means": each} if count else {}
+
+
 def rows_that_fit(variables: Mapping[str, Variable]) -> int:
     """The rows of a chunk: a power of two."""
     rows = BLOCK_BYTES // max(variable.row_bytes for variable in variables.values())

@@ -16,7 +16,38 @@ LOG_DENSITY = {
     "student_t": lambda y, s, u, p: stats.t.logpdf(y, p["df"], s, p["sd_obs"]),
     "sv": lambda y, s, u, p: stats.norm.logpdf(y, 0, np.exp(s / 2)),
     "sv_t": lambda y, s, u, p: stats.t.logpdf(y, p["df"], 0, np.exp(s / 2)),
+    "lognormal": lambda y, s, u, p: stats.lognorm.logpdf(y, p["sd_obs"], scale=u * np.exp(s)),
+    "beta": lambda y, s, u, p: stats.beta.logpdf(y, *shapes(s, p)),
+    "beta_binomial": lambda y, s, u, p: stats.betabinom.logpmf(y, u, *shapes(s, p)),
+    "zero_inflated_poisson": lambda *arguments: inflated("poisson", *arguments),
+    "zero_inflated_negative_binomial": lambda *arguments: inflated("negative_binomial", *arguments),
 }
+
+
+def shapes(s, p):
+    return p["precision"] * special.expit(s), p["precision"] * special.expit(-s)
+
+
+def inflated(family, y, s, u, p):
+    counted = np.log1p(-p["zero_inflation"]) + LOG_DENSITY[family](y, s, u, p)
+    return np.where(y == 0, np.log(p["zero_inflation"] + np.exp(counted)), counted)
+
+
+def walk_covariance(n, sd, initial_variance):
+    return initial_variance + sd**2 * np.minimum.outer(np.arange(n), np.arange(n))
+
+
+def harmonics_covariance(n, period, count, sd, initial_variance):
+    """A rotation keeps a spherical law, so each pair is a random walk seen from a turning frame."""
+    lags = np.subtract.outer(np.arange(n), np.arange(n))
+    return walk_covariance(n, sd, initial_variance) * sum(
+        np.cos(2 * np.pi * j / period * lags) for j in range(1, count + 1)
+    )
+
+
+def cycle_covariance(n, period, rho, sd):
+    lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    return sd**2 / (1 - rho**2) * rho**lags * np.cos(2 * np.pi * lags / period)
 
 
 def structural_covariances(n, sds, period=None, initial_variance=100.0):

@@ -57,7 +57,7 @@ def inference_of(model, **phase1):
 
 def laplace_of(model):
     """log L_a of a model with no free parameter, fully converged, and its smoother."""
-    estimator = inference_of(model).approximation(searching=True)
+    estimator = inference_of(model).reduced()._searcher(completes=True)
     return evaluate(estimator, np.zeros((1, 0)))[0], estimator.context.smoother
 
 

@@ -9,6 +9,7 @@ from scipy import stats
 from support import TOLERANCE, assert_agrees, quick
 
 import ismcmc
+from ismcmc.models.families import FAMILIES
 
 RNG = np.random.default_rng(1)
 MONTHS = pd.period_range("2020-01", periods=30, freq="M")
@@ -110,12 +111,12 @@ def test_a_diffusions_forecast():
 
 @pytest.mark.parametrize("family", oracles.LOG_DENSITY)
 def test_simulated_data_follow_their_family(family):
-    own = {"negative_binomial": {"dispersion": 2}, "gamma": {"shape": 2}, "gaussian": {"sd_obs": 2}, "sv_t": {"df": 5}}
-    own = (own | {"student_t": {"sd_obs": 2, "df": 5}}).get(family, {})
-    size = {"poisson": "exposure", "negative_binomial": "exposure", "gamma": "exposure", "binomial": "trials"}.get(
-        family
+    values = {"dispersion": 2, "shape": 2, "sd_obs": 2, "df": 5, "precision": 4, "zero_inflation": 0.3}
+    own, size = {name: values[name] for name in FAMILIES[family].domains}, next(iter(FAMILIES[family].sizes), None)
+    data, parameters = (
+        {"y": np.full(20_000, 0.5 if family == "beta" else 1), "u": np.full(20_000, 3.0)},
+        {"mu": 0.4, "rho": 0, "sigma": 0} | own,
     )
-    data, parameters = {"y": np.ones(20_000), "u": np.full(20_000, 3.0)}, {"mu": 0.4, "rho": 0, "sigma": 0} | own
     model = ismcmc.Model(
         data, y="y", latent="ar1", family=family, parameters=parameters, **({size: "u"} if size else {})
     )

@@ -24,7 +24,7 @@ def read(tmp_path):
             found = survey(path, TableFormat(**keys))
             assert found.numeric == ["y"]
             time = found.time
-        return read_table(path, ["y"], time, TableFormat(**keys), Needs(period=period))
+        return read_table(path, ["y"], time, TableFormat(**keys), Needs(periods=[period] * bool(period)))
 
     return read
 
@@ -124,7 +124,7 @@ def test_a_holiday_is_a_missing_row_under_a_weekly_season_alone(read):
 def test_a_daily_season_follows_the_local_clock(zone, as_text):
     times = pd.date_range("2023-03-01", "2023-11-20", freq="30min", tz=zone)
     frame = pd.DataFrame({"time": times.astype(str) if as_text else times, "y": 2.0 * times.hour + times.minute / 30})
-    table = table_from_frame(frame, ["y"], "time", needs=Needs(period=48))
+    table = table_from_frame(frame, ["y"], "time", needs=Needs(periods=[48]))
     y, index = table.columns["y"], table.timeline.index()
     seen = np.isfinite(y)
     assert_array_equal(y[seen], np.flatnonzero(seen) % 48)
@@ -157,7 +157,7 @@ def test_a_store_from_before_holidays_were_rows_is_extended_as_it_began(tmp_path
         return ismcmc.run(model, tmp_path / "store", phase1=first, progress=False)
 
     with monkeypatch.context() as patch:
-        patch.setattr("ismcmc.describing.problem.Needs", lambda *_: Needs())
+        patch.setattr("ismcmc.describing.problem.needs_of", lambda *_: Needs())
         run(600)
     attributes = tmp_path / "store" / "data" / "zarr.json"
     attributes.write_text(attributes.read_text().replace('"holidays": false,', ""))

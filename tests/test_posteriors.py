@@ -19,6 +19,16 @@ FAMILIES = {
     "student_t": ([0.1, 0.5, np.nan, 9, 0.2, -1], {}, {"sd_obs": 0.6}, ("df", 1, 12)),
     "sv": ([0.0, -3, np.nan, 0.9, 0.0, 0.1], {}, {}, ("rho", -0.9, 0.9)),
     "sv_t": ([0.0, -0.3, np.nan, 12.0, 0.5, 0.1], {}, {}, ("df", 1, 12)),
+    "lognormal": ([0.1, 3, np.nan, 9, 2, 1], {"exposure": 1.5}, {}, ("sd_obs", 0.3, 3)),
+    "beta": ([0.02, 0.6, np.nan, 0.97, 0.5, 0.3], {}, {}, ("precision", 1, 30)),
+    "beta_binomial": ([0, 3, np.nan, 19, 5, 1], {"trials": [14, 3, 1, 20, 15, 1]}, {}, ("precision", 0.5, 20)),
+    "zero_inflated_poisson": ([0, 7, np.nan, 9, 0, 5], {"exposure": 3}, {}, ("zero_inflation", 0, 0.9)),
+    "zero_inflated_negative_binomial": (
+        [0, 7, np.nan, 19, 0, 0],
+        {"exposure": 3},
+        {"dispersion": 4},
+        ("zero_inflation", 0, 0.9),
+    ),
 }
 
 

@@ -50,6 +50,13 @@ def python_problem(
 
     of_model = {key: options.pop(key) for key in field_names(ModelSettings) if key in options}
     of_model |= {"latent": named(latent, "latent", "latent"), "family": named(family, "family", "family")}
+    if isinstance(components := options.pop("components", None), Mapping):
+        components = {
+            name: {**keys, "kind": named(keys.get("kind"), "latent", f"component {name}")}
+            if isinstance(keys, Mapping)
+            else keys
+            for name, keys in components.items()
+        }
     reader: Reader = from_file
     if isinstance(data, str | os.PathLike):
         options["path"] = os.fspath(data)
@@ -59,8 +66,10 @@ def python_problem(
             y = list(frame.columns)
 
         def reader(config: Config, needs: Needs) -> Table:
-            names = column_names(config.data)
+            names = column_names(config)
             return table_from_frame(frame, names, config.data.time, config.table_format, needs)
 
-    config = parse_config({"data": {**options, "y": y}, "model": of_model, "parameters": parameters})
+    config = parse_config(
+        {"data": {**options, "y": y}, "model": of_model, "components": components, "parameters": parameters}
+    )
     return bind(config, reader, {item.reference: item for item in own})

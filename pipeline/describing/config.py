@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.schema import build, checked, field_names, parse_toml, read_toml, refuse_unknown
-from ismcmc.base.settings import DataSettings, ModelSettings, Phase1Settings, Phase2Settings
+from ismcmc.base.settings import ComponentSettings, DataSettings, ModelSettings, Phase1Settings, Phase2Settings
 from ismcmc.reading import TableFormat
 
 DEFAULT_SEED = 1
@@ -34,6 +35,13 @@ class Config:
     parameters: dict[str, str | float]
     phase1: Phase1Settings
     phase2: Phase2Settings
+    components: dict[str, ComponentSettings]
+
+    @property
+    def periods(self) -> dict[str, float]:
+        """Of its seasons, by their keys."""
+        periods = {f"components.{name}.period": part.period for name, part in self.components.items()}
+        return {key: period for key, period in ({"model.period": self.model.period} | periods).items() if period}
 
     def to_dict(self) -> dict[str, Any]:
         whole = dataclasses.asdict(self)
@@ -44,8 +52,18 @@ class Config:
         return parse_config(apply_settings(self.to_dict(), settings))
 
 
+def _components(raw: Any) -> dict[str, ComponentSettings]:
+    for name, table in raw.items() if isinstance(raw, Mapping) else [("NAME", raw)]:
+        if not isinstance(table, Mapping) or not isinstance(raw, Mapping):
+            raise InputError("Each component is a table with a name: write [components.week], with its keys below.")
+        if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name)):
+            raise InputError(f"components.{name}: a name takes letters, digits and _, and starts with a letter.")
+        refuse_unknown(f"components.{name}", table, field_names(ComponentSettings))
+    return {name: build(ComponentSettings, f"components.{name}", table) for name, table in raw.items()}
+
+
 def parse_config(raw: Mapping[str, Any]) -> Config:
-    refuse_unknown("", raw, ["seed", "target_ess", "parameters", *_KEYS], _HOMES)
+    refuse_unknown("", raw, ["seed", "target_ess", "parameters", "components", *_KEYS], _HOMES)
     for section in ("data", "model", "parameters"):
         if section not in raw:
             raise InputError(f"The table [{section}] is missing. Add it; `ismcmc init DATA` writes a whole config.")
@@ -70,6 +88,7 @@ def parse_config(raw: Mapping[str, Any]) -> Config:
         },
         phase1=build(Phase1Settings, "phase1", tables["phase1"]),
         phase2=build(Phase2Settings, "phase2", tables["phase2"]),
+        components=_components(raw.get("components") or {}),
     )
 
 
@@ -95,6 +114,9 @@ def apply_settings(raw: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[
         if key == "phase1.target_ess":
             result.pop("target_ess", None)
         table = result.setdefault(section, {}) if dot else result
+        if section == "components" and "." in name and isinstance(table, dict):
+            section, _, name = name.partition(".")
+            table = table.setdefault(section, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {key}: {section} is no table.")
         if value is None:
@@ -102,6 +124,11 @@ def apply_settings(raw: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[
         else:
             table[name or section] = value
     return result
+
+
+def names_code(key: str) -> bool:
+    """Whether the value of this dotted key may be a user's file.py:name."""
+    return bool(re.fullmatch(r"model\.latent|model\.family|components\.\w+\.kind", key))
 
 
 def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -116,7 +143,7 @@ def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             else reference
         )
 
-    paths = {key: own(raw[key]) for key in ("model.latent", "model.family") if raw.get(key)}
+    paths = {key: own(value) for key, value in raw.items() if names_code(key) and value}
     if isinstance(raw.get("data.path"), str):
         paths["data.path"] = str(folder / Path(raw["data.path"]).expanduser())
     return paths
@@ -134,7 +161,11 @@ def load_config(path: Path, settings: Mapping[str, Any]) -> Config:
 def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in config.items():
-        flat |= {f"{name}.{key}": item for key, item in value.items()} if isinstance(value, Mapping) else {name: value}
+        flat |= (
+            {f"{name}.{key}": item for key, item in flatten(value).items()}
+            if isinstance(value, Mapping)
+            else {name: value}
+        )
     return flat
 
 

@@ -12,7 +12,8 @@ def resolve(problem: Problem, stored_burnin: int | None = None) -> Problem:
     """Fill in the defaults that depend on the model, and refuse what does not fit it."""
     first, second, model, inference = problem.config.phase1, problem.config.phase2, problem.posterior, problem.inference
     limit = first.iterations or first.max_iterations
-    usual = min(limit // 2, max(2000, 1000 * len(model.parameters.free))) if stored_burnin is None else stored_burnin
+    size = len(model.parameters.free) - len(inference.reduced().anchor.integrated)
+    usual = min(limit // 2, max(2000, 1000 * size)) if stored_burnin is None else stored_burnin
     first = dataclasses.replace(
         first,
         approximation=first.approximation or inference.approximations[0],  # type: ignore[arg-type]

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ismcmc.describing.binding import listed
+from ismcmc.base.settings import listed
 from ismcmc.describing.config import Config
 from ismcmc.describing.misfits import correlation_with_last
 from ismcmc.reading import Table, Timeline
 
 _HOUR, _DAY = 3600, 86_400
+
+
+LONGEST_SEASON = 24  # a longer one is described by harmonics
 
 
 class Scale(NamedTuple):
@@ -83,6 +86,18 @@ def guess_season(timeline: Timeline) -> int | None:
     return int(rows) if timeline.regular and rows == int(rows) and 2 <= rows <= len(timeline.labels) / 2 else None
 
 
+def guess_harmonics(timeline: Timeline) -> dict[str, tuple[float, int, bool]]:
+    """The long seasons that the data hold once: the rows in each, its harmonics, and whether they hold it twice."""
+    if not timeline.regular or timeline.kind not in ("date", "instant"):
+        return {}
+    found = {}
+    for name, days, count in (("day", 1, 6), ("week", 7, 6), ("year", 365.2425, 3)):  # a week's seventh is a day
+        rows = round(days * _DAY / timeline.step, 2)
+        if LONGEST_SEASON < rows <= len(timeline.labels):
+            found[name] = rows, count, 2 * rows <= len(timeline.labels) + 1
+    return found
+
+
 def scale_of(signals: list[np.ndarray]) -> Scale:
     pooled = np.concatenate([np.zeros(0), *signals])
     if not len(pooled):
@@ -97,6 +112,8 @@ def scaled_priors(scale: Scale, is_volatility: bool) -> dict[str, str]:
     step = 1.0 if is_volatility else rounded(scale.step)  # single returns say little about the log variance's moves
     return dict.fromkeys(("sd_level", "sd_seasonal", "sd_noise", "sd_obs", "sigma"), f"halfnormal({step:g})") | {
         "sd_slope": f"halfnormal({step / 10:g})",
+        "zero_inflation": "uniform(0, 1)",
+        "precision": "lognormal(3, 2)",
         "rho": "uniform(-0.9999, 0.9999)",
         # Each is 1 over a variance, which the changes from row to row bound. The data seldom rule out a tiny one.
         **dict.fromkeys(("dispersion", "shape"), f"exponential({rounded(min(step**2, 1) / 50):g})"),

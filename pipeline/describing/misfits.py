@@ -7,12 +7,12 @@ import numpy as np
 from ismcmc.base.errors import InputError
 from ismcmc.describing.config import Config
 from ismcmc.describing.problem import Problem
-from ismcmc.models.families import FAMILIES, BuiltInFamily
+from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.posterior import Posterior
 
 _CODES = [-9, -9.9, -9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768]
 _CODES += [999, 999.9, 9999, 9999.9, 99999, 999999]
-_SPREADS = ("sd_obs", "shape")
+_SPREADS = ("sd_obs", "shape", "precision")
 
 
 def correlation_with_last(values: np.ndarray) -> float:
@@ -56,13 +56,17 @@ def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
 
 def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray, asked: bool) -> Iterator[str]:
     name, family = model.data.series[series], model.families[series]
-    spreads = [known for own, known in model.family_parameters[series].items() if own in _SPREADS]
+    spreads = [
+        known
+        for own, known in model.family_parameters[series].items()
+        if own in _SPREADS and "trials" not in family.sizes
+    ]
     needs_noise = isinstance(family, BuiltInFamily) and any(known in model.parameters.free for known in spreads)
     if len(y) >= 5 and not np.ptp(y) and not np.ptp(size):
         found = f"{name!r} is constant: every value is {y[0]:g}"
         if needs_noise:
             raise InputError(f"{found}. So {spreads[0]} has nothing to measure. Check that data.y is the right column.")
-        if not asked or (y[0] != 0 and family is not FAMILIES["binomial"] and isinstance(family, BuiltInFamily)):
+        if not asked or (y[0] != 0 and "trials" not in family.sizes and isinstance(family, BuiltInFamily)):
             yield f"{found}. Check that data.y is the right column."
     elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], 1e-9, 0):
         yield f"{name!r} moves by {y[1] - y[0]:g} in every row, like a counter. Check that data.y is the right column."
@@ -74,21 +78,24 @@ def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str
         if not seen.any():
             continue
         yield from _about_constants(model, series, values[seen], model.data.size[seen, series], asked)
-        if family in (FAMILIES["sv"], FAMILIES["sv_t"]):
+        if family.is_volatility and not model.data.mean_covariates:
             yield from _about_returns(name, values[seen])
         is_centred = config.model.order and not config.model.order[1] and "mu" not in config.parameters
-        if is_centred and not model.data.covariate_names and seen.sum() >= 10:
+        if is_centred and not model.data.covariate_names and not config.components and seen.sum() >= 10:
             signal = model.first_guess()[seen, series]
             if abs(signal.mean()) > 3 * signal.std():
                 yield f"The signal lies near {signal.mean():.3g}, but this arima's mean is 0. Add parameters.mu."
 
 
 def _about_season(problem: Problem) -> Iterator[str]:
-    timeline, period = problem.table.timeline, problem.config.model.period
+    timeline, periods = problem.table.timeline, problem.config.periods
     week = timeline.weekmask.count("1")
-    if period == 7 and timeline.kind == "trading day":
-        yield f"A week of these trading days has {week} rows, so model.period = 7 is no weekly season. Use {week}."
-    if period and not timeline.regular and problem.config.table_format.frequency is None:
+    for key, period in periods.items() if timeline.kind == "trading day" else ():
+        if period == 7:
+            yield f"A week of these trading days has {week} rows, so {key} = 7 is no weekly season. Use {week}."
+        if 364 <= period <= 366:
+            yield f"A year of these days has at most {365.25 * week / 7:.0f} rows, so {key} = {period:g} is no year."
+    if periods and not timeline.regular and problem.config.table_format.frequency is None:
         yield (
             "The times are unevenly spaced, so the season, which counts rows, follows no calendar. Name their period "
             'in data.frequency, which fills the absent ones, or set it to "rows".'

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.binding import column_names, listed, make_latent, make_posterior
+from ismcmc.describing.binding import code_references, column_names, make_latent, make_posterior, needs_of
 from ismcmc.describing.config import Config, parse_config
 from ismcmc.describing.own import Own, file_hash, is_own, load_own, modules_of
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.protocol import Inference
 from ismcmc.models.posterior import Posterior
 from ismcmc.models.priors import canonical
-from ismcmc.reading import Needs, Table, Timeline, numbered_timeline, read_table
+from ismcmc.reading import HOLIDAY, Needs, Table, Timeline, numbered_timeline, read_table, with_holidays
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
@@ -66,7 +66,7 @@ OwnCode = Problem | Sequence[str | os.PathLike] | None
 def from_file(config: Config, needs: Needs) -> Table:
     if config.data.path is None:
         raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
-    names = column_names(config.data)
+    names = column_names(config)
     return read_table(Path(config.data.path), names, config.data.time, config.table_format, needs)
 
 
@@ -85,9 +85,12 @@ def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | 
         return item.reference
 
     names = {role: loaded(getattr(config.model, role), role) for role in ("latent", "family")}
-    config = dataclasses.replace(config, model=dataclasses.replace(config.model, **names))
+    components = {name: dataclasses.replace(c, kind=loaded(c.kind, "latent")) for name, c in config.components.items()}
+    config = dataclasses.replace(config, model=dataclasses.replace(config.model, **names), components=components)
     latent = make_latent(config, own)
-    table = reader(config, Needs(latent.continuous, config.model.period, latent.in_time))
+    table = reader(config, needs_of(config, latent))
+    if config.data.holidays and table.levels.get(HOLIDAY, [None])[0] != "":  # a store has them already
+        table = with_holidays(table, config.data.holidays)
     posterior = make_posterior(config, latent, own, table)
     priors = {name: canonical(v) if isinstance(v, str) else v for name, v in config.parameters.items()}
     for note in table.notes:
@@ -106,8 +109,8 @@ def stored_problem(store: Store, given: OwnCode = None) -> Problem:
     own = dict(given.own) if isinstance(given, Problem) else {}
     paths = [] if isinstance(given, Problem) else [Path(path) for path in given or ()]
     by_hash = {file_hash(path): path for path in paths}
-    for role in ("latent", "family"):
-        for reference in filter(is_own, listed(getattr(config.model, role))):
+    for reference, role in code_references(config).items():
+        if is_own(reference):
             wanted, (filename, _, name) = fingerprints[reference], reference.rpartition(":")
             if wanted in by_hash:
                 own[reference] = load_own(f"{by_hash[wanted]}:{name}", role)
@@ -123,4 +126,5 @@ def stored_problem(store: Store, given: OwnCode = None) -> Problem:
                 f"{store.path} needs your own code, {reference}, and runs none unless you name it. {mend}."
             )
     table = bare_table(store.columns(), Timeline(**store.timeline()))
+    table.levels.update(store.header.get("levels", {}))
     return bind(config, lambda config, needs: table, own)

@@ -14,12 +14,23 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.binding import column_names, listed, make_data, make_families, make_latent, make_posterior
-from ismcmc.describing.config import DEFAULT_SEED, Config, apply_settings, flatten, parse_config
+from ismcmc.base.settings import listed
+from ismcmc.describing.binding import (
+    code_references,
+    column_names,
+    make_data,
+    make_families,
+    make_latent,
+    make_posterior,
+    needs_of,
+)
+from ismcmc.describing.config import DEFAULT_SEED, Config, apply_settings, flatten, names_code, parse_config
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.guesses import (
+    LONGEST_SEASON,
     beta_sd,
     guess_family,
+    guess_harmonics,
     guess_season,
     mean_prior,
     rounded,
@@ -31,11 +42,10 @@ from ismcmc.describing.own import is_own, load_own
 from ismcmc.describing.problem import bind
 from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.latent import Latent
-from ismcmc.reading import Needs, Table, read_table, survey
+from ismcmc.reading import Table, level_columns, read_table, survey, with_holidays
 from ismcmc.storage.output import check_place, write_file
 
 log = logging.getLogger("ismcmc")
-_LONGEST_SEASON = 24  # a longer one makes a first run slow, so it is only offered
 _MOST_OFFERED = 12
 _REMARKS = {
     "seed": "decides every random number",
@@ -89,21 +99,23 @@ class _Draft:
         config = self.config
         self.own = {
             reference: load_own(reference, role)
-            for role in ("latent", "family")
-            for reference in filter(is_own, listed(getattr(config.model, role)))
+            for reference, role in code_references(config).items()
+            if is_own(reference)
         }
         latent = make_latent(self._without_season(), self.own) if config.model.latent else Latent
-        self.needs = Needs(latent.continuous, config.model.period, latent.in_time)
-        self.table = self._read(column_names(config.data))
+        self.needs = needs_of(config, latent)
+        self.table = self._read(column_names(config))
         codes = [code for values in self.table.columns.values() for code in missing_codes(values)]
         if codes and "data.missing" not in settings:
             self.guesses["data.missing"] = list(dict.fromkeys(codes))
             log.warning("Note: %s is far outside the other values, so data.missing takes it for a code.", codes[0])
-            self.table = self._read(column_names(config.data))
+            self.table = self._read(column_names(config))
         self._choose_model()
-        if self.config.model.period != self.needs.period:
-            self.needs = self.needs._replace(period=self.config.model.period)
-            self.table = self._read(column_names(config.data))
+        if (needs := needs_of(self.config, latent)) != self.needs:
+            self.needs = needs
+            self.table = self._read(column_names(config))
+        if config.data.holidays:
+            self.table = with_holidays(self.table, config.data.holidays)
         self._choose_priors(others)
 
     @property
@@ -117,14 +129,15 @@ class _Draft:
     def _without_season(self) -> Config:
         return self.config.overridden({"model.period": None, "parameters.sd_seasonal": None})
 
-    def _read(self, names: list[str]) -> Table:
-        config = self.config
-        return read_table(self.path, names, config.data.time, config.table_format, self.needs)
+    def _read(self, names: list[str], covariates: list[str] | None = None) -> Table:
+        config, needs = self.config, self.needs._replace(may_be_text=covariates or self.needs.may_be_text)
+        return read_table(self.path, names, config.data.time, config.table_format, needs)
 
     def _choose_columns(self) -> list[str]:
-        """Returns the numeric columns that are left over."""
+        """Returns the columns that are left over."""
         data, found = self.config.data, survey(self.path, self.config.table_format)
-        roles = (data.y, data.time, data.covariates, data.exposure, data.trials, data.inputs)
+        roles = (data.y, data.time, data.covariates, data.exposure, data.trials, data.inputs, data.mean_covariates)
+        roles += tuple(component.column for component in self.config.components.values())  # type: ignore[assignment]
         taken = {name.strip().casefold() for role in roles for name in listed(role)}
         free = [name for name in found.numeric if name.casefold() not in taken]
         if not data.y:
@@ -138,7 +151,7 @@ class _Draft:
             self.guesses["data.y"] = free.pop(0)
         if found.time and taken.isdisjoint(name.casefold() for name in listed(found.time)):
             self.guesses["data.time"] = found.time
-        return free
+        return free + [name for name in found.texts if name.casefold() not in taken]
 
     def _choose_model(self) -> None:
         config = self.config
@@ -155,22 +168,31 @@ class _Draft:
             self.guesses["model.latent"] = "ar1" if stationary else "structural"
             self.remarks["model.latent"] = "a log variance that returns to its mean" if stationary else "a moving level"
         if self.config.model.latent == "arima" and (config.model.order or [])[1:2] == [0]:
-            self.guesses["parameters.mu"] = 0
+            self.guesses["parameters.mu"] = "normal(0, 1)"
         if self.config.model.latent != "structural":
             return
         self.offers["parameters.sd_slope"] = None
         declined = any(self.settings.get(key, True) is None for key in ("model.period", "parameters.sd_seasonal"))
-        if period and not declined:
-            wanted = config.model.period or period <= _LONGEST_SEASON or "sd_seasonal" in config.parameters
-            (self.guesses if wanted else self.offers).update({"model.period": period, "parameters.sd_seasonal": 0})
-            if not wanted:
-                self.remarks["model.period"] += "; needs sd_seasonal, and makes the run slower"
+        if declined or config.components:
+            return
+        is_asked = config.model.period or "sd_seasonal" in config.parameters
+        if period and (is_asked or period <= LONGEST_SEASON):
+            self.guesses |= {"model.period": period, "parameters.sd_seasonal": 0}
+        for name, (rows, count, is_sure) in guess_harmonics(self.table.timeline).items():
+            if not (self.config.model.period and rows < self.config.model.period * 1.05):
+                keys = {"kind": "harmonics", "period": rows, "harmonics": count}
+                (self.guesses if is_sure else self.offers).update(
+                    {f"components.{name}.{key}": value for key, value in keys.items()} | {f"parameters.sd_{name}": 0}
+                )
+                self.remarks[f"components.{name}.period"] = f"the rows in a {name}"
+                self.remarks[f"components.{name}.harmonics"] = "more allow a sharper pattern"
+                self.remarks[f"parameters.sd_{name}"] = f"a prior here lets the pattern of the {name} change"
 
     def _choose_priors(self, others: list[str]) -> None:
         config, columns = self.config, self.table.columns
         latent = make_latent(config, self.own)
         families = make_families(config, latent, self.own)
-        data = make_data(config.data, families, columns, self.table.timeline.positions)
+        data = make_data(config, families, self.table)
         signals = []
         for family, y, size in zip(families, data.informative.T, data.size.T, strict=False):
             if isinstance(family, BuiltInFamily) and (seen := np.isfinite(y)).any():
@@ -185,19 +207,21 @@ class _Draft:
             for name, domain in part.domains.items():
                 if reference in self.own:
                     self.remarks[f"parameters.{name}"] = "a placeholder: give a prior on this parameter's own range"
-                if name not in getattr(part, "preset", ()):
+                if name not in getattr(part, "preset", ()) and self.guesses.get(f"parameters.{name}") != 0:
                     scaled = None if reference in self.own else priors.get(name)
                     self.guesses[f"parameters.{name}"] = scaled or domain.example
         for key in self.offers.keys() & {"parameters.sd_slope", "parameters.sd_seasonal"}:
             self.offers[key] = priors[key.removeprefix("parameters.")]
-        if families and not data.covariate_names:
+        if families and not (data.covariate_names or data.mean_covariates):
             columns = columns | self._offer_covariates(others, data.y[:, 0], np.isfinite(data.y).any(axis=1))
         # The level or mu has to make up for a covariate that is far from 0, also for one that is only on offer.
         shift = 0.0
-        for name in data.covariate_names or self.offers.get("data.covariates", []):
-            sd = beta_sd(columns[name], scale)
-            (self.guesses if data.covariate_names else self.offers)[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
-            shift = math.hypot(shift, sd * float(np.nanmean(columns[name])))
+        stated = [*dict.fromkeys(data.groups.get(name, name) for name in data.covariate_names), *data.mean_covariates]
+        for name in [] if "beta" in config.parameters else stated or self.offers.get("data.covariates", []):
+            values = columns.get(name, np.array([0.0, 1.0]))  # categories have one prior between them
+            sd = beta_sd(values, scale)
+            (self.guesses if stated else self.offers)[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
+            shift = math.hypot(shift, sd * float(np.nanmean(values)))
         if "parameters.mu" in self.guesses and config.model.latent not in self.own:
             is_drift = bool(config.model.order and config.model.order[1])
             self.guesses["parameters.mu"] = (
@@ -211,7 +235,11 @@ class _Draft:
     def _choose_start(self, reach: float) -> None:
         """Diffuse if the posterior is then proper, with every part on offer too."""
         key = "model.initial_variance"
-        parts = {name: value for name, value in self.offers.items() if name.startswith(("model.", "parameters.sd_"))}
+        parts = {
+            name: value
+            for name, value in self.offers.items()
+            if name.startswith(("model.", "components.", "parameters.sd_"))
+        }
         fullest = self.config.overridden(parts | {key: "diffuse"})
         if make_posterior(fullest, make_latent(fullest, self.own), self.own, self.table).opening:
             self.guesses[key], self.remarks[key] = "diffuse", "the data alone decide the first state"
@@ -227,14 +255,15 @@ class _Draft:
     def _readable(self, names: list[str]) -> dict[str, np.ndarray]:
         """All at once if that works, since a workbook is slow to read."""
         try:
-            columns = self._read([*listed(self.config.data.y), *names]).columns if names else {}
+            table = self._read([*listed(self.config.data.y), *names], names) if names else self.table
         except InputError:
             return (
                 {}
                 if len(names) == 1
                 else self._readable(names[: len(names) // 2]) | self._readable(names[len(names) // 2 :])
             )
-        return {name: columns[name] for name in names}
+        levels = table.levels  # a column of categories is judged by one of them
+        return {name: table.columns[level_columns(name, levels[name])[0] if name in levels else name] for name in names}
 
     def _offer_covariates(self, names: list[str], y: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:
         """Only those that would run: readable, varying, given wherever y is, and not y itself on another scale."""
@@ -251,20 +280,24 @@ class _Draft:
         def anchored(key: str, value: Any) -> Any:
             if isinstance(value, list):
                 return [anchored(key, item) for item in value]
-            is_path = key == "data.path" or (key in ("model.latent", "model.family") and is_own(value))
+            is_path = key == "data.path" or (names_code(key) and is_own(value))
             return _path_from(folder, value) if is_path else value
 
         chosen = flatten(self.raw)
-        sections: dict[str, list[str]] = {name: [] for name in ("", "data", "model", "parameters", "phase1", "phase2")}
+        components = [key.rpartition(".")[0] for key in {**chosen, **self.offers} if key.startswith("components.")]
+        order = ("", "data", "model", *components, "parameters", "phase1", "phase2")
+        sections: dict[str, list[str]] = {name: [] for name in order}
         sections[""].append("# A first guess from the data. Check the family, the season and the priors.")
         sections["parameters"].append("# Each is a prior, or a number that fixes the parameter.")
         for key in sorted({**chosen, **self.offers}, key=lambda key: key not in ("data.path", "model.latent")):
             section, name = key.split(".", 1) if "." in key else ("", key)
+            section, name = key.rsplit(".", 1) if section == "components" else (section, name)
             name = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
             value = anchored(key, chosen[key]) if key in chosen else self.offers[key]
             remark = f"  # {self.remarks[key]}" if key in self.remarks else ""
             sections[section].append(f"{'' if key in chosen else '# '}{name} = {_toml(value)}{remark}")
-        parts = ("\n".join([f"[{name}]"] * bool(name) + lines) for name, lines in sections.items())
+        marks = {name: "# " for name in components if f"{name}.kind" not in chosen}
+        parts = ("\n".join([f"{marks.get(name, '')}[{name}]"] * bool(name) + lines) for name, lines in sections.items())
         return "\n\n".join(parts) + "\n"
 
 
@@ -281,7 +314,7 @@ def write_starter(data: Path, out: Path | None, settings: Mapping[str, Any], ove
     for text in misfits(resolve(bind(config, lambda config, needs: draft.table)), asked=False):
         log.warning("Warning: %s", text)
     write_file(draft.text(out.parent).encode(), out)
-    season = f" with a season of {config.model.period}" if config.model.period else ""
+    season = f" with a season of {' and of '.join(f'{p:g}' for p in config.periods.values())}" * bool(config.periods)
     family = f", family {', '.join(listed(config.model.family))}" if config.model.family else ""
     return (
         f"Wrote {out}: {', '.join(map(repr, listed(config.data.y)))}, {len(draft.table.places):,} rows, "

@@ -6,14 +6,17 @@
 """
 
 from ismcmc.base.decoding import decode_text
+from ismcmc.reading.categories import level_columns
 from ismcmc.reading.future import Future, read_future
 from ismcmc.reading.grid import Needs
+from ismcmc.reading.holidays import HOLIDAY, holiday_columns, holidays_at, with_holidays
 from ismcmc.reading.surveying import Survey, survey
 from ismcmc.reading.table import Table, read_table, table_from_frame
 from ismcmc.reading.table_format import TableFormat
 from ismcmc.reading.times.timeline import Timeline, numbered_timeline
 
 __all__ = [
+    "HOLIDAY",
     "Future",
     "Needs",
     "Survey",
@@ -21,9 +24,13 @@ __all__ = [
     "TableFormat",
     "Timeline",
     "decode_text",
+    "holiday_columns",
+    "holidays_at",
+    "level_columns",
     "numbered_timeline",
     "read_future",
     "read_table",
     "survey",
     "table_from_frame",
+    "with_holidays",
 ]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.reading.categories import read_levels
 from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.files.frames import frame_grid
 from ismcmc.reading.files.header import names_found
@@ -109,6 +110,7 @@ def read_future(
     timeline: Timeline,
     horizon: int,
     continuous: bool,
+    levels: Mapping[str, list[str]] | None = None,
 ) -> Future:
     """`source` is a path, whatever makes a DataFrame, or None. With no times, its first rows are the coming ones."""
     if source is None:
@@ -125,6 +127,11 @@ def read_future(
     if times is None and columns and len(grid.row_numbers) < horizon:
         raise InputError(f"{grid.name} has {len(grid.row_numbers)} row(s), and the horizon is {horizon}. Add rows.")
     ahead = consecutive(timeline, horizon) if times is None else at_times(timeline, times, horizon, continuous, by_rows)
-    values = {name: read_numbers(grid, index, table_format) for name, index in zip(columns, used, strict=True)}
+    values: dict[str, np.ndarray] = {}
+    for name, index in zip(columns, used, strict=True):
+        if levels and name in levels:
+            values |= read_levels(grid, index, table_format, name, levels[name])
+        else:
+            values[name] = read_numbers(grid, index, table_format)
     places = list(map(grid.place, ahead.sources)) if columns else []
     return Future(ahead, {name: column[ahead.sources] for name, column in values.items()}, places, grid.notes)

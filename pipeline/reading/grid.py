@@ -1,7 +1,7 @@
 """The cells of a table under their headers, whichever kind of file they came from."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -18,8 +18,10 @@ class Needs(NamedTuple):
     """What a model asks of its rows."""
 
     continuous: bool = False  # it follows the rows' own times, so uneven ones are legitimate
-    period: int | None = None  # the rows in its season
+    periods: Sequence[float] = ()  # the rows in each of its seasons
     one_series: bool = True  # False where its rows are not steps in time
+    may_be_text: Collection[str] = ()  # the columns that are categories if they hold no number
+    categories: Collection[str] = ()  # those that are categories whatever they hold
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.reading.categories import holds_text
 from ismcmc.reading.cells import cell_text, is_number, missing_spellings
 from ismcmc.reading.date_spellings import is_date, month_named
 from ismcmc.reading.files.opening import file_grid
@@ -35,6 +36,7 @@ class Survey:
     numeric: list[str]  # the columns of numbers, but for times and identifiers; the likeliest y first
     time: str | list[str] | None  # the likeliest time
     months_across: bool = False  # whether each month has a column
+    texts: list[str] = field(default_factory=list)  # the columns that may be categories
 
 
 def survey(path: Path, table_format: TableFormat = DETECT) -> Survey:
@@ -48,6 +50,13 @@ def survey(path: Path, table_format: TableFormat = DETECT) -> Survey:
         [grid.headers[index] for index in sorted(measured, key=columns.is_unlikely)],
         names[0] if len(names) == 1 else names or None,
         len({month_named(grid.headers[index]) for index in numeric} - {None}) == 12,
+        [
+            header
+            for index, header in enumerate(grid.headers)
+            if index not in time
+            and 2 <= len(set(columns.samples[index])) <= 12
+            and holds_text(grid, index, table_format)
+        ],
     )
 
 

@@ -1,13 +1,14 @@
 """Reads the wanted columns of a file or a data frame onto their timeline."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.reading.categories import find_levels, holds_text, read_levels
 from ismcmc.reading.files.frames import frame_grid
 from ismcmc.reading.files.opening import file_grid
 from ismcmc.reading.grid import Grid, Needs, Request, find_column
@@ -33,6 +34,7 @@ class Table:
     timeline: Timeline
     places: list[str]  # where each row came from, for messages
     notes: list[str]  # what was done to the data, for the user to see
+    levels: dict[str, list[str]] = field(default_factory=dict)  # of the columns of categories, which `columns` expands
 
 
 def read_table(
@@ -64,6 +66,30 @@ def timed_rows(grid: Grid, time: list[int], table_format: TableFormat) -> tuple[
     return joined_times(fewer, time, table_format)
 
 
+def _columns(
+    grid: Grid, indices: dict[str, int], table_format: TableFormat, needs: Needs
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    columns, levels = dict[str, np.ndarray](), dict[str, list[str]]()
+    for name, index in indices.items():
+        if name in needs.categories or (name in needs.may_be_text and holds_text(grid, index, table_format)):
+            levels[name] = find_levels(grid, index, table_format)
+            found = read_levels(grid, index, table_format, name, levels[name])
+            if taken := sorted(found.keys() & {*columns, *indices}):
+                raise InputError(
+                    f"{grid.name}: a category of {name!r} needs the name {taken[0]!r}. Rename that column."
+                )
+            columns |= found
+            continue
+        try:
+            columns[name] = read_numbers(grid, index, table_format)
+        except InputError as error:
+            is_hinted = name in needs.may_be_text and "is not a number." in str(error)
+            raise InputError(
+                f"{error}{' If the column holds categories, list it in data.categories.' * is_hinted}"
+            ) from None
+    return columns, levels
+
+
 def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs) -> Table:
     grid, arrangement = chosen_rows(grid, table_format), None
     indices = {name: find_column(grid.headers, name, grid.name) for name in request.columns}
@@ -84,7 +110,7 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs
                 f"the rows are taken as they stand, though {names!r} is not in time order. Name it in data.time to "
                 "sort them."
             )
-    columns = {name: read_numbers(grid, index, table_format) for name, index in indices.items()}
+    columns, levels = _columns(grid, indices, table_format, needs)
     for name, values in columns.items():
         if np.isnan(values).all():
             raise InputError(f"{grid.name}: column {name!r} has no values. Fill it in, or name another.")
@@ -94,7 +120,7 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs
         if table_format.frequency not in (None, "rows"):
             raise InputError("data.frequency needs a time column. Name it in data.time.")
         _note_unlabelled_total(grid, columns)
-        return Table(columns, numbered_timeline(len(places)), places, grid.notes)
+        return Table(columns, numbered_timeline(len(places)), places, grid.notes, levels)
     rows, timeline = arrangement.rows, arrangement.timeline
     return Table(
         {name: np.where(rows == ABSENT, np.nan, values[rows]) for name, values in columns.items()},
@@ -104,6 +130,7 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs
             for row, label in zip(rows.tolist(), timeline.labels, strict=True)
         ],
         grid.notes,
+        levels,
     )
 
 

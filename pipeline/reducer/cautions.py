@@ -74,7 +74,7 @@ def _about_floats(sample: WeightedSample) -> Iterator[str]:
                 draws = unconstrained([prior], prior.draw(np.random.default_rng(0), 4000)[:, None])
             if (lost := np.mean(draws * (side if math.isfinite(prior.low) else -side) > end)) > 0.002:
                 yield (
-                    f"The prior of {name}, {sample.store.header['config']['parameters'][name]}, puts {lost:.0%} of its "
+                    f"The prior of {name}, {sample.given[name]}, puts {lost:.0%} of its "
                     f"mass beyond what floating point can hold, and the data do not rule that out. So "
                     "the estimates are wrong. Give it a prior that means what you know, such as "
                     f"{'halfnormal or lognormal' if is_log else 'uniform'}."

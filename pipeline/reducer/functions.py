@@ -24,12 +24,12 @@ def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, 
     """The estimates, and warnings of the means that are withheld."""
     sample, header = reducer.sample, reducer.header
     sample.require_states()
-    fixed = {name: value for name, value in header["config"]["parameters"].items() if not isinstance(value, str)}
+    fixed = {name: value for name, value in sample.given.items() if not isinstance(value, str)}
     shares, names, values = sample.shares(), None, np.zeros(0)
     for place, (paths,) in sample.blocks("path"):
         # A state of weight 0 has no path.
         for row, draw in zip(*np.nonzero(sample.weights[place, None] * shares[place]), strict=True):
-            theta = fixed | dict(zip(header["parameters"], sample.theta[place][row].tolist(), strict=True))
+            theta = fixed | dict(zip(sample.names, sample.draws[place][row].tolist(), strict=True))
             found = _named(function(theta, dict(zip(header["states"], paths[row, draw].T.astype(float), strict=True))))
             if names is None:
                 names, values = list(found), np.zeros((*shares.shape, len(found)))

@@ -74,8 +74,50 @@ class WeightedSample:
 
     @functools.cached_property
     def priors(self) -> dict[str, Prior]:
-        header = self.store.header
-        return {name: parse_prior(header["config"]["parameters"][name], name) for name in header["parameters"]}
+        """Of the chain's parameters."""
+        return {name: self.prior_of(name) for name in self.store.header["parameters"]}
+
+    @property
+    def given(self) -> dict[str, str | float]:
+        """Each parameter's prior or value."""
+        return self.store.header.get("priors") or self.store.header["config"]["parameters"]
+
+    def prior_of(self, name: str) -> Prior:
+        return parse_prior(str(self.given[name]), name, self.given)
+
+    @property
+    def _integrated(self) -> list[str]:
+        return self.store.header.get("anchor", {}).get("integrated", [])
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The free parameters in the config's order, with the coefficients that are drawn beside the chain."""
+        known = {*self.store.header["parameters"], *self._integrated * ("coefficients" in self.variables)}
+        return [name for name in self.given if name in known] if self._integrated else self.store.header["parameters"]
+
+    def _in_order(self, theta: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
+        if self.names == (chained := self.store.header["parameters"]):
+            return theta
+        whole = np.hstack(
+            [theta, np.full((len(theta), len(self._integrated)), np.nan) if coefficients is None else coefficients]
+        )
+        positions = {name: column for column, name in enumerate([*chained, *self._integrated])}
+        return whole[:, [positions[name] for name in self.names]]
+
+    def parameter_values(self, kind: str) -> np.ndarray:
+        """(state, name), with the coefficients from that array."""
+        return self._in_order(self.theta, self.read(kind) if kind in self.variables else None)
+
+    @functools.cached_property
+    def draws(self) -> np.ndarray:
+        return self.parameter_values("coefficients")
+
+    def chain_values(self, kind: str) -> list[np.ndarray]:
+        """The same for every state of each chain, before any correction. NaN where a chain has no coefficients."""
+        return [
+            self._in_order(chain.theta, stored.read(kind, 0, len(chain.theta)) if kind in stored.variables else None)
+            for stored, chain in zip(self.stored, self.chains, strict=True)
+        ]
 
     @functools.cached_property
     def z(self) -> np.ndarray:

@@ -60,11 +60,11 @@ class Reducer:
     @functools.cached_property
     def parameters(self) -> Estimates:
         sample = self.sample
-        theta, holding, _ = (np.concatenate(column) for column in zip(*sample.chains, strict=True))
+        theta = np.concatenate(sample.chain_values("coefficient_means"))
+        holding = np.concatenate([chain.holding for chain in sample.chains])
         approx = numerics.weighted_mean(np.ascontiguousarray(theta.T), holding)
-        return self.reduce(
-            self.header["parameters"], sample.theta, sample.theta, np.ones((len(sample.theta), 1)), approx
-        )
+        means = sample.parameter_values("coefficient_means")
+        return self.reduce(sample.names, means, sample.draws, np.ones((len(means), 1)), approx)
 
     def _states_over(self, slabs: Iterable[slice]) -> Estimates:
         sample, components = self.sample, self.header["states"]
@@ -98,8 +98,8 @@ class Reducer:
     def _headline_draws(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
         """Names, (quantity, state · draw), and the draws' shares."""
         sample = self.sample
-        if self.header["parameters"]:
-            yield self.header["parameters"], np.ascontiguousarray(sample.theta.T), np.ones((len(sample.theta), 1))
+        if sample.names:
+            yield sample.names, np.ascontiguousarray(sample.draws.T), np.ones((len(sample.theta), 1))
         for end in self._ends:
             names = [f"{component}[{end.stop}]" for component in self.header["states"]]
             yield names, self._read("path", end).reshape(-1, len(names)).T.astype(float, order="C"), sample.shares()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ismcmc.base.errors import InputError, suggestion
-from ismcmc.describing.binding import listed
+from ismcmc.base.settings import listed
 from ismcmc.inference.paths import can_observe
-from ismcmc.models.priors import parse_prior
 from ismcmc.reading import Timeline
 from ismcmc.report import canvas
 from ismcmc.report.canvas import BLUE, GREEN, GREY, LITERAL, ORANGE, PINK, RED, SKY, shortened
@@ -111,13 +110,19 @@ def states(result: Result, names: Names = None) -> Figure:
     return _finished(result, figure)
 
 
-def _posteriors(result: Result, column: int) -> dict[str, Draws]:
-    sample = result.reducer.sample
-    values = np.concatenate([chain.theta[:, column] for chain in sample.chains])
-    chain = (values, np.concatenate([chain.holding for chain in sample.chains]))
-    if is_weighted(result):
-        return {"Approximate": chain, "Corrected": (sample.theta[:, column], sample.weights)}
-    return {"Exact" if result.reducer.is_exact else "Approximate": chain}
+def _posteriors(result: Result, names: list[str]) -> Iterator[dict[str, Draws]]:
+    sample = result.with_parameters().sample
+    uncorrected, holding = (
+        np.concatenate(sample.chain_values("coefficients")),
+        np.concatenate([c.holding for c in sample.chains]),
+    )
+    for column in map(sample.names.index, names):
+        weighted = sample.draws[:, column], sample.weights
+        chain = None if np.isnan(uncorrected[0, column]) else (uncorrected[:, column], holding)
+        if is_weighted(result):
+            yield ({"Approximate": chain} if chain else {}) | {"Corrected": weighted}
+        else:
+            yield {"Exact" if result.reducer.is_exact else "Approximate": chain or weighted}
 
 
 def _draw_prior(ax: Axes, points: np.ndarray, density: np.ndarray, highest: float) -> None:
@@ -130,12 +135,11 @@ def _draw_prior(ax: Axes, points: np.ndarray, density: np.ndarray, highest: floa
 
 
 def parameters(result: Result, names: Names = None) -> Figure:
-    header = result.store.header
-    chosen = _chosen("free parameter", header["parameters"], names)
+    sample = result.with_parameters().sample
+    chosen = _chosen("free parameter", sample.names, names)
     figure, axes = canvas.panels(len(chosen), 2.5, most_columns=3)
-    for name, ax in zip(chosen, axes, strict=True):
-        prior = parse_prior(header["config"]["parameters"][name], f"parameters.{name}")
-        posteriors = _posteriors(result, header["parameters"].index(name))
+    for name, posteriors, ax in zip(chosen, _posteriors(result, chosen), axes, strict=True):
+        prior = sample.prior_of(name)
         edges = bin_edges(list(posteriors.values()), prior.low, prior.high)
         points, highest = (edges[1:] + edges[:-1]) / 2, 0.0
         for kind, draws in posteriors.items():
@@ -152,14 +156,34 @@ def parameters(result: Result, names: Names = None) -> Figure:
     return _finished(result, figure)
 
 
+def coefficient_names(result: Result) -> list[str]:
+    data = result.store.header["config"]["data"]
+    has_any = any(data.get(key) for key in ("covariates", "holidays", "mean_covariates"))
+    return [name for name in result.with_parameters().sample.names if has_any and name.startswith("beta_")]
+
+
+def coefficients(result: Result, names: Names = None) -> Figure:
+    chosen, estimates = _chosen("coefficient", coefficient_names(result), names), result.summary()["estimates"]
+    low, middle, high = (np.array([estimates[name][q] for name in chosen], float) for q in ("q2.5", "q50", "q97.5"))
+    figure, (ax,) = canvas.panels(1, 0.9 + 0.22 * len(chosen))
+    rows = np.arange(len(chosen))
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.hlines(rows, low, high, color=BLUE, linewidth=2, label="95% interval")
+    ax.plot(middle, rows, "o", color=BLUE, markersize=4, label="Median")
+    ax.set_yticks(rows, [shortened(name.removeprefix("beta_"), 40) for name in chosen], **LITERAL)
+    ax.set(ylim=(len(chosen) - 0.5, -0.5), xlabel="coefficient")
+    return _finished(result, figure)
+
+
 def traces(result: Result, names: Names = None) -> Figure:
-    known, chains = result.store.header["parameters"], result.reducer.sample.chains
+    sample = result.reducer.sample
+    known, chains, draws = sample.names, sample.chains, sample.chain_values("coefficients")
     chosen = _chosen("free parameter", known, names)
     figure, axes = canvas.panels(len(chosen), 1.7, most_columns=1 if len(chosen) <= 4 else 2)
     for number, (chain, colour) in enumerate(zip(chains, _CHAIN_COLOURS, strict=False), 1):
         ends = np.cumsum(chain.holding)
         iterations = np.unique(np.linspace(1, ends[-1], _TRACE_POINTS).round())
-        values = chain.theta[np.searchsorted(ends, iterations)]
+        values = draws[number - 1][np.searchsorted(ends, iterations)]
         style: dict[str, Any] = {"color": colour, "linewidth": 0.5, "alpha": 1 if len(chains) == 1 else 0.7}
         for name, ax in zip(chosen, axes, strict=True):
             ax.plot(result.store.burnin + iterations, values[:, known.index(name)], label=f"Chain {number}", **style)

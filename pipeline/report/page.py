@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.binding import listed
+from ismcmc.base.settings import listed
 from ismcmc.describing.config import flatten
 from ismcmc.inference.paths import can_observe
 from ismcmc.reducer.summary import APPROXIMATE
@@ -16,12 +16,13 @@ from ismcmc.results.result import Result, kind_of
 from ismcmc.storage.output import check_place
 
 _MOST_PANELS = 24  # in one figure, which bounds the size of the page
+_MOST_INTERVALS, _MOST_DENSITIES = 150, 3  # of coefficients
 
 
-def _shown(names: list[str]) -> tuple[list[str], str]:
+def _shown(names: list[str], most: int = _MOST_PANELS) -> tuple[list[str], str]:
     """The names to plot, and a sentence about any others."""
-    rest = f" These are the first {_MOST_PANELS} of {len(names)}; `ismcmc.plots` draws any."
-    return names[:_MOST_PANELS], rest if len(names) > _MOST_PANELS else ""
+    rest = f" These are the first {most} of {len(names)}; `ismcmc.plots` draws any."
+    return names[:most], rest if len(names) > most else ""
 
 
 def _series(result: Result) -> list[str]:
@@ -86,10 +87,17 @@ def _states(result: Result) -> Iterator[str]:
 
 
 def _parameters(result: Result) -> Iterator[str]:
-    names, rest = _shown(result.store.header["parameters"])
+    betas, known = figures.coefficient_names(result), result.reducer.sample.names
+    names, rest = _shown(known if len(betas) <= _MOST_DENSITIES else [name for name in known if name not in betas])
     yield html.heading("Parameters")
+    if betas:
+        shown, others = _shown(betas, _MOST_INTERVALS)
+        caption = f"The coefficients, each for one unit of its covariate, on the scale of the signal.{others}"
+        yield html.figure(figures.coefficients(result, shown), caption)
     if not names:
-        yield html.paragraph("Every parameter is fixed, so there are no posteriors or traces to show.")
+        yield from [html.paragraph("Every parameter is fixed, so there are no posteriors or traces to show.")] * (
+            not betas
+        )
         return
     gap = " The gap between the two posteriors is the bias that the correction removed." if is_weighted(result) else ""
     caption = f"Densities over the range of each posterior. A wide prior is magnified, as its panel says.{gap}{rest}"
@@ -152,7 +160,8 @@ def _settings(result: Result) -> Iterator[str]:
 def _title(result: Result) -> str:
     series, model = _series(result), result.store.header["config"]["model"]
     subject = ", ".join(series) if len(series) <= 3 else f"{len(series)} series"
-    return f"{subject}: {', '.join(dict.fromkeys([model['latent'], *listed(model['family'])]))}"
+    parts = [model["latent"], *result.store.header["config"].get("components", ()), *listed(model["family"])]
+    return f"{subject}: {', '.join(dict.fromkeys(parts))}"
 
 
 def write_report(result: Result, out: Path, horizon: int = 0, future: Any = None) -> Path:

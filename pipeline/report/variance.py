@@ -82,7 +82,7 @@ def advice(result: Result) -> str:
             "More particles and more iterations would both help: with no free parameter, each iteration is one more "
             f"filter. {kept}."
         )
-    shares = [found for name, found in variance_shares(result).items() if name in header["parameters"]]
+    shares = [found for name, found in variance_shares(result).items() if name in result.reducer.sample.names]
     noise = max((found.filter_noise for found in shares), default=0.0)
     mismatch = max((found.approximation for found in shares), default=0.0)
     amount = f"up to {noise:.0%}" if noise >= 0.01 else "under 1%"

@@ -1,7 +1,7 @@
 """Forecasts and fitted values: each weighted draw is carried forward, and keeps its weight."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.binding import column_names, listed, make_data
+from ismcmc.base.settings import listed
+from ismcmc.describing.binding import column_names, make_data
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.paths import Paths, can_observe, observe, paths_through, require_dynamics, with_covariates
-from ismcmc.models.families import FAMILIES, BuiltInFamily
+from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.posterior import Posterior
-from ismcmc.reading import Future, Timeline, read_future
+from ismcmc.reading import HOLIDAY, Future, Timeline, holiday_columns, holidays_at, read_future
 from ismcmc.reducer.estimates import summarise
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.tails import NO_MEAN, NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
@@ -46,7 +47,7 @@ def _select(model: Posterior, sample: WeightedSample, numbers_each: int) -> Sele
     rows = alive[:: -(-len(alive) // wanted)]
     shares = sample.shares()[rows]
     lengths = np.diff(np.searchsorted(rows, np.cumsum([0, *sample.lengths]))).tolist()
-    theta = model.parameters.complete(sample.theta[rows]).repeat(shares.shape[1], axis=0)
+    theta = model.parameters.complete(sample.draws[rows]).repeat(shares.shape[1], axis=0)
     return Selection(rows, sample.weights[rows], shares, lengths, theta)
 
 
@@ -92,7 +93,7 @@ def series_quantities(model: Posterior) -> list[tuple[str, str | None]]:
     names = []
     for index, series in enumerate(model.data.series):
         family = model.families[index] if model.families else None
-        is_scale = family in (FAMILIES["sv"], FAMILIES["sv_t"])
+        is_scale = family and family.is_volatility
         centre = "scale" if is_scale else "mean" if isinstance(family, BuiltInFamily) else "signal"
         taken = series in (*model.latent.states, "time", "draw", "weight")
         names.append((f"{series}_observed" if taken else series, f"{series}_{centre}" if family else None))
@@ -106,7 +107,8 @@ def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.rando
             family, signal = model.families[index], paths.signals[:, :, index]
             size = model.data.size[paths.first_row :, index]
             with np.errstate(over="ignore"):
-                found[centre] = family.mean(signal, size) if isinstance(family, BuiltInFamily) else signal
+                own = model.of_family(index, dict(zip(model.parameters.names, theta.T[:, :, None], strict=True)))
+                found[centre] = family.mean(signal, size, own) if isinstance(family, BuiltInFamily) else signal
         if y is not None:
             found[observed] = y[:, :, index]
     return found
@@ -125,20 +127,28 @@ def hindcast(result: Result, seed: int) -> Prediction:
 
 def _coming(problem: Problem, horizon: int, source: Any) -> Future:
     config, timeline = problem.config, problem.table.timeline
-    names = [name for name in column_names(config.data) if name not in listed(config.data.y)]
+    names = [name for name in column_names(config) if name not in listed(config.data.y)]
     if names and source is None:
         raise InputError(
             f"A forecast needs {', '.join(names)} for the next {horizon} row(s). Give a table of them as --future FILE."
         )
     continuous = problem.posterior.latent.continuous
-    future = read_future(source, names, config.data.time, config.table_format, timeline, horizon, continuous)
+    future = read_future(
+        source, names, config.data.time, config.table_format, timeline, horizon, continuous, problem.table.levels
+    )
+    if config.data.holidays:
+        found, levels = holidays_at(future.ahead.timeline, config.data.holidays), problem.table.levels[HOLIDAY]
+        future.columns.update(holiday_columns(found, levels))
+        if new := sorted(set[str]().union(*found) - set(levels)):
+            future.notes.append(f"The data hold no {', '.join(new)}, so the forecast takes that for an ordinary day.")
     for note in future.notes:
         logging.getLogger("ismcmc").warning("Note: %s", note)
     for name, values in future.columns.items():
         is_size = name in listed(config.data.exposure) + listed(config.data.trials)
         if (bad := np.isnan(values) | (is_size & (values < 0))).any():
+            column = problem.posterior.data.groups.get(name, name)
             raise InputError(
-                f"{future.places[bad.argmax()]}: column {name!r} is missing or negative. A forecast needs it."
+                f"{future.places[bad.argmax()]}: column {column!r} is missing or negative. A forecast needs it."
             )
     return future
 
@@ -146,8 +156,10 @@ def _coming(problem: Problem, horizon: int, source: Any) -> Future:
 def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[float]) -> Posterior:
     table, blank = problem.table, np.full(len(positions), np.nan)
     columns = {name: np.concatenate([values, coming.get(name, blank)]) for name, values in table.columns.items()}
-    data = make_data(problem.config.data, problem.posterior.families, columns, table.timeline.positions + positions)
-    return problem.posterior.with_data(data)
+    table = replace(
+        table, columns=columns, timeline=replace(table.timeline, positions=table.timeline.positions + positions)
+    )
+    return problem.posterior.with_data(make_data(problem.config, problem.posterior.families, table))
 
 
 def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:
@@ -159,7 +171,12 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     sample.require_states()
     ahead, coming, *_ = _coming(problem, horizon, future)
     shown = _extended(problem, coming, ahead.timeline.positions)
-    stepped = shown if ahead.positions == ahead.timeline.positions else _extended(problem, {}, ahead.positions)
+    stepped = shown
+    if ahead.positions != ahead.timeline.positions:  # the rows between those to report have no columns
+        spaced = {name: np.full(len(ahead.positions), np.nan) for name in coming}
+        for name, values in spaced.items():
+            values[ahead.steps] = coming[name]
+        stepped = _extended(problem, spaced, ahead.positions)
 
     known, components = posterior.latent_size, posterior.latent.states
     chosen = _select(posterior, sample, horizon * (len(components) + len(posterior.data.series)))

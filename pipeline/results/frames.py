@@ -63,9 +63,7 @@ def _dataset(
 ) -> xr.Dataset:
     """`rows` gives each draw's state, and `paths` is (draw, time, component)."""
     header, sizes = sample.store.header, tuple(shape.values())
-    variables = {
-        name: (tuple(shape), sample.theta[rows, i].reshape(sizes)) for i, name in enumerate(header["parameters"])
-    }
+    variables = {name: (tuple(shape), sample.draws[rows, i].reshape(sizes)) for i, name in enumerate(sample.names)}
     if paths is not None:
         coordinates = coordinates | {"time": time_index(sample.store)}
         for i, name in enumerate(header["states"]):
@@ -81,7 +79,7 @@ def _chain_of(sample: WeightedSample) -> np.ndarray:
 
 
 def _sample(result: Result, states: bool) -> WeightedSample:
-    return (result.with_states() if states else result.reducer).sample
+    return (result.with_states() if states else result.with_parameters()).sample
 
 
 def weighted_draws(result: Result, states: bool, thin: int) -> xr.Dataset:

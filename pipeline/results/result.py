@@ -49,10 +49,17 @@ class Result:
             self._with_states = Reducer(WeightedSample(self.store, drawn))
         return self._with_states
 
+    def with_parameters(self) -> Reducer:
+        """A chain on a learned surface alone has no draws of the integrated coefficients either."""
+        sample = self.reducer.sample
+        lacks = self.store.header.get("anchor", {}).get("integrated") and "coefficients" not in sample.variables
+        return self.with_states() if lacks else self.reducer
+
     def summary(self, every_row: bool = False) -> dict[str, Any]:
         """The warnings are always those of the first and the last row."""
         if every_row not in self._summaries:
-            states = self.with_states().states(every_row)
+            drawn = {n: row for n, row in self.with_parameters().parameters.items() if n not in self.reducer.parameters}
+            states = drawn | self.with_states().states(every_row)
             self._summaries[every_row] = (
                 self.summary() | {"estimates": self.reducer.parameters | states}
                 if every_row
@@ -62,6 +69,5 @@ class Result:
 
     def all_states(self) -> Estimates:
         self.with_states().sample.require_states()
-        return {
-            name: row for name, row in self.summary(True)["estimates"].items() if name not in self.reducer.parameters
-        }
+        parameters = self.with_parameters().parameters
+        return {name: row for name, row in self.summary(True)["estimates"].items() if name not in parameters}

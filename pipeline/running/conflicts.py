@@ -44,12 +44,12 @@ def _laws(inference: Inference, mode: Mode) -> Laws:
     values = np.hstack([theta, means])
     spread = (((values[1 : size + 1] - values[size + 1 :]) / 2) ** 2).sum(axis=0)
     sds = np.sqrt(spread + np.append(np.zeros(size), variances[0]))
-    names = [*model.parameters.free, *model.latent.start.states.tolist()]
+    names = [*model.parameters.free, *model.latent.start.states.tolist(), *model.parameters.integrated]
     return dict(zip(names, map(Normal, values[0].tolist(), sds.tolist()), strict=True))
 
 
 def _judged_priors(problem: Problem) -> Laws:
-    """A prior with two bounds has a warning of its own."""
+    """A prior with two bounds has a warning of its own, and one whose sd is free is meant to shape the answer."""
     model, rng = problem.posterior, np.random.default_rng(0)
     states, sds = model.latent.start
     priors: Laws = {
@@ -58,7 +58,11 @@ def _judged_priors(problem: Problem) -> Laws:
     names = {name for series in model.betas for name in series}
     for name, prior in model.parameters.priors.items():
         is_mu = name == "mu" and problem.config.model.latent not in problem.own
-        if (is_mu or name in names) and math.isinf(prior.high - prior.low):
+        if (
+            (is_mu or name in names)
+            and math.isinf(prior.high - prior.low)
+            and not (prior.normal and prior.normal.sd_prior)
+        ):
             low, middle, high = np.quantile(prior.draw(rng, 4000), [0.16, 0.5, 0.84])
             priors[name] = Normal(float(middle), float(high - low) / 2)
     return priors
@@ -70,7 +74,7 @@ def _is_coefficient(name: str | int) -> bool:
 
 def _loosened(problem: Problem, priors: Laws) -> Posterior:
     model = problem.posterior
-    given = problem.config.parameters | {
+    given = model.parameters.given | {
         name: f"normal({prior.mean!r}, {_LOOSENING * prior.sd!r})"
         for name, prior in priors.items()
         if isinstance(name, str)
@@ -127,7 +131,7 @@ class _Comparison:
         reach = float(f"{3 * (abs(loose.mean) + 2 * loose.sd):.1g}")
         if isinstance(culprit, str):
             key, name = f"parameters.{culprit}", culprit
-            whose = f"The prior of {name}, {self.problem.config.parameters[name]},"
+            whose = f"The prior of {name}, {self.problem.posterior.parameters.given[name]},"
             mend = f'Set {key} = "normal(0, {reach:g})", unless you mean it to'
         else:
             key, name = _START_KEY, f"{states[culprit]}[1]" if culprit < len(states) else "a state of the start"

@@ -14,6 +14,7 @@ from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
 LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
+NEWER_KEYS = ("phase1.learn", "phase1.integrate")  # format 1 lacks them, and ran as if they were false
 
 
 def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str]) -> dict[str, Any]:
@@ -30,6 +31,10 @@ def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str
         "data.exposure",
         "data.trials",
         "data.inputs",
+        "data.categories",
+        "data.holidays",
+        "data.mean_covariates",
+        "components.",
     )
     ignored = [f"phase1.{key}" for key in LENGTH_KEYS] + ["phase2.states_per_task"]
     identity = {
@@ -38,6 +43,7 @@ def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str
     identity["the order of the free parameters"] = [
         name for name, v in config["parameters"].items() if isinstance(v, str)
     ]
+    identity["the order of the components"] = list(config.get("components", ()))
     identity["the checksum of the data"] = digest[:16]
     return identity | {f"the hash of {reference}": fingerprint[:16] for reference, fingerprint in own_code.items()}
 
@@ -69,7 +75,7 @@ def same_run(problem: Problem, store: Store) -> Problem:
     problem = resolve(_as_arranged_then(problem, store), store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
-    stored.setdefault("phase1.learn", given["phase1.learn"])  # a chain of format 1 goes on as it began
+    stored = {key: given[key] for key in NEWER_KEYS} | stored  # a chain of format 1 goes on as it began
     if found := differences(stored, given):
         raise InputError(
             f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "

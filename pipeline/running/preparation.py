@@ -41,6 +41,7 @@ from ismcmc.running.limits import (
 )
 from ismcmc.running.progress import Bars
 from ismcmc.running.trials import PilotEstimates
+from ismcmc.storage.chain import coefficient_variables
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import folder_bytes
 from ismcmc.storage.group import Variable
@@ -145,7 +146,7 @@ def _find_start(problem: Problem, pool: Pool, progress: bool) -> tuple[Start, In
 
 def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
     """Refuses chains that do not fit in memory."""
-    inference, particles = problem.inference, most_particles(problem.config.phase1, problem.config.phase2)[0]
+    inference, particles = problem.inference.reduced(), most_particles(problem.config.phase1, problem.config.phase2)[0]
     if machine := pool.machine():
         check_memory(inference, particles, machine)
     if pool.is_remote:
@@ -161,19 +162,28 @@ def _told(warnings: list[str]) -> list[str]:
     return warnings
 
 
+def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
+    kept = [name for name in problem.inference.reduced().anchor.integrated if name not in inference.anchor.integrated]
+    names = ", ".join(kept[:4]) + f" and {len(kept) - 4} more" * (len(kept) > 4)
+    text = (
+        f"The chain samples {names}, which is slower: the posterior is too skewed or collinear to integrate them out."
+    )
+    return [text] * bool(kept)
+
+
 def _create(
     problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool
 ) -> tuple[Run, CorrectionPlan | None]:
     """Everything that can refuse the run comes before the store is touched."""
-    config, posterior, first = problem.config, problem.posterior, problem.config.phase1
+    config, first = problem.config, problem.config.phase1
     exact = first.sampler != "approximate"
     if corrected:
-        Run(store, config, problem.inference, threads, pool).check_weighting_fits()
+        Run(store, config, problem.inference.reduced(), threads, pool).check_weighting_fits()
     threads = _chain_threads(problem, threads, pool)
     warnings = _told(misfits(problem))
     start, inference = _find_start(problem, pool, progress)
     warnings += _told(prior_conflicts(problem, inference, start, pool))
-    run, mode = Run(store, config, inference, threads, pool), np.array(start.mode)
+    run, mode, posterior = Run(store, config, inference, threads, pool), np.array(start.mode), inference.model
 
     variables = {
         "theta": Variable("float64", {"parameter": len(mode)}),
@@ -194,6 +204,8 @@ def _create(
         variables |= trajectories_for(run.inference, chosen, mode, config.seed)
     elif inference.chain_has_states and not start.learned["alone"]:
         variables |= trajectories_for(run.inference, Phase2Settings(), mode, config.seed)
+    elif not start.learned["alone"]:
+        variables |= coefficient_variables(len(posterior.parameters.integrated))
     goal, reclaimed = first_goal(first), folder_bytes(store.path) if store.exists else 0
     check_disk(store.path, variables, expected_states(first, goal), reclaimed)
     plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
@@ -206,6 +218,8 @@ def _create(
         "data_sha256": problem.data_digest,
         "own_code": problem.fingerprints,
         "parameters": posterior.parameters.free,
+        "priors": posterior.parameters.given,
+        "levels": problem.table.levels,
         "prior_bounds": _prior_bounds(posterior),
         "states": posterior.latent.states,
         "rows": posterior.latent_size,
@@ -213,7 +227,7 @@ def _create(
         "start": dataclasses.asdict(start),
         "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
         "filter": filter_record,
-        "notes": problem.table.notes + [_DIFFUSE] * bool(posterior.opening),
+        "notes": problem.table.notes + [_DIFFUSE] * bool(posterior.opening) + _about_coefficients(problem, inference),
         "warnings": warnings,
     }
     store.create(

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.base.settings import MOST_ROWS
-from ismcmc.describing.binding import column_names, listed
+from ismcmc.base.settings import MOST_ROWS, listed
+from ismcmc.describing.binding import column_names
 from ismcmc.describing.config import Config
 from ismcmc.describing.problem import Problem, bare_table, bind
 from ismcmc.inference.paths import can_observe, observe, require_dynamics, simulate_paths
 from ismcmc.kernels.random import root_key
-from ismcmc.reading import Needs, Table, read_table
+from ismcmc.reading import Needs, Table, level_columns, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +51,10 @@ def simulated_frame(problem: Problem, seed: int | None = None) -> "pd.DataFrame"
         log.warning("Note: nothing can be drawn from a diffuse start, so those states start at 0.")
     drawn, posterior = draw_data(problem, problem.config.seed if seed is None else seed), problem.posterior
     columns = problem.table.columns | dict(zip(posterior.data.series, drawn.y.T, strict=True))
+    for name, levels in problem.table.levels.items():  # as they were read; holidays come from the dates
+        marks = np.array([columns.pop(column) for column in level_columns(name, levels)])
+        chosen = np.array(levels, object)[np.where(marks.sum(axis=0) > 0, marks.argmax(axis=0) + 1, 0)]
+        columns |= {name: np.where(np.isnan(marks[0]), "", chosen)} if levels[0] else {}
     columns |= {f"true_{name}": values for name, values in zip(posterior.latent.states, drawn.states.T, strict=True)}
     frame = pd.DataFrame(
         columns, problem.table.timeline.index().rename("_".join(listed(problem.config.data.time)) or "t")
@@ -62,7 +66,7 @@ def simulated_frame(problem: Problem, seed: int | None = None) -> "pd.DataFrame"
 def design_problem(config: Config, rows: int | None) -> Problem:
     """The model with no observations: on so many rows, or on the times and covariates of its table."""
     series = listed(config.data.y)
-    others = [name for name in column_names(config.data) if name not in series]
+    others = [name for name in column_names(config) if name not in series]
 
     def reader(config: Config, needs: Needs) -> Table:
         if rows is not None:
@@ -77,6 +81,6 @@ def design_problem(config: Config, rows: int | None) -> Problem:
         path, time = Path(config.data.path), config.data.time
         table = read_table(path, others or series, time, config.table_format, needs)
         blank = {name: np.full(len(table.places), np.nan) for name in series}
-        return dataclasses.replace(table, columns=blank | {name: table.columns[name] for name in others})
+        return dataclasses.replace(table, columns=blank | (table.columns if others else {}))
 
     return bind(config, reader)

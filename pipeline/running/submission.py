@@ -11,7 +11,7 @@ from ismcmc.base.settings import Phase2Settings
 from ismcmc.cluster.batch import JobId, submit_arguments, submit_in_order
 from ismcmc.cluster.scripts import BatchJob, command, into_file, job_script, shard_option
 from ismcmc.cluster.site import Site, read_site
-from ismcmc.describing.binding import listed
+from ismcmc.describing.binding import code_references
 from ismcmc.describing.config import Config, load_config, parse_settings
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.problem import Problem, bind
@@ -40,8 +40,7 @@ def _check_store(problem: Problem, store: Store, name: str) -> Config:
 
 def _phase2_options(given: Config, wanted: Phase2Settings, stored: dict[str, Any]) -> list[str]:
     """`ismcmc phase2` reads no config, so it is told the model files, and the keys that the store may not have."""
-    references = [*listed(given.model.latent), *listed(given.model.family)]
-    files = dict.fromkeys(Path(item.rpartition(":")[0]).absolute() for item in references if ".py:" in item)
+    files = dict.fromkeys(Path(item.rpartition(":")[0]).absolute() for item in code_references(given) if ".py:" in item)
     changed = {key: value for key, value in dataclasses.asdict(wanted).items() if value != stored.get(key)}
     return [f"--model={path}" for path in files] + [
         f"--set=phase2.{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in changed.items()
@@ -50,7 +49,7 @@ def _phase2_options(given: Config, wanted: Phase2Settings, stored: dict[str, Any
 
 def _phase1_cores(site: Site, problem: Problem) -> int:
     """Refuses a run that does not fit in the jobs' memory."""
-    inference, config = problem.inference, problem.config
+    inference, config = problem.inference.reduced(), problem.config
     cores = site.cores if may_spread(inference) else min(site.cores, config.phase1.chains)
     for particles, threads in zip(most_particles(config.phase1, config.phase2), (cores, site.cores), strict=True):
         check_memory(inference, particles, site.machine._replace(threads=threads))

@@ -104,7 +104,9 @@ def _check_truth(study: Study) -> None:
         return
     configs = [problem.config for problem in study.variants.values()]
     if any(
-        (c.data, c.model, c.parameters) != (configs[0].data, configs[0].model, configs[0].parameters) for c in configs
+        getattr(config, part) != getattr(configs[0], part)
+        for config in configs
+        for part in ("data", "model", "components", "parameters")
     ):
         raise InputError(
             "The variants differ in their data, model or priors, so no truth can be pooled. Give it in [truth]."

@@ -62,9 +62,7 @@ def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator
         below = np.where(np.isclose(draws, value, rtol=1e-10, atol=0), rng.random(), draws < value)
         return float(np.clip((below * draw_weights).sum() / draw_weights.sum(), 0, 1))
 
-    ranks = {
-        name: rank(weighted.theta[:, i], weights, truth.parameters[name]) for i, name in enumerate(header["parameters"])
-    }
+    ranks = {name: rank(weighted.draws[:, i], weights, truth.parameters[name]) for i, name in enumerate(weighted.names)}
     path_weights = weights[:, None] * weighted.shares()
     for row in sorted({0, header["rows"] - 1}):
         paths = weighted.read("path", slice(row, row + 1))[:, :, 0].astype(float)

@@ -12,6 +12,7 @@ from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.describing.config import differences, flatten
 from ismcmc.describing.own import modules_of
+from ismcmc.running.identity import NEWER_KEYS
 from ismcmc.running.progress import Bars
 from ismcmc.storage.output import disk_errors
 from ismcmc.storage.studies import StudyStore
@@ -31,9 +32,9 @@ def _identities(study: Study) -> dict[str, dict[str, Any]]:
 
 
 def _as_begun(study: Study, store: StudyStore) -> Study:
-    """A variant that format 1 began had no learned correction, and goes on without."""
-    old = [name for name, keys in store.header["variants"].items() if "phase1.learn" not in keys]
-    variants = {n: p.overridden({"phase1.learn": False}) if n in old else p for n, p in study.variants.items()}
+    """A variant that format 1 began had no learned correction and no integrated coefficients, and goes on without."""
+    lacking = {name: {k: False for k in NEWER_KEYS if k not in keys} for name, keys in store.header["variants"].items()}
+    variants = {name: problem.overridden(lacking.get(name, {})) for name, problem in study.variants.items()}
     return dataclasses.replace(study, variants=variants)
 
 
@@ -41,7 +42,7 @@ def _refuse_changes(store: StudyStore, identities: dict[str, dict[str, Any]]) ->
     """More replications and new variants extend a study; a changed variant would be mixed with its old self."""
     stored = store.header["variants"]
     for name in stored.keys() & identities.keys():
-        if found := differences({"phase1.learn": False} | stored[name], identities[name]):
+        if found := differences(dict.fromkeys(NEWER_KEYS, False) | stored[name], identities[name]):
             raise InputError(
                 f"{store.path} has the variant {name!r} with other settings: {'; '.join(found)}. "
                 "Choose another --store, or replace it with --overwrite."

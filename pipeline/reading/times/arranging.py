@@ -30,7 +30,7 @@ def arrange(grid: Grid, index: int, times: Times, table_format: TableFormat, nee
 class _Arranger:
     def __init__(self, grid: Grid, index: int, times: Times, table_format: TableFormat, needs: Needs) -> None:
         self.grid, self.index, self.times, self.table_format = grid, index, times, table_format
-        self.continuous, self.period = needs.continuous, needs.period or 0
+        self.continuous, self.periods = needs.continuous, needs.periods
         # Daily data keep their local dates: in UTC, daylight saving would make the days uneven.
         self.utc = times.offsets is not None and _has_clock(times.values)
         self.values = times.instants if self.utc else times.values
@@ -42,7 +42,7 @@ class _Arranger:
         if (np.diff(self.order) < 0).any():
             was = "newest first" if (np.diff(self.order) < 0).all() else "out of order"
             self.grid.note(f"the rows were {was}, and are now sorted by {self.grid.headers[self.index]!r}.")
-        if self.utc and self.period and self.table_format.frequency != "rows" and (local := self._by_local_clock()):
+        if self.utc and self.periods and self.table_format.frequency != "rows" and (local := self._by_local_clock()):
             return local
         spacing = self._spacing(values)
         if self.table_format.frequency == "rows":
@@ -60,7 +60,7 @@ class _Arranger:
     def _by_trading_days(self, spacing: Spacing) -> Arrangement:
         """Under a season of whole weeks a holiday needs a row, or it would shift the days after it."""
         days = spacing.values.astype("datetime64[D]")
-        if self.period and not self.period % spacing.weekmask.count("1"):
+        if any(not period % spacing.weekmask.count("1") for period in self.periods):
             spacing = replace(spacing, slots=np.busday_count(days[0], days, weekmask=spacing.weekmask))
             self._too_sparse(spacing)
             filled = self._filled(spacing)
@@ -78,7 +78,7 @@ class _Arranger:
         local, first = np.unique(self.times.values[self.order], return_index=True)
         stated = self.table_format.period
         spacing = stated_spacing(local, *stated) if stated else date_spacing(local, None)
-        if spacing.kind != "instant" or spacing.slots is None or spacing.step * self.period % DAY:
+        if spacing.kind != "instant" or spacing.slots is None or all(spacing.step * p % DAY for p in self.periods):
             return None
         twice, self.order = np.delete(self.order, first), self.order[first]
         if twice.size:
