@@ -140,7 +140,9 @@ class Laplace(Inference):
         smoother = new_smoother(system, model.observations(precise), by_roots, model.opening or 0)
         regression = regression_of(model.parameters, model.betas, model.data, integrates)
         if self._by_covariance or len(regression.positions):
-            covariance = new_covariance(smoother, regression, self._kept[system.first.noise.source_row])
+            covariance = new_covariance(
+                smoother, regression, self._kept[system.first.noise.source_row], self._structure.ones
+            )
         refines = any(isinstance(family, BuiltInFamily) and not family.is_log_concave for family in model.families)
         steps = 1 if self._is_gaussian else steps
         return laplace_estimator(

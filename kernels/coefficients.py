@@ -18,7 +18,7 @@ from ismcmc.compiler.compile import entry, helper, inline, kernel
 from ismcmc.compiler.lanes import WIDTH, Lanes, spread
 from ismcmc.compiler.structs import Context, Struct, call, pointer
 from ismcmc.compiler.views import Lanes1, Lanes2, Words, lanes_array, window
-from ismcmc.kernels.covariance import Covariance, coefficient_part, multiply, pull_back
+from ismcmc.kernels.covariance import Covariance, coefficient_part
 from ismcmc.kernels.estimator import Trajectory
 from ismcmc.kernels.filter import Filter, particles_of, weighted_sum
 from ismcmc.kernels.gram import solve_upper
@@ -26,6 +26,7 @@ from ismcmc.kernels.linear import add_row, dot, fill, first_source, row_dot, ste
 from ismcmc.kernels.observations import Observations, bind, log_density, observed
 from ismcmc.kernels.random import Noise, normal, normals
 from ismcmc.kernels.special import log
+from ismcmc.kernels.transitions import times_matrix, times_vector
 
 
 class Departures(Struct):
@@ -98,7 +99,7 @@ def _smooth_columns(c: Covariance) -> None:
                 for j in range(len(columns)):
                     columns[j] *= c.shrinkage[at]
         if t:
-            multiply(c.transposed, values_at(system.later.transition, t - 1), adjoint, spare, nothing, c.sds)
+            times_matrix(c.transposed, values_at(system.later.transition, t - 1), adjoint, nothing, c.sds, spare)
             adjoint, spare = spare, adjoint
 
 
@@ -180,7 +181,7 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
                 departures.innovations[at] = innovation
                 for i in range(len(x)):
                     x[i] -= c.reach[at, i, lane] * (c.weight[at, lane] * innovation)
-        transform(system.later.transition, values_at(system.later.transition, t), x, spare, lane)
+        times_vector(c.transition, values_at(system.later.transition, t), x, spare, lane)
         x, spare = spare, x
 
     fill(x, 0.0)
@@ -194,7 +195,7 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
         for k in range(step.noise.rows):
             shock = row_dot(step.noise, values_at(step.noise, t - 1), k, x, lane)
             departures.shocks[first_source(system, t) + k] = shock * (1.0 if t else c.kept[k] ** 2)
-        pull_back(step.transition, values_at(step.transition, t - 1), x, spare, lane)
+        times_vector(c.transposed, values_at(system.later.transition, max(t - 1, 0)), x, spare, lane)
         x, spare = spare, x
 
     for j in range(len(c.sources)):

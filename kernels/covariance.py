@@ -20,9 +20,10 @@ from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Floats2, Ints, Lanes1, Lanes2, lanes_array, window
 from ismcmc.kernels.gram import CHUNK, add_products, cholesky, solve_lower, solve_upper
 from ismcmc.kernels.kalman import Smoother, signal_offset
-from ismcmc.kernels.linear import Sparse, add_row, dot, fill, row_dot, step_into, transform, values_at
+from ismcmc.kernels.linear import Sparse, add_row, dot, fill, row_dot, step_into, values_at
 from ismcmc.kernels.observations import observed
 from ismcmc.kernels.special import log
+from ismcmc.kernels.transitions import Pattern, pattern_of, sandwich, times_matrix, times_vector
 
 
 class Regression(NamedTuple):
@@ -33,21 +34,6 @@ class Regression(NamedTuple):
     sds: np.ndarray
     sd_positions: np.ndarray  # in θ, or −1 where the sd is the number given
     design: np.ndarray  # (time · series, coefficient)
-
-
-class Pattern(Struct):
-    """Where the entries of each row of a sparse matrix, or of its transpose, are."""
-
-    starts: Ints
-    columns: Ints
-    entries: Ints
-
-
-def _rows(matrix: Sparse, transposed: bool) -> Pattern:
-    rows, columns = np.repeat(np.arange(matrix.rows), np.diff(matrix.starts)), matrix.columns
-    rows, columns = (columns, rows) if transposed else (rows, columns)
-    order = np.argsort(rows, kind="stable")
-    return Pattern(np.searchsorted(rows[order], np.arange(matrix.rows + 1)), columns[order], order)
 
 
 class Covariance(Struct):
@@ -79,13 +65,14 @@ class Covariance(Struct):
     # Scratch space.
     vectors: Lanes2
     matrix: Lanes2
+    next_matrix: Lanes2
     spare: Lanes2
     loads: Lanes2  # (state, column)
     spare_loads: Lanes2
     chunk: Lanes2
 
 
-def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray) -> Covariance:
+def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray, ones: np.ndarray) -> Covariance:
     """A source of the start with `kept` below 1 is split in two, and the rest is a column. So is a diffuse one."""
     system, observations = smoother.system, smoother.data.y.size
     d, diffuse = system.dimension, system.first_precision == 0
@@ -95,8 +82,8 @@ def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray)
     sds[:] = np.append(np.sqrt(1 - np.where(diffuse, 0, kept) ** 2)[sources], regression.sds)[:, None]
     return Covariance(
         smoother,
-        _rows(system.later.transition, transposed=False),
-        _rows(system.later.transition, transposed=True),
+        pattern_of(system.later.transition, ones),
+        pattern_of(system.later.transition, ones, transposed=True),
         kept,
         sources,
         regression.positions,
@@ -114,59 +101,12 @@ def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray)
         soundness=lanes_array(1),
         vectors=lanes_array(4, d),
         matrix=lanes_array(d, d),
+        next_matrix=lanes_array(d, d),
         spare=lanes_array(d, d),
         loads=lanes_array(d, count),
         spare_loads=lanes_array(d, count),
         chunk=lanes_array(count + 2, CHUNK + 1),
     )  # type: ignore[misc]
-
-
-@inline
-def _combine(rows: Pattern, values: Lanes1, i: int, source: Lanes2, out: Lanes1, factor: Lanes, base: Lanes1) -> None:
-    """out = factor × base + row i of (the matrix × source). Entries go in pairs, which halves the stores."""
-    first, end = rows.starts[i], rows.starts[i + 1]
-    if (end - first) & 1:
-        value, row = values[rows.entries[first]], source[rows.columns[first]]
-        for j in range(len(out)):
-            out[j] = factor * base[j] + value * row[j]
-        first, factor, base = first + 1, spread(1.0), out
-    elif first == end:
-        for j in range(len(out)):
-            out[j] = factor * base[j]
-    for entry in range(first, end, 2):
-        one, two = values[rows.entries[entry]], values[rows.entries[entry + 1]]
-        upper, lower = source[rows.columns[entry]], source[rows.columns[entry + 1]]
-        for j in range(len(out)):
-            out[j] = factor * base[j] + one * upper[j] + two * lower[j]
-        factor, base = spread(1.0), out
-
-
-@inline
-def multiply(rows: Pattern, values: Lanes1, source: Lanes2, out: Lanes2, factors: Lanes1, base: Lanes1) -> None:
-    """out = the matrix × source + factors baseᵀ."""
-    for i in range(len(out)):
-        _combine(rows, values, i, source, out[i], factors[i], base)
-
-
-@inline
-def _multiply_transposed(rows: Pattern, values: Lanes1, source: Lanes2, out: Lanes2) -> None:
-    """out = the matrix × sourceᵀ, which is known to be symmetric."""
-    for i in range(len(out)):
-        first, end, row = rows.starts[i], rows.starts[i + 1], out[i]
-        if end - first == 1:
-            value, column = values[first], rows.columns[first]
-            for j in range(i + 1):
-                out[j, i] = row[j] = value * source[j, column]
-        elif end - first == 2:
-            one, two, left, right = values[first], values[first + 1], rows.columns[first], rows.columns[first + 1]
-            for j in range(i + 1):
-                out[j, i] = row[j] = one * source[j, left] + two * source[j, right]
-        else:
-            for j in range(i + 1):
-                total = spread(0.0)
-                for entry in range(first, end):
-                    total += values[entry] * source[j, rows.columns[entry]]
-                out[j, i] = row[j] = total
 
 
 @inline
@@ -176,12 +116,25 @@ def _add_square(noise: Sparse, values: Lanes1, k: int, multiple: float, matrix: 
 
 
 @inline
-def add_loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
+def _add_loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
     """out += zᵀ source."""
     for entry in range(loading.starts[series], loading.starts[series + 1]):
         value, row = z[entry], source[loading.columns[entry]]
         for j in range(len(out)):
             out[j] += value * row[j]
+
+
+@inline
+def _loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
+    """out = zᵀ source."""
+    first, end = loading.starts[series], loading.starts[series + 1]
+    if end - first == 2:
+        upper, lower = source[loading.columns[first]], source[loading.columns[first + 1]]
+        for j in range(len(out)):
+            out[j] = z[first] * upper[j] + z[first + 1] * lower[j]
+    else:
+        fill(out, 0.0)
+        _add_loaded(loading, z, series, source, out)
 
 
 @inline
@@ -217,6 +170,7 @@ def _filter(c: Covariance) -> None:
     later, loading, (steps, series_count) = system.later, system.loading, smoother.point.shape
     mean, moved, gain, carried = c.vectors[0], c.vectors[1], c.vectors[2], c.vectors[3]
     loads, spare_loads, seen, total, product = c.loads, c.spare_loads, 0, spread(0.0), spread(1.0)
+    matrix, next_matrix = c.matrix, c.next_matrix
     for t in range(steps):
         # The latest update of the matrices waits, and is made together with the transition.
         z, waiting = values_at(loading, t), -1
@@ -224,12 +178,11 @@ def _filter(c: Covariance) -> None:
             if not observed(smoother.data, t, series):
                 continue
             if waiting >= 0:
-                _subtract_outer(gain, c.reach[waiting], c.matrix)
+                _subtract_outer(gain, c.reach[waiting], matrix)
                 _subtract_outer(gain, c.columns[waiting], loads)
             waiting = at = t * series_count + series
             reach, columns, curvature = c.reach[at], c.columns[at], smoother.curvature[t, series]
-            fill(reach, 0.0)
-            add_loaded(loading, z, series, c.matrix, reach)
+            _loaded(loading, z, series, matrix, reach)
             variance = c.variance[at] = max(row_dot(loading, z, series, reach, None), 0.0)
             predicted = c.predicted[at] = row_dot(loading, z, series, mean, None) + signal_offset(smoother, t, series)
             shrinkage = c.shrinkage[at] = 1.0 / (1.0 + curvature * variance)
@@ -241,7 +194,7 @@ def _filter(c: Covariance) -> None:
             if count:
                 for j in range(count):
                     columns[j] = c.design[at, j - len(c.sources)] if j >= len(c.sources) else 0.0
-                add_loaded(loading, z, series, loads, columns)
+                _add_loaded(loading, z, series, loads, columns)
                 root = math.sqrt(weight)
                 for j in range(count):
                     c.solution[j] += columns[j] * pull
@@ -254,20 +207,21 @@ def _filter(c: Covariance) -> None:
         if t == steps - 1:
             break
         transition, noise = values_at(later.transition, t), values_at(later.noise, t)
-        transform(later.transition, transition, mean, moved, None)
+        times_vector(c.transition, transition, mean, moved, None)
         add_row(later.intercept, values_at(later.intercept, t), 0, spread(1.0), moved, None)
         mean, moved = moved, mean
-        for i in range(len(mean)):
-            carried[i] = -row_dot(later.transition, transition, i, gain, None) if waiting >= 0 else spread(0.0)
-        # With nothing waiting, any finite row will do for a base.
-        multiply(c.transition, transition, c.matrix, c.spare, carried, c.reach[waiting] if waiting >= 0 else carried)
-        _multiply_transposed(c.transition, transition, c.spare, c.matrix)
+        if waiting >= 0:
+            times_vector(c.transition, transition, gain, carried, None)
+        else:
+            fill(carried, 0.0)
+        # With nothing waiting, any finite row will do.
+        reach, columns = (c.reach[waiting], c.columns[waiting]) if waiting >= 0 else (carried, c.sds)
+        sandwich(c.transition, transition, matrix, carried, reach, c.spare, next_matrix)
+        matrix, next_matrix = next_matrix, matrix
         for k in range(later.noise.rows):
-            _add_square(later.noise, noise, k, 1.0, c.matrix)
+            _add_square(later.noise, noise, k, 1.0, matrix)
         if count:
-            multiply(
-                c.transition, transition, loads, spare_loads, carried, c.columns[waiting] if waiting >= 0 else c.sds
-            )
+            times_matrix(c.transition, transition, loads, carried, columns, spare_loads)
             loads, spare_loads = spare_loads, loads
     add_products(c.chunk, seen % CHUNK, count, c.factor)
     c.log_volume[0] = 0.5 * (total + log(product))
@@ -292,14 +246,6 @@ def _solve_columns(c: Covariance) -> Lanes:
     return energy
 
 
-@inline
-def pull_back(transition: Sparse, values: Lanes1, adjoint: Lanes1, out: Lanes1, lane: int | None) -> None:
-    """out = Tᵀ adjoint."""
-    fill(out, 0.0)
-    for i in range(len(adjoint)):
-        add_row(transition, values, i, adjoint[i], out, lane)
-
-
 @helper
 def _smooth(c: Covariance) -> Lanes:
     """The disturbance smoother. Fills `change`, and returns Σ ε²."""
@@ -320,7 +266,7 @@ def _smooth(c: Covariance) -> Lanes:
         for k in range(step.noise.rows):
             epsilon = row_dot(step.noise, values_at(step.noise, t - 1), k, adjoint, None) * (1.0 if t else c.kept[k])
             energy += epsilon * epsilon
-        pull_back(step.transition, values_at(step.transition, t - 1), adjoint, spare, None)
+        times_vector(c.transposed, values_at(system.later.transition, max(t - 1, 0)), adjoint, spare, None)
         adjoint, spare = spare, adjoint
     return energy
 

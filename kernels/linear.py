@@ -90,6 +90,7 @@ class Structure(NamedTuple):
     constants: np.ndarray
     diffuse: np.ndarray  # which rows of `initial_noise` are
     varying: frozenset[str]  # the matrices that `fill` writes
+    ones: np.ndarray  # which entries of the transition are 1 at any time and any θ
     assemble: Callable[[], Matrices] | None = None  # makes them together with a workspace
 
     def new_matrices(self) -> Matrices:

@@ -57,8 +57,9 @@ class LinearLatent(Latent):
             fill(np.concatenate([[trial[name] for name in self.domains], constants]), record)
             for name, matrix in matrices.items():
                 patterns[name] |= (matrix != 0).any(axis=0)
-        reported = len(self.states)
-        return Structure(fill, matrices, patterns, reported, constants, self.start.diffuse, frozenset(self.varying))
+        ones, varying = (matrices["transition"] == 1).all(axis=0), frozenset(self.varying)
+        ones &= "transition" not in varying
+        return Structure(fill, matrices, patterns, len(self.states), constants, self.start.diffuse, varying, ones)
 
     def compile(self, data: Data, parameters: Parameters) -> Structure:
         values = np.concatenate([parameters.trial_values(4), parameters.draw(np.random.default_rng(0), 4)])

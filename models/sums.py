@@ -87,7 +87,7 @@ class Sum(LinearLatent):
         matrices = {name: getattr(record, name) for name in MATRICES}
         return Structure(
             fill_sum, matrices, plan.patterns, len(self.states), np.zeros(0), self.start.diffuse,
-            frozenset(plan.varying), plan.new_matrices,
+            frozenset(plan.varying), plan.ones, plan.new_matrices,
         )  # fmt: skip
 
 
@@ -112,7 +112,9 @@ class _Plan:
         self._numbers = np.zeros(self._size)
         self._numbers[self._one] = 1
         self.patterns = {name: np.zeros(positions.shape[1:], bool) for name, positions in self._whole.items()}
-        self.varying: set[str] = set()
+        self.varying, self.ones = set[str](), self.patterns["transition"].copy()
+        for at, part in zip(places, parts, strict=True):
+            self.ones[np.ix_(at, at)] = part.ones
         moves = [self._place(index, name) for index in range(len(terms)) for name in MATRICES]
         self._moves = np.ascontiguousarray(np.concatenate(moves))
 
