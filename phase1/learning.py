@@ -36,6 +36,7 @@ _COLLAPSED = 12.0  # the same, where L_a is too ragged to be mended
 _ERRATIC = 3.0  # between the logs of two estimates at one point
 CHEAP = 2048  # particles that an estimate can afford; with fewer, scouts go only near, for a fit that stands alone
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
+_HEADROOM = 1e4
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
 
 
@@ -106,9 +107,10 @@ class _Site:
         if not self.patch:
             return self._base
         values = self._base - np.where(self._log_prior > -np.inf, self._log_prior, 0)
-        correct_rows(
-            new_learned(len(self.mode.z), self.alone, 1, 0, [self.patch]), self._cloud.z, self._log_prior, values
-        )
+        assert self.evidence is not None
+        # The fit may rise above all that the pilot has seen: that is how it finds the way.
+        learned = new_learned(len(self.mode.z), self.alone, 1, self.evidence.exact.max() + _HEADROOM, [self.patch])
+        correct_rows(learned, self._cloud.z, self._log_prior, values)
         return values + self._log_prior
 
     def final_mode(self) -> Mode:

@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import special, stats
-from support import TOLERANCE, ar1_model, assert_agrees, quick, with_defaults
+from support import TOLERANCE, ar1_model, assert_agrees, assert_twins, quick, with_defaults
 
 import ismcmc
 from ismcmc.inference import evaluation
@@ -124,3 +124,13 @@ def test_an_approximation_that_collapses_in_the_tail_is_replaced():
     fit = with_defaults(model, {"phase1.iterations": 4000})
     assert fit.diagnostics["approximation"] == "learned"
     assert_agrees(fit, {"sd_level": 18.450, "level[1]": 1.1055}, -10.4485)
+
+
+def test_the_units_of_the_data_change_nothing():
+    """In small units the log likelihood is far above 0."""
+    y = np.random.default_rng(0).gamma(5, 0.2, 60)
+    parameters = {"sd_level": "halfnormal(0.2)", "shape": "gamma(2, 0.2)"}
+    keys = {"latent": "structural", "family": "gamma", "initial_variance": "diffuse", "parameters": parameters}
+    usual, small = (quick(ismcmc.Model(y * unit, **keys), 3000) for unit in (1, 1e-6))
+    assert usual.diagnostics["approximation"] == small.diagnostics["approximation"]
+    assert_twins(usual, small, {name: name for name in parameters})
