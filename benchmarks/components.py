@@ -21,10 +21,8 @@ class Design(NamedTuple):
 #: With our target ESS, and NumPyro's warm-up and draws in each of two chains.
 CONTESTS = {
     "weekly": (Design(416, 30, ((52.18, 3),), moving=True), 40_000, 500, 1500),
-    "daily": (Design(3652, 20, ((7, 3), (365.25, 3))), 1500, 200, 150),
+    "daily": (Design(3652, 20, ((7, 3), (365.25, 3))), 1500, 120, 100),
 }
-#: As our own command does. Else NumPyro spends half its time on pages that it has just given back.
-KEEP_MEMORY = {"MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 
 def write_case(folder: Path, design: Design) -> Path:
@@ -71,7 +69,7 @@ def contest(folder: Path, name: str, python: str) -> list[str]:
     design, target, *lengths = CONTESTS[name]
     ours = run(write_case(folder, design), {"phase1.target_ess": target})
     seasons = ",".join(f"{period}:{count}" for period, count in design.seasons)
-    theirs = timed(python, HERE / "peers" / "nuts.py", folder / "data.csv", seasons, *lengths, **KEEP_MEMORY)
+    theirs = timed(python, HERE / "peers" / "nuts.py", folder / "data.csv", seasons, *lengths)
     pairs = ((row, theirs.result["estimates"][quantity]) for quantity, row in ours.result["estimates"].items())
     gap = max(abs(a["mean"] - b["mean"]) / math.hypot(a["mcse"], b["mcse"]) for a, b in pairs)
     return [name, *cells(ours), *cells(theirs), f"{rate(ours) / rate(theirs):.0f}×", f"{gap:.1f}"]

@@ -8,6 +8,7 @@ import json
 import multiprocessing
 import os
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -58,8 +59,8 @@ def chain(index: int) -> dict[str, np.ndarray]:
     return {name: np.array(draws) for name, draws in sampler.get_samples().items() if not name.startswith("_")}
 
 
-with multiprocessing.get_context("fork").Pool(2) as pool:
-    chains = pool.map(chain, range(2))
+with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+    chains = list(pool.map(chain, range(2)))
 found = summary({name: np.array([draws[name] for draws in chains]) for name in chains[0]})
 estimates = {}
 for name, row in found.items():
