@@ -21,8 +21,9 @@ class Design(NamedTuple):
 #: With our target ESS, and NumPyro's warm-up and draws in each of two chains.
 CONTESTS = {
     "weekly": (Design(416, 30, ((52.18, 3),), moving=True), 40_000, 500, 1500),
-    "daily": (Design(3652, 20, ((7, 3), (365.25, 3))), 1500, 120, 100),
+    "daily": (Design(3652, 20, ((7, 3), (365.25, 3))), 1500, 180, 150),
 }
+NO_FUSION = "--xla_cpu_experimental_ynn_fusion_type="  # with that fusion, the daily model leaks 100 MB a second
 
 
 def write_case(folder: Path, design: Design) -> Path:
@@ -69,7 +70,7 @@ def contest(folder: Path, name: str, python: str) -> list[str]:
     design, target, *lengths = CONTESTS[name]
     ours = run(write_case(folder, design), {"phase1.target_ess": target})
     seasons = ",".join(f"{period}:{count}" for period, count in design.seasons)
-    theirs = timed(python, HERE / "peers" / "nuts.py", folder / "data.csv", seasons, *lengths)
+    theirs = timed(python, HERE / "peers" / "nuts.py", folder / "data.csv", seasons, *lengths, XLA_FLAGS=NO_FUSION)
     pairs = ((row, theirs.result["estimates"][quantity]) for quantity, row in ours.result["estimates"].items())
     gap = max(abs(a["mean"] - b["mean"]) / math.hypot(a["mcse"], b["mcse"]) for a, b in pairs)
     return [name, *cells(ours), *cells(theirs), f"{rate(ours) / rate(theirs):.0f}×", f"{gap:.1f}"]
