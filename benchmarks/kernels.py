@@ -52,11 +52,11 @@ class Case:
 
     def __init__(self, model: ismcmc.Model) -> None:
         problem = resolve(model._problem)
-        self.config, self.rows, posterior = problem.config, len(problem.posterior.data.y), problem.posterior
+        self.config, self.rows = problem.config, len(problem.posterior.data.y)
         start, self.inference = find_start(problem.inference, 1)
         self.mode = np.array(start.mode)
         z = start.z + np.random.default_rng(1).normal(size=(64, len(start.z))) @ np.array(start.factor).T
-        self.theta = constrained(new_scale(posterior.parameters), z)[0]
+        self.theta = constrained(new_scale(self.inference.model.parameters), z)[0]
 
     def approximation(self) -> float:
         estimator = self.inference.approximation()

@@ -34,7 +34,8 @@ def test_tables_and_draws_carry_the_datas_dates(fit):
     assert level.index.equals(MONTHS[:26])
     assert level["mean"].iloc[-1] == pytest.approx(fit.estimates["level[26]"]["mean"])
     draws = fit.draws()
-    assert float((draws.beta_x * draws.weight).sum()) == pytest.approx(fit.estimates["beta_x"]["mean"])
+    assert float((draws.sd_level * draws.weight).sum()) == pytest.approx(fit.estimates["sd_level"]["mean"])
+    assert float(draws.beta_x.weighted(draws.weight).std()) == pytest.approx(fit.estimates["beta_x"]["sd"], rel=1e-3)
     assert float(draws.level.sel(time="2022-02-01").weighted(draws.weight).std()) == pytest.approx(
         level["sd"].iloc[-1], rel=1e-3
     )
@@ -49,12 +50,13 @@ def test_resampled_draws_suit_arviz(fit):
 
 
 def test_a_function_of_the_trajectory(fit):
-    table = fit.expect(lambda theta, x: {"beta": theta["beta_x"], "fixed": theta["sd_seasonal"], "end": x["level"][-1]})
-    assert table.loc["beta"].drop("approx_mean").to_dict() == pytest.approx(
-        fit.table().loc["beta_x"].drop("approx_mean").to_dict()
+    table = fit.expect(lambda theta, x: {**theta, "level[26]": x["level"][-1]})
+    assert table.loc["sd_level"].drop("approx_mean").to_dict() == pytest.approx(
+        fit.table().loc["sd_level"].drop("approx_mean").to_dict()
     )
-    assert table.loc["fixed", "mean"] == 0.05
-    assert abs(table.loc["end", "mean"] - fit.estimates["level[26]"]["mean"]) < TOLERANCE * table.loc["end", "mcse"]
+    assert table.loc["sd_seasonal", "mean"] == 0.05
+    for name in ("beta_x", "level[26]"):  # the estimates use all the particles, and this one draw
+        assert abs(table.loc[name, "mean"] - fit.estimates[name]["mean"]) < TOLERANCE * table.loc[name, "mcse"]
     with pytest.raises(ismcmc.InputError, match="finite"):
         fit.expect(lambda theta, x: np.nan)
 

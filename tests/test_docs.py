@@ -1,5 +1,6 @@
 """The `sh` and `python` blocks of the docs run as written, and their links lead somewhere."""
 
+import math
 import re
 import shlex
 import shutil
@@ -12,7 +13,7 @@ from support import CONFIGS, ROOT
 from ismcmc.describing.config import _KEYS
 from ismcmc.study.design import load_study
 
-PAGES = ["tutorial", "models", "config", "python", "own-models", "studies", "store", "kernels"]
+PAGES = ["tutorial", "tutorial-daily", "models", "config", "python", "own-models", "studies", "store", "kernels"]
 
 
 def blocks(page):
@@ -36,6 +37,11 @@ def test_the_code_runs(page, cli, tmp_path, monkeypatch):
             else:
                 subprocess.run(line, shell=True, check=True)
     assert ran
+    if page == "tutorial-daily":
+        assert math.expm1(names["fit"].estimates["beta_holiday_christmas_day"]["mean"]) == pytest.approx(
+            -0.46, abs=0.01
+        )
+        assert tomllib.loads(blocks(page)[0][1]) == tomllib.loads((CONFIGS / "births.toml").read_text())
     if page == "tutorial":  # what its text says of the results
         assert names["fit"].estimates["beta_law"]["mean"] == pytest.approx(-0.27, abs=0.03)
         assert (

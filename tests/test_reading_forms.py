@@ -265,7 +265,7 @@ def test_a_numeric_index_is_the_time_only_if_named():
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("t,y,place\n1,5,a\n2,oops,b\n3,6,c\n", Survey(["y"], "t")),
+        ("t,y,place\n1,5,a\n2,oops,b\n3,6,c\n", Survey(["y"], "t", texts=["place"])),
         ("y,Year\n5,1990\n6,1991\n", Survey(["y"], "Year")),
         ("month,y\n12,5\n1,6\n2,7\n", Survey(["y"], None)),
         ("y\n1\n2\n3\n", Survey(["y"], None)),

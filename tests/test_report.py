@@ -75,7 +75,7 @@ def fit():
 def test_the_page_is_self_contained_and_names_stay_text(fit, cli, tmp_path):
     assert cli("report", fit.path, "--out", tmp_path / "a.html").status == 0
     page = Page(tmp_path / "a.html")
-    assert len(page.images) == 6 and all(image.startswith(b"\x89PNG") for image in page.images)
+    assert len(page.images) == 7 and all(image.startswith(b"\x89PNG") for image in page.images)
     assert all(link.startswith("data:") for link in page.links)
     assert "script" not in page.tags and NAME in page.text
     assert page.text.index("Exact posterior") < page.text.index("would help") < page.text.index("Data and fit")

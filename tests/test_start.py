@@ -6,10 +6,9 @@ import numpy as np
 import oracles
 import pytest
 from scipy import optimize, special
-from support import TOLERANCE, assert_agrees, assert_twins, laplace_of, quick, with_defaults
+from support import TOLERANCE, assert_agrees, assert_twins, inference_of, laplace_of, quick, with_defaults
 
 import ismcmc
-from ismcmc.kernels.kalman import first_state_moments
 
 # The Nile's annual flow at Aswan, 1871 to 1970 (Cobb 1978), as in Durbin and Koopman's book.
 NILE = np.fromstring(
@@ -50,9 +49,10 @@ def test_a_structural_model_agrees_with_dense_algebra(seed):
     design = np.transpose([np.ones(30), *[rows] * has_slope, *seasons])
     covariance = sum(oracles.structural_covariances(30, sds, period, 0.0).values()) + sd_obs**2 * np.eye(30)
     expected, means, variances = generalised_least_squares(y, design, covariance)
-    found, smoother = laplace_of(diffuse(y, period=period, parameters=sds | {"sd_obs": sd_obs}))
-    assert found == pytest.approx(expected, abs=1e-6)
-    np.testing.assert_allclose(first_state_moments(smoother)[:, 0], [means, variances], 1e-6, 1e-6)
+    model = diffuse(y, period=period, parameters=sds | {"sd_obs": sd_obs})
+    assert laplace_of(model)[0] == pytest.approx(expected, abs=1e-6)
+    law = inference_of(model).start_law(np.zeros((1, 0)))
+    np.testing.assert_allclose(np.vstack(law), [means, variances], 1e-6, 1e-6)
 
 
 def test_a_spline_with_a_diffuse_level_and_a_proper_slope():

@@ -61,13 +61,24 @@ def test_the_season_comes_from_the_dates(start, frequency, rows, period):
 
 def test_every_commented_key_can_be_switched_on(start, tmp_path):
     gappy = np.where(np.arange(ROWS) == 5, np.nan, WALK)
-    weeks = pd.date_range("1990-01-01", periods=ROWS, freq="7D")
-    assert "period" not in start({"week": weeks, "y": COUNTS, "a b": WALK, "gappy": gappy, "same": 1})["model"]
+    weeks, kinds = pd.date_range("1990-01-01", periods=ROWS, freq="7D"), np.resize(["wet", "dry", "dry"], ROWS)
+    table = pd.DataFrame({"week": weeks, "y": COUNTS, "a b": WALK, "gappy": gappy, "same": 1, "sky": kinds})
+    assert "components" not in start(table[:80])
     path = tmp_path / "data.toml"
-    path.write_text(re.sub(r'^# (?=(\w+|".*") = )', "", path.read_text(), flags=re.MULTILINE))
-    config = ismcmc.Model.from_config(path)._problem.config
-    assert (config.data.covariates, config.model.period) == (["a b"], 52)
-    assert {"sd_slope", "sd_seasonal", "beta_a b"} <= config.parameters.keys()
+    path.write_text(re.sub(r'^# (?=(\w+|".*") = |\[)', "", path.read_text(), flags=re.MULTILINE))
+    model = ismcmc.Model.from_config(path)
+    config = model._problem.config
+    assert (config.data.covariates, config.periods) == (["a b", "sky"], {"components.year.period": 52.18})
+    assert {"sd_slope", "year[1]", "beta_a b", "beta_sky_wet"} <= quick(model, 600, 300).estimates.keys()
+
+
+@pytest.mark.parametrize(
+    ("frequency", "rows", "periods"),
+    [("7D", 120, {"year": 52.18}), ("D", 800, {"year": 365.24}), ("h", 400, {"week": 168})],
+)
+def test_long_seasons_become_harmonics(start, frequency, rows, periods):
+    config = start({"when": pd.date_range("1990-01-01", periods=rows, freq=frequency), "y": np.resize(COUNTS, rows)})
+    assert {name: keys["period"] for name, keys in config["components"].items()} == periods
 
 
 def test_priors_follow_the_scale_of_the_data(start, cli, tmp_path):
@@ -142,8 +153,8 @@ def test_nothing_is_overwritten_unasked(cli, vans):
 
 def test_the_start_is_diffuse_where_that_is_proper_with_every_offer(start):
     assert start({"y": COUNTS})["model"]["initial_variance"] == "diffuse"
-    weeks = pd.date_range("1990-01-01", periods=ROWS, freq="7D")
-    assert start({"week": weeks, "y": COUNTS * (np.arange(ROWS) % 52 != 3)})["model"]["initial_variance"] > 0
+    days = pd.date_range("1990-01-01", periods=ROWS)
+    assert start({"day": days, "y": COUNTS * (np.arange(ROWS) % 7 != 3)})["model"]["initial_variance"] > 0
 
 
 @pytest.mark.parametrize("latent", ["structural", "ar1"])
