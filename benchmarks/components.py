@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from measure import HERE, Process, print_table, run, timed
+from measure import HERE, Process, least_rate, print_table, run, timed
 
 
 class Design(NamedTuple):
@@ -62,10 +62,6 @@ def cells(process: Process) -> list[str]:
     return [f"{process.seconds:.1f}", f"{ess:,.0f} ({name})", f"{process.megabytes:.0f}"]
 
 
-def rate(process: Process) -> float:
-    return min(row["ess"] for row in process.result["estimates"].values()) / process.seconds
-
-
 def contest(folder: Path, name: str, python: str) -> list[str]:
     design, target, *lengths = CONTESTS[name]
     ours = run(write_case(folder, design), {"phase1.target_ess": target})
@@ -73,7 +69,7 @@ def contest(folder: Path, name: str, python: str) -> list[str]:
     theirs = timed(python, HERE / "peers" / "nuts.py", folder / "data.csv", seasons, *lengths, XLA_FLAGS=NO_FUSION)
     pairs = ((row, theirs.result["estimates"][quantity]) for quantity, row in ours.result["estimates"].items())
     gap = max(abs(a["mean"] - b["mean"]) / math.hypot(a["mcse"], b["mcse"]) for a, b in pairs)
-    return [name, *cells(ours), *cells(theirs), f"{rate(ours) / rate(theirs):.0f}×", f"{gap:.1f}"]
+    return [name, *cells(ours), *cells(theirs), f"{least_rate(ours) / least_rate(theirs):.0f}×", f"{gap:.1f}"]
 
 
 def main() -> None:

@@ -60,6 +60,11 @@ def rscript(script: str, *arguments: Any) -> Process:
     return timed("Rscript", HERE / "peers" / script, *arguments, OPENBLAS_NUM_THREADS="1", PEER_CACHE=str(cache))
 
 
+def least_rate(process: Process) -> float:
+    """Effective draws a second, of the slowest quantity."""
+    return min(row["ess"] for row in process.result["estimates"].values()) / process.seconds
+
+
 def parser(description: str) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
     made.add_argument(

@@ -28,6 +28,7 @@ from ismcmc.base.sources import folder_digest, package_digest
 
 log = logging.getLogger("ismcmc")
 _SHARED_PACKAGES = ("compiler", "kernels")  # any kernel may have their functions compiled into it
+OWN, _MOST_OWN = "own_", 1000  # how the names of users' code begin, and how many such files are kept
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -61,25 +62,34 @@ def _seal(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _load(path: Path) -> Any:
+def _read(path: Path) -> bytes | None:
     try:
         # The file is judged too: the folder may once have been open, or may be swapped by its parent's owner.
         with open(path, "rb", opener=_open_privately) as file:
             content = file.read() if _is_private(os.fstat(file.fileno())) else b""
     except OSError:
         return None
-    if _seal(path, content[32:]) != content[:32]:
+    return content[32:] if _seal(path, content[32:]) == content[:32] else None
+
+
+def _write(path: Path, content: bytes) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink(missing_ok=True)
+        with open(path, "xb", opener=_open_privately) as file:
+            file.write(_seal(path, content) + content)
+        if path.name.startswith(OWN):  # every edit of a model adds some
+            for old in sorted(path.parent.glob(f"{OWN}*"), key=os.path.getmtime)[:-_MOST_OWN]:
+                old.unlink()
+
+
+def _load(path: Path) -> Any:
+    if (content := _read(path)) is None:
         return None
     rtsys.initialize(cpu_target.target_context)
-    return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content[32:]))
+    return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
 
 
-def cached(name: str, source_folder: Path, build: Callable[[], Any]) -> Any:
-    """The compile result that `build` gives, read from disk when another process has made it."""
-    folder = cache_folder()
-    if folder is None:
-        _announce()
-        return build()
+def _path(name: str, source_folder: Path) -> Path | None:
     identity = (
         *map(package_digest, _SHARED_PACKAGES),
         folder_digest(source_folder),
@@ -88,20 +98,37 @@ def cached(name: str, source_folder: Path, build: Callable[[], Any]) -> Any:
         sys.version_info[:2],
         cpu_target.target_context.codegen().magic_tuple(),
     )
-    path = folder / f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
-    if result := _load(path):
+    folder = cache_folder()
+    return folder and folder / f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
+
+
+def cached(name: str, source_folder: Path, build: Callable[[], Any]) -> Any:
+    """The compile result that `build` gives, read from disk when another process has made it."""
+    path, is_own = _path(name, source_folder), name.startswith(OWN)
+    if path and (result := _load(path)):
         return result
     with contextlib.ExitStack() as stack:
-        # Without the lock or the room, compiling still works; it is only repeated.
-        with contextlib.suppress(OSError):
-            fcntl.flock(stack.enter_context(open(folder / f"{name}.lock", "a", opener=_open_privately)), fcntl.LOCK_EX)
-        if result := _load(path):
-            return result
-        _announce()
+        if path and not is_own:
+            # Without the lock or the room, compiling still works; it is only repeated.
+            with contextlib.suppress(OSError):
+                lock = stack.enter_context(open(path.with_name(f"{name}.lock"), "a", opener=_open_privately))
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            if result := _load(path):
+                return result
+        if not is_own:
+            _announce()
         result = build()
-        content = serialize.dumps(result._reduce())
-        with contextlib.suppress(OSError):
-            path.unlink(missing_ok=True)
-            with open(path, "xb", opener=_open_privately) as file:
-                file.write(_seal(path, content) + content)
+        if path and not result.library.has_dynamic_globals:  # a large array is compiled in by its address
+            _write(path, serialize.dumps(result._reduce()))
         return result
+
+
+def remembered(name: str, source_folder: Path, find: Callable[[], str]) -> str:
+    """Some text that it takes compiling to find."""
+    path = _path(name, source_folder)
+    if path and (content := _read(path)) is not None:
+        return content.decode()
+    text = find()
+    if path:
+        _write(path, text.encode())
+    return text

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from ismcmc.compiler.cache import cached
+from ismcmc.compiler.cache import OWN, cached
 from ismcmc.compiler.structs import Struct, StructType, native_type
 from ismcmc.compiler.views import ViewType
 
@@ -30,17 +30,23 @@ class Kernel:
     """A function compiled on first use for the types in its annotations, and run without the GIL.
 
     Python calls it directly, and other kernels through its address. A closure needs a `name` that
-    tells it from its siblings. With `cache=False` nothing is kept on disk: a user's function may
-    depend on more than its source shows.
+    tells it from its siblings. With `cache=False` nothing is kept on disk.
     """
 
-    def __init__(self, function: Callable, name: str = "", cache: bool = True, from_python: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable,
+        name: str = "",
+        cache: bool = True,
+        from_python: bool = False,
+        folder: Path | None = None,
+    ) -> None:
         hints = inspect.get_annotations(function)
         if name:
             function = FunctionType(function.__code__, function.__globals__, name, None, function.__closure__)
             function.__qualname__ = name  # the linker tells functions by name
         self._function, self._cache, self._from_python = function, cache, from_python
-        self._folder = Path(inspect.getfile(function)).parent
+        self._folder = folder or Path(inspect.getfile(function)).parent  # whose sources the cache watches
         self._signature = native_type(hints.pop("return"))(*map(native_type, hints.values()))
         self._compiled: Any = None
         self._variants: dict[StructType, Kernel] = {}
@@ -70,7 +76,8 @@ class Kernel:
         if self._compiled is None:
             with global_compiler_lock:
                 if self._compiled is None:
-                    name = f"{self._function.__module__}.{self._function.__qualname__}"
+                    name = self._function.__qualname__
+                    name = name if name.startswith(OWN) else f"{self._function.__module__}.{name}"
                     result = cached(name, self._folder, self._build) if self._cache else self._build()
                     self._address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
                     self._compiled = result

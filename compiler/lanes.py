@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -25,9 +26,14 @@ class LanesType(types.Type):
         super().__init__(f"lanes({element})")
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
-        return Conversion.safe if isinstance(other, types.Number | types.Boolean) else None
+        is_number = isinstance(other, types.Number) and self != MASK
+        return (
+            Conversion.safe if is_number or isinstance(other, types.Boolean) or (self, other) == (REALS, MASK) else None
+        )
 
     def unify(self, context: Any, other: Any) -> Any:
+        if self == MASK and isinstance(other, types.Number):
+            return REALS
         return self if self.can_convert_from(context, other) else None
 
 
@@ -54,11 +60,18 @@ def _broadcast(context: Any, builder: Any, source: Any, lanes: LanesType, value:
     return _shuffle(builder, builder.insert_element(empty, element, ir.IntType(32)(0)), empty, [0] * WIDTH)
 
 
+@lower_cast(LanesType, LanesType)
+def _ones_and_zeros(context: Any, builder: Any, source: Any, lanes: LanesType, mask: Any) -> Any:
+    return builder.uitofp(mask, context.get_value_type(lanes))
+
+
 def _define(functions: list[Any], arity: int, emitters: dict[LanesType, Callable], result: Any = None) -> None:
     """Make `functions` take lanes of the kinds in `emitters`; a plain number stands for eight."""
 
     def resolve(self: Any, args: tuple, keywords: dict) -> Any:
         kinds = {arg for arg in args if not isinstance(arg, types.Number | types.Boolean)}
+        if MASK in kinds and MASK not in emitters:  # True counts as 1
+            kinds = kinds - {MASK} | {REALS}
         if len(args) != arity or len(kinds) != 1 or (kind := kinds.pop()) not in emitters:
             return None
         return (result or kind)(*[kind] * arity)
@@ -112,6 +125,11 @@ _define([operator.invert], 1, {MASK: _instruction("not_")})
 _define([operator.neg], 1, {REALS: _instruction("fneg")})
 _define([abs, math.fabs], 1, {REALS: _llvm("fabs")})
 _define([math.sqrt], 1, {REALS: _llvm("sqrt")})
+_define([math.floor, np.floor], 1, {REALS: _llvm("floor")})
+_define([math.ceil, np.ceil], 1, {REALS: _llvm("ceil")})
+_define([int, math.trunc, np.trunc], 1, {REALS: _llvm("trunc")})
+_define([round, np.rint, np.round], 1, {REALS: _llvm("rint")})
+_define([float, operator.pos], 1, {REALS: lambda builder, x: x})
 _define([max], 2, {REALS: _extreme(">")})
 _define([min], 2, {REALS: _extreme("<")})
 

@@ -12,20 +12,19 @@ from ismcmc.compiler.lanes import WIDTH
 from ismcmc.compiler.views import lanes_array
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.protocol import MESH_TOLERANCE, Anchor, Inference, Memory, TrajectoryForm, Trial
+from ismcmc.kernels.draws import new_draws
 from ismcmc.kernels.estimator import Estimator, theta_lanes
 from ismcmc.kernels.filter import FilterOptions, particle_bytes
-from ismcmc.kernels.simulated import Dynamics, extra_levels, follow, new_clock, simulated_estimator
-from ismcmc.models.diffusions import Diffusion
+from ismcmc.kernels.random import new_noise
+from ismcmc.kernels.simulated import Clock, Dynamics, extra_levels, follow, simulated_estimator
 from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.posterior import Posterior
 from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 
 _PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
-_MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
 _LARGEST_GAP = 3.0
 _GAP_TRIALS = ((5, 64, _LARGEST_GAP), (10, 512, 0.0))  # the finest level, the particles, and the gap of dead filters
-_OWN_STEP_WORK = 80 * WIDTH  # a step that draws from `rng` takes one particle at a time
 
 
 @dataclass
@@ -36,7 +35,8 @@ class Coarse(Inference):
 
     approximations = ("coarse",)
     why_no_others = (
-        "a simulated latent has no Laplace approximation, and only a diffusion has levels that can be coupled"
+        "a simulated latent has no Laplace approximation, only a diffusion has levels that can be coupled, and 'psi' "
+        "needs the approximation 'extended'"
     )
     chain_has_states = is_blind = True
     fewest_particles = 32  # a bootstrap filter with fewer is skewed, and far noisier off the mode than the pilot sees
@@ -46,12 +46,25 @@ class Coarse(Inference):
         return isinstance(model.latent, SimulatedLatent)
 
     @property
+    def _latent(self) -> SimulatedLatent:
+        assert isinstance(self.model.latent, SimulatedLatent)
+        return self.model.latent
+
+    @property
     def weightings(self) -> tuple[str, ...]:
-        return ("bsf", "multilevel") if isinstance(self.model.latent, Diffusion) else ("bsf",)
+        return ("bsf", "multilevel") if self._latent.couples_levels else ("bsf",)
 
     @property
     def _kernels(self) -> DynamicsKernels:
         return self.model.compiled
+
+    @property
+    def remarks(self) -> list[str]:
+        return self._kernels.remarks
+
+    def check(self, settings: Phase2Settings) -> None:
+        Inference.check(self, settings)
+        self._dynamics()  # compiles
 
     @property
     def is_noisy(self) -> bool:
@@ -63,20 +76,28 @@ class Coarse(Inference):
         return not (self._kernels.built_in and families and all(isinstance(f, BuiltInFamily) for f in families))
 
     @functools.cached_property
-    def _pieces(self) -> np.ndarray:
-        """For each row, the meshes on the way to it. A long gap's error reaches one row, so its steps may be longer."""
-        gaps, pieces = np.diff(self.model.data.times), np.ones(len(self.model.data.times), np.int64)
-        if len(gaps) and self.anchor.divides_gaps and isinstance(self.model.latent, Diffusion):
-            ratios = gaps / np.quantile(gaps, 0.5, method="lower")
-            pieces[1:] = np.clip(np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_STEP)), 1, _MOST_PIECES)
-        return pieces
+    def _mesh(self) -> tuple[float, np.ndarray]:
+        return self._latent.mesh(self.model.data.times, self.anchor.divides_gaps)
 
-    def _dynamics(self, cheap: bool = False) -> Dynamics:
-        model, kernels, times = self.model, self._kernels, self.model.data.times
-        clock = new_clock(
-            np.concatenate([times[:1] - 1, times]), self._pieces, model.observations(), model.latent_index
+    def _steps(self, level: int) -> int:
+        return int(self._mesh[1].sum()) << level * self._latent.uses_level
+
+    def _dynamics(self, cheap: bool = False, antithetic: bool = False) -> Dynamics:
+        model, kernels, moves, noise = self.model, self._kernels, self._kernels.moves, new_noise(antithetic)
+        clock = Clock(
+            times=np.append(self._mesh[0], model.data.times),
+            pieces=self._mesh[1],
+            level=np.zeros(1, np.int64),
+            uses_level=self._latent.uses_level,
+            noise=noise,
+            draws=new_draws(noise, self._latent.needs_samplers),
+            data=model.observations(),
+            inputs=np.ascontiguousarray(model.data.inputs),
+            parameter_index=model.latent_index,
+            parameters=lanes_array(len(model.latent_index)),
+            details=moves.details and moves.details(),
         )
-        move = kernels.cheap_move if cheap else kernels.move
+        move = (cheap and moves.cheap_move) or moves.move
         return Dynamics(clock, move, kernels.potential, kernels.signals, self.dimension)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
@@ -91,15 +112,15 @@ class Coarse(Inference):
         return simulated_estimator(self._dynamics(), theta, settings.level, options)
 
     def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
-        kernels, finest = self._kernels, self.settings.level + _LEARNING_LEVELS
+        finest = self.settings.level + _LEARNING_LEVELS
         level = finest if settings.weighting == "multilevel" else min(settings.level, finest)
-        same = kernels.cheap_move is kernels.move and (level == self.settings.level or not kernels.uses_level)
+        same = not self._kernels.moves.cheap_move and (level == self.settings.level or not self._latent.uses_level)
         return None if same else Phase2Settings(weighting="bsf", level=level)
 
     @property
     def _level_chances(self) -> np.ndarray:
         """Milstein's differences shrink fast enough for finite variance at finite cost; Euler's do not quite."""
-        milstein = self.dimension == self._kernels.sources == 1
+        milstein = self.dimension == self._kernels.moves.sources == 1
         chances = 2.0 ** (-1.5 * np.arange(24)) if milstein else 2.0 ** -np.arange(16.0)
         return chances / chances.sum()
 
@@ -109,10 +130,8 @@ class Coarse(Inference):
         return float((self._level_chances * 2.0 ** np.arange(1, len(self._level_chances) + 1)).sum())
 
     def _filter_work(self, level: int, particles: int) -> float:
-        steps, series = self.model.data.y.shape
-        mesh = 2**level * float(self._pieces.mean()) if self._kernels.uses_level else 1
-        step = 16 * self._kernels.sources if isinstance(self.model.latent, Diffusion) else _OWN_STEP_WORK
-        return steps * (50 + math.ceil(particles / WIDTH) * (mesh * step + 50 * series))
+        y, moving = self.model.data.y, self._steps(level) * self._kernels.moves.step_work
+        return 50 * len(y) + math.ceil(particles / WIDTH) * (moving + 50 * y.size)
 
     def approximation_work(self, particles: int = 0) -> float:
         return self._filter_work(self.settings.level, particles)
@@ -150,7 +169,7 @@ class Coarse(Inference):
 
     def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
         """It halves with each level, so a cheap one mostly settles the matter."""
-        if not isinstance(self.model.latent, Diffusion) or settings.weighting == "multilevel":
+        if not self._latent.couples_levels or settings.weighting == "multilevel":
             return 0.0
         for finest, particles, dead in _GAP_TRIALS:
             level = min(max(settings.level, 1), finest)

@@ -3,14 +3,16 @@
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.inference.coarse import Coarse
+from ismcmc.inference.deterministic import Deterministic
+from ismcmc.inference.extended import Extended
 from ismcmc.inference.laplace import Laplace
 from ismcmc.inference.leverage import Leverage
 from ismcmc.inference.own import Own
 from ismcmc.inference.protocol import Anchor, Inference
 from ismcmc.models.posterior import Posterior
 
-#: The first that suits a model is its default.
-KINDS: tuple[type[Inference], ...] = (Laplace, Leverage, Coarse, Own)
+#: The first that suits a model and is preferred for it is its default.
+KINDS: tuple[type[Inference], ...] = (Laplace, Leverage, Deterministic, Extended, Coarse, Own)
 
 
 def kind_named(approximation: str) -> type[Inference]:
@@ -20,7 +22,8 @@ def kind_named(approximation: str) -> type[Inference]:
 
 def inference_for(model: Posterior, settings: Phase1Settings, anchor: Anchor | None = None) -> Inference:
     suited = [kind for kind in KINDS if kind.suits(model)]
-    kind = next((kind for kind in suited if settings.approximation in kind.approximations), suited[0])
+    default = next(kind for kind in suited if kind.is_preferred(model))
+    kind = next((kind for kind in suited if settings.approximation in kind.approximations), default)
     return kind(model, settings, anchor or Anchor(precise=model.has_exact_series))  # type: ignore[call-arg]
 
 

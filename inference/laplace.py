@@ -99,6 +99,10 @@ class Laplace(Inference):
     def check(self, settings: Phase2Settings) -> None:
         if settings.weighting == "bsf":
             Inference.check(self, settings)
+        if settings.twisting == "none":
+            raise InputError(
+                "phase2.twisting = 'none' is for the approximation 'extended'. Use phase2.weighting = 'bsf'."
+            )
         if settings.weighting == "spdk" and settings.twisting == "mixed":
             raise InputError("phase2.twisting = 'mixed' needs resampling, which 'spdk' lacks. Use 'psi'.")
 

@@ -1,6 +1,6 @@
 """Simulating a model forward, for forecasts, replicated data and calibration. Arrays are (draw, time, …)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from ismcmc.base.errors import InputError
 from ismcmc.inference.protocol import Inference
 from ismcmc.models.functions import call_by_name
 from ismcmc.models.posterior import Posterior
-from ismcmc.models.simulated import packed
 
 
 class Paths(NamedTuple):
@@ -67,6 +66,7 @@ def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Ge
                 y[draw, usable, series] = family.draw(signal[usable], size[usable], own, rng)
             y[draw, :, series] += shift
         for t, x in enumerate([] if model.families else paths.states[draw].tolist()):
-            available = {"x": packed(x), "t": data.times[first + t], "inputs": data.inputs[first + t], "rng": rng}
-            y[draw, t] = call_by_name(model.latent.simulate, named | available)  # type: ignore[arg-type]
+            latent: Any = model.latent
+            available = latent.of_state(x) | latent.of_row(data, first + t) | {"t": data.times[first + t], "rng": rng}
+            y[draw, t] = call_by_name(latent.simulate, named | available)
     return y

@@ -62,10 +62,11 @@ def tune(
         return Pilot(m, None, zero_share)
     at_mode = variance
     if evaluator.inference.fewest_particles and given == "auto":
-        # A bootstrap filter can be far noisier off the mode, and the weights then uneven.
+        # A bootstrap filter can be far noisier off the mode, and the weights then uneven. A steered one adapts to θ.
+        is_blind = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
         logs = evaluator(Recipe(m, weighting), np.repeat(probes[:: len(probes) // 24 + 1], 6, axis=0), key ^ 1)
         variances = [_variance(runs) for runs in logs.reshape(-1, 6)]
-        most = fewest * np.clip(_CORNER_WORK / work(fewest), 4, 16)
+        most = fewest * (np.clip(_CORNER_WORK / work(fewest), 4, 16) if is_blind else 2)
         fewest = int(np.clip(max(variances) * m / _LARGEST_WEIGHT_SD**2, fewest, most))
         variance = float(np.clip(np.median(variances), variance, 3 * variance))
 

@@ -26,6 +26,11 @@ class Anchor(NamedTuple):
     precise: bool = False  # the data may be far more precise than the state noise
     divides_gaps: bool = True  # a long gap between rows has more steps than a usual one
     integrated: Sequence[str] = ()  # the coefficients that L_a integrates out, which are then no part of the chain
+    steers: bool = True  # a filter that the approximation twists does better than a blind one
+
+
+class UnfitError(Exception):
+    """A kind's approximation fails on these data, so the run has to filter on a coarse mesh. Its text says how."""
 
 
 class Trial(NamedTuple):
@@ -62,6 +67,7 @@ class Inference(Protocol):
     chain_has_states: ClassVar[bool] = False  # an estimate of L_a comes with a trajectory, which the chain stores
     has_dynamics: ClassVar[bool] = True  # the states are in time, and can be simulated
     is_blind: ClassVar[bool] = False  # its particles move without seeing the data
+    has_fallback: ClassVar[bool] = False  # the approximation "coarse" suits its models too
     holds_gil: ClassVar[bool] = False
     fewest_particles: ClassVar[int] = 0  # that the pilot may choose for a noisy approximation
 
@@ -70,6 +76,16 @@ class Inference(Protocol):
     @staticmethod
     @abstractmethod
     def suits(model: Posterior) -> bool: ...
+
+    @staticmethod
+    def is_preferred(model: Posterior) -> bool:
+        """Whether it may be the default of a model that it suits."""
+        return True
+
+    @property
+    def remarks(self) -> list[str]:
+        """On how the model was compiled."""
+        return []
 
     @property
     @abstractmethod
@@ -113,7 +129,10 @@ class Inference(Protocol):
         return None
 
     def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
-        """Itself with its anchor, from θ at the posterior's modes, the heaviest first, and from all over it."""
+        """Itself with its anchor, from θ at the posterior's modes, the heaviest first, and from all over it.
+
+        It may raise `UnfitError`.
+        """
         return self
 
     def learning(self, settings: Phase2Settings) -> Phase2Settings | None:

@@ -8,3 +8,5 @@ Both phases see a model as an `estimator.Estimator`, and every module here serve
 
 `callback` wraps Python functions as a fourth. docs/kernels.md shows how a kernel is written.
 """
+
+from ismcmc.kernels import vocabulary  # noqa: F401

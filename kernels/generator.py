@@ -1,15 +1,26 @@
-"""A `numpy.random.Generator` for users' compiled functions, drawing from one of our streams."""
+"""What users' compiled functions get as `rng`.
 
+On lanes it is a `Draws`, which has the methods below. A function that runs one lane at a time gets a whole
+`numpy.random.Generator`, drawing from one of our streams.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.cpython.unsafe.tuple import tuple_setitem
+from numba.extending import intrinsic, overload, overload_method
 
 from ismcmc.compiler.compile import inline
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.results import leaves
+from ismcmc.compiler.structs import StructType, call
 from ismcmc.compiler.views import ViewType, Words
-from ismcmc.kernels.random import next_word, uniform
+from ismcmc.kernels.draws import Draws
+from ismcmc.kernels.random import next_word, normals, uniform, uniforms
 
 _STREAM = ViewType(types.uint64, 1)
 
@@ -68,3 +79,125 @@ def _wrap(context: Any, stream: Any) -> Any:
 @inline
 def generator_on(stream: Words) -> np.random.Generator:
     return _wrap(stream)
+
+
+def _method(implementation: Callable) -> Callable:
+    def select(rng: Any, *arguments: Any, **keywords: Any) -> Any:
+        return implementation if rng == Draws.numba_type else None
+
+    select.__wrapped__ = implementation  # type: ignore[attr-defined]
+    options = {"forceinline": True, "error_model": "numpy"}
+    overload_method(StructType, implementation.__name__.removeprefix("_draw_"), strict=False, jit_options=options)(
+        select
+    )
+    return implementation
+
+
+@_method
+def _draw_random(rng: Any) -> Lanes:
+    return uniforms(rng.noise) + 2.0**-53
+
+
+@_method
+def _draw_uniform(rng: Any, low: Lanes = 0.0, high: Lanes = 1.0) -> Lanes:
+    return low + (high - low) * rng.random()
+
+
+@_method
+def _draw_standard_normal(rng: Any) -> Lanes:
+    return normals(rng.noise)
+
+
+@_method
+def _draw_normal(rng: Any, loc: Lanes = 0.0, scale: Lanes = 1.0) -> Lanes:
+    return loc + scale * normals(rng.noise)
+
+
+@_method
+def _draw_lognormal(rng: Any, mean: Lanes = 0.0, sigma: Lanes = 1.0) -> Lanes:
+    return math.exp(rng.normal(mean, sigma))
+
+
+@_method
+def _draw_exponential(rng: Any, scale: Lanes = 1.0) -> Lanes:
+    return -scale * math.log(rng.random())
+
+
+@_method
+def _draw_gamma(rng: Any, shape: Lanes, scale: Lanes = 1.0) -> Lanes:
+    return scale * call(rng.gammas, rng.noise, shape)
+
+
+@_method
+def _draw_standard_gamma(rng: Any, shape: Lanes) -> Lanes:
+    return rng.gamma(shape)
+
+
+@_method
+def _draw_standard_t(rng: Any, df: Lanes) -> Lanes:
+    return normals(rng.noise) / math.sqrt(rng.gamma(0.5 * df, 2.0 / df))
+
+
+@_method
+def _draw_poisson(rng: Any, lam: Lanes = 1.0) -> Lanes:
+    return call(rng.poissons, rng.noise, lam)
+
+
+@_method
+def _draw_binomial(rng: Any, n: Lanes, p: Lanes) -> Lanes:
+    return call(rng.binomials, rng.noise, n, p)
+
+
+@_method
+def _draw_negative_binomial(rng: Any, n: Lanes, p: Lanes) -> Lanes:
+    return rng.poisson(rng.gamma(n, (1.0 - p) / p))
+
+
+def euler_multinomial(rng: np.random.Generator, n: float, rates: Sequence[float], dt: float) -> tuple[float, ...]:
+    """How many of n individuals leave by each of several competing routes, in a step of the length dt.
+
+    Each leaves with the chance 1 − exp(−dt Σ rates), and takes a route in proportion to its rate. It works in plain
+    Python and in a `Simulator`'s functions.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The function's own ``rng``.
+    n : float
+        A whole number of individuals.
+    rates : tuple of floats
+        For one individual and one time unit.
+    dt : float
+        The length of the step.
+
+    Returns
+    -------
+    tuple of floats
+
+    Examples
+    --------
+    >>> import ismcmc, numpy as np
+    >>> recovered, died = ismcmc.euler_multinomial(np.random.default_rng(1), 100, (0.5, 0.0), 1000.0)
+    >>> recovered, died
+    (100.0, 0.0)
+    """
+    total = sum(rates)
+    leaving = rng.binomial(int(n), -math.expm1(-total * dt))
+    return tuple((rng.multinomial(leaving, np.divide(rates, total or 1)) * 1.0).tolist())
+
+
+@overload(euler_multinomial, strict=False, jit_options={"forceinline": True, "error_model": "numpy"})
+def _compile_euler_multinomial(rng: Any, n: Any, rates: Any, dt: Any) -> Any:
+    as_number = spread if rng == Draws.numba_type else np.float64
+
+    def split(rng: Any, n: Lanes, rates: Any, dt: float) -> Any:
+        counts = later = given = leaves(rates, as_number(0.0))
+        for j in range(len(given) - 2, -1, -1):
+            later = tuple_setitem(later, j, given[j] + later[j + 1])
+        left = as_number(rng.binomial(int(n), -math.expm1(-later[0] * dt)))
+        for j in range(len(given) - 1):
+            counts = tuple_setitem(counts, j, as_number(rng.binomial(int(left), given[j] / later[j])))
+            left -= counts[j]
+        return tuple_setitem(counts, len(given) - 1, left)
+
+    return split

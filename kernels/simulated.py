@@ -12,10 +12,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ismcmc.compiler.compile import entry, helper, kernel
+from ismcmc.compiler.compile import entry, helper, inline, kernel
 from ismcmc.compiler.lanes import WIDTH, Lanes, lane_sum, spread, where
-from ismcmc.compiler.structs import Struct, call, pointer
+from ismcmc.compiler.structs import Context, Struct, call, pointer
 from ismcmc.compiler.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
+from ismcmc.kernels.draws import Draws
 from ismcmc.kernels.estimator import (
     Estimator,
     Trajectory,
@@ -26,8 +27,8 @@ from ismcmc.kernels.estimator import (
 )
 from ismcmc.kernels.filter import FeynmanKac, Filter, FilterOptions, particles_of
 from ismcmc.kernels.linear import copy
-from ismcmc.kernels.observations import Observations, bind, normaliser
-from ismcmc.kernels.random import Noise, new_noise, reseed, subkey
+from ismcmc.kernels.observations import Observations, bind, normaliser, read
+from ismcmc.kernels.random import Noise, reseed, subkey
 from ismcmc.kernels.resampling import pick
 from ismcmc.kernels.smoothers import Sweep, new_sweep
 from ismcmc.kernels.special import exp, log
@@ -39,10 +40,14 @@ class Clock(Struct):
     times: Floats  # (time + 1,), from the initial state on
     pieces: Ints  # (time,): the way to each row is cut into so many, each with a mesh of 2^level steps
     level: Ints  # (1,)
+    uses_level: bool
     noise: Noise
+    draws: Draws
     data: Observations
+    inputs: Floats2
     parameter_index: Ints
     parameters: Lanes1
+    details: Context  # a record of the latent's own, if it has one
 
 
 class Dynamics(Struct):
@@ -76,9 +81,9 @@ class Multilevel(Struct):
     path_terms: Floats  # (2,) the last two again, for the sampled pair alone
 
 
-def new_clock(times: np.ndarray, pieces: np.ndarray, data: Observations, parameter_index: np.ndarray) -> Clock:
-    parameters = lanes_array(len(parameter_index))
-    return Clock(times, pieces, np.zeros(1, np.int64), new_noise(), data, parameter_index, parameters)
+def new_simulated(dynamics: Dynamics, theta: np.ndarray, level: int, sweep: Sweep, draws: int = 1) -> Simulated:
+    trajectory = new_trajectory(len(dynamics.clock.data.y), dynamics.dimension, dynamics.dimension, draws)
+    return Simulated(dynamics, level, sweep, trajectory, theta_lanes(theta))
 
 
 def simulated_estimator(
@@ -95,9 +100,9 @@ def simulated_estimator(
         dynamics.clock.noise,
         new_faults(),
     )
-    trajectory = new_trajectory(steps, size, size, draws=1 if level_chances is None else 3)
     sweep = new_sweep(FeynmanKac(dynamics, _advance, None, noise, steps, size, size), options, faults)
-    base = Simulated(dynamics, level, sweep, trajectory, theta_lanes(theta))
+    base = new_simulated(dynamics, theta, level, sweep, draws=1 if level_chances is None else 3)
+    trajectory = base.trajectory
     if level_chances is None:
         return Estimator(base, nothing_shared, _estimate, _trace, trajectory, faults, base.theta)
     pairs = new_sweep(FeynmanKac(dynamics, _advance_pairs, None, noise, steps, 2 * size + 2, 2 * size), options, faults)
@@ -129,11 +134,26 @@ def _advance_pairs(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -
 
 
 @helper
-def _set(clock: Clock, theta: Lanes1, lane: int, level: int) -> None:
-    clock.level[0] = level
+def set_clock(clock: Clock, theta: Lanes1, lane: int | None, level: int) -> None:
+    """For the θ in one lane, or for all of them, each in its own."""
+    clock.level[0] = level * clock.uses_level
     bind(clock.data, theta, lane)
     for i in range(len(clock.parameters)):
-        clock.parameters[i] = theta[clock.parameter_index[i], lane]
+        clock.parameters[i] = read(theta, clock.parameter_index[i], lane)
+
+
+@inline
+def mesh_of(clock: Clock, t: int) -> tuple[int, float]:
+    """The steps on the way to a row, and their length."""
+    steps = clock.pieces[t] << clock.level[0]
+    return steps, (clock.times[t + 1] - clock.times[t]) / steps
+
+
+@inline
+def input_at(clock: Clock, t: int, time: float, column: int) -> float:
+    """On the line between two rows' values."""
+    before, share = clock.inputs[max(t - 1, 0), column], (time - clock.times[t]) / (clock.times[t + 1] - clock.times[t])
+    return before + share * (clock.inputs[t, column] - before)
 
 
 @entry
@@ -142,7 +162,7 @@ def follow(
 ) -> None:
     """Simulate `states` after the first `known`, for θ in lane 0, and find the signals of them all."""
     clock = dynamics.clock
-    _set(clock, theta, 0, level)
+    set_clock(clock, theta, 0, level)
     reseed(clock.noise, key)
     for t in range(len(states)):
         if t >= known:
@@ -153,19 +173,19 @@ def follow(
 
 
 @helper
-def _run(base: Simulated, sweep: Sweep, level: int, lane: int, particles: int, key: int) -> float:
+def run_sweep(base: Simulated, sweep: Sweep, level: int, lane: int, particles: int, key: int) -> float:
     clock = base.dynamics.clock
-    _set(clock, base.theta, lane, level)
+    set_clock(clock, base.theta, lane, level)
     return lane_sum(normaliser(clock.data)) / WIDTH + call(sweep.forward, sweep.filter, particles, key)
 
 
 @kernel
 def _estimate(base: Simulated, lane: int, particles: int, key: int) -> float:
-    return _run(base, base.sweep, base.level, lane, particles, key)
+    return run_sweep(base, base.sweep, base.level, lane, particles, key)
 
 
 @helper
-def _trace_base(base: Simulated) -> None:
+def trace_sweep(base: Simulated) -> None:
     f = base.sweep.filter
     call(base.sweep.backward, f)
     copy(flat(f.path), flat(base.trajectory.path[0]))
@@ -175,7 +195,7 @@ def _trace_base(base: Simulated) -> None:
 
 @kernel
 def _trace(base: Simulated, lane: int) -> None:
-    _trace_base(base)
+    trace_sweep(base)
 
 
 @helper
@@ -203,11 +223,11 @@ def _tilt(f: Filter, component: int, out: Lanes1) -> float:
 @kernel
 def _estimate_levels(m: Multilevel, lane: int, particles: int, key: int) -> float:
     base, f, size = m.base, m.pairs.filter, m.base.dynamics.dimension
-    log_base = _run(base, base.sweep, base.level, lane, particles, key)
+    log_base = run_sweep(base, base.sweep, base.level, lane, particles, key)
     if log_base > -math.inf:
-        _trace_base(base)  # now, because a replay needs the clock at this level
+        trace_sweep(base)  # now, because a replay needs the clock at this level
     extra = _extra_levels(m.level_chances, m.stream, key)
-    log_pairs = _run(base, m.pairs, base.level + extra, lane, particles, subkey(key, -4))
+    log_pairs = run_sweep(base, m.pairs, base.level + extra, lane, particles, subkey(key, -4))
     log_pairs -= math.log(m.level_chances[extra - 1])
     top = max(log_base, log_pairs)
     if top == -math.inf:

@@ -1,21 +1,18 @@
 """exp, log and their relatives on `Lanes`, where libm would take one number at a time.
 
-`math.exp`, `np.log` and the like compile to these, so a model's functions are plain Python. Each reduces its
-argument by a power of 2 and sums a series: Taylor's for exp, that of atanh for log, and Stirling's for log Γ.
+Each reduces its argument by a power of 2 and sums a series: Taylor's for exp, that of atanh for log, and Stirling's for
+log Γ. `vocabulary` makes `math.exp`, `np.log` and the like compile to these.
 """
 
 import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic
 
 from ismcmc.compiler.compile import inline
-from ismcmc.compiler.lanes import MASK, REALS, WIDTH, Lanes, from_bits, spread, to_bits, where
-from ismcmc.compiler.views import stack_lanes
+from ismcmc.compiler.lanes import REALS, Lanes, any_lane, from_bits, spread, to_bits, where
 
 _LN2_HIGH = float.fromhex("0x1.62e42p-1")  # short, so that its multiples are exact
 _LN2_LOW = 4.7493250390316726e-07
@@ -25,6 +22,7 @@ ONE_BITS = 1023 << 52
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 _EXP_SERIES = tuple(2 / math.factorial(n) for n in range(13))
+_EXPM1_SERIES = tuple(1 / math.factorial(n + 1) for n in range(13))
 _ATANH_SERIES = tuple(2 / (2 * n + 1) for n in range(10))
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
@@ -60,6 +58,12 @@ def exp(x: Lanes) -> Lanes:
 
 
 @inline
+def expm1(x: Lanes) -> Lanes:
+    series = x * polynomial(x, _EXPM1_SERIES)
+    return where(abs(x) < 0.35, series, exp(x) - 1.0) if any_lane(~(abs(x) < 0.35)) else series
+
+
+@inline
 def log_normal_number(x: Lanes) -> Lanes:
     """log x for x that is positive, finite and not subnormal."""
     shifted = to_bits(x) + (ONE_BITS - _SQRT_HALF_BITS)
@@ -90,11 +94,18 @@ def softplus(x: Lanes) -> Lanes:
 
 
 @inline
+def stirling_series(x: Lanes) -> Lanes:
+    """`stirling_remainder` for x ≥ 10."""
+    inverse = 1.0 / x
+    return inverse * polynomial(inverse * inverse, _STIRLING_SERIES)
+
+
+@inline
 def stirling_remainder(x: Lanes) -> Lanes:
     """log Γ(x) − [(x − ½) log x − x + ½ log 2π] for x > 0; small, so differences of it keep their digits."""
     small = x < 10.0
     raised = where(small, x + 10.0, x)
-    series = polynomial(1.0 / (raised * raised), _STIRLING_SERIES) / raised
+    series = stirling_series(raised)
     ladder = spread(1.0)
     for step in range(1, 10):
         ladder *= x + step
@@ -119,52 +130,3 @@ def digammas(x: Lanes) -> tuple[Lanes, Lanes]:
     square = inverse * inverse
     first += log(x + 10.0) - 0.5 * inverse - square * polynomial(square, _DIGAMMA_SERIES)
     return first, second + inverse + 0.5 * square + square * inverse * polynomial(square, _BERNOULLI)
-
-
-def _lane_by_lane(function: Callable) -> Callable:
-    def apply(x: Lanes) -> Lanes:
-        values = stack_lanes(1)
-        values[0] = x
-        for lane in range(WIDTH):
-            values[0, lane] = function(values[0, lane])
-        return values[0]
-
-    return apply
-
-
-def _extend(functions: tuple, implementation: Callable) -> None:
-    def select(x: Any) -> Any:
-        return implementation if x == REALS else None
-
-    for function in functions:
-        overload(function, strict=False, jit_options={"forceinline": True})(select)
-
-
-_extend((math.exp, np.exp), lambda x: exp(x))
-_extend((math.log, np.log), lambda x: log(x))
-_extend((math.log1p, np.log1p), lambda x: log1p(x))
-_extend((np.sqrt,), lambda x: math.sqrt(x))
-_extend((np.abs,), lambda x: abs(x))
-_extend((math.lgamma,), _lane_by_lane(math.lgamma))
-for _name in ("sin", "cos", "tanh", "expm1"):
-    _extend((getattr(math, _name), getattr(np, _name)), _lane_by_lane(getattr(math, _name)))
-
-
-@overload(operator.pow, prefer_literal=True, jit_options={"forceinline": True})
-def _power(base, exponent):  # type: ignore[no-untyped-def]
-    # Any other power makes the function that uses it run one lane at a time.
-    if base == REALS and isinstance(exponent, types.IntegerLiteral) and 1 <= exponent.literal_value <= 8:
-
-        def multiply(base, exponent):  # type: ignore[no-untyped-def]
-            result = base
-            for _ in range(1, exponent):
-                result *= base
-            return result
-
-        return multiply
-    return None
-
-
-@overload(np.where, strict=False, jit_options={"forceinline": True})
-def _where(mask: Any, chosen: Any, other: Any) -> Any:
-    return (lambda mask, chosen, other: where(mask, chosen, other)) if mask == MASK else None

@@ -12,14 +12,17 @@ from ismcmc.compiler.compile import inline
 from ismcmc.compiler.lanes import Lanes
 from ismcmc.compiler.views import Lanes1, Lanes2, stack_lanes, window
 from ismcmc.kernels.random import normals
-from ismcmc.kernels.simulated import Clock
+from ismcmc.kernels.simulated import Clock, mesh_of
 from ismcmc.kernels.special import log
-from ismcmc.models.functions import argument_names, place_of, plain, shape_of
+from ismcmc.kernels.steering import steer_normals
+from ismcmc.models.functions import argument_names, as_function, place_of, plain
+from ismcmc.models.odes import runge_kutta
 from ismcmc.models.parameters import POSITIVE, RATE, REAL, SD
-from ismcmc.models.simulated import Compiler, SimulatedLatent
+from ismcmc.models.simulated import Compiler, Linearisation, Moves, SimulatedLatent, spread_noise, starting
 
 # σσ′ is a difference along σ itself, which needs no division and no step size for x's scale.
 _NUDGE = 1e-6
+_MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
 
 
 def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool, reflect: bool) -> Any:
@@ -51,8 +54,7 @@ def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool,
 
 def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-        start, steps, noise = clock.times[t], clock.pieces[t] << clock.level[0], clock.noise
-        dt = (clock.times[t + 1] - start) / steps
+        start, (steps, dt), noise = clock.times[t], mesh_of(clock, t), clock.noise
         root, increments, both = math.sqrt(dt), stack_lanes(sources), stack_lanes(sources)
         if t == 0:
             for row in range(len(x)):
@@ -78,17 +80,28 @@ def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
     return move
 
 
-def _constant(value: Any) -> Callable:
-    try:
-        start = tuple(np.ravel(np.asarray(value, float)).tolist())
-    except (TypeError, ValueError):
-        raise InputError(f"initial must be numbers or a function, and is {value!r}.") from None
+def _linearised(
+    compiler: Compiler, parts: tuple[Any, Any, Any, Any], size: int, sources: int, diagonal: bool
+) -> Linearisation:
+    (initial, drift, diffusion, step), entries = parts, size if diagonal else size * sources
 
-    def initial() -> tuple:
-        return start
+    def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lanes1, noise: Lanes2) -> None:
+        values = stack_lanes(entries)
+        drift(clock, t, time, x, clock.parameters, change)
+        for i in range(size):
+            change[i] *= dt
+        if len(noise):
+            diffusion(clock, t, time, x, clock.parameters, values)
+            spread_noise(values, diagonal, math.sqrt(dt), noise)
 
-    initial.__module__ = "own"  # it holds the user's numbers, so it must stay out of the disk cache
-    return initial
+    def take(clock: Clock, t: int, time: float, dt: float, drawn: Lanes1, x: Lanes1) -> None:
+        increments = stack_lanes(sources)
+        for j in range(sources):
+            increments[j] = math.sqrt(dt) * drawn[j]
+        step(clock, t, time, dt, increments, x)
+
+    start = compiler.kernel(starting(initial), "start")
+    return Linearisation(compiler.kernel(moments, "moments"), start, steer_normals, compiler.kernel(take, "take"))
 
 
 class Diffusion(SimulatedLatent):
@@ -101,8 +114,9 @@ class Diffusion(SimulatedLatent):
     ----------
     drift : callable
         A number for each state.
-    diffusion : callable
-        An sd for each state, or the rows of a matrix with a column for each Brownian motion.
+    diffusion : callable or None
+        An sd for each state, or the rows of a matrix with a column for each Brownian motion. None makes it an ordinary
+        differential equation.
     initial : float, list of floats or callable
         The state one time unit before the first row. A function may take ``rng``.
     states : list of str, default ("state",)
@@ -129,7 +143,7 @@ class Diffusion(SimulatedLatent):
     def __init__(
         self,
         drift: Callable,
-        diffusion: Callable,
+        diffusion: Callable | None,
         initial: Callable | float | Sequence[float],
         states: Sequence[str] = ("state",),
         *,
@@ -139,26 +153,36 @@ class Diffusion(SimulatedLatent):
         simulate: Callable | None = None,
     ) -> None:
         self._drift, self._diffusion = plain(drift, "drift"), plain(diffusion, "diffusion")
-        self._initial = plain(initial, "initial") if callable(initial) else _constant(initial)
-        self.reflect = bool(reflect)
+        self._initial = as_function(initial, "initial")
+        self.is_positive = self.reflect = bool(reflect)
         super().__init__([self._drift, self._diffusion, self._initial], states, signal, log_density, simulate)
-        for function in (self._drift, self._diffusion):
+        self.couples_levels = self.is_linearisable = diffusion is not None
+        self.is_deterministic = diffusion is None and not self.takes_rng
+        if diffusion is None and reflect:
+            raise InputError("reflect is for noise that crosses 0, and without a diffusion there is none. Remove it.")
+        for function in filter(None, (self._drift, self._diffusion)):
             if {"rng", "dt", "level"} & set(argument_names(function)):
                 raise InputError(f"{place_of(function)}: a coefficient cannot take rng, dt or level. Use a Simulator.")
 
-    def moves(self, compiler: Compiler) -> tuple[Callable, Callable | None, int]:
+    def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
+        """A long gap's error reaches one row, so its steps may be longer."""
+        (start, pieces), gaps = super().mesh(times, divides_gaps), np.diff(times)
+        if len(gaps) and divides_gaps:
+            ratios = gaps / np.quantile(gaps, 0.5, method="lower")
+            pieces[1:] = np.clip(np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_STEP)), 1, _MOST_PIECES)
+        return start, pieces
+
+    def moves(self, compiler: Compiler) -> Moves:
         size = len(self.states)
         initial = compiler.initial(self._initial, size)
-        drift = compiler.returning(self._drift, size, "state")
-        shape = shape_of(
-            self._diffusion,
-            compiler.available,
-            lambda shape: (shape or (1,))[0] == size and len(shape) <= 2,
-            f"{size} number(s), or {size} row(s) of a matrix",
-        )
-        sources = shape[1] if len(shape) == 2 else size
-        step = _scheme(drift, compiler.compiled(self._diffusion), size, sources, len(shape) < 2, self.reflect)
-        return _through_mesh(initial, step, size, sources), None, sources
+        drift = compiler.returning(self._drift, size, "state", in_step=self._diffusion is None)
+        if self._diffusion is None:
+            return Moves(compiler.kernel(runge_kutta(initial, drift, size), "move"), 0, 30 * size)
+        (sources, diagonal), diffusion = compiler.noise_shape(self._diffusion, size), compiler.compiled(self._diffusion)
+        step = _scheme(drift, diffusion, size, sources, diagonal, self.reflect)
+        linearisation = _linearised(compiler, (initial, drift, diffusion, step), size, sources, diagonal)
+        move = compiler.kernel(_through_mesh(initial, step, size, sources), "move")
+        return Moves(move, sources, 16 * sources, None, linearisation._replace(start_is_random=self.takes_rng))
 
 
 def _gbm_drift(x: Lanes, drift: Lanes) -> Lanes:

@@ -10,11 +10,10 @@ import numpy as np
 from ismcmc.compiler.compile import Kernel, inline
 from ismcmc.compiler.lanes import Lanes, spread
 from ismcmc.compiler.views import Floats2, Lanes1, stack_lanes
+from ismcmc.models.compiling import model_kernel, on_lanes
 from ismcmc.models.functions import (
     call_by_name,
     is_built_in,
-    model_kernel,
-    on_lanes,
     parameter_names,
     plain,
     shape_of,
@@ -59,6 +58,7 @@ class Family:
     _normaliser: Callable | None = None
     is_log_concave = False  # as far as is known
     is_volatility = False
+    remarks: tuple[str, ...] = ()  # from compiling
 
     def __init__(
         self, log_density: Callable, derivatives: Callable | None = None, simulate: Callable | None = None
@@ -139,7 +139,9 @@ class Family:
     @functools.cached_property
     def kernels(self) -> FamilyKernels:
         def compiled(function: Callable) -> Any:
-            return on_lanes(function, _ARGUMENTS, _RESERVED, list(self.domains))
+            glue, remark = on_lanes(function, _ARGUMENTS, _RESERVED, list(self.domains))
+            self.remarks = (*self.remarks, remark)
+            return glue
 
         density = _density(compiled(self._log_density))
         expansion = _expansion(density, compiled(self._derivatives)) if self._derivatives else _differences(density)

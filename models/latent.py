@@ -20,6 +20,7 @@ class Latent:
     preset: Mapping[str, float] = {}  # parameters that [model] fixes
     start = NO_START  # the states that model.initial_variance is about
     functions: Sequence[Callable] = ()  # those that it was given
+    definition = ""  # all else that decides a user's latent, besides its states
     needs_family = True  # False where it has a density of its own
     simulate: Callable | None = None  # draws y from that density
 

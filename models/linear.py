@@ -10,11 +10,10 @@ from ismcmc.base.errors import InputError
 from ismcmc.compiler.compile import Kernel
 from ismcmc.compiler.views import Floats, flat
 from ismcmc.kernels.linear import Matrices, Structure
+from ismcmc.models.compiling import compile_checked, from_source, jitted, model_kernel
 from ismcmc.models.data import Data
 from ismcmc.models.functions import (
     argument_names,
-    compile_checked,
-    from_source,
     parameter_names,
     place_of,
     plain,
@@ -225,8 +224,11 @@ class LinearGaussian(LinearLatent):
             copies.append(_COPY.format(name=name, size=np.size(value)))
         order = list(self.domains)
         passed = ", ".join(f"p[{order.index(n)}]" if n in order else n for n in argument_names(self._system))
-        glue = from_source(_FILL.format(passed=passed, copies="".join(copies)), self._system, {"flat": flat, **scope})
+        glue = from_source(
+            _FILL.format(passed=passed, copies="".join(copies)),
+            {"function": jitted(self._system), "flat": flat, **scope},
+        )
         glue.__annotations__ = {"p": Floats, "matrices": Matrices, "return": None}
-        fill = Kernel(glue, cache=False, from_python=True)
+        fill = model_kernel(glue, "fill", built_in=False, from_python=True)
         compile_checked(self._system, fill.compile)
         return Layout(fill, matrices)

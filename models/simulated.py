@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.compiler.compile import Kernel
-from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.compile import Kernel, inline
+from ismcmc.compiler.lanes import Lanes, spread, where
+from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Lanes1, Lanes2, stack_lanes
 from ismcmc.kernels.observations import log_density as family_density
 from ismcmc.kernels.observations import observed, regression
-from ismcmc.kernels.simulated import Clock
+from ismcmc.kernels.simulated import Clock, input_at
+from ismcmc.models.compiling import model_kernel, on_lanes
 from ismcmc.models.data import Data
 from ismcmc.models.functions import (
+    argument_names,
     is_built_in,
-    model_kernel,
-    on_lanes,
     parameter_names,
     plain,
     shape_of,
@@ -28,16 +29,36 @@ from ismcmc.models.parameters import REAL, Parameters
 
 RESERVED = ("x", "t", "dt", "level", "inputs", "rng", "y")
 _ARGUMENTS = {"clock": Clock, "row": int, "time": float, "x": Lanes1}
+_STEP_ARGUMENTS = {"clock": Clock, "row": int, "time": float, "dt": float, "x": Lanes1}
+_NO_SIGNAL = -700.0  # for the log of a mean of 0, under which a count of 0 is certain
+
+
+class Linearisation(NamedTuple):
+    """What the extended smoother and its filter need. `kernels.extended.Steps` has the signatures."""
+
+    moments: Kernel
+    start: Kernel
+    steer: Kernel
+    take: Kernel | None = None
+    start_is_random: bool = False
+
+
+class Moves(NamedTuple):
+    move: Kernel
+    sources: int  # of noise in a step
+    step_work: float  # nanoseconds for eight particles
+    cheap_move: Kernel | None = None
+    linearisation: Linearisation | None = None
+    details: Callable[[], Struct] | None = None  # makes one thread's `Clock.details`
 
 
 class DynamicsKernels(NamedTuple):
-    move: Kernel
-    cheap_move: Kernel
+    moves: Moves
     potential: Kernel
     signals: Kernel | None
-    sources: int  # the normals that a step draws
-    uses_level: bool
+    reads: np.ndarray  # as in `kernels.sites.Sites`
     built_in: bool
+    remarks: list[str]  # of functions that run one particle at a time
 
 
 def _first_state(x: Lanes) -> Lanes:
@@ -56,8 +77,12 @@ class Compiler:
     """Tries a latent's functions as Python and compiles them, for one set of data."""
 
     def __init__(self, latent: "SimulatedLatent", data: Data, trial: Mapping[str, float]) -> None:
-        self._parameters, self._inputs = list(latent.domains), data.inputs
+        self._latent, self._inputs = latent, data.inputs
+        self.remarks: dict[Callable, str] = {}
         self.built_in = all(map(is_built_in, latent.functions))
+        for name in set(latent.covariates) - set(data.input_names):
+            raise InputError(f"The latent reads the covariate {name!r}, so data.inputs must list that column.")
+        columns = {name: data.input_names.index(name) for name in latent.covariates}
         self._reserved = {
             "x": _packed_source("x[{}@]", len(latent.states)),
             "y": _packed_source("clock.data.y[row, {}]", len(data.series)),
@@ -65,32 +90,82 @@ class Compiler:
             "dt": "clock.times[row + 1] - clock.times[row]",
             "level": "clock.level[0]",
             "inputs": "inputs[row]",
-            "rng": "generator_on(clock.noise.stream)",
+            "rng": "clock.draws",
+            **{name: f"input_at(clock, row, time, {column})" for name, column in columns.items()},
+            **{name: f"x[{index}@]" for index, name in enumerate(latent.named_states)},
         }
         row = int(np.argmax(np.isfinite(data.y).any(axis=1)))
-        self.available = {**trial, "t": float(data.times[0]), "dt": 1.0, "level": 0, "inputs": data.inputs[0]}
-        self.available |= {"rng": np.random.default_rng(0), "y": packed(data.y[row].tolist())}
+        self.available: dict[str, Any] = {
+            **trial,
+            "t": float(data.times[0]),
+            "dt": 1.0,
+            "level": 0,
+            "rng": np.random.default_rng(0),
+        }
+        self.available |= {"y": packed(data.y[row].tolist())} | latent.of_row(data, 0)
 
-    def compiled(self, function: Callable) -> Any:
-        """`glue(clock, row, time, x, p, out)`."""
-        return on_lanes(function, _ARGUMENTS, self._reserved, self._parameters, {"inputs": self._inputs})
+    def compiled(self, function: Callable, in_step: bool = False) -> Any:
+        """`glue(clock, row, time, x, p, out)`. In a step it takes `dt` after the time."""
+        arguments, reserved = (
+            (_STEP_ARGUMENTS, self._reserved | {"dt": "dt"}) if in_step else (_ARGUMENTS, self._reserved)
+        )
+        constants = {"inputs": self._inputs, "input_at": input_at}
+        glue, self.remarks[function] = on_lanes(function, arguments, reserved, list(self._latent.domains), constants)
+        return glue
 
-    def returning(self, function: Callable, count: int, each: str) -> Any:
+    def returning(self, function: Callable, count: int, each: str, in_step: bool = False) -> Any:
         if not self.built_in:
             shapes = [(count,), ()] if count == 1 else [(count,)]
             shape_of(function, self.available, shapes.__contains__, f"{count} number(s), one for each {each}")
-        return self.compiled(function)
+        return self.compiled(function, in_step)
+
+    def start_at(self, state: Any) -> None:
+        """Later functions are tried there."""
+        self.available |= self._latent.of_state(np.ravel(state).astype(float).tolist())
 
     def initial(self, function: Callable, dimension: int) -> Any:
         glue = self.returning(function, dimension, "state")
-        self.available["x"] = packed(np.ravel(try_out(function, self.available)).astype(float).tolist())
+        self.start_at(try_out(function, self.available))
+        del self.remarks[function]  # it runs once
         return glue
+
+    def noise_shape(self, function: Callable, size: int) -> tuple[int, bool]:
+        """Of a function that returns sds or a matrix: its sources, and whether it is diagonal."""
+        wanted = f"{size} number(s), or {size} row(s) of a matrix"
+        shape = shape_of(function, self.available, lambda shape: (shape or (1,))[0] == size and len(shape) <= 2, wanted)
+        return (shape[1], False) if len(shape) == 2 else (size, True)
+
+    def kernel(self, function: Callable, role: str) -> Kernel:
+        return model_kernel(function, f"{self._latent.name}_{role}", self.built_in)
+
+    def states_read(self, function: Callable, count: int) -> np.ndarray:
+        """(result, state): 1 where a change of the state is seen to change the result, or else where it might."""
+        latent, arguments = self._latent, argument_names(function)
+
+        def result(x: np.ndarray) -> np.ndarray:
+            try:
+                return np.ravel(try_out(function, self.available | latent.of_state(x.tolist())))
+            except InputError:
+                return np.full(count, np.nan)
+
+        start, found = np.ravel(self.available["x"]), np.zeros((count, len(latent.states)))
+        for x in (start, 1.1 * start + 0.37, start + 11.3):
+            here, there = result(x), np.array([result(x + step) for step in np.diag(0.01 * np.abs(x) + 0.13)])
+            found[((there > here) | (there < here)).T] = 1
+        found[~found.any(axis=1)] = [name in arguments or "x" in arguments or not arguments for name in latent.states]
+        return found
 
 
 class SimulatedLatent(Latent):
     continuous = True
     name = "own"
     uses_level = True
+    is_deterministic = is_linearisable = is_positive = False
+    is_blind_by_default = True  # whether Phase 1 filters on a coarse mesh, even if it could linearise
+    couples_levels = False
+    counters: Sequence[str] = ()  # the states that each row resets
+    named_states: Sequence[str] = ()  # the states and the columns that functions may take by their names
+    covariates: Sequence[str] = ()
 
     def __init__(
         self,
@@ -106,33 +181,48 @@ class SimulatedLatent(Latent):
         if (signal and log_density) or not (signal or log_density or len(self.states) == 1):
             raise InputError("Give either signal, a function of the state for model.family, or log_density.")
         self.functions = [f for f in (*functions, self._signal, self.log_density, self.simulate) if f]
-        self.domains = dict.fromkeys(parameter_names(self.functions, RESERVED), REAL)
+        reserved = (*RESERVED, *self.named_states, *self.covariates)
+        self.domains = dict.fromkeys(parameter_names(self.functions, reserved), REAL)
+        self.takes_rng = any("rng" in argument_names(f) for f in self.functions if f is not self.simulate)
 
-    def moves(self, compiler: Compiler) -> tuple[Callable, Callable | None, int]:
-        """The move, a cheaper one if there is one, and the number of noise sources."""
+    @property
+    def needs_samplers(self) -> bool:
+        return self.takes_rng and self.name == "own"
+
+    def of_state(self, x: Sequence[float]) -> dict[str, Any]:
+        """The arguments that a state gives to the functions, in Python."""
+        return {"x": packed(x), **dict(zip(self.named_states, x, strict=False))}
+
+    def of_row(self, data: Data, row: int) -> dict[str, Any]:
+        columns = dict(zip(data.input_names, data.inputs[row].tolist(), strict=True))
+        return {"inputs": data.inputs[row], **{name: columns[name] for name in self.covariates}}
+
+    def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
+        """The time of the initial state, and `Clock.pieces`."""
+        return times[0] - 1, np.ones(len(times), np.int64)
+
+    def moves(self, compiler: Compiler) -> Moves:
         raise NotImplementedError
 
     def compile(self, data: Data, parameters: Parameters) -> DynamicsKernels:
-        compiler = Compiler(self, data, parameters.trial)
-        move, cheap_move, sources = self.moves(compiler)
-
-        def kernel(function: Callable, role: str) -> Kernel:
-            made = model_kernel(function, f"{self.name}_{role}", compiler.built_in)
-            if not compiler.built_in:
-                made.compile()
-            return made
-
+        compiler, series = Compiler(self, data, parameters.trial), len(data.series)
+        moves, function, count = self.moves(compiler), self.log_density or self._signal or _first_state, 1
         if self.log_density:
-            potential, signals = _direct_potential(compiler.returning(self.log_density, 1, "row")), None
+            potential, signals = _direct_potential(compiler.returning(function, 1, "row")), None
         else:
-            signal, count = self._signal or _first_state, 1
-            if self._signal and not compiler.built_in:
-                count = len(data.series) if np.size(try_out(signal, compiler.available)) > 1 else 1
-            potential, signals = _through_signals(compiler.returning(signal, count, "series"), count)
-        exact = kernel(move, "move")
-        cheap = kernel(cheap_move, "cheap_move") if cheap_move else exact
-        densities = kernel(potential, "potential"), signals and kernel(signals, "signals")
-        return DynamicsKernels(exact, cheap, *densities, sources, self.uses_level, compiler.built_in)
+            if self._signal and not compiler.built_in and np.size(try_out(function, compiler.available)) > 1:
+                count = series
+            potential, signals = _through_signals(compiler.returning(function, count, "series"), count)
+        reads = np.ones((1, len(self.states)))
+        if self.is_linearisable and len(self.states) > 1:
+            reads = compiler.states_read(function, count)
+        if signals:
+            reads = np.resize(reads, (series, len(self.states)))
+        elif series > 1 and reads.any():  # taken for a sum of terms in one state each
+            reads = np.diag(reads[0])[reads[0] > 0]
+        densities = compiler.kernel(potential, "potential"), signals and compiler.kernel(signals, "signals")
+        remarks = list(filter(None, compiler.remarks.values()))
+        return DynamicsKernels(moves, *densities, reads, compiler.built_in, remarks)
 
 
 def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
@@ -141,7 +231,9 @@ def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
         signal(clock, t, clock.times[t + 1], x, clock.parameters, values)
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
-                total += family_density(data, t, series, values[min(series, count - 1)] + regression(data, t, series))
+                value = values[min(series, count - 1)]
+                value = where(value == -math.inf, _NO_SIGNAL, value) if data.y[t, series] == 0 else value
+                total += family_density(data, t, series, value + regression(data, t, series))
         return total
 
     def signals(clock: Clock, t: int, x: Lanes1, out: Lanes1) -> None:
@@ -163,6 +255,24 @@ def _direct_potential(density: Any) -> Callable:
         return spread(0.0)
 
     return potential
+
+
+@inline
+def spread_noise(values: Lanes1, diagonal: bool, scale: float, noise: Lanes2) -> None:
+    """From sds, or the rows of a matrix, to a row for each source. Spare rows are 0."""
+    size = noise.shape[1]
+    sources = size if diagonal else len(values) // size
+    for j in range(len(noise)):
+        for i in range(size):
+            is_used = i == j if diagonal else j < sources
+            noise[j, i] = scale * values[i if diagonal else i * sources + j] if is_used else spread(0.0)
+
+
+def starting(initial: Any) -> Callable:
+    def start(clock: Clock, x: Lanes1) -> None:
+        initial(clock, 0, clock.times[0], x, clock.parameters, x)
+
+    return start
 
 
 def _stepping(initial: Any, step: Any) -> Callable:
@@ -224,10 +334,13 @@ class Simulator(SimulatedLatent):
         super().__init__([self._initial, self._step, self._cheap_step], states, signal, log_density, simulate)
         taken = parameter_names(self.functions, [])
         self.continuous, self.uses_level = "dt" in taken, "level" in taken
+        self.is_deterministic = not self.takes_rng
 
-    def moves(self, compiler: Compiler) -> tuple[Callable, Callable | None, int]:
+    def moves(self, compiler: Compiler) -> Moves:
         size = len(self.states)
         initial = compiler.initial(self._initial, size)
-        exact = _stepping(initial, compiler.returning(self._step, size, "state"))
-        cheap = self._cheap_step and _stepping(initial, compiler.returning(self._cheap_step, size, "state"))
-        return exact, cheap, 10 * size  # draws one at a time cost some ten times ours
+        exact, cheap = (
+            step and compiler.kernel(_stepping(initial, compiler.returning(step, size, "state")), "move")
+            for step in (self._step, self._cheap_step)
+        )
+        return Moves(exact, size, 1800 if compiler.remarks[self._step] else 160, cheap)

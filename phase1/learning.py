@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ismcmc.inference.modes import Mode, nearest
 from ismcmc.phase1.climbing import Surface
@@ -37,6 +38,7 @@ _ERRATIC = 3.0  # between the logs of two estimates at one point
 CHEAP = 2048  # particles that an estimate can afford; with fewer, scouts go only near, for a fit that stands alone
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
 _HEADROOM = 1e4
+_AUDIT_WIDTH, _FAR_SHARE = 2.5, 0.02
 _NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
 
 
@@ -104,14 +106,31 @@ class _Site:
 
     def heights(self) -> np.ndarray:
         """The target as it now stands, over the cloud."""
-        if not self.patch:
-            return self._base
-        values = self._base - np.where(self._log_prior > -np.inf, self._log_prior, 0)
+        return self._patched(self._cloud.z, self._log_prior, self._base) if self.patch else self._base
+
+    def _patched(self, z: np.ndarray, log_prior: np.ndarray, base: np.ndarray) -> np.ndarray:
+        values = base - np.where(log_prior > -np.inf, log_prior, 0)
         assert self.evidence is not None
         # The fit may rise above all that the pilot has seen: that is how it finds the way.
         learned = new_learned(len(self.mode.z), self.alone, 1, self.evidence.exact.max() + _HEADROOM, [self.patch])
-        correct_rows(learned, self._cloud.z, self._log_prior, values)
-        return values + self._log_prior
+        correct_rows(learned, z, log_prior, values)
+        return values + log_prior
+
+    def _loses_false_peak(self) -> bool:
+        """Between the scouts a fit can rise where no cloud goes. Estimates there pull it down, or bear it out."""
+        mode = self.final_mode()
+        wide = cloud_about(mode._replace(factor=_AUDIT_WIDTH * mode.factor), 8000 if self.alone else 600, self._rng)
+        log_prior, base = self._before_patch(wide.z)
+        heights = self._patched(wide.z, log_prior, base)
+        distances = np.linalg.norm(np.linalg.solve(mode.factor, (wide.z - mode.z).T), axis=0)
+        far = np.where(distances > len(mode.z) ** 0.5 + 3, heights, -np.inf)
+        if logsumexp(far - wide.log_proposal) - np.log(len(far)) < mode.log_mass + np.log(_FAR_SHARE):
+            return False
+        rows = wide.spread_out(far, self._count // 4, self._rng)
+        exact = self._estimates(wide.z[rows])[1]
+        self._add(Evidence(wide.z[rows], exact, np.ones(len(rows)), np.maximum(base[rows], _BOTTOM)))
+        self.refit()
+        return bool(np.median(heights[rows] - exact) > 2)
 
     def final_mode(self) -> Mode:
         return self._cloud.moments(self.heights(), self.mode)[0]
@@ -203,6 +222,7 @@ class _Site:
         for _ in range(_MOST_ROUNDS):
             if not self.settled:
                 self.look()
+                self.settled = self.settled and not self._loses_false_peak()
 
     def look(self) -> None:
         """One round of the pilot."""

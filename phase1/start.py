@@ -13,7 +13,7 @@ from ismcmc.base.tasks import Pool
 from ismcmc.inference.evaluation import Evaluator, Recipe
 from ismcmc.inference.modes import Mode
 from ismcmc.inference.pilot import tune_chain
-from ismcmc.inference.protocol import Inference
+from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
 from ismcmc.phase1.climbing import Climber, Surface, heights_at
@@ -90,7 +90,8 @@ def _outskirts(
         points[:, axis], step = np.linspace(low, high, _OUTSKIRTS, retstep=True)
         aside = np.vstack([0 * sds, *(step * np.delete(np.diag(sds), axis, 0) for step in sidesteps)])
         depths = top - heights_at(surface, points[:, None] + aside).max(axis=1)
-        for theta, depth in zip(_theta(inference, points)[:, axis], depths, strict=True):
+        is_far = np.abs(points[:, axis] - mode.z[axis]) > 4 * sd  # nearer, one step of the grid spans a normal tail
+        for theta, depth in zip(_theta(inference, points)[is_far, axis], depths[is_far], strict=True):
             if 5 < depth < 40:
                 found.append([axis, float(theta), math.exp(-depth - HALF_LOG_2PI) * min(step / sd, 3)])
     return found
@@ -113,6 +114,8 @@ def _search(inference: Inference, seed: int, pool: Pool | None) -> tuple[Inferen
     if sturdier := inference.sturdier(_theta(inference, found.ends), _theta(inference, probes)):
         return _search(sturdier, seed, pool)
     if not found.modes:
+        if inference.has_fallback:
+            raise UnfitError("it is 0 or not a number at every value of the parameters that was tried")
         raise InputError(
             "The approximate likelihood is 0 or not a number at every value of the parameters that was tried. "
             "Check that the model can produce these data; with a particle filter in Phase 1, every particle "

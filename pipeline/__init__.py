@@ -15,14 +15,18 @@ if TYPE_CHECKING:
     from ismcmc.base.settings import Phase1Options, Phase2Options
     from ismcmc.cluster.clients import Compute
     from ismcmc.fit import Fit
+    from ismcmc.kernels.generator import euler_multinomial
     from ismcmc.model import Model
+    from ismcmc.models.compartments import Compartments
     from ismcmc.models.diffusions import Diffusion
     from ismcmc.models.family import Family
     from ismcmc.models.general import LatentModel
     from ismcmc.models.linear import LinearGaussian, System
+    from ismcmc.models.nonlinear import NonlinearGaussian
     from ismcmc.models.simulated import Simulator
 
 _HOMES = {
+    "Compartments": "models.compartments",
     "Compute": "cluster.clients",
     "Diffusion": "models.diffusions",
     "Family": "models.family",
@@ -31,11 +35,13 @@ _HOMES = {
     "LatentModel": "models.general",
     "LinearGaussian": "models.linear",
     "Model": "model",
+    "NonlinearGaussian": "models.nonlinear",
     "Phase1Options": "base.settings",
     "Phase2Options": "base.settings",
     "RunError": "base.errors",
     "Simulator": "models.simulated",
     "System": "models.linear",
+    "euler_multinomial": "kernels.generator",
     "open_store": "api",
     "run": "api",
     "run_phase1": "api",
@@ -44,6 +50,7 @@ _HOMES = {
     "simulate": "api",
 }
 __all__ = [
+    "Compartments",
     "Compute",
     "Diffusion",
     "Family",
@@ -52,12 +59,14 @@ __all__ = [
     "LatentModel",
     "LinearGaussian",
     "Model",
+    "NonlinearGaussian",
     "Phase1Options",
     "Phase2Options",
     "RunError",
     "Simulator",
     "System",
     "__version__",
+    "euler_multinomial",
     "open_store",
     "plots",
     "run",

@@ -44,6 +44,16 @@ def assert_agrees(fit, expected, log_evidence=None):
         assert abs(found - log_evidence) < TOLERANCE * error + 1e-6, (found, log_evidence, error)
 
 
+def assert_unbiased(model, log_likelihood, runs=6000, particles=32, **phase2):
+    """Of a model with no free parameter."""
+    problem = resolve(model._problem.overridden({f"phase2.{key}": value for key, value in phase2.items()}))
+    estimator = problem.inference.weighting(problem.config.phase2, particles)
+    ratios = np.exp(evaluate(estimator, np.zeros((runs, 0)), particles) - log_likelihood)
+    error = ratios.std() / runs**0.5
+    assert abs(ratios.mean() - 1) < TOLERANCE * error + 1e-6 and error < 0.02, (ratios.mean(), error)
+    return ratios.std()
+
+
 def assert_twins(one, other, pairs):
     for name, twin in pairs.items():
         a, b = one.estimates[name], other.estimates[twin]

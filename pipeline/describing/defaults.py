@@ -8,6 +8,12 @@ from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import check_settings
 
 
+def on_coarse_mesh(problem: Problem) -> Problem:
+    """What a run falls back to where its approximation is unfit."""
+    is_twisted = problem.config.phase2.weighting == "psi"
+    return problem.overridden({"phase1.approximation": "coarse"} | ({"phase2.weighting": "bsf"} if is_twisted else {}))
+
+
 def resolve(problem: Problem, stored_burnin: int | None = None) -> Problem:
     """Fill in the defaults that depend on the model, and refuse what does not fit it."""
     first, second, model, inference = problem.config.phase1, problem.config.phase2, problem.posterior, problem.inference

@@ -65,7 +65,7 @@ def _of_kind(value: Any, role: str, label: str) -> Any:
         wanted = (
             "an ismcmc.Family or a log density"
             if role == "family"
-            else "an ismcmc.LinearGaussian, Diffusion, Simulator or LatentModel"
+            else "an ismcmc.LinearGaussian, NonlinearGaussian, Diffusion, Compartments, Simulator or LatentModel"
         )
         raise InputError(f"model.{role}: {label} is a {type(value).__name__}, and must be {wanted}.")
     return value
@@ -121,6 +121,7 @@ def adopt(value: Any, role: str, label: str) -> Own:
     """An object passed from Python. Its fingerprint covers its functions and the values that they use."""
     value = _of_kind(value, role, "the object")
     options = repr([getattr(value, name, None) for name in ("states", "reflect")]).encode()
+    options += getattr(value, "definition", "").encode()
     return Own(f"<{label}>", value, hashlib.sha256(b"\0".join([options, *map(_text, _parts(value))])).hexdigest())
 
 

@@ -27,14 +27,15 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     in_chain = np.sum([chain.record["faults"] for chain in sample.stored], axis=0)
     bits = sample.read("faults") if sample.correction else np.zeros(1, np.uint8)
     unconverged, not_numbers = (int((bits >> kind & 1).sum()) for kind in (UNCONVERGED, NOT_A_NUMBER))
+    other = "global" if sample.store.header["laplace"] else "coarse"
     far_out = 0.1 * proposals  # so many are, on purpose
     # A few do no harm: the weights are right whatever L_a is.
     if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > far_out:
         yield (
-            f"The Laplace iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
+            f"The approximation's iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
             f"{unconverged:,} weighted "
             "states. The weights still correct for it, but the chain may avoid those regions. Use tighter priors, "
-            "or check the result with phase1.approximation = 'global'."
+            f"or check the result with phase1.approximation = {other!r}."
         )
     # A built-in model overflows only far out in a tail, where a rejection is right.
     tolerated = 0 if sample.store.header["own_code"] else far_out
@@ -90,7 +91,7 @@ def _about_mesh(sample: WeightedSample) -> Iterator[str]:
         other = ", or the latent 'ou_exact'" * is_ou
         yield (
             f"The mesh is too coarse for a part of this posterior: halving its steps changes the log likelihood by "
-            f"about {error:.2g}. So the estimates are not those of the diffusion. Use phase2.level = "
+            f"about {error:.2g}. So the estimates are not those of continuous time. Use phase2.level = "
             f"{level + 2 + math.ceil(math.log2(error / MESH_TOLERANCE))}{other}."
         )
     elif record and is_ou and "rate" in sample.priors and settings["weighting"] != "multilevel":
@@ -109,7 +110,8 @@ def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[s
     """No number of blind particles meets data that may be free of noise."""
     config = sample.store.header["config"]
     has_noise = {"gaussian", "student_t"} & {*np.ravel(config["model"]["family"])}
-    if not (has_noise and kind_named(config["phase1"]["approximation"]).is_blind):
+    is_untwisted = sample.correction and sample.correction.record["twisting"] == "none"
+    if not (has_noise and (is_untwisted or kind_named(config["phase1"]["approximation"]).is_blind)):
         return
     for name in sample.store.header["parameters"]:
         if name.startswith("sd_obs") and (estimates[name]["q2.5"] or math.inf) < 0.3 * (estimates[name]["q50"] or 0):

@@ -192,7 +192,7 @@ class Reducer:
         warnings = [APPROXIMATE] * (not self.is_exact) + cautions(
             sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes
         )
-        notes = list(self.header["notes"])
+        notes, is_extended = list(self.header["notes"]), self.header["config"]["phase1"]["approximation"] == "extended"
         if sample.is_signed:
             notes.append(
                 "Some weights are negative. Means and errors are as usual; an sd may be missing, quantiles are "
@@ -210,7 +210,7 @@ class Reducer:
                 "weighted_states": len(sample.holding) if sample.correction else 0,
                 "tasks": record.get("tasks", 0),
                 "particles": record.get("particles"),
-                "twisting": record.get("twisting") if self.header["laplace"] else None,
+                "twisting": record.get("twisting") if self.header["laplace"] or is_extended else None,
                 "log_weight_sd": record.get("log_weight_sd"),
                 "phase1_particles": self.header["start"]["particles"] or None,
                 "weight_ess": effective_count(sample.weights),

@@ -7,7 +7,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.describing.config import differences, flatten
-from ismcmc.describing.defaults import resolve
+from ismcmc.describing.defaults import on_coarse_mesh, resolve
 from ismcmc.describing.problem import Problem, bare_table, bind
 from ismcmc.reading import Timeline
 from ismcmc.storage.store import Store
@@ -72,6 +72,9 @@ def _as_arranged_then(problem: Problem, store: Store) -> Problem:
 
 def same_run(problem: Problem, store: Store) -> Problem:
     """The problem, resolved as the store has it. Any difference but the length is refused."""
+    was_coarse = store.header["config"]["phase1"]["approximation"] == "coarse"
+    if store.header.get("fell_back") or (was_coarse and problem.config.phase1.approximation is None):
+        problem = on_coarse_mesh(problem)
     problem = resolve(_as_arranged_then(problem, store), store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)

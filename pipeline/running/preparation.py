@@ -18,12 +18,12 @@ from ismcmc.base.tasks import Pool
 from ismcmc.base.version import __version__
 from ismcmc.cluster.local import InlinePool
 from ismcmc.describing.config import Config, differences, flatten
-from ismcmc.describing.defaults import resolve
+from ismcmc.describing.defaults import on_coarse_mesh, resolve
 from ismcmc.describing.misfits import misfits
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
-from ismcmc.inference.protocol import Anchor, Inference
+from ismcmc.inference.protocol import Anchor, Inference, UnfitError
 from ismcmc.kernels.random import root_key
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.start import Start, find_start
@@ -162,6 +162,11 @@ def _told(warnings: list[str]) -> list[str]:
     return warnings
 
 
+def _remarks(problem: Problem) -> list[str]:
+    of_families = (text for family in problem.posterior.families for text in family.remarks if text)
+    return list(dict.fromkeys([*problem.inference.remarks, *of_families]))
+
+
 def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
     kept = [name for name in problem.inference.reduced().anchor.integrated if name not in inference.anchor.integrated]
     names = ", ".join(kept[:4]) + f" and {len(kept) - 4} more" * (len(kept) > 4)
@@ -172,7 +177,7 @@ def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
 
 
 def _create(
-    problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool
+    problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool, fallback: str = ""
 ) -> tuple[Run, CorrectionPlan | None]:
     """Everything that can refuse the run comes before the store is touched."""
     config, first = problem.config, problem.config.phase1
@@ -180,8 +185,19 @@ def _create(
     if corrected:
         Run(store, config, problem.inference.reduced(), threads, pool).check_weighting_fits()
     threads = _chain_threads(problem, threads, pool)
-    warnings = _told(misfits(problem))
-    start, inference = _find_start(problem, pool, progress)
+    warnings, remarks = misfits(problem), _remarks(problem)
+    if not fallback:
+        _told(warnings)
+    for text in [fallback] if fallback else remarks:
+        log.warning("Note: %s", text)
+    try:
+        start, inference = _find_start(problem, pool, progress)
+    except UnfitError as error:
+        fallback = (
+            f"The approximation {first.approximation!r} does not serve here: {error}. So both phases use the bootstrap "
+            "filter, as with phase1.approximation = 'coarse'."
+        )
+        return _create(resolve(on_coarse_mesh(problem)), store, threads, corrected, pool, progress, fallback)
     warnings += _told(prior_conflicts(problem, inference, start, pool))
     run, mode, posterior = Run(store, config, inference, threads, pool), np.array(start.mode), inference.model
 
@@ -210,7 +226,7 @@ def _create(
     check_disk(store.path, variables, expected_states(first, goal), reclaimed)
     plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
 
-    stored = config.to_dict()
+    stored, notes = config.to_dict(), (fallback, _DIFFUSE * bool(posterior.opening))
     stored["data"]["path"] = config.data.path and Path(config.data.path).name
     header = {
         "config": stored,
@@ -227,7 +243,8 @@ def _create(
         "start": dataclasses.asdict(start),
         "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
         "filter": filter_record,
-        "notes": problem.table.notes + [_DIFFUSE] * bool(posterior.opening) + _about_coefficients(problem, inference),
+        "fell_back": bool(fallback),
+        "notes": [*problem.table.notes, *remarks, *filter(None, notes), *_about_coefficients(problem, inference)],
         "warnings": warnings,
     }
     store.create(

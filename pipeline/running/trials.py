@@ -36,9 +36,8 @@ class PilotEstimates:
         theta, log_prior = constrained(new_scale(self._inference.model.parameters), z)
         if not len(theta):
             return np.zeros((2, 0))
-        settings = dataclasses.replace(
-            self._inference.trials(self._settings, theta[:: len(theta) // 24 + 1])[-1].chosen, particles=particles
-        )
+        trials = self._inference.trials(self._settings, theta[:: len(theta) // 24 + 1])
+        settings = dataclasses.replace(trials[-1].chosen if trials else self._settings, particles=particles)
         self._total += 2 * len(theta)
         self._work += 2 * len(theta) * self._inference.weighting_work(settings, particles)
         key = root_key(self._seed, "trial", next(self._numbers))

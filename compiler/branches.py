@@ -1,0 +1,231 @@
+"""Rewrites a function's branches so that it runs on `Lanes`: if-conversion, on the syntax tree.
+
+Both sides of a branch run, each under a mask of its lanes, and an assignment keeps the old value in the other lanes. A
+side that no lane takes is skipped. `return`, `break` and `continue` take their lanes out of the enclosing masks. Where
+a condition is one truth value, the masks are too, and the function does just what it did.
+"""
+
+import ast
+import copy
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from types import CodeType
+from typing import Any
+
+from ismcmc.compiler.sources import Definition
+
+_RESULT, _RUNNING, _CHOICE = "_lanes_result", "_lanes_running", "_lanes_choice"
+_ESCAPES = (ast.Return, ast.Break, ast.Continue)
+_REFUSED = (ast.NamedExpr, ast.FunctionDef, ast.Lambda, ast.Match, ast.Try, ast.With, ast.comprehension)
+
+
+class UnsupportedError(Exception):
+    def __init__(self, node: Any) -> None:
+        self.line: int | None = getattr(node, "lineno", None)
+
+
+def _walk(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
+    return itertools.chain.from_iterable(map(ast.walk, nodes))
+
+
+def _names(nodes: Iterable[ast.AST]) -> Counter[str]:
+    return Counter(node.id for node in _walk(nodes) if isinstance(node, ast.Name))
+
+
+def _code(text: str, at: Any, **parts: Any) -> list[Any]:
+    """Statements on the line of `at`, in which a name among `parts` stands for that expression or those statements."""
+
+    class Filler(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> Any:
+            return copy.deepcopy(parts.get(node.id, node))
+
+        def visit_Expr(self, node: ast.Expr) -> Any:
+            part = parts.get(getattr(node.value, "id", ""))
+            return part if isinstance(part, list) else self.generic_visit(node)
+
+    module = ast.parse(text.replace("$", "_lanes_"))
+    for node in ast.walk(module):
+        ast.copy_location(node, at)
+    return Filler().visit(module).body
+
+
+class _Hoister(ast.NodeTransformer):
+    """Turns the choices inside an expression into `if` statements, which gather in `before`."""
+
+    def __init__(self, serial: Iterator[int]) -> None:
+        self._serial, self.before = serial, list[ast.stmt]()
+
+    def _hoisted(self, text: str, at: Any, **parts: Any) -> Any:
+        name = f"{_CHOICE}{next(self._serial)}"
+        *statements, result = _code(f"{text}\nNAME".replace("NAME", name), at, **parts)
+        self.before += statements
+        return result.value
+
+    def visit_IfExp(self, node: ast.IfExp) -> Any:
+        return self._hoisted("if TEST: NAME = A\nelse: NAME = B", node, TEST=node.test, A=node.body, B=node.orelse)
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> Any:
+        test, others = "NAME" if isinstance(node.op, ast.And) else "not NAME", node.values[1:]
+        text = "".join(f"\nif {test}: NAME = B{index}" for index in range(len(others)))
+        return self._hoisted(f"NAME = A{text}", node, A=node.values[0], **{f"B{i}": b for i, b in enumerate(others)})
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+        self.generic_visit(node)
+        return _code("~$truth(VALUE)", node, VALUE=node.operand)[0].value if isinstance(node.op, ast.Not) else node
+
+    def visit_Compare(self, node: ast.Compare) -> Any:
+        if len(node.ops) == 1:
+            return self.generic_visit(node)
+        middle = self._hoisted("NAME = VALUE", node, VALUE=node.comparators[0])
+        first, rest = (
+            ast.Compare(node.left, node.ops[:1], [middle]),
+            ast.Compare(middle, node.ops[1:], node.comparators[1:]),
+        )
+        return self.visit(
+            _code("A and B", node, A=ast.copy_location(first, node), B=ast.copy_location(rest, node))[0].value
+        )
+
+
+@dataclass(frozen=True)
+class _Place:
+    masks: tuple[str, ...] = (_RUNNING,)  # the outermost first
+    loop: int = 0  # where in them the innermost loop's stands; the next is that of its present turn
+    is_guarded: bool = False  # some lanes that still matter may be off
+    own_names: frozenset[str] = frozenset()  # those that occur in this block alone
+
+    @property
+    def mask(self) -> str:
+        return self.masks[-1]
+
+
+class _Statements:
+    def __init__(self, parameters: Iterable[str], body: Sequence[ast.stmt], is_helper: bool) -> None:
+        self._serial, self._seen, self._body, self._is_helper = itertools.count(), set(parameters), body, is_helper
+        self._counts = _names(body)
+        self.unset: set[str] = set()  # first assigned in a loop, where an earlier turn's value has to be kept
+
+    def _new(self, stem: str) -> str:
+        return f"_lanes_{stem}{next(self._serial)}"
+
+    def _computed(self, expression: Any, place: _Place) -> tuple[list[ast.stmt], str]:
+        """Statements, and the name under which they leave its value."""
+        hoister, value = _Hoister(self._serial), self._new("value")
+        rest = hoister.visit(copy.deepcopy(expression))
+        before = [line for statement in hoister.before for line in self._statement(statement, place)]
+        self._seen.update(_names([rest]))
+        return before + _code(f"{value} = VALUE", expression, VALUE=rest), value
+
+    def block(self, statements: Sequence[ast.stmt], place: _Place) -> list[ast.stmt]:
+        own = frozenset(name for name, count in _names(statements).items() if count == self._counts[name])
+        place, result = replace(place, own_names=own), []
+        for index, statement in enumerate(statements):
+            result += self._statement(statement, place)
+            if isinstance(statement, _ESCAPES):
+                break
+            if (rest := statements[index + 1 :]) and any(isinstance(node, _ESCAPES) for node in ast.walk(statement)):
+                return result + _code(f"if $some({place.mask}): BODY", statement, BODY=self.block(rest, place))
+        return result
+
+    def _store(self, name: str, value: str, at: Any, place: _Place) -> list[ast.stmt]:
+        is_first = name not in self._seen
+        self._seen.add(name)
+        is_masked = place.is_guarded or name == _RESULT
+        if not is_masked or (is_first and (not place.loop or name in place.own_names or name.startswith(_CHOICE))):
+            return _code(f"{name} = {value}", at)
+        self.unset |= {name} if is_first else set()
+        return _code(f"{name} = $choose({place.mask}, {value}, {name})", at)
+
+    def _assign(self, target: Any, value: str, place: _Place) -> list[ast.stmt]:
+        if isinstance(target, ast.Name):
+            return self._store(target.id, value, target, place)
+        if not isinstance(target, ast.Tuple | ast.List):
+            return self._for_all(ast.copy_location(ast.Assign([target], _code(value, target)[0].value), target), place)
+        parts = [self._new("part") for _ in target.elts]
+        stores = [
+            line for item, part in zip(target.elts, parts, strict=True) for line in self._assign(item, part, place)
+        ]
+        return _code(f"{', '.join(parts)}, = {value}", target) + stores
+
+    def _for_all(self, node: ast.stmt, place: _Place) -> list[ast.stmt]:
+        """A helper cannot know that its caller's lanes are all on."""
+        if self._is_helper:
+            raise UnsupportedError(node)
+        self._seen.update(_names([node]))
+        return [*_code(f"$require_uniform({place.mask})", node), copy.deepcopy(node)]
+
+    def _leave(self, node: ast.stmt, place: _Place, outermost: int) -> list[ast.stmt]:
+        return _code("; ".join(f"{mask} = {mask} & ~{place.mask}" for mask in place.masks[outermost:]), node)
+
+    def _if(self, node: ast.If, place: _Place) -> list[ast.stmt]:
+        (result, test), yes, no = self._computed(node.test, place), self._new("mask"), self._new("mask")
+        result += _code(f"{yes} = {place.mask} & $truth({test}); {no} = {place.mask} & ~{yes}", node)
+        for mask, side in ((yes, node.body), (no, node.orelse)):
+            if side:
+                body = self.block(side, replace(place, masks=(*place.masks, mask), is_guarded=True))
+                result += _code(f"if $some({mask}): BODY", node, BODY=body)
+        return result
+
+    def _outlives(self, name: str) -> bool:
+        """Whether a loop's variable is read anywhere but in a loop over it."""
+        loops = [node for node in _walk(self._body) if isinstance(node, ast.For) and name in _names([node.target])]
+        inside = set(map(id, _walk(part for loop in loops for part in (loop.target, *loop.body))))
+        return any(getattr(node, "id", "") == name and id(node) not in inside for node in _walk(self._body))
+
+    def _loop(self, node: ast.For | ast.While, place: _Place) -> list[ast.stmt]:
+        if node.orelse or (self._is_helper and isinstance(node, ast.While)):  # a lane that is off may never end it
+            raise UnsupportedError(node)
+        going, turn = self._new("mask"), self._new("mask")
+        thins = isinstance(node, ast.While) or any(isinstance(n, ast.Break | ast.Continue) for n in ast.walk(node))
+        inner = _Place((*place.masks, going, turn), len(place.masks), place.is_guarded or thins)
+        if isinstance(node, ast.While):
+            before, head = list[ast.stmt](), "while True"
+            first = self._statement(_code("if not TEST: break", node, TEST=node.test)[0], inner)
+        else:
+            (before, items), item = self._computed(node.iter, place), self._new("item")
+            head, is_kept = f"for {item} in {items}", any(map(self._outlives, _names([node.target])))
+            first = self._assign(node.target, item, replace(inner, is_guarded=inner.is_guarded and is_kept))
+        text = f"{going} = {place.mask}\n{head}:\n {turn} = {going}\n FIRST\n if not $some({going}): break\n BODY"
+        return before + _code(text, node, FIRST=first, BODY=self.block(node.body, inner))
+
+    def _statement(self, node: ast.stmt, place: _Place) -> list[ast.stmt]:
+        match node:
+            case ast.If():
+                return self._if(node, place)
+            case ast.For() | ast.While():
+                return self._loop(node, place)
+            case ast.Assign() | ast.AnnAssign() if node.value:
+                lines, value = self._computed(node.value, place)
+                targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+                return lines + [line for target in targets for line in self._assign(target, value, place)]
+            case ast.AugAssign(target=ast.Name(id=name)):
+                (lines, change), value = self._computed(node.value, place), self._new("value")
+                lines += _code(f"{value} = {name}; {value} += {change}", node)
+                lines[-1].op = node.op  # type: ignore[attr-defined]
+                return lines + self._store(name, value, node, place)
+            case ast.Return() if node.value:
+                lines, value = self._computed(node.value, place)
+                return lines + self._store(_RESULT, value, node, place) + self._leave(node, place, 0)
+            case ast.Break() | ast.Continue():
+                return self._leave(node, place, place.loop + isinstance(node, ast.Continue))
+            case ast.Pass() | ast.Expr(value=ast.Constant()):
+                return _code("pass", node)
+        return self._for_all(node, place)
+
+
+def without_branches(tree: Definition, filename: str, is_helper: bool) -> CodeType:
+    """The function's code, rewritten. It needs `masks.SCOPE` among its globals, and what it had in a closure too."""
+    body = tree.body if isinstance(tree, ast.FunctionDef) else _code("return VALUE", tree.body, VALUE=tree.body)
+    for node in _walk(body):
+        if isinstance(node, _REFUSED):
+            raise UnsupportedError(getattr(node, "iter", node))
+    if tree.args.vararg or tree.args.kwarg or tree.args.kwonlyargs:
+        raise UnsupportedError(tree)
+    parameters = [argument.arg for argument in (*tree.args.posonlyargs, *tree.args.args)]
+    writer = _Statements(parameters, body, is_helper)
+    lines = writer.block(body, _Place())
+    opening = "".join(f"{name} = 0; " for name in sorted(writer.unset))
+    text = f"def function({', '.join(parameters)}):\n {opening}{_RUNNING} = True\n BODY\n return {_RESULT}"
+    module = compile(ast.Module(_code(text, tree, BODY=lines), []), filename, "exec", dont_inherit=True)
+    return next(item for item in module.co_consts if isinstance(item, CodeType))

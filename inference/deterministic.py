@@ -1,0 +1,75 @@
+"""Dynamics with no noise: both phases follow one path, each on its own mesh."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.coarse import Coarse
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.protocol import MESH_TOLERANCE, Memory, Trial, UnfitError
+from ismcmc.kernels.deterministic import deterministic_estimator
+from ismcmc.kernels.estimator import Estimator
+from ismcmc.models.posterior import Posterior
+from ismcmc.models.simulated import SimulatedLatent
+
+_REFINEMENTS = 4
+
+
+@dataclass
+class Deterministic(Coarse):
+    approximations = ("deterministic",)
+    why_no_others = "dynamics with no noise have one path, and nothing to approximate but their mesh"
+    batch_width = WIDTH
+    is_blind = False
+
+    @staticmethod
+    def suits(model: Posterior) -> bool:
+        return isinstance(model.latent, SimulatedLatent) and model.latent.is_deterministic
+
+    @property
+    def is_noisy(self) -> bool:
+        return False
+
+    @property
+    def _is_ode(self) -> bool:
+        """Whether we solve it, on a mesh that the levels decide."""
+        return self._latent.uses_level and not self._kernels.moves.sources
+
+    def _on_mesh(self, level: int) -> Estimator:
+        return deterministic_estimator(self._dynamics(), self.model.parameters.blank, level)
+
+    def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
+        dynamics, theta = self._dynamics(cheap=True), self.model.parameters.blank
+        return deterministic_estimator(dynamics, theta, self.settings.level, _REFINEMENTS * self._is_ode)
+
+    def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
+        once, again = (evaluate_named(self.model, self.approximation(), probes, 0, 0) for _ in range(2))
+        if not np.array_equal(once, again):
+            raise UnfitError("the dynamics are random, although no function takes rng")
+        return self
+
+    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+        return self._on_mesh(settings.level)
+
+    def approximation_work(self, particles: int = 0) -> float:
+        return self._filter_work(self.settings.level, 1) * (1 + 2 * self._is_ode) / WIDTH
+
+    def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
+        return self._filter_work(settings.level, 1) / WIDTH
+
+    def memory(self) -> Memory:
+        return Memory(64 * self.dimension, 0)
+
+    def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
+        return []
+
+    def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
+        if not self._is_ode:
+            return 0.0
+        logs = [evaluate_named(self.model, self._on_mesh(settings.level + extra), probes, 0, 0) for extra in (0, 1)]
+        gaps = np.diff(np.maximum(logs, np.max(logs) - 20), axis=0)
+        error = float(np.sqrt(np.mean(np.nan_to_num(gaps) ** 2)))
+        return error if error >= MESH_TOLERANCE else 0.0

@@ -1,0 +1,205 @@
+"""Nearly Gaussian dynamics: an iterated extended Kalman smoother in Phase 1, and a filter that it steers in Phase 2.
+
+For compartments the smoother is the linear noise approximation. Before it is relied on, it is tried against the
+bootstrap filter, which assumes nothing.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.coarse import Coarse
+from ismcmc.inference.failures import evaluate_named
+from ismcmc.inference.protocol import Memory, Trial, UnfitError
+from ismcmc.kernels.estimator import Estimator, sample_paths
+from ismcmc.kernels.extended import Steps, extended_estimator
+from ismcmc.kernels.faults import UNCONVERGED
+from ismcmc.kernels.filter import FilterOptions
+from ismcmc.kernels.sites import new_sites
+from ismcmc.kernels.steering import steer_normals, steered_estimator
+from ismcmc.models.posterior import Posterior
+from ismcmc.models.simulated import Linearisation, SimulatedLatent
+
+_PASSES, _USUAL_PASSES = 20, 4
+_TOLERANCE, _SEARCH_TOLERANCE, _GUIDE_TOLERANCE = 0.03, 0.001, 0.3  # for the path, in sds
+_GUIDE_LEVEL = 4  # a finer smoother would steer no better
+_MIXED_SHARE, _FEWEST_MIXED = 0.25, 48
+_TRIAL_PARTICLES, _TRIAL_WORK = 32, 2e7  # the second for one bootstrap filter that checks the steered one
+_MESH_TOLERANCE = 0.25  # in sds. Compartments are defined on their mesh, so only a large effect is worth a warning
+
+
+@dataclass
+class Extended(Coarse):
+    approximations = ("extended",)
+    why_no_others = "these dynamics are not linear, and only a diffusion has levels that can be coupled"
+    batch_width = WIDTH
+    chain_has_states = is_blind = False
+    has_fallback, fewest_particles = True, 16
+
+    @staticmethod
+    def suits(model: Posterior) -> bool:
+        return isinstance(model.latent, SimulatedLatent) and model.latent.is_linearisable
+
+    @staticmethod
+    def is_preferred(model: Posterior) -> bool:
+        return isinstance(model.latent, SimulatedLatent) and not model.latent.is_blind_by_default
+
+    @property
+    def weightings(self) -> tuple[str, ...]:
+        return "psi", *super().weightings
+
+    def check(self, settings: Phase2Settings) -> None:
+        super().check(settings)
+        if settings.twisting == "fitted":
+            raise InputError("phase2.twisting = 'fitted' needs linear-Gaussian dynamics. Remove it.")
+
+    def why_no_density(self, settings: Phase2Settings) -> str:
+        return "the filters for this latent use none"
+
+    @property
+    def is_noisy(self) -> bool:
+        return False
+
+    @property
+    def _parts(self) -> Linearisation:
+        assert self._kernels.moves.linearisation
+        return self._kernels.moves.linearisation
+
+    def _smoother(self, level: int, tolerance: float = _TOLERANCE, has_points: bool = False) -> Estimator:
+        latent, (moments, start, _, take, is_random) = self._latent, self._parts
+        kept = np.array([1.0 * (name not in latent.counters) for name in latent.states])
+        steps = Steps(moments, start, take, take is not None, is_random, self._kernels.moves.sources, kept)
+        sites = new_sites(self._dynamics(), self._kernels.reads, latent.is_positive)
+        return extended_estimator(sites, steps, self.model.parameters.blank, level, _PASSES, tolerance, has_points)
+
+    def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
+        return self._smoother(self.settings.level, _SEARCH_TOLERANCE if searching else _TOLERANCE)
+
+    def _guide_level(self, level: int) -> int:
+        return min(level, max(self.settings.level, _GUIDE_LEVEL))
+
+    @staticmethod
+    def _is_steered(settings: Phase2Settings) -> bool:
+        return settings.weighting == "psi" and settings.twisting != "none"
+
+    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+        if not self._is_steered(settings):
+            return super().weighting(settings, most_particles)
+        # Each blind particle is wasted, so the whole series gets about as many as it has particles.
+        share = _MIXED_SHARE if settings.twisting == "mixed" else min(0.1, 1 / len(self.model.data.y))
+        options = FilterOptions(most_particles, settings.resampling, settings.resample_below)
+        steer, smoother = self._parts.steer, self._smoother(self._guide_level(settings.level), _GUIDE_TOLERANCE)
+        dynamics = self._dynamics(antithetic=steer is steer_normals)
+        return steered_estimator(smoother, steer, dynamics, settings.level, share, options)
+
+    def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
+        coarse = super().learning(settings)
+        return Phase2Settings(weighting="psi", level=coarse.level if coarse else self.settings.level)
+
+    def _smoother_work(self, level: int) -> float:
+        d, moves = self.dimension, self._kernels.moves
+        step = (d + 1) * (15 + 6 * moves.sources) + d * d * (6 + d + moves.sources / 2)
+        sites = len(self.model.data.y) * len(self._kernels.reads) * (700 if self._latent.is_positive else 350)
+        return _USUAL_PASSES * (self._steps(level) * step + sites) / WIDTH
+
+    def approximation_work(self, particles: int = 0) -> float:
+        return 200 + self._smoother_work(self.settings.level)
+
+    def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
+        blind, d, sources = super().weighting_work(settings, particles), self.dimension, self._kernels.moves.sources
+        if not self._is_steered(settings):
+            return blind
+        each = 40 + 25 * sources + d * d * (1 + sources * (self._parts.steer is steer_normals))
+        steering = math.ceil(particles / WIDTH) * (self._steps(settings.level) * each + 50 * len(self.model.data.y))
+        return blind + steering + self._smoother_work(self._guide_level(settings.level))
+
+    def memory(self) -> Memory:
+        d, knots = self.dimension, 1 + self._steps(max(self.settings.level, _GUIDE_LEVEL)) / len(self.model.data.y)
+        return Memory(int(64 * knots * d * (4 + 4 * d + self._kernels.moves.sources)), super().memory().per_particle)
+
+    def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
+        twisting = settings.twisting if settings.weighting == "psi" else "none"
+        if twisting == "auto":
+            has_tails = not all(family.is_log_concave for family in self.model.families)
+            twisting = "none" if not self.anchor.steers else "mixed" if has_tails else "laplace"
+        settings = dataclasses.replace(settings, twisting=twisting)
+        if twisting == "none":
+            return [
+                trial._replace(fewest_particles=Coarse.fewest_particles) for trial in super().trials(settings, probes)
+            ]
+        return [Trial(settings, settings, _FEWEST_MIXED if twisting == "mixed" else self.fewest_particles)]
+
+    def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
+        if self._latent.couples_levels or not self._latent.uses_level:
+            return super().mesh_error(settings, probes, key)
+        level = self._guide_level(settings.level)
+        coarse, fine = (self._logs(self._smoother(level + extra), probes) for extra in (0, 1))
+        gaps = (fine - coarse)[np.isfinite(fine + coarse)]
+        error = (
+            float(np.subtract(*np.quantile(gaps, [0.84, 0.16]))) / 2 * 2.0 ** (level - settings.level)
+            if len(gaps)
+            else 0
+        )
+        return error if error > _MESH_TOLERANCE else 0.0
+
+    # Trying the approximation.
+
+    def _logs(self, estimator: Estimator, theta: np.ndarray, particles: int = 0) -> np.ndarray:
+        return evaluate_named(self.model, estimator, theta, particles, 0)
+
+    def _check_smoothness(self, probes: np.ndarray) -> None:
+        """Along short lines from each probe, log L_a should be a parabola."""
+        smoother, steps = self.approximation(), 0.01 * (np.roll(probes, 1, axis=0) - probes)
+        logs = np.array([self._logs(smoother, probes + count * steps) for count in range(4)])
+        with np.errstate(invalid="ignore"):
+            ragged = np.mean(~(np.abs(np.diff(logs, 3, axis=0)) < 1))
+        if max(ragged, smoother.faults[UNCONVERGED] / logs.size) > 0.15:
+            raise UnfitError("it does not settle, or jumps as the parameters move, as happens with chaotic dynamics")
+
+    def _check_rivals(self, mode: np.ndarray) -> None:
+        """Set out from eight paths of the bootstrap filter, and see whether one leads to another likely path."""
+        usual, restarted = self.approximation(), self._smoother(self.settings.level, has_points=True)
+        height, e = self._logs(usual, mode[None])[0], usual.context
+        paths = sample_paths(super().weighting(self._on_own_mesh("bsf"), 64), mode, 64, 0, WIDTH)
+        ends, knots = e.first_knots[1:] - 1, np.arange(len(e.path))
+        for lane, i in np.ndindex(WIDTH, self.dimension):
+            shift = np.interp(knots, ends, paths[lane, :, i] - e.path[ends, i, 0])
+            restarted.context.point[:, i, lane] = np.maximum(
+                e.path[:, i, 0] + shift, 0 if self._latent.is_positive else -np.inf
+            )
+        heights = self._logs(restarted, np.tile(mode, (WIDTH, 1)))
+        variances = e.covariance[ends, :: self.dimension + 1] + 1e-12 * e.path[ends] ** 2
+        is_far = ((restarted.context.path - e.path)[ends] ** 2 > variances).any(axis=(0, 1))
+        if (is_far & (heights > height - 8 - 0.1 * len(ends)) & (restarted.context.unconverged[0] == 0)).any():
+            raise UnfitError("several different paths of the states fit the data, and it follows only one")
+
+    def _on_own_mesh(self, weighting: str) -> Phase2Settings:
+        return self.trials(Phase2Settings(weighting=weighting, level=self.settings.level), np.zeros(0))[0].chosen  # type: ignore[arg-type]
+
+    def _steers(self, probes: np.ndarray) -> bool:
+        """Whether steering is clearly the less noisy for its work, and finds all that the bootstrap filter does."""
+        steered, blind = self._on_own_mesh("psi"), self._on_own_mesh("bsf")
+        theta = np.repeat(np.resize(probes, (WIDTH, probes.shape[1])), 4, axis=0)
+
+        def runs(settings: Phase2Settings, work: float) -> np.ndarray:
+            counts = [WIDTH * round(2 ** (power / 2)) for power in range(19)]
+            count = max([_TRIAL_PARTICLES, *(m for m in counts if self.weighting_work(settings, m) <= work)])
+            return np.maximum(self._logs(self.weighting(settings, count), theta, count), -1e30).reshape(WIDTH, -1)
+
+        work = self.weighting_work(steered, _TRIAL_PARTICLES)
+        ours, theirs, sure = runs(steered, work), runs(blind, 1.4 * work), runs(blind, max(work, _TRIAL_WORK))
+        gaps = logsumexp(sure, axis=1) - logsumexp(runs(steered, 4 * work), axis=1)
+        misses = gaps.mean() > 0.15 + 4 * gaps.std() / WIDTH**0.5
+        return not misses and bool(np.median(ours.var(axis=1)) < 0.5 * np.median(theirs.var(axis=1)))
+
+    def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
+        self._check_smoothness(probes)
+        self._check_rivals(modes[0])
+        return dataclasses.replace(self, anchor=self.anchor._replace(steers=self._steers(probes)))
