@@ -44,10 +44,13 @@ def our_filter(model: ismcmc.Model, particles: int, runs: int, **phase2: object)
 
 
 def print_filters(title: str, steps: int, filters: dict[str, dict]) -> None:
+    def mean(logs: list[float]) -> str:
+        return f"{logsumexp(logs) - math.log(len(logs)):.1f}"
+
     each = {name: 1e9 * found["seconds"] / found["particles"] / steps for name, found in filters.items()}
     rows = [
-        [name, found["particles"], f"{found['seconds']:.3g}", f"{each[name]:.0f}", f"{each['pypomp'] / each[name]:.1f}×",
-         f"{logsumexp(found['logs']) - math.log(len(found['logs'])):.1f}", f"{np.std(found['logs'], ddof=1):.2f}"]
+        [name, found["particles"], f"{found['seconds']:.3g}", f"{each[name]:.0f}",
+         f"{each['pypomp'] / each[name]:.1f}×", mean(found["logs"]), f"{np.std(found['logs'], ddof=1):.2f}"]
         for name, found in filters.items()
     ]  # fmt: skip
     print_table([title, "particles", "seconds", "ns a step", "speed", "log likelihood", "sd of one run"], rows)
@@ -85,6 +88,8 @@ def print_runs(title: str, runs: dict[str, Process], names: list[str]) -> None:
 
 
 def beside_pseudo_marginal() -> None:
+    """A short chain that has not yet stuck overstates its ESS, so these are long."""
+
     def chain(proposal: str, weighting: str, particles: int, iterations: int) -> Process:
         first = {"sampler": "pm", "proposal": proposal, "chains": 2, "iterations": iterations, "burnin": 2000}
         second = {"phase2.weighting": weighting, "phase2.particles": particles}
@@ -92,9 +97,9 @@ def beside_pseudo_marginal() -> None:
 
     for keys in ({}, AS_WRITTEN):
         run(FLU, keys | {"phase1.iterations": 100, "phase1.learn": "false"})  # compiles
-    runs = {"compartments, a long run": run(FLU, {"target_ess": 50_000}), "with the defaults": run(FLU, {})}
+    runs = {"compartments, a long run": run(FLU, {"target_ess": 150_000}), "with the defaults": run(FLU, {})}
     runs["a Simulator, with the defaults"] = run(FLU, AS_WRITTEN)
-    runs |= {f"pm, bootstrap, {m} particles": chain("independence", "bsf", m, 7_000_000 // m) for m in (256, 384, 512)}
+    runs |= {f"pm, bootstrap, {m} particles": chain("independence", "bsf", m, 14_000_000 // m) for m in (192, 256, 384)}
     runs["pm, bootstrap, 192, random walk"] = chain("ram", "bsf", 192, 36_000)
     runs["pm, steered, 24 particles"] = chain("independence", "psi", 24, 80_000)
     print_runs("flu", runs, ["contact", "recovery", "discharge", "reported"])

@@ -115,7 +115,8 @@ class Coarse(Inference):
         finest = self.settings.level + _LEARNING_LEVELS
         level = finest if settings.weighting == "multilevel" else min(settings.level, finest)
         same = not self._kernels.moves.cheap_move and (level == self.settings.level or not self._latent.uses_level)
-        return None if same else Phase2Settings(weighting="bsf", level=level)
+        # Where this is the fallback, no cheaper filter was chosen, and a fit is better than the same one twice.
+        return None if same and self._latent.is_blind_by_default else Phase2Settings(weighting="bsf", level=level)
 
     @property
     def _level_chances(self) -> np.ndarray:

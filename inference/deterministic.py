@@ -51,6 +51,9 @@ class Deterministic(Coarse):
             raise UnfitError("the dynamics are random, although no function takes rng")
         return self
 
+    def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
+        return super().learning(settings) if self._latent.uses_level or self._kernels.moves.cheap_move else None
+
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         return self._on_mesh(settings.level)
 

@@ -100,8 +100,9 @@ class Extended(Coarse):
         return steered_estimator(smoother, steer, dynamics, settings.level, share, options)
 
     def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
-        coarse = super().learning(settings)
-        return Phase2Settings(weighting="psi", level=coarse.level if coarse else self.settings.level)
+        return dataclasses.replace(
+            super().learning(settings) or Phase2Settings(level=self.settings.level), weighting="psi"
+        )
 
     def _smoother_work(self, level: int) -> float:
         d, moves = self.dimension, self._kernels.moves

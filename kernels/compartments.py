@@ -14,11 +14,11 @@ from ismcmc.compiler.lanes import Lanes, spread, where
 from ismcmc.compiler.structs import Context, Struct, call, pointer, record_at
 from ismcmc.compiler.views import Floats, Ints, Ints2, Lanes1, Lanes2, window
 from ismcmc.kernels.simulated import Clock, mesh_of
-from ismcmc.kernels.special import expm1, log1p, log_normal_number
+from ismcmc.kernels.special import exp, expm1, log1p_of_small
 from ismcmc.kernels.steering import guide_at, knots_of
 
 _CERTAIN = 100.0  # a hazard that nobody outlasts
-_MOST_TILT = 9.0
+_MOST_TILT = 2.3  # the log of the factor
 
 
 class Network(Struct):
@@ -149,10 +149,10 @@ def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lan
 
 
 @inline
-def _factor(tilt: Lanes) -> Lanes:
-    """1 + tilt to the first order, but always positive."""
-    size = 1.0 + min(_MOST_TILT, abs(tilt))
-    return where(tilt > 0.0, size, 1.0 / size)
+def _log_factor(tilt: Lanes) -> Lanes:
+    """Roughly log(1 + |tilt|), with the tilt's sign: a broken line, since divisions bound this loop's speed."""
+    size = min(_MOST_TILT, min(0.9 * abs(tilt), min(0.6 * abs(tilt) + 0.11, 0.27 * abs(tilt) + 0.58)))
+    return where(tilt > 0.0, size, -size)
 
 
 @inline
@@ -179,14 +179,15 @@ def _tilted_step(network: Network, clock: Clock, dt: float, x: Lanes1, is_blind:
     hazards, tilts, weights, draws, ratio = network.hazards, network.tilts, network.weights, clock.draws, spread(0.0)
     for i in range(len(network.noisy)):
         flow, shape = network.noisy[i, 0], _gamma_shape(clock, network.noisy[i, 1], dt)
-        factor = _factor(tilts[flow] * _size(x, network.sources[flow]) * hazards[flow] / shape)
-        factor = where(shape < 1e8, factor, 1.0)  # the ratio would lose its digits
-        drawn = call(draws.gammas, clock.noise, shape) * where(is_blind, 1.0, factor)
-        ratio += drawn * (1.0 - 1.0 / factor) - shape * log_normal_number(factor)
+        tilt = _log_factor(tilts[flow] * _size(x, network.sources[flow]) * hazards[flow] / shape)
+        tilt = where(shape < 1e8, tilt, 0.0)  # the ratio would lose its digits
+        drawn = call(draws.gammas, clock.noise, shape) * exp(where(is_blind, 0.0, tilt))
+        ratio -= drawn * expm1(-tilt) + shape * tilt
         hazards[flow] *= drawn / shape
     for flow in range(len(tilts)):
-        factor = _factor(tilts[flow])
-        weights[flow], tilts[flow] = hazards[flow] * factor, log_normal_number(factor)
+        tilts[flow] = _log_factor(tilts[flow])
+        network.counts[flow] = exp(tilts[flow])
+        weights[flow] = hazards[flow] * network.counts[flow]
     for group in range(len(network.groups)):
         source, first, stop = network.groups[group, 0], network.groups[group, 1], network.groups[group, 2]
         plain, tilted = _sum(hazards, first, stop), _sum(weights, first, stop)
@@ -195,8 +196,8 @@ def _tilted_step(network: Network, clock: Clock, dt: float, x: Lanes1, is_blind:
         else:
             total = min(plain, _CERTAIN)
             plain_odds = expm1(total)
-            odds = plain_odds * (tilted / (plain + 1e-300))
-            log_staying = -log1p(odds)
+            odds = plain_odds * (network.counts[first] if stop == first + 1 else tilted / (plain + 1e-300))
+            log_staying = -log1p_of_small(odds)
             ratio += where(x[source] == 0.0, 0.0, x[source] * (total + log_staying))
             network.odds[group] = where(is_blind, plain_odds, odds)
             network.log_staying[group] = where(is_blind, -total, log_staying)

@@ -88,6 +88,14 @@ def log1p(x: Lanes) -> Lanes:
 
 
 @inline
+def log1p_of_small(x: Lanes) -> Lanes:
+    """The same, and faster where |x| is mostly below 0.29."""
+    ratio = x / (2.0 + x)
+    series, is_small = ratio * polynomial(ratio * ratio, _ATANH_SERIES), abs(ratio) < 0.17
+    return where(is_small, series, log1p(x)) if any_lane(~is_small) else series
+
+
+@inline
 def softplus(x: Lanes) -> Lanes:
     """log(1 + eˣ)."""
     return max(x, 0.0) + log1p(exp(-abs(x)))

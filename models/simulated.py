@@ -225,6 +225,11 @@ class SimulatedLatent(Latent):
         return DynamicsKernels(moves, *densities, reads, compiler.built_in, remarks)
 
 
+@inline
+def _finite(signal: Lanes) -> Lanes:
+    return where(signal == -math.inf, _NO_SIGNAL, signal)
+
+
 def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
     def potential(clock: Clock, t: int, x: Lanes1) -> Lanes:
         data, values, total = clock.data, stack_lanes(count), spread(0.0)
@@ -232,7 +237,7 @@ def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
                 value = values[min(series, count - 1)]
-                value = where(value == -math.inf, _NO_SIGNAL, value) if data.y[t, series] == 0 else value
+                value = _finite(value) if data.y[t, series] == 0 else value
                 total += family_density(data, t, series, value + regression(data, t, series))
         return total
 
@@ -240,7 +245,7 @@ def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
         values = stack_lanes(count)
         signal(clock, t, clock.times[t + 1], x, clock.parameters, values)
         for series in range(len(out)):
-            out[series] = values[min(series, count - 1)]
+            out[series] = _finite(values[min(series, count - 1)])
 
     return potential, signals
 

@@ -157,7 +157,14 @@ def test_a_coarse_mesh_is_named_unless_the_steps_are_a_part_of_the_model():
 def test_simulated_individuals_are_whole_and_conserved():
     frame = ismcmc.simulate(sir_model(2.0, [0] * 12), seed=3)
     assert (frame["true_new"] == -np.diff([PEOPLE - 2, *frame["true_S"]])).all() and frame["true_new"].sum() > 0
+    assert (frame["y"][frame["true_new"] == 0] == 0).all() and frame["true_new"].iloc[-1] == 0
     assert (frame["true_I"] % 1 == 0).all() and (frame["true_I"] >= 0).all()
+
+
+def test_the_few_left_after_an_outbreak_are_no_heavy_tail():
+    fit = with_defaults(sir_model("uniform(0, 10)", [5, 5, 2, *[0] * 9], dt=0.5))
+    assert 0 < fit.estimates["I[12]"]["mean"] < 0.3 and not fit.warnings
+    assert fit.predict(6)["mean"].drop("y_mean").notna().all()
 
 
 def test_a_store_is_extended_corrected_again_and_reported(tmp_path):

@@ -51,6 +51,7 @@ flu_runs = [filtered(flu, particles, 3) for particles in (1024, 8192, 32768)]
 theta = pypomp.models.UKMeasles.AK_mles()["London"].drop(["loglik", "loglik.sd", "delay"], errors="ignore")
 theta = {"mu": 0.02, "alpha": 0.976} | {name: float(value) for name, value in theta.items()}
 london = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(theta), model="001", clean=True)
+london.ys = london.ys.fillna(76)  # this copy has lost the week of 26 August 1955, which He, Ionides and King had
 table = london.ys.assign(
     **{c: np.interp(london.ys.index, london.covars.index, london.covars[c]) for c in ("pop", "birthrate")}
 )

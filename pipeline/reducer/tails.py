@@ -12,6 +12,11 @@ _ROUGH_SD, _MOST_KURTOSIS = 0.05, 150
 _FEW = 10  # effective draws behind a variance
 
 
+def _is_rare_count(row: np.ndarray) -> bool:
+    """As the infected after an outbreak: few draws decide its sd, but no tail lies beyond them."""
+    return bool(row[0] % 1 == 0 and np.ptp(row) <= 100 and not (row % 1).any() and np.mean(row == np.median(row)) > 0.8)
+
+
 def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Pareto k of each quantity's weighted deviations, or 0 where many draws share its variance.
 
@@ -22,7 +27,7 @@ def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     for quantity, row in enumerate(draws[:, alive].astype(float)):
         if np.isinf(row).any():
             shapes[quantity] = np.inf
-        elif not np.isnan(row).any() and (gaps := np.abs(row - np.median(row))).any():
+        elif not (np.isnan(row).any() or _is_rare_count(row)) and (gaps := np.abs(row - np.median(row))).any():
             sizes = gaps * np.abs(weights[alive])
             squares = (sizes / sizes.max()) ** 2
             if len(row) > 20 * _FEW and squares.sum() ** 2 < _FEW * (squares**2).sum():
@@ -46,13 +51,14 @@ def keeps_prior_tail(prior: Prior, draws: np.ndarray, weights: np.ndarray) -> bo
 def sd_errors(
     draws: np.ndarray, weights: np.ndarray, shares: np.ndarray, lengths: list[int], window: int
 ) -> np.ndarray:
-    """The Monte Carlo error of each sd, over the sd."""
+    """The Monte Carlo error of each sd, over the sd; 0 for a rare count."""
     draw_weights = (weights[:, None] * shares).ravel()
     gaps = np.where(draw_weights != 0, draws - weighted_mean(draws, draw_weights)[:, None], 0)
     gaps = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1e-300)
     squares = (gaps.reshape(len(draws), *shares.shape) ** 2 * shares).sum(axis=2)
     variance, error, _ = mean_and_error(squares, weights, lengths, window)
-    return np.divide(error, 2 * variance, np.zeros(len(draws)), where=variance > 0)
+    counts = np.array([_is_rare_count(row[draw_weights != 0]) for row in draws], bool)
+    return np.divide(error, 2 * variance, np.zeros(len(draws)), where=(variance > 0) & ~counts)
 
 
 def never_settles(sd_error: float, draws: float) -> bool:
