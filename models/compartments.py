@@ -51,8 +51,8 @@ def _ends(text: Any, names: list[str]) -> tuple[int, int]:
 
 def _new_network(rates: Kernel, start: Kernel, tables: Sequence[np.ndarray]) -> compartments.Network:
     groups, gains, noisy, sources, kept = tables
-    work = lanes_array(compartments.BATCH * compartments.PARTS, len(sources))
-    return compartments.Network(rates, start, groups, gains, noisy, sources, kept, work)
+    spaces = (lanes_array(len(sources)) for _ in range(6))
+    return compartments.Network(rates, start, groups, gains, noisy, sources, kept, *spaces)
 
 
 class Compartments(SimulatedLatent):

@@ -13,7 +13,19 @@ from support import CONFIGS, ROOT
 from ismcmc.describing.config import _KEYS
 from ismcmc.study.design import load_study
 
-PAGES = ["tutorial", "tutorial-daily", "models", "config", "python", "own-models", "studies", "store", "kernels"]
+PAGES = [
+    "tutorial",
+    "tutorial-daily",
+    "tutorial-epidemic",
+    "nonlinear",
+    "models",
+    "config",
+    "python",
+    "own-models",
+    "studies",
+    "store",
+    "kernels",
+]
 
 
 def blocks(page):
@@ -42,6 +54,10 @@ def test_the_code_runs(page, cli, tmp_path, monkeypatch):
             -0.46, abs=0.01
         )
         assert tomllib.loads(blocks(page)[0][1]) == tomllib.loads((CONFIGS / "births.toml").read_text())
+    if page == "tutorial-epidemic":
+        assert names["answers"].loc["R0", ["mean", "q2.5", "q97.5"]].tolist() == pytest.approx(
+            [2.9, 2.1, 4.0], abs=0.15
+        )
     if page == "tutorial":  # what its text says of the results
         assert names["fit"].estimates["beta_law"]["mean"] == pytest.approx(-0.27, abs=0.03)
         assert (
