@@ -168,8 +168,10 @@ class _Statements:
         return result
 
     def _outlives(self, name: str) -> bool:
-        """Whether a loop's variable is read anywhere but in a loop over it."""
+        """Whether a loop's variable is read anywhere but in a loop over it, or is that of a loop inside such a one."""
         loops = [node for node in _walk(self._body) if isinstance(node, ast.For) and name in _names([node.target])]
+        if any(node in loops for loop in loops for node in _walk(loop.body)):
+            return True
         inside = set(map(id, _walk(part for loop in loops for part in (loop.target, *loop.body))))
         return any(getattr(node, "id", "") == name and id(node) not in inside for node in _walk(self._body))
 
@@ -201,6 +203,7 @@ class _Statements:
                 return lines + [line for target in targets for line in self._assign(target, value, place)]
             case ast.AugAssign(target=ast.Name(id=name)):
                 (lines, change), value = self._computed(node.value, place), self._new("value")
+                lines += _code(f"$require_number({name})" * self._is_helper, node)  # an array would change in place
                 lines += _code(f"{value} = {name}; {value} += {change}", node)
                 lines[-1].op = node.op  # type: ignore[attr-defined]
                 return lines + self._store(name, value, node, place)
@@ -218,7 +221,8 @@ def without_branches(tree: Definition, filename: str, is_helper: bool) -> CodeTy
     """The function's code, rewritten. It needs `masks.SCOPE` among its globals, and what it had in a closure too."""
     body = tree.body if isinstance(tree, ast.FunctionDef) else _code("return VALUE", tree.body, VALUE=tree.body)
     for node in _walk(body):
-        if isinstance(node, _REFUSED):
+        sets_none = isinstance(node, ast.Assign) and getattr(node.value, "value", 0) is None
+        if isinstance(node, _REFUSED) or sets_none or getattr(node, "attr", "") == "pop":
             raise UnsupportedError(getattr(node, "iter", node))
     if tree.args.vararg or tree.args.kwarg or tree.args.kwonlyargs:
         raise UnsupportedError(tree)

@@ -18,6 +18,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 WIDTH = 8
+_LANE = ir.IntType(32)
 
 
 class LanesType(types.Type):
@@ -46,6 +47,28 @@ class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         element = manager.lookup(lanes.element).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+    # In a list they are an array, because the heap does not align them as a vector must be.
+
+    def get_data_type(self) -> Any:
+        return ir.ArrayType(self.be_type.element, WIDTH)
+
+    def as_data(self, builder: Any, value: Any) -> Any:
+        return cgutils.pack_array(builder, [builder.extract_element(value, _LANE(lane)) for lane in range(WIDTH)])
+
+    def from_data(self, builder: Any, data: Any) -> Any:
+        value = ir.Constant(self.be_type, ir.Undefined)
+        for lane in range(WIDTH):
+            value = builder.insert_element(value, builder.extract_value(data, lane), _LANE(lane))
+        return value
+
+
+@lower_builtin(operator.is_, LanesType, types.Any)
+def _refuse_identity(context: Any, builder: Any, signature: Any, args: list) -> Any:
+    """numba would find `mask is True` false in every lane."""
+    if signature.args[1] != types.none:
+        raise TypeError("`is` has no meaning for lanes")
+    return cgutils.false_bit
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:

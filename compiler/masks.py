@@ -33,20 +33,22 @@ def some(mask: Any) -> Any:
 
 
 @_compiled_only
-def varies(mask: Any) -> Any:
-    return (lambda mask: True) if mask == MASK else (lambda mask: False)
-
-
-@_compiled_only
 def require_uniform(mask: Any) -> Any:
     """It stands before a statement that only all the lanes can run."""
     return None if mask == MASK else (lambda mask: None)
 
 
 @_compiled_only
+def require_number(value: Any) -> Any:
+    return None if isinstance(value, types.Array | types.List) else (lambda value: None)
+
+
+@_compiled_only
 def choose(mask: Any, new: Any, old: Any) -> Any:
     if mask != MASK:
         return lambda mask, new, old: new if mask else old
+    if any(isinstance(kind, types.Optional | types.NoneType) for kind in (new, old)):
+        return None
     if isinstance(new, types.BaseTuple) and isinstance(old, types.BaseTuple) and len(new) == len(old):
         if len(new) == 1:
             return lambda mask, new, old: (choose(mask, new[0], old[0]),)
@@ -56,4 +58,4 @@ def choose(mask: Any, new: Any, old: Any) -> Any:
     return lambda mask, new, old: where(mask, new, old)
 
 
-SCOPE = {f"_lanes_{function.__name__}": function for function in (truth, some, varies, require_uniform, choose)}
+SCOPE = {f"_lanes_{function.__name__}": function for function in (truth, some, require_uniform, require_number, choose)}

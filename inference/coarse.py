@@ -168,8 +168,22 @@ class Coarse(Inference):
         exploded = pairs.prod(axis=1) >= _LARGEST_GAP**2
         return math.sqrt(max(square, exploded.mean())) if square > noise / 2 or exploded.any() else 0.0
 
+    @property
+    def _is_ode(self) -> bool:
+        """Whether we solve it, on a mesh that the levels decide. Its start may still be random."""
+        return self._latent.uses_level and not self._kernels.moves.sources
+
+    def _ode_error(self, level: int, probes: np.ndarray, key: int) -> float:
+        """Both meshes draw the same starts, and never resample."""
+        meshes = (Phase2Settings(level=level + extra, resample_below=0) for extra in (0, 1))
+        logs = [evaluate_named(self.model, self.weighting(mesh, 64), probes, 64, key) for mesh in meshes]
+        with np.errstate(invalid="ignore"):
+            return math.sqrt(np.mean(np.nan_to_num(np.diff(np.maximum(logs, np.max(logs) - 20), axis=0)) ** 2))
+
     def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
-        """It halves with each level, so a cheap one mostly settles the matter."""
+        """A diffusion's halves with each level, so a cheap one mostly settles the matter."""
+        if self._is_ode:
+            return error if (error := self._ode_error(settings.level, probes, key)) >= MESH_TOLERANCE else 0.0
         if not self._latent.couples_levels or settings.weighting == "multilevel":
             return 0.0
         for finest, particles, dead in _GAP_TRIALS:

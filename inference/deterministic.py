@@ -9,7 +9,7 @@ from ismcmc.base.settings import Phase2Settings
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.coarse import Coarse
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.protocol import MESH_TOLERANCE, Memory, Trial, UnfitError
+from ismcmc.inference.protocol import Memory, Trial, UnfitError
 from ismcmc.kernels.deterministic import deterministic_estimator
 from ismcmc.kernels.estimator import Estimator
 from ismcmc.models.posterior import Posterior
@@ -33,14 +33,6 @@ class Deterministic(Coarse):
     def is_noisy(self) -> bool:
         return False
 
-    @property
-    def _is_ode(self) -> bool:
-        """Whether we solve it, on a mesh that the levels decide."""
-        return self._latent.uses_level and not self._kernels.moves.sources
-
-    def _on_mesh(self, level: int) -> Estimator:
-        return deterministic_estimator(self._dynamics(), self.model.parameters.blank, level)
-
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         dynamics, theta = self._dynamics(cheap=True), self.model.parameters.blank
         return deterministic_estimator(dynamics, theta, self.settings.level, _REFINEMENTS * self._is_ode)
@@ -55,7 +47,7 @@ class Deterministic(Coarse):
         return super().learning(settings) if self._latent.uses_level or self._kernels.moves.cheap_move else None
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
-        return self._on_mesh(settings.level)
+        return deterministic_estimator(self._dynamics(), self.model.parameters.blank, settings.level)
 
     def approximation_work(self, particles: int = 0) -> float:
         return self._filter_work(self.settings.level, 1) * (1 + 2 * self._is_ode) / WIDTH
@@ -68,11 +60,3 @@ class Deterministic(Coarse):
 
     def trials(self, settings: Phase2Settings, probes: np.ndarray) -> list[Trial]:
         return []
-
-    def mesh_error(self, settings: Phase2Settings, probes: np.ndarray, key: int) -> float:
-        if not self._is_ode:
-            return 0.0
-        logs = [evaluate_named(self.model, self._on_mesh(settings.level + extra), probes, 0, 0) for extra in (0, 1)]
-        gaps = np.diff(np.maximum(logs, np.max(logs) - 20), axis=0)
-        error = float(np.sqrt(np.mean(np.nan_to_num(gaps) ** 2)))
-        return error if error >= MESH_TOLERANCE else 0.0

@@ -73,10 +73,10 @@ class Extended(Coarse):
         return self._kernels.moves.linearisation
 
     def _smoother(self, level: int, tolerance: float = _TOLERANCE, has_points: bool = False) -> Estimator:
-        latent, (moments, start, _, take, is_random) = self._latent, self._parts
+        latent, (moments, start, _, take, is_random, carried) = self._latent, self._parts
         kept = np.array([1.0 * (name not in latent.counters) for name in latent.states])
-        steps = Steps(moments, start, take, take is not None, is_random, self._kernels.moves.sources, kept)
-        sites = new_sites(self._dynamics(), self._kernels.reads, latent.is_positive)
+        steps = Steps(moments, start, take, take is not None, is_random, carried, self._kernels.moves.sources, kept)
+        sites = new_sites(self._dynamics(), self._kernels.reads, latent.is_positive, bool(latent.named_states))
         return extended_estimator(sites, steps, self.model.parameters.blank, level, _PASSES, tolerance, has_points)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
@@ -162,7 +162,9 @@ class Extended(Coarse):
         with np.errstate(invalid="ignore"):
             ragged = np.mean(~(np.abs(np.diff(logs, 3, axis=0)) < 1))
         if max(ragged, smoother.faults[UNCONVERGED] / logs.size) > 0.15:
-            raise UnfitError("it does not settle, or jumps as the parameters move, as happens with chaotic dynamics")
+            raise UnfitError(
+                "it does not settle, or jumps as the parameters move, as with counts near 0 or chaotic dynamics"
+            )
 
     def _check_rivals(self, mode: np.ndarray) -> None:
         """Set out from eight paths of the bootstrap filter, and see whether one leads to another likely path."""

@@ -40,6 +40,9 @@ class Steps(Struct):
     take: Annotated[Any, pointer(None, Clock, int, float, float, Lanes1, Lanes1)]
     has_take: bool
     start_is_random: bool
+    carried: (
+        float  # the multiple of x that `change` is added to: 0 where it is the new mean, which may be tiny beside x
+    )
     sources: int
     kept: Floats  # for each state, 0 if it is a counter that each row resets, and else 1
 
@@ -135,11 +138,11 @@ def _predict(e: Extended, t: int, time: float, dt: float, knot: int) -> None:
         call(e.steps.moments, clock, t, time, dt, moved, other, window(other, 0, (0, d)))
         inverse, moved[j] = 1.0 / (moved[j] - point[j]), point[j]
         for i in range(d):
-            jacobian[i, j] = (other[i] - change[i]) * inverse + (i == j)
+            jacobian[i, j] = (other[i] - change[i]) * inverse + e.steps.carried * (i == j)
     for i in range(d):
         other[i] = mean[i] - point[i]
     for i in range(d):
-        mean[i] = point[i] + change[i] + dot(jacobian[i], other)
+        mean[i] = e.steps.carried * point[i] + change[i] + dot(jacobian[i], other)
         for j in range(d):
             product[i, j] = dot(jacobian[i], covariance[j])
     for i in range(d):

@@ -13,7 +13,7 @@ import numpy as np
 from ismcmc.compiler.compile import helper, inline
 from ismcmc.compiler.lanes import Lanes, any_lane, spread, where
 from ismcmc.compiler.structs import Struct, call
-from ismcmc.compiler.views import Floats2, Lanes1, Lanes2, lanes_array
+from ismcmc.compiler.views import Floats2, Ints, Lanes1, Lanes2, lanes_array, stack_lanes
 from ismcmc.kernels.observations import log_density, observed, regression
 from ismcmc.kernels.simulated import Dynamics
 from ismcmc.kernels.special import exp, log
@@ -31,6 +31,7 @@ class Sites(Struct):
     reads: Floats2  # (site, state): 1 where its density depends on the state
     has_signals: bool
     is_positive: bool  # no state is below 0
+    counted: Ints  # for each site, the state that its density takes only in whole numbers, or −1
     # For each row and site.
     direction: Lanes2  # a
     gain: Lanes2  # P a / Var u
@@ -42,11 +43,13 @@ class Sites(Struct):
     signals: Lanes1
 
 
-def new_sites(dynamics: Dynamics, reads: np.ndarray, is_positive: bool) -> Sites:
+def new_sites(dynamics: Dynamics, reads: np.ndarray, is_positive: bool, are_counts: bool) -> Sites:
     (rows, series), size = dynamics.clock.data.y.shape, dynamics.dimension
     count = rows * len(reads)
     spaces = *(lanes_array(count, size) for _ in range(2)), *map(lanes_array, (count, count, count, 3, size, series))
-    return Sites(dynamics, reads, dynamics.signals is not None, is_positive, *spaces)
+    has_signals = dynamics.signals is not None
+    counted = np.where((reads.sum(axis=1) == 1) & (are_counts and not has_signals), reads.argmax(axis=1), -1)
+    return Sites(dynamics, reads, has_signals, is_positive, counted, *spaces)
 
 
 @inline
@@ -83,6 +86,18 @@ def _find_direction(sites: Sites, t: int, site: int, point: Lanes1, covariance: 
 
 
 @helper
+def _between_counts(sites: Sites, t: int, site: int) -> Lanes:
+    """A line between the densities at two whole numbers, since a binomial one has steps and walls elsewhere."""
+    i, logs = sites.counted[site], stack_lanes(2)
+    below, share = math.floor(sites.x[i]), sites.x[i] - math.floor(sites.x[i])
+    for side in range(2):
+        sites.x[i] = below + side
+        logs[side] = max(spread(-1e300), _seen(sites, t, site))
+    top = max(logs[0], logs[1])
+    return where(top > -1e300, top + log((1.0 - share) * exp(logs[0] - top) + share * exp(logs[1] - top)), -math.inf)
+
+
+@helper
 def _height(sites: Sites, t: int, site: int, point: Lanes1, z: Lanes) -> tuple[Lanes, Lanes]:
     """log N(z) g(y | x), but for a constant, where u is z sds from its mean; and that u."""
     line, data, index = sites.line, sites.dynamics.clock.data, t * len(sites.reads) + site
@@ -92,7 +107,7 @@ def _height(sites: Sites, t: int, site: int, point: Lanes1, z: Lanes) -> tuple[L
         is_alone = not sites.has_signals and len(sites.reads) > 1
         x = point[i] + (sites.direction if is_alone else sites.gain)[index, i] * (u - line[AT_POINT])
         sites.x[i] = 0.5 * (x + math.sqrt(x * x + rounding * rounding)) if sites.is_positive else x
-    value = _seen(sites, t, site)
+    value = _seen(sites, t, site) if sites.counted[site] < 0 else _between_counts(sites, t, site)
     if sites.has_signals:
         value = log_density(data, t, site, value + regression(data, t, site))
     return where(value < math.inf, value - 0.5 * z * z, -math.inf), u
@@ -110,7 +125,7 @@ def _summit(sites: Sites, t: int, site: int, point: Lanes1, tolerance: float) ->
         bend = 2.0 * top - left - right
         lost = moving & ~((bend < math.inf) & (abs(bend - width * width) > 1e-9))
         if not iteration and any_lane(lost):  # the density is 0 or flat here
-            for far in (-1.0, 1.0, -2.0, 2.0, -3.0, 3.0, -4.5, 4.5, 7.0, 12.0):
+            for far in (-1.0, 1.0, -2.0, 2.0, -3.0, 3.0, -4.5, 4.5, 7.0, 12.0, 25.0, 60.0, 200.0):
                 height, there = _height(sites, t, site, point, spread(far))
                 better = lost & (height > top)
                 z, top, u = where(better, far, z), where(better, height, top), where(better, there, u)

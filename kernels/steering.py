@@ -184,7 +184,7 @@ def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, n
     e, lane, d = guide.smoother, guide.lane[0], len(change)
     gaps, seen, scaled = guide.vectors[1], guide.vectors[2], window(guide.vectors[3], 0, (len(noise),))
     for i in range(d):
-        gaps[i] = x[i] + remaining * change[i] - e.path[knot, i, lane]
+        gaps[i] = e.steps.carried * x[i] + remaining * change[i] - e.path[knot, i, lane]
     for source in range(len(noise)):
         total = spread(0.0)
         for i in range(d):
@@ -236,7 +236,7 @@ def steer_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
                 call(steps.take, clock, t, time, dt, drawn, state)
             else:
                 for i in range(d):
-                    state[i] += change[i]
+                    state[i] = steps.carried * state[i] + change[i]
                     for j in range(sources):
                         state[i] += noise[j, i] * drawn[j]
         guide.log_ratios[row] = ratio

@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ismcmc.compiler.compile import inline
+from ismcmc.compiler.compile import helper, inline
 from ismcmc.compiler.lanes import MASK, REALS, WIDTH, Lanes, any_lane, spread, where
 from ismcmc.compiler.views import stack_lanes
 from ismcmc.kernels.special import HALF_LOG_2PI, exp, expm1, log, log1p, stirling_remainder
@@ -52,11 +52,21 @@ def _lgamma(x: Lanes) -> Lanes:
     return where(is_usual, value, _each_lgamma(x)) if any_lane(~is_usual) else value
 
 
+@helper
+def _each_power(x: Lanes, y: Lanes) -> Lanes:
+    values = stack_lanes(2)
+    values[0], values[1] = x, y
+    for lane in range(WIDTH):
+        values[0, lane] **= values[1, lane]
+    return values[0]
+
+
 def _any_power(base: Lanes, exponent: Lanes) -> Lanes:
+    """libm takes the edges, and the results that may be exact: int(2**k) must not come out one too low."""
     x, y = spread(base), spread(exponent)
-    size = where((y == 0.0) | (abs(x) == 1.0), 1.0, exp(y * log(abs(x))))
-    signed = where(math.floor(0.5 * y) == 0.5 * y, size, where(math.floor(y) == y, -size, math.nan))
-    return where(x < 0.0, signed, size)
+    value = where(y == 2.0, x * x, where(y == 0.5, math.sqrt(x), exp(y * log(x))))
+    is_plain = (y == 2.0) | (y == 0.5) | ((y != round(y)) & (abs(value - round(value)) > 1e-12 * value))
+    return where(is_plain, value, _each_power(x, y)) if any_lane(~is_plain) else value
 
 
 @inline
@@ -70,8 +80,6 @@ _extend((math.exp, np.exp), lambda x: exp(x))
 _extend((math.expm1, np.expm1), lambda x: expm1(x))
 _extend((math.log, np.log), lambda x: log(x))
 _extend((math.log1p, np.log1p), lambda x: log1p(x))
-_extend((math.log2, np.log2), lambda x: log(x) / math.log(2))
-_extend((math.log10, np.log10), lambda x: log(x) / math.log(10))
 _extend((np.sqrt,), lambda x: math.sqrt(x))
 _extend((np.abs,), lambda x: abs(x))
 _extend((math.isnan, np.isnan), lambda x: x != x)
@@ -84,7 +92,7 @@ _extend((min,), lambda a, b, c: min(min(a, b), c))
 _extend((math.pow, np.power), _any_power)
 _extend((operator.floordiv, operator.ifloordiv), lambda a, b: _quotient(a, b))
 _extend((operator.mod, operator.imod), lambda a, b: a - _quotient(a, b) * b)
-for _name in ("sin", "cos", "tan", "tanh", "atan", "erf", "erfc"):
+for _name in ("sin", "cos", "tan", "tanh", "atan", "erf", "erfc", "log2", "log10"):
     _extend(
         tuple(getattr(home, _name) for home in (math, np) if _name in vars(home)), _lane_by_lane(getattr(math, _name))
     )

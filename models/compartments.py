@@ -79,7 +79,7 @@ class Compartments(SimulatedLatent):
     start : float, optional
         The time of the initial state. By default it is one usual gap before the first row.
     random : bool, default True
-        False gives the ordinary differential equations with these rates.
+        False gives the ordinary differential equations with these rates, on the mesh that ``level`` decides.
     signal : callable, optional
         One signal, or one for each series, for the model's family.
     log_density : callable, optional
@@ -131,7 +131,8 @@ class Compartments(SimulatedLatent):
         )
         self._counted = [[self._index(text) for text in listed(texts)] for texts in counters.values()]
         self._noisy = {self._index(text): sd for text, sd in noise.items()}
-        self._dt, self._start, self._is_random, self.uses_level = dt, start, bool(random), dt is None
+        self._dt, self._start, self._is_random = dt if random else None, start, bool(random)
+        self.uses_level = self._dt is None  # an ODE's steps are no part of its meaning
         amounts = [*self._sizes, *(flow.rate for flow in self._flows)]
         super().__init__([item for item in amounts if callable(item)], self.named_states, signal, log_density, simulate)
         parameters = [item for item in (*amounts, *noise.values()) if isinstance(item, str)]
@@ -160,7 +161,12 @@ class Compartments(SimulatedLatent):
             raise InputError(
                 "noise gives a flow the name of a parameter, as in {'S -> I': 'sigma'}, and needs random=True."
             )
-        if not (self._dt is None or 0 < self._dt < math.inf):
+        if not (self._start is None or isinstance(self._start, Real)):
+            raise InputError(
+                f"start is {self._start!r}, and must be a number. With dates, the first row is at 1 and a period is "
+                "one unit, so start = -9 is ten periods before it."
+            )
+        if not (self._dt is None or (isinstance(self._dt, Real) and 0 < self._dt < math.inf)):
             raise InputError(f"dt is {self._dt!r}, and must be above 0.")
         for size in filter(callable, self._sizes):
             if {"x", "y", *self.named_states} & set(argument_names(size)):

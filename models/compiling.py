@@ -81,16 +81,18 @@ def jitted(function: Any, rewritten: bool = False) -> Any:
         return inline(function)
     copies: dict[Any, Any] = {}
 
-    def compiled(original: Any) -> Any:
+    def compiled(original: Any, callers: tuple = ()) -> Any:
+        if rewritten and original in callers:  # the lanes that have returned would go on for ever
+            raise _NoLanesError(_short_place(original, None))
         if original not in copies:
             copy = _copy(original, rewritten, is_helper=bool(copies))
             copy.__module__, copies[original] = COPIES, inline(copy, boundscheck=True)
             for name in globals_read(copy.__code__):
                 if is_users_helper(copy.__globals__.get(name)):
-                    copy.__globals__[name] = compiled(copy.__globals__[name])
+                    copy.__globals__[name] = compiled(copy.__globals__[name], (*callers, original))
             for cell in copy.__closure__ or ():
                 if is_users_helper(cell.cell_contents):
-                    cell.cell_contents = compiled(cell.cell_contents)
+                    cell.cell_contents = compiled(cell.cell_contents, (*callers, original))
         return copies[original]
 
     result = compiled(function)
@@ -177,7 +179,7 @@ def on_lanes(
             try:
                 _quietly(lambda: glue.compile(signature))  # noqa: B023
                 return way
-            except _FAILURES as error:
+            except Exception as error:  # numba has no one error for what it cannot do with a type of ours
                 line = _failing_line(function, error)
         compile_checked(function, lambda: slow.compile(signature))
         return place or _short_place(function, line)

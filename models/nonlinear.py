@@ -19,15 +19,13 @@ def _no_start(clock: Clock, x: Lanes1) -> None:
 
 
 def _law(compiler: Compiler, mean: Any, noise: Callable, size: int) -> tuple[Any, int]:
-    """`law(clock, row, time, x, change, noise)`, and its sources."""
+    """`law(clock, row, time, x, following, noise)`, and its sources."""
     (sources, diagonal), scales = compiler.noise_shape(noise, size), compiler.compiled(noise)
     entries = size if diagonal else size * sources
 
-    def law(clock: Clock, t: int, time: float, x: Lanes1, change: Lanes1, out: Lanes2) -> None:
+    def law(clock: Clock, t: int, time: float, x: Lanes1, following: Lanes1, out: Lanes2) -> None:
         values = stack_lanes(entries)
-        mean(clock, t, time, x, clock.parameters, change)
-        for i in range(size):
-            change[i] -= x[i]
+        mean(clock, t, time, x, clock.parameters, following)
         if len(out):
             scales(clock, t, time, x, clock.parameters, values)
             spread_noise(values, diagonal, 1.0, out)
@@ -37,28 +35,28 @@ def _law(compiler: Compiler, mean: Any, noise: Callable, size: int) -> tuple[Any
 
 
 def _steps(first: Any, later: Any, size: int, sources: int) -> tuple[Callable, Callable]:
-    """The first row is one step from 0."""
+    """A step replaces the state, and the first row is one too."""
     entries = sources * size
 
-    def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lanes1, noise: Lanes2) -> None:
+    def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, following: Lanes1, noise: Lanes2) -> None:
         if t:
-            later(clock, t, time, x, change, noise)
+            later(clock, t, time, x, following, noise)
         else:
-            first(clock, t, clock.times[1], x, change, noise)
+            first(clock, t, clock.times[1], x, following, noise)
 
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-        change, noise = stack_lanes(size), window(stack_lanes(entries), 0, (sources, size))
+        following, noise = stack_lanes(size), window(stack_lanes(entries), 0, (sources, size))
         for row in range(len(x)):
             if t:
-                later(clock, t, clock.times[t], x[row], change, noise)
+                later(clock, t, clock.times[t], x[row], following, noise)
             else:
-                first(clock, t, clock.times[1], x[row], change, noise)
+                first(clock, t, clock.times[1], x[row], following, noise)
             for j in range(sources):
                 drawn = normals(clock.noise)
                 for i in range(size):
-                    change[i] += noise[j, i] * drawn
+                    following[i] += noise[j, i] * drawn
             for i in range(size):
-                x[row, i] += change[i]
+                x[row, i] = following[i]
 
     return moments, move
 
@@ -75,8 +73,10 @@ class NonlinearGaussian(SimulatedLatent):
         The mean of the next row's state: a number for each state.
     noise : callable, list of floats or None
         An sd for each state, or the rows of a matrix with a column for each ε. None is no noise.
-    initial_mean, initial_noise : callable, list of floats or None
-        The same for the state at the first row. Without ``initial_noise`` it is known.
+    initial_mean : callable or list of floats
+        The mean of the state at the first row.
+    initial_noise : callable or list of floats, optional
+        Its noise, in the same form as ``noise``. Without it that state is known.
     states : list of str, default ("state",)
         The names of the components.
     signal : callable, optional
@@ -131,5 +131,7 @@ class NonlinearGaussian(SimulatedLatent):
         first, first_sources = _law(compiler, compiler.initial(self._first[0], size), self._first[1], size)
         later, later_sources = _law(compiler, compiler.returning(self._later[0], size, "state"), self._later[1], size)
         moments, move = _steps(first, later, size, sources := max(first_sources, later_sources))
-        parts = Linearisation(compiler.kernel(moments, "moments"), compiler.kernel(_no_start, "start"), steer_normals)
+        parts = Linearisation(
+            compiler.kernel(moments, "moments"), compiler.kernel(_no_start, "start"), steer_normals, carried=0.0
+        )
         return Moves(compiler.kernel(move, "move"), sources, 20 * (size + sources), None, parts)

@@ -41,6 +41,7 @@ class Linearisation(NamedTuple):
     steer: Kernel
     take: Kernel | None = None
     start_is_random: bool = False
+    carried: float = 1.0
 
 
 class Moves(NamedTuple):

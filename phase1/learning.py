@@ -199,7 +199,8 @@ class _Site:
             self._add(Evidence(z, far, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
             matters = far > exact.max() - _SCOUT_DEPTH
             self.probes = np.vstack([self.probes, z[matters]])
-            hidden = (far[matters] - base[matters]).max(initial=-np.inf) - usual
+            with np.errstate(invalid="ignore"):
+                hidden = (far[matters] - base[matters]).max(initial=-np.inf) - usual
             self._hides = bool(hidden > _HIDDEN + 2 * variance**0.5)
             self.collapses |= bool(hidden > _COLLAPSED and not self.alone)
         return noise

@@ -154,6 +154,17 @@ def test_a_coarse_mesh_is_named_unless_the_steps_are_a_part_of_the_model():
     assert not any("mesh" in text for text in quick(large(dt=0.25)[0], 1500, 500).warnings)
 
 
+@pytest.mark.parametrize("size", [1000, lambda rng: rng.normal(1000, 1)])
+def test_an_ode_takes_no_unstable_step_in_silence(size):
+    flows, y = {"A -> B": 0.1, "B ->": "rate"}, [22, 21, 19, 17, 15, 14, 12, 11, 10, 9]
+    latent = ismcmc.Compartments({"A": size, "B": 0}, flows, dt=1.0, random=False, signal=lambda B: B)
+    model = ismcmc.Model(y, latent=latent, family="gaussian", parameters={"rate": "uniform(0.5, 8)", "sd_obs": 3})
+    rates, days = np.arange(0.505, 8, 0.01)[:, None], np.arange(1, 11)
+    logs = stats.norm.logpdf(y, 100 / (rates - 0.1) * (np.exp(-0.1 * days) - np.exp(-rates * days)), 3).sum(axis=1)
+    assert_agrees(quick(model, 3000, level=4), {"rate": special.softmax(logs) @ rates[:, 0]})
+    assert any("mesh is too coarse" in text for text in quick(model, 1000, 500, phase1={"level": 0}, level=0).warnings)
+
+
 def test_simulated_individuals_are_whole_and_conserved():
     frame = ismcmc.simulate(sir_model(2.0, [0] * 12), seed=3)
     assert (frame["true_new"] == -np.diff([PEOPLE - 2, *frame["true_S"]])).all() and frame["true_new"].sum() > 0
@@ -200,6 +211,7 @@ def test_a_store_is_extended_corrected_again_and_reported(tmp_path):
         ({"noise": {"S -> I": 0.1}}, "name of a parameter"),
         ({"covariates": ["rain"]}, "data.inputs"),
         ({"dt": 0}, "above 0"),
+        ({"start": "2020-02-20"}, "must be a number"),
         ({"start": 1}, "before the first row"),
     ],
 )

@@ -168,4 +168,4 @@ def test_a_long_gap_does_not_make_a_step_explode():
     parameters = {"rate": "uniform(0.1, 2)", "mu": 0, "sigma": 1, "sd_obs": 0.8}
     model = ismcmc.Model({"t": times, "y": y}, y="y", time="t", latent="ou", family="gaussian", parameters=parameters)
     assert_agrees(quick(model, 3000, level=6), *oracles.posterior_by_quadrature(smoother, "rate", 0.1, 2))
-    assert inference_of(model)._pieces.tolist() == [1, 1, 1, 1, 1, 75, 1, 1]
+    assert inference_of(model)._mesh[1].tolist() == [1, 1, 1, 1, 1, 75, 1, 1]

@@ -96,6 +96,31 @@ def special(a, b):
     return math.lgamma(a if a % 1 else 30.5), math.erfc(b) + math.sin(a), math.log10(abs(b) + 1) + math.isnan(a)
 
 
+def whole_powers(a, b):
+    k = round(abs(2 * a)) + 1
+    return (
+        int(2**k) + int(10**k),
+        int(math.pow(k, 2)) + int((k * k) ** 0.5) + int(16 ** (k / 4)),
+        int(math.log10(1000 * k)),
+    )
+
+
+def lists(a, b):
+    rates = [0.1 * a, 0.2 * b]
+    rates.append(a * b)
+    return sum(rates), rates[1], len(rates)
+
+
+def one_name_for_two_loops(a, b):
+    total = 0
+    for i in range(3):
+        if a > 0:
+            for i in range(4):  # noqa: B007
+                total += 1
+        total += i
+    return total, a, b
+
+
 def scaled_by(factor):
     def scaled(a, b):
         return (factor * a if a > b else b), a, b
@@ -130,6 +155,42 @@ def calls_a_while(a, b):
     return shrunk(a), a, b
 
 
+def bumped(values):
+    values += 1.0
+    return 0.0
+
+
+def changes_an_array(a, b):
+    values = np.zeros(2)
+    if a > 0:
+        b = bumped(values)
+    return a, b, values[0]
+
+
+def asks_for_identity(a, b):
+    return a, b, 1.0 * ((a > b) is True)
+
+
+def starts_from_none(a, b):
+    best = None
+    for value in (a, b):
+        if best is None or value > best:
+            best = value
+    return a, b, best + 0.0
+
+
+def compares_tuples(a, b):
+    return a, b, 1.0 * ((a, 1.0) == (0.0, 1.0))
+
+
+def factorial(n):
+    return 1.0 if n == 0 else n * factorial(n - 1)
+
+
+def recurses(a, b):
+    return a, b, factorial(1.0 * round(abs(a)))
+
+
 def applied(function):
     reserved = {"a": "x[0@]", "b": "x[1@]", "level": "level"}
     glue, remark = on_lanes(function, {"x": Lanes1, "level": int}, reserved, [])
@@ -154,7 +215,21 @@ def applied(function):
 
 @pytest.mark.parametrize(
     "function",
-    [branches, early_returns, breaks, halvings, with_helper, rounding, powers, special, scaled_by(3), *TWO_ON_A_LINE],
+    [
+        branches,
+        early_returns,
+        breaks,
+        halvings,
+        with_helper,
+        rounding,
+        powers,
+        special,
+        whole_powers,
+        lists,
+        one_name_for_two_loops,
+        scaled_by(3),
+        *TWO_ON_A_LINE,
+    ],
 )
 def test_eight_at_once_give_what_python_gives(function):
     assert applied(function) == ""
@@ -165,6 +240,11 @@ def test_a_function_that_falls_back_is_right_and_names_the_line(function, culpri
     lines, first = inspect.getsourcelines(culprit)
     line = first + next(index for index, text in enumerate(lines) if "# slow" in text)
     assert applied(function).startswith(f"test_lanes_functions.py, line {line} cannot")
+
+
+@pytest.mark.parametrize("function", [changes_an_array, asks_for_identity, starts_from_none, compares_tuples, recurses])
+def test_what_lanes_would_get_wrong_runs_one_at_a_time(function):
+    assert "one at a time" in applied(function)
 
 
 SOURCE = "def f(a, b):\n    return (a if a > b else 2.0), a, b\n"

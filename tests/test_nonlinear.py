@@ -174,6 +174,14 @@ def test_a_map_with_no_noise_needs_no_particles(latent):
     assert fit.diagnostics["approximation"] == "deterministic"
 
 
+def test_a_mean_far_below_the_state_keeps_its_digits():
+    latent = ismcmc.NonlinearGaussian(lambda x: 120 * x * math.exp(-x), None, 1.0)
+    found = ismcmc.simulate(ismcmc.Model([0] * 5, latent=latent, family="gaussian", parameters={"sd_obs": 1}))[
+        "true_state"
+    ]
+    np.testing.assert_allclose(found[1:], (120 * found * np.exp(-found))[:-1], rtol=1e-12)
+
+
 @pytest.mark.parametrize("sampler", ["pm", "da"])
 def test_the_exact_samplers_take_the_steered_filter(sampler):
     y, grid = ricker_data(1.5, 0.3, 30, 1), np.arange(0.725, 2.3, 0.05)
