@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -74,12 +74,23 @@ def _probes(surface: Surface, modes: list[Mode], rng: np.random.Generator) -> np
     return np.vstack(rows)
 
 
+def _crests(guide: Surface, points: np.ndarray, aside: np.ndarray) -> np.ndarray:
+    """Where a few steps uphill take each point. The steps are the rows of `aside`, whose first is no step."""
+    points, moving = points.copy(), np.arange(len(points))
+    for _ in range(3):
+        best = heights_at(guide, points[moving, None] + aside).argmax(axis=1)
+        points[moving] += aside[best]
+        if not len(moving := moving[best > 0]):
+            break
+    return points
+
+
 def _outskirts(
-    inference: Inference, surface: Surface, mode: Mode, sidesteps: Sequence[float], rng: np.random.Generator
+    inference: Inference, surface: Surface, mode: Mode, guide: Surface | None, rng: np.random.Generator
 ) -> list[list[float]]:
     """Along each axis, to beyond the prior's draws: places that a chain seldom sees, and that could move a mean.
 
-    A plateau may lie beside the axis, so each point is also tried so many sds along each of the others.
+    A plateau may lie beside the axis, so each point also climbs a cheap `guide` along the others.
     """
     parameters, found = inference.model.parameters, []
     draws, top = parameters.unconstrained(parameters.draw(rng, 256)), surface(mode.z[None])[0]
@@ -88,13 +99,23 @@ def _outskirts(
         points = np.tile(mode.z, (_OUTSKIRTS, 1))
         low, high = 1.5 * np.sort(ends)[[0, -1]] - 0.5 * np.median(ends)
         points[:, axis], step = np.linspace(low, high, _OUTSKIRTS, retstep=True)
-        aside = np.vstack([0 * sds, *(step * np.delete(np.diag(sds), axis, 0) for step in sidesteps)])
-        depths = top - heights_at(surface, points[:, None] + aside).max(axis=1)
+        aside = np.vstack([0 * sds, *(step * np.delete(np.diag(sds), axis, 0) for step in _SIDESTEPS)])
+        tried = [points, _crests(guide, points, aside)] if guide and len(sds) > 1 else [points]
+        depths = top - heights_at(surface, np.stack(tried)).max(axis=0)
         is_far = np.abs(points[:, axis] - mode.z[axis]) > 4 * sd  # nearer, one step of the grid spans a normal tail
         for theta, depth in zip(_theta(inference, points)[is_far, axis], depths[is_far], strict=True):
             if 5 < depth < 40:
                 found.append([axis, float(theta), math.exp(-depth - HALF_LOG_2PI) * min(step / sd, 3)])
     return found
+
+
+def _lighter_modes(inference: Inference, modes: list[Mode]) -> list[list[float]]:
+    """As outskirts: one with a thousandth of the mass may get no visit, and yet move a mean."""
+    return [
+        [axis, float(value), math.exp(mode.log_mass - modes[0].log_mass)]
+        for mode in modes[1:]
+        for axis, value in enumerate(_theta(inference, mode.z[None])[0])
+    ]
 
 
 def _weighty(modes: list[Mode]) -> list[Mode]:
@@ -167,10 +188,10 @@ def find_start(
     start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)
     start = dataclasses.replace(start, probes=[mode, *_theta(inference, probes).tolist()])
     if surface and 0 < len(summit) <= MOST_CROSSED:
-        is_cheap = not learned["patches"] and len(summit) ** 2 * inference.approximation_work() < _SIDESTEP_WORK
-        sidesteps = _SIDESTEPS if is_cheap and not inference.is_noisy else ()
-        outskirts = _outskirts(inference, surface, modes[0]._replace(z=summit), sidesteps, np.random.default_rng(0))
-        start = dataclasses.replace(start, outskirts=outskirts)
+        is_cheap = not inference.is_noisy and len(summit) ** 2 * inference.approximation_work() < _SIDESTEP_WORK
+        guide = _surface(evaluator, 0, searching=False) if is_cheap else None
+        outskirts = _outskirts(inference, surface, modes[0]._replace(z=summit), guide, np.random.default_rng(0))
+        start = dataclasses.replace(start, outskirts=outskirts + _lighter_modes(inference, _weighty(modes)))
     filters = inference.is_noisy and not learned["alone"]
     if filters:
         start = _with_particles(start, inference, seed, pool)

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import oracles
+import pytest
 from scipy import stats
 from support import ar1_model, assert_agrees, quick, with_defaults
 
@@ -99,6 +100,53 @@ def test_a_far_plateau_of_little_mass_that_decides_a_mean():
 
     assert all("so heavy a tail" in warnings("loguniform(1e-4, 1e3)", seed) for seed in (1, 2, 5))
     assert not warnings("halfnormal(1)", 1)
+
+
+@pytest.mark.parametrize("seed", [16, 60_092])
+def test_a_light_ridge_beside_the_axis_is_reached_or_warned_of(seed):
+    """With a five-hundredth of the mass, the level explains everything and the shape is free. A grid gives 1.092."""
+    y = [
+        1.8,
+        2.56,
+        1.21,
+        0.35,
+        1.91,
+        0.129,
+        0.148,
+        0.266,
+        0.419,
+        0.0399,
+        0.202,
+        0.106,
+        0.468,
+        0.124,
+        0.151,
+        0.096,
+        0.256,
+    ]
+    y += [
+        0.172,
+        0.0365,
+        0.0023,
+        0.0983,
+        0.474,
+        1.09,
+        2.75,
+        5.81,
+        1.52,
+        0.0883,
+        1.52,
+        2.09,
+        1.13,
+        0.00538,
+        2.01,
+        1.55,
+        0.853,
+    ]
+    parameters = {"sd_level": "lognormal(0, 2)", "shape": "uniform(0, 40)"}
+    fit = with_defaults(ismcmc.Model(y, latent="structural", family="gamma", parameters=parameters), {"seed": seed})
+    shape = fit.estimates["shape"]
+    assert abs(shape["mean"] - 1.092) < 3 * shape["mcse"] or "so heavy a tail" in " ".join(fit.warnings)
 
 
 def test_noise_that_may_vanish_under_a_bootstrap_filter():

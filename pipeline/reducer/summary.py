@@ -120,16 +120,22 @@ class Reducer:
         return found
 
     @property
+    def pulled(self) -> list[str]:
+        """The parameters whose means would move by more than their errors, if the chains had seen the outskirts."""
+        outskirts, found = np.reshape(self.header["start"].get("outskirts", []), (-1, 3)), []
+        for column, name in enumerate(self.header["parameters"]):
+            _, values, masses = outskirts[outskirts[:, 0] == column].T
+            pull = unseen_pull(values, masses, self.sample.theta[:, column])
+            found += [name] * (pull > (self.parameters[name]["mcse"] or math.inf))
+        return found
+
+    @property
     def _heavy_tailed(self) -> list[str]:
         sample = self.sample
         columns = zip(sample.priors.items(), sample.theta.T, strict=True)
         found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
         headline, draws_worth = self.headline, effective_count(sample.weights)
-        outskirts = np.reshape(self.header["start"].get("outskirts", []), (-1, 3))
-        for column, name in enumerate(self.header["parameters"]):
-            _, values, masses = outskirts[outskirts[:, 0] == column].T
-            pull = unseen_pull(values, masses, sample.theta[:, column])
-            found += [name] * (pull > (headline[name]["mcse"] or math.inf))
+        found += self.pulled
         for name, error in self.sd_errors.items():
             found += [name] * never_settles(error, min(headline[name]["ess"] or 0, draws_worth))
         for names, draws, shares in self._headline_draws():

@@ -36,6 +36,9 @@ def judge(run: Run, reducer: Reducer, target: int) -> Verdict:
         if name in rows:
             growth = min(2 * error**2 * share * target, _MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
             verdicts.append(Verdict(ess, growth, f"the sd of {name} rests on few draws, with an error of {error:.0%}"))
+    for name in [] if in_vain or share != _SD_SHARE else reducer.pulled:
+        growth = min(_MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
+        verdicts.append(Verdict(ess, growth, f"no draw has reached a far region that bears on the mean of {name}"))
     if (rhat := max(reducer.rhats, default=1)) > SOUND_RHAT:
         verdicts.append(Verdict(ess, 1.5, f"the chains disagree, with an R-hat of {rhat:.2f}"))
     return max(verdicts, key=lambda verdict: verdict.growth)
