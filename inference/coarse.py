@@ -227,5 +227,5 @@ class Coarse(Inference):
         known = np.zeros((len(theta), 0, self.dimension)) if last is None else last[:, None]
         return self._follow(theta, known, first, level, rng)
 
-    def signals(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        return self._follow(theta, states, 0, 0, np.random.default_rng(0))[1]
+    def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
+        return self._follow(theta, states, first, 0, np.random.default_rng(0))[1][:, : states.shape[1]]

@@ -341,5 +341,5 @@ class Laplace(Inference):
         own = theta[:, self.model.latent_index]
         return linear_paths.simulate(self._structure, own, last, slice(first, len(self.model.data.y)), rng)
 
-    def signals(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        return linear_paths.signals(self._structure, theta[:, self.model.latent_index], states)
+    def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
+        return linear_paths.signals(self._structure, theta[:, self.model.latent_index], states, first)

@@ -111,7 +111,7 @@ class Leverage(Inference):
             h[:, t] = mu + rho * (h[:, t - 1] - mu) + sigma * shocks[:, t - 1]
         return both[:, :, :1].copy(), both
 
-    def signals(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
         mu, rho, sigma, _ = theta[:, self.model.latent_index].T[:, :, None]
         h, beyond = states[:, :, 0], np.random.default_rng(0).standard_normal((len(theta), 1))
         return np.stack([h, np.hstack([(h[:, 1:] - mu - rho * (h[:, :-1] - mu)) / sigma, beyond])], axis=2)

@@ -1,6 +1,6 @@
 """Simulating a model forward, for forecasts, replicated data and calibration. Arrays are (draw, time, …)."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,13 +15,18 @@ class Paths(NamedTuple):
     states: np.ndarray  # (draw, time, stored component)
     signals: np.ndarray  # (draw, time, series), covariates included
 
+    @property
+    def rows(self) -> slice:
+        return slice(self.first_row, self.first_row + self.states.shape[1])
+
 
 def with_covariates(model: Posterior, theta: np.ndarray, first: int, states: np.ndarray, signals: np.ndarray) -> Paths:
+    paths = Paths(first, states, signals)
     for series, names in enumerate(model.betas if model.families else []):
-        signals[:, :, series] += theta[:, model.parameters.index(names)] @ model.data.covariates[first:].T
+        signals[:, :, series] += theta[:, model.parameters.index(names)] @ model.data.covariates[paths.rows].T
     for values in model.data.multipliers.values():
-        signals[:, np.isnan(values[first:])] = np.nan
-    return Paths(first, states, signals)
+        signals[:, np.isnan(values[paths.rows])] = np.nan
+    return paths
 
 
 def require_dynamics(inference: Inference) -> None:
@@ -36,9 +41,9 @@ def simulate_paths(inference: Inference, theta: np.ndarray, level: int, rng: np.
     return with_covariates(inference.model, theta, 0, *inference.simulate(theta, None, 0, level, rng))
 
 
-def paths_through(inference: Inference, theta: np.ndarray, states: np.ndarray) -> Paths:
-    """Known states at every row, with their signals."""
-    return with_covariates(inference.model, theta, 0, states, inference.signals(theta, states))
+def paths_through(inference: Inference, theta: np.ndarray, states: np.ndarray, first: int = 0) -> Paths:
+    """Known states at some rows from `first` on, with their signals."""
+    return with_covariates(inference.model, theta, first, states, inference.signals(theta, states, first))
 
 
 def can_observe(model: Posterior) -> bool:
@@ -47,26 +52,31 @@ def can_observe(model: Posterior) -> bool:
     return model.latent.simulate is not None
 
 
+def _of_family(model: Posterior, series: int, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> np.ndarray:
+    named = dict(zip(model.parameters.names, theta.T[:, :, None], strict=True))
+    signal, own, shift = paths.signals[:, :, series], model.of_family(series, named), np.zeros(1)
+    if model.mean_parameters:
+        shift, own["mean"] = model.means_of_returns(theta, series, paths.first_row)[:, : signal.shape[1]], 0.0
+    if model.has_leverage:  # a part of the return's shock is the state's
+        shift = shift + named["leverage"] * paths.signals[:, :, 1] * np.exp(signal / 2)
+        signal = signal + np.log1p(-(named["leverage"] ** 2))
+    size, y = np.broadcast_to(model.data.size[paths.rows, series], signal.shape), np.full(signal.shape, np.nan)
+    usable = np.isfinite(signal + size)
+    own = {name: np.broadcast_to(values, signal.shape)[usable] for name, values in own.items()}
+    y[usable] = model.families[series].draw(signal[usable], size[usable], own, rng)
+    return y + shift
+
+
 def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> np.ndarray:
     """Draws of y, NaN where a covariate or an exposure is missing: (draw, time, series)."""
-    data, first = model.data, paths.first_row
+    data, latent = model.data, cast(Any, model.latent)
     y = np.full((*paths.states.shape[:2], len(data.series)), np.nan)
-    for draw, values in enumerate(theta.tolist()):
+    with np.errstate(over="ignore", invalid="ignore"):
+        for series in range(len(model.families)):
+            y[:, :, series] = _of_family(model, series, theta, paths, rng)
+    for draw, values in enumerate([] if model.families else theta.tolist()):
         named = dict(zip(model.parameters.names, values, strict=True))
-        for series, family in enumerate(model.families):
-            signal, size = paths.signals[draw, :, series], data.size[first:, series]
-            own, shift = model.of_family(series, named), 0.0
-            if model.mean_parameters:
-                shift, own["mean"] = model.means_of_returns(theta[draw, None], series, first)[0], 0.0
-            if model.has_leverage:  # a part of the return's shock is the state's
-                shift = shift + named["leverage"] * paths.signals[draw, :, 1] * np.exp(signal / 2)
-                signal = signal + np.log1p(-(named["leverage"] ** 2))
-            usable = np.isfinite(signal + size)
-            with np.errstate(over="ignore", invalid="ignore"):
-                y[draw, usable, series] = family.draw(signal[usable], size[usable], own, rng)
-            y[draw, :, series] += shift
-        for t, x in enumerate([] if model.families else paths.states[draw].tolist()):
-            latent: Any = model.latent
-            available = latent.of_state(x) | latent.of_row(data, first + t) | {"t": data.times[first + t], "rng": rng}
-            y[draw, t] = call_by_name(latent.simulate, named | available)
+        for row, x in enumerate(paths.states[draw].tolist(), paths.first_row):
+            available = latent.of_state(x) | latent.of_row(data, row) | {"t": data.times[row], "rng": rng}
+            y[draw, row - paths.first_row] = call_by_name(latent.simulate, named | available)
     return y

@@ -124,6 +124,15 @@ class Inference(Protocol):
         """Itself with every parameter integrated out that can be. Its `model` then has fewer free ones."""
         return self
 
+    def until(self, known: int, rows: int | None = None) -> Self:
+        """Itself given only the first `known` rows. Its paths go on as forecasts, for `rows` in all or for more."""
+        rows, starts = rows if self.has_gaussian_states else None, self.anchor.starts  # a mesh depends on all the times
+        changes = {
+            "model": self.model.until(known, rows),
+            "anchor": self.anchor._replace(starts=starts[:, :rows].copy()),
+        }
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
     def sturdier(self, ends: np.ndarray, probes: np.ndarray) -> Self | None:
         """Itself in a slower form, if the usual one fails at the θ where climbs ended, or at those of the posterior."""
         return None
@@ -206,6 +215,6 @@ class Inference(Protocol):
         """The states from row `first` on, and their signals. `last` is the whole state at that row, if it is known."""
         raise NotImplementedError
 
-    def signals(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Of states that are known at every row."""
+    def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
+        """Of states that are known at some rows from `first` on."""
         raise NotImplementedError

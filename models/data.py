@@ -1,6 +1,7 @@
 """The numbers that a model is fitted to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,17 @@ class Data:
         """Whether a latent compiled for the other serves here."""
         ours, theirs = ((data.times, data.inputs, *data.multipliers.values()) for data in (self, other))
         return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(ours, theirs, strict=True))
+
+    def until(self, known: int, rows: int | None = None) -> "Data":
+        """The first `rows`, by default all, with y missing after the first `known`."""
+        y = self.y[:rows].copy()
+        y[known:] = np.nan
+        arrays: dict[str, Any] = {
+            name: getattr(self, name)[:rows] for name in ("size", "covariates", "inputs", "times")
+        }
+        for name in ("multipliers", "mean_covariates"):
+            arrays[name] = {column: values[:rows] for column, values in getattr(self, name).items()}
+        return replace(self, y=y, **arrays)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

@@ -48,6 +48,17 @@ class BuiltInFamily(Family):
     def domains(self) -> dict[str, Domain]:
         return self._domains
 
+    @property
+    def is_discrete(self) -> bool:
+        return self._valid in (_is_count, _is_successes)
+
+    @property
+    def link(self) -> str:
+        """The scale of the signal."""
+        if self._valid is None:
+            return "log variance" if self.is_volatility else "identity"
+        return "log" if self._valid in (_is_count, _is_positive) else "logit"
+
     def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
         return (~self._valid(y, size), self._requirement) if self._valid else super().fault(y, size)
 
@@ -66,7 +77,7 @@ class BuiltInFamily(Family):
         return call_by_name(self._mean, {**parameters, "signal": signal, "size": size})
 
     def draw(
-        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, float], rng: np.random.Generator
+        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator
     ) -> np.ndarray:
         assert self._simulate is not None
         return call_by_name(self._simulate, family_arguments(None, signal, size, parameters) | {"rng": rng})

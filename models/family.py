@@ -127,14 +127,15 @@ class Family:
         return np.array(best)[positions.ravel()]
 
     def draw(
-        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, float], rng: np.random.Generator
+        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator
     ) -> np.ndarray:
+        """Each parameter is a number, or has a value for each signal."""
         assert self._simulate is not None
-        simulate = self._simulate
-        pairs = zip(signal.tolist(), size.tolist(), strict=True)
-        return np.array(
-            [call_by_name(simulate, family_arguments(math.nan, s, u, parameters) | {"rng": rng}) for s, u in pairs]
-        )
+        draws = []
+        for s, u, *values in np.transpose(np.broadcast_arrays(signal, size, *parameters.values())).tolist():
+            available = family_arguments(math.nan, s, u, dict(zip(parameters, values, strict=True)))
+            draws.append(call_by_name(self._simulate, available | {"rng": rng}))
+        return np.array(draws)
 
     @functools.cached_property
     def kernels(self) -> FamilyKernels:

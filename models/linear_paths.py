@@ -1,5 +1,7 @@
 """Simulating linear-Gaussian dynamics with NumPy. θ holds the latent's parameters, and arrays are (draw, time, …)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ismcmc.kernels.linear import Structure
@@ -12,12 +14,12 @@ def _chunks(structure: Structure, count: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _matrices(structure: Structure, theta: np.ndarray, rows: slice) -> dict[str, np.ndarray]:
-    """The system of each draw at these rows: (draw, time or 1, …)."""
+def _matrices(structure: Structure, theta: np.ndarray, rows: slice, wanted: Iterable[str]) -> dict[str, np.ndarray]:
+    """The system of each draw at these rows: (draw, time or 1, …). Of the matrices that vary, only the `wanted`."""
     record = structure.new_matrices()
     dense = {name: getattr(record, name)[rows if len(m) > 1 else slice(1)] for name, m in structure.matrices.items()}
-    found = {name: np.empty((len(theta), *dense[name].shape)) for name in structure.varying}
-    for draw, values in enumerate(theta):
+    found = {name: np.empty((len(theta), *dense[name].shape)) for name in wanted}
+    for draw, values in enumerate(theta if found else ()):
         structure.fill(np.concatenate([values, structure.constants]), record)
         for name, matrices in found.items():
             matrices[draw] = dense[name]
@@ -32,7 +34,7 @@ def _signals(system: dict[str, np.ndarray], states: np.ndarray) -> np.ndarray:
 def _simulate(
     structure: Structure, theta: np.ndarray, known: np.ndarray | None, rows: slice, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    system = _matrices(structure, theta, rows)
+    system = _matrices(structure, theta, rows, structure.varying)
 
     def at(name: str, t: int) -> np.ndarray:
         return system[name][:, min(t, system[name].shape[1] - 1)]
@@ -62,6 +64,7 @@ def simulate(
     return states, signals
 
 
-def signals(structure: Structure, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-    chunks = _chunks(structure, len(theta))
-    return np.concatenate([_signals(_matrices(structure, theta[c], slice(None)), states[c]) for c in chunks])
+def signals(structure: Structure, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
+    chunks, rows = _chunks(structure, len(theta)), slice(first, first + states.shape[1])
+    wanted = [name for name in structure.varying if name in ("loading", "offset")]
+    return np.concatenate([_signals(_matrices(structure, theta[c], rows, wanted), states[c]) for c in chunks])

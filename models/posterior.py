@@ -72,6 +72,13 @@ class Posterior:
         vars(other).pop("opening", None)
         return other
 
+    def until(self, known: int, rows: int | None = None) -> "Posterior":
+        """As `Data.until`. The latent stays as it was compiled for the whole series."""
+        data, other = self.data.until(known, rows), object.__new__(Posterior)
+        shared = {"compiled": self.compiled, "opening": self.opening, "latent_size": len(data.y)}
+        vars(other).update(vars(self) | shared, data=data, _variants={})
+        return other
+
     @property
     def integrable(self) -> tuple[str, ...]:
         """The coefficients that linear-Gaussian dynamics can integrate out."""

@@ -10,6 +10,20 @@ from ismcmc.inference.modes import Mode
 _DF, _WIDENING = 4, 1.4
 
 
+def tempered(logs: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+    """Weights from their logs, to a power that leaves an ESS of `enough`; and that power."""
+    enough, power = min(enough, np.isfinite(logs).sum() / 2), 1.0
+    while 1 / ((weights := softmax(power * logs)) ** 2).sum() < enough and power > 1e-9:
+        power *= 0.7
+    return weights, power
+
+
+def resampled(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many rows, at even steps of the cumulative weight."""
+    ends = np.cumsum(weights)
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+
+
 class Cloud(NamedTuple):
     """Its methods take `heights`, the log of some density at its points."""
 
@@ -36,10 +50,8 @@ class Cloud(NamedTuple):
 
     def moments(self, heights: np.ndarray, old: Mode) -> tuple[Mode, bool]:
         """The density's mean, covariance and mass, and whether the cloud covers it. If not, they are a step there."""
-        logs, size, power = heights - self.log_proposal, len(old.z), 1.0
-        enough = min(len(logs) / 10, np.isfinite(logs).sum() / 2)
-        while 1 / ((weights := softmax(power * logs)) ** 2).sum() < enough and power > 1e-9:
-            power *= 0.7
+        logs, size = heights - self.log_proposal, len(old.z)
+        weights, power = tempered(logs, len(logs) / 10)
         mean = np.einsum("n,ni->i", weights, self.z)
         gaps = np.einsum("ij,nj->ni", np.linalg.inv(old.factor), self.z - mean)
         trust = 1 / (1 + 3 * size * (weights**2).sum())

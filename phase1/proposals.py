@@ -166,3 +166,11 @@ def draw_rows(mixture: Mixture, key: int, stream: Words, z: Floats2, log_densiti
 def density_rows(mixture: Mixture, z: Floats2, log_densities: Floats) -> None:
     for row in range(len(z)):
         log_densities[row] = log_density(mixture, z[row])
+
+
+def mixture_draws(record: dict[str, Any], count: int, key: int) -> tuple[np.ndarray, np.ndarray]:
+    """z, and the log density there. A draw that is NaN has 0 for it."""
+    mixture = new_mixture(**record)
+    z, log_densities = np.zeros((count, mixture.means.shape[1])), np.zeros(count)
+    draw_rows(mixture, key, np.zeros(1, np.uint64), z, log_densities)
+    return z, np.nan_to_num(log_densities)

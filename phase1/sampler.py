@@ -83,6 +83,9 @@ class Sampler:
     def _burn_in(self, each: Callable) -> dict[str, Any]:
         """Returns the proposal that follows it."""
         burnin, stages = self._store.burnin, self._store.pooled_stages()
+        if given := self._plan.start.proposal:
+            self._take_to(burnin, given, each)
+            return given
         before = np.zeros(4, np.int64)
         proposal = self._proposal(np.zeros((0, len(self._plan.start.z))), before, not burnin)
         for number, end in enumerate(stage_ends(burnin, self._independent)):

@@ -45,9 +45,10 @@ class Start:
     probes: list[list[float]] = field(default_factory=list)  # values of θ from all over the posterior
     learned: dict[str, Any] = field(default_factory=NOTHING_LEARNED.copy)
     outskirts: list[list[float]] = field(default_factory=list)  # each is a parameter's index, a value and its mass
+    proposal: dict[str, Any] = field(default_factory=dict)  # from an earlier run; burn-in then fits none
 
 
-def _theta(inference: Inference, z: np.ndarray) -> np.ndarray:
+def theta_at(inference: Inference, z: np.ndarray) -> np.ndarray:
     return constrained(new_scale(inference.model.parameters), z)[0]
 
 
@@ -103,7 +104,7 @@ def _outskirts(
         tried = [points, _crests(guide, points, aside)] if guide and len(sds) > 1 else [points]
         depths = top - heights_at(surface, np.stack(tried)).max(axis=0)
         is_far = np.abs(points[:, axis] - mode.z[axis]) > 4 * sd  # nearer, one step of the grid spans a normal tail
-        for theta, depth in zip(_theta(inference, points)[is_far, axis], depths[is_far], strict=True):
+        for theta, depth in zip(theta_at(inference, points)[is_far, axis], depths[is_far], strict=True):
             if 5 < depth < 40:
                 found.append([axis, float(theta), math.exp(-depth - HALF_LOG_2PI) * min(step / sd, 3)])
     return found
@@ -114,25 +115,34 @@ def _lighter_modes(inference: Inference, modes: list[Mode]) -> list[list[float]]
     return [
         [axis, float(value), math.exp(mode.log_mass - modes[0].log_mass)]
         for mode in modes[1:]
-        for axis, value in enumerate(_theta(inference, mode.z[None])[0])
+        for axis, value in enumerate(theta_at(inference, mode.z[None])[0])
     ]
 
 
-def _weighty(modes: list[Mode]) -> list[Mode]:
+def weighty(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]
+
+
+def _climbed(inference: Inference, seed: int, pool: Pool | None) -> tuple[Found, Surface, np.random.Generator]:
+    key, evaluator = root_key(seed, "search"), Evaluator(inference, pool)
+    afresh = _surface(evaluator, key, searching=False) if inference.is_noisy else None
+    climber, rng = Climber(_surface(evaluator, key, searching=True), afresh), np.random.default_rng(key % 2**64)
+    work = inference.approximation_work(_SEARCH_PARTICLES)
+    return find_modes(climber, inference.model.parameters, work, rng), climber.surface, rng
+
+
+def modes_as_it_is(inference: Inference, seed: int, pool: Pool | None = None) -> list[Mode]:
+    """With no change to the inference, and so to what θ holds."""
+    return weighty(_climbed(inference, seed, pool)[0].modes)
 
 
 def _search(inference: Inference, seed: int, pool: Pool | None) -> tuple[Inference, Found, np.ndarray]:
     """The modes and some probes about them, by an inference that is sound at all that the search has met."""
-    key, evaluator = root_key(seed, "search"), Evaluator(inference, pool)
-    surface, rng = _surface(evaluator, key, searching=True), np.random.default_rng(key % 2**64)
-    work = inference.approximation_work(_SEARCH_PARTICLES)
-    afresh = _surface(evaluator, key, searching=False) if inference.is_noisy else None
-    found = find_modes(Climber(surface, afresh), inference.model.parameters, work, rng)
+    found, surface, rng = _climbed(inference, seed, pool)
     probes = np.array([mode.z for mode in found.modes[:1]]).reshape(len(found.modes[:1]), found.ends.shape[1])
     if found.modes and (inference.has_gaussian_states or inference.fewest_particles):
-        probes = _probes(surface, _weighty(found.modes), rng)
-    if sturdier := inference.sturdier(_theta(inference, found.ends), _theta(inference, probes)):
+        probes = _probes(surface, weighty(found.modes), rng)
+    if sturdier := inference.sturdier(theta_at(inference, found.ends), theta_at(inference, probes)):
         return _search(sturdier, seed, pool)
     if not found.modes:
         if inference.has_fallback:
@@ -172,7 +182,7 @@ def find_start(
     inference, (modes, _), probes = _search(inference.reduced(), seed, pool)
     settings, summit, learned = inference.settings, modes[0].z, NOTHING_LEARNED
     tops = np.array([mode.z for mode in modes])
-    inference = inference.anchored(_theta(inference, tops), _theta(inference, probes))
+    inference = inference.anchored(theta_at(inference, tops), theta_at(inference, probes))
     evaluator = Evaluator(inference, pool)
     surface: Surface | None = _surface(evaluator, root_key(seed, "outskirts"), searching=False)
     if pilot and len(summit):
@@ -184,14 +194,14 @@ def find_start(
             learned, modes, summit, probes = lesson
             surface = (lambda z: np.logaddexp(*exact(z, 128))) if exact.most_particles >= CHEAP else None
 
-    mode, records = _theta(inference, summit[None])[0].tolist(), [mode.record() for mode in _weighty(modes)]
+    mode, records = theta_at(inference, summit[None])[0].tolist(), [mode.record() for mode in weighty(modes)]
     start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)
-    start = dataclasses.replace(start, probes=[mode, *_theta(inference, probes).tolist()])
+    start = dataclasses.replace(start, probes=[mode, *theta_at(inference, probes).tolist()])
     if surface and 0 < len(summit) <= MOST_CROSSED:
         is_cheap = not inference.is_noisy and len(summit) ** 2 * inference.approximation_work() < _SIDESTEP_WORK
         guide = _surface(evaluator, 0, searching=False) if is_cheap else None
         outskirts = _outskirts(inference, surface, modes[0]._replace(z=summit), guide, np.random.default_rng(0))
-        start = dataclasses.replace(start, outskirts=outskirts + _lighter_modes(inference, _weighty(modes)))
+        start = dataclasses.replace(start, outskirts=outskirts + _lighter_modes(inference, weighty(modes)))
     filters = inference.is_noisy and not learned["alone"]
     if filters:
         start = _with_particles(start, inference, seed, pool)

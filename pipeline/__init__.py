@@ -11,6 +11,8 @@ from ismcmc.base.version import __version__
 if TYPE_CHECKING:
     from ismcmc import plots
     from ismcmc.api import open_store, run, run_phase1, run_phase2, run_study, simulate
+    from ismcmc.assessing import check, compare, impact
+    from ismcmc.assessment import Assessment
     from ismcmc.base.errors import InputError, RunError
     from ismcmc.base.settings import Phase1Options, Phase2Options
     from ismcmc.cluster.clients import Compute
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from ismcmc.models.simulated import Simulator
 
 _HOMES = {
+    "Assessment": "assessment",
     "Compartments": "models.compartments",
     "Compute": "cluster.clients",
     "Diffusion": "models.diffusions",
@@ -41,7 +44,10 @@ _HOMES = {
     "RunError": "base.errors",
     "Simulator": "models.simulated",
     "System": "models.linear",
+    "check": "assessing",
+    "compare": "assessing",
     "euler_multinomial": "kernels.generator",
+    "impact": "assessing",
     "open_store": "api",
     "run": "api",
     "run_phase1": "api",
@@ -50,6 +56,7 @@ _HOMES = {
     "simulate": "api",
 }
 __all__ = [
+    "Assessment",
     "Compartments",
     "Compute",
     "Diffusion",
@@ -66,7 +73,10 @@ __all__ = [
     "Simulator",
     "System",
     "__version__",
+    "check",
+    "compare",
     "euler_multinomial",
+    "impact",
     "open_store",
     "plots",
     "run",

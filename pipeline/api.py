@@ -11,14 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 from ismcmc.base.errors import InputError, RunError
 from ismcmc.base.settings import Phase1Options, Phase2Options
+from ismcmc.base.tasks import Pool
 from ismcmc.cluster.clients import Compute, as_compute, open_pool
 from ismcmc.describing.config import flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.problem import OwnCode, Problem, stored_problem
-from ismcmc.fit import Fit
+from ismcmc.fit import Fit, result_of
 from ismcmc.model import Model, problem_of
 from ismcmc.results.result import Result
 from ismcmc.running.driver import correct, opened_correction, sample
+from ismcmc.running.identity import require_same_model
 from ismcmc.running.preparation import Run, open_run
 from ismcmc.running.progress import Bars
 from ismcmc.running.simulation import simulated_frame
@@ -32,14 +34,15 @@ PathLike = str | os.PathLike
 ModelCode = Model | Sequence[PathLike] | PathLike | None
 
 
-def _settings(seed: int | None, phase1: Mapping[str, Any] | None, phase2: Mapping[str, Any] | None) -> dict[str, Any]:
+def settings_of(seed: int | None, phase1: Mapping[str, Any] | None, phase2: Mapping[str, Any] | None) -> dict[str, Any]:
     return flatten({"phase1": phase1 or {}, "phase2": phase2 or {}} | ({} if seed is None else {"seed": seed}))
 
 
-def _store_at(path: PathLike | None) -> Store:
+def store_at(path: PathLike | None) -> Store:
     if path is not None:
         return Store(Path(path))
     store = Store(Path(tempfile.mkdtemp(prefix="ismcmc-")))
+    store.is_temporary = True
     weakref.finalize(store, shutil.rmtree, str(store.path), ignore_errors=True)
     return store
 
@@ -55,6 +58,7 @@ def run(
     compute: Compute | Any = None,
     overwrite: bool = False,
     progress: bool = True,
+    start_from: Fit | PathLike | None = None,
 ) -> Fit:
     """Run both phases, or what is left of them in the store.
 
@@ -78,6 +82,9 @@ def run(
         Replace what is stored. Without it, other settings than the stored ones are refused.
     progress : bool, default True
         Show progress bars on stderr.
+    start_from : Fit or path, optional
+        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the search, the
+        pilot and most of the burn-in.
 
     Returns
     -------
@@ -93,23 +100,48 @@ def run(
     >>> list(fit.estimates)
     ['sd_level', 'level[1]', 'level[8]']
     """
-    problem = problem_of(model).overridden(_settings(seed, phase1, phase2))
-    where, name, target = as_compute(compute), checked_name(name), _store_at(store)
-    return _sampled(problem, target, name, where, overwrite, progress)
+    problem = problem_of(model).overridden(settings_of(seed, phase1, phase2))
+    where, name, target = as_compute(compute), checked_name(name), store_at(store)
+    return _fitted(problem, target, name, where, overwrite, progress, start_from)
 
 
-def _sampled(problem: Problem, store: Store, name: str | None, where: Compute, overwrite: bool, progress: bool) -> Fit:
+def sampled(
+    problem: Problem,
+    store: Store,
+    name: str | None,
+    where: Compute,
+    pool: Pool,
+    overwrite: bool,
+    progress: bool,
+    earlier: Store | None = None,
+) -> Result:
     """With no name, the chains alone."""
     name = name if problem.config.phase1.sampler == "approximate" else None
+    opened, plan = open_run(problem, store, where.local_threads, overwrite, bool(name), pool, progress, earlier)
+    with (
+        store.writing_chains(),
+        opened_correction(opened, name, plan) if name else contextlib.nullcontext() as correction,
+    ):
+        return Result(store, name, problem, sample(opened, correction, progress))
+
+
+def _fitted(
+    problem: Problem,
+    store: Store,
+    name: str | None,
+    where: Compute,
+    overwrite: bool,
+    progress: bool,
+    start_from: Fit | PathLike | None,
+) -> Fit:
+    earlier = None
     if overwrite or not store.exists:
         resolve(problem)  # bad input is told before any wait for a cluster
+        if start_from is not None:
+            earlier = result_of(start_from).store if isinstance(start_from, Fit) else Store(Path(start_from))
+            require_same_model(problem, earlier, store)
     with open_pool(where, problem.own_modules, problem.inference.holds_gil) as pool, disk_errors(store.path):
-        opened, plan = open_run(problem, store, where.local_threads, overwrite, bool(name), pool, progress)
-        with (
-            store.writing_chains(),
-            opened_correction(opened, name, plan) if name else contextlib.nullcontext() as correction,
-        ):
-            return Fit(Result(store, name, problem, sample(opened, correction, progress)))
+        return Fit(sampled(problem, store, name, where, pool, overwrite, progress, earlier))
 
 
 def run_phase1(
@@ -123,6 +155,7 @@ def run_phase1(
     compute: Compute | Any = None,
     overwrite: bool = False,
     progress: bool = True,
+    start_from: Fit | PathLike | None = None,
 ) -> Fit:
     """Run the chains alone, and store them.
 
@@ -146,6 +179,9 @@ def run_phase1(
         Replace what is stored. Without it, other settings than the stored ones are refused.
     progress : bool, default True
         Show progress bars on stderr.
+    start_from : Fit or path, optional
+        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the search, the
+        pilot and most of the burn-in.
 
     Returns
     -------
@@ -160,11 +196,11 @@ def run_phase1(
     >>> ismcmc.run_phase1(model, "chains.zarr", progress=False).summary()["exact"]
     False
     """
-    problem = problem_of(model).overridden(_settings(seed, phase1, phase2))
+    problem = problem_of(model).overridden(settings_of(seed, phase1, phase2))
     if workers is not None and compute is not None:
         raise InputError("workers and compute each say where to run. Give only one.")
     where = Compute(workers) if compute is None else as_compute(compute)
-    return _sampled(problem, Store(Path(store)), None, where, overwrite, progress)
+    return _fitted(problem, Store(Path(store)), None, where, overwrite, progress, start_from)
 
 
 def _own_code(model: ModelCode) -> OwnCode:
@@ -233,10 +269,10 @@ def run_phase2(
         )
     if not target.chains_complete:
         raise RunError(f"{store}: Phase 1 is incomplete. Run the command that began it again, and it goes on.")
-    bound, settings = stored_problem(target, _own_code(model)), _settings(seed, None, phase2)
+    bound, settings = stored_problem(target, _own_code(model)), settings_of(seed, None, phase2)
     existing = target.correction(name, unless_damaged=True)
     if existing.exists and not overwrite and settings.keys() <= {"phase2.states_per_task"}:
-        settings = _settings(existing.record["seed"], None, existing.record["settings"]) | settings
+        settings = settings_of(existing.record["seed"], None, existing.record["settings"]) | settings
     problem = resolve(bound.overridden(settings))
     with open_pool(where, bound.own_modules, problem.inference.holds_gil) as pool, disk_errors(store):
         opened = Run.of_store(target, problem, where.local_threads, pool)

@@ -15,6 +15,7 @@ from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import open_files
 from ismcmc.storage.group import DamagedError, Group, Variable
 from ismcmc.storage.locks import Locks
+from ismcmc.storage.pages import Pages, digest, read_checked, write_checked
 
 FORMAT = 2
 
@@ -24,6 +25,7 @@ class Container:
 
     kind: str
     parts: tuple[str, ...]
+    is_temporary = False
 
     def __init__(self, path: Path | str | None) -> None:
         """With no path, it lives in memory."""
@@ -99,7 +101,7 @@ class Container:
 
 class Store(Container):
     kind = "run"
-    parts = ("data", "chains", "corrections")
+    parts = ("data", "chains", "corrections", "findings")
 
     def create(
         self,
@@ -211,6 +213,33 @@ class Store(Container):
     def correction_names(self) -> list[str]:
         names = self.group("corrections").children()
         return [name for name in names if "zarr.json" in self.group(f"corrections/{name}").children(everything=True)]
+
+    @property
+    def _subject(self) -> str:
+        """What a finding is about. The release of format 1 knows no findings, and leaves them when it overwrites."""
+        header, config = self.header, self.header["config"]
+        model = [config.get(key) for key in ("seed", "data", "model", "components", "parameters")]
+        return digest([model, header["data_sha256"], header["own_code"], header["start"]])
+
+    def check_records(self, settings: dict[str, Any]) -> Pages:
+        """Those of a check, by the number of rows that each was given."""
+        name = digest([self._subject, settings])[:12]
+        return Pages(lambda page: self.group(f"findings/{name}-{page}"), "records", settings=settings)
+
+    def finding(self, kind: str) -> dict[str, Any]:
+        """The latest "check", "comparison" or "impact"; empty if there is none."""
+        found = read_checked(self.group(f"findings/{kind}"), "finding")
+        return found["summary"] if found.get("subject") == self._subject else {}
+
+    def set_finding(self, kind: str, summary: dict[str, Any]) -> None:
+        write_checked(self.group(f"findings/{kind}"), "finding", {"subject": self._subject, "summary": summary})
+
+    @contextlib.contextmanager
+    def writing_findings(self) -> Iterator[None]:
+        with self.in_use(), self.locks.hold("findings", "a check of this store"):
+            self.group("findings").set_attributes({})
+            self.group("findings").remove_partial_files()
+            yield
 
     @contextlib.contextmanager
     def writing_chains(self) -> Iterator[None]:

@@ -14,7 +14,7 @@ import click
 
 from ismcmc.base.errors import InputError, RunError
 from ismcmc.base.version import __version__
-from ismcmc.cli import fitting, results
+from ismcmc.cli import fitting, judging, results
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -23,7 +23,7 @@ def commands() -> None:
     """Exact Bayesian inference for state space models: approximate MCMC, corrected in parallel."""
 
 
-for _command in (*fitting.COMMANDS, *results.COMMANDS):
+for _command in (*fitting.COMMANDS, *results.COMMANDS, *judging.COMMANDS):
     commands.add_command(_command)
 
 

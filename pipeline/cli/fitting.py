@@ -11,18 +11,6 @@ from ismcmc.base.errors import InputError
 from ismcmc.cli import options
 
 
-def _model(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
-    from ismcmc.describing.config import parse_settings
-
-    return ismcmc.Model.from_config(config, parse_settings(settings))
-
-
-def _compute(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
-    from ismcmc.model import problem_of
-
-    return ismcmc.Compute(**where, processes=problem_of(model).inference.holds_gil)
-
-
 @click.command()
 @options.config
 @options.store
@@ -32,6 +20,7 @@ def _compute(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
 @options.overwrite
 @options.as_json
 @options.quiet
+@options.start_from
 def run(
     config: Path,
     store: Path,
@@ -40,14 +29,16 @@ def run(
     overwrite: bool,
     as_json: bool,
     quiet: bool,
+    start_from: Path | None,
     **where: Any,
 ) -> None:
     """Run both phases, or resume them, and print the summary."""
-    model = _model(config, settings)
-    compute = _compute(model, where)
-    options.show_summary(
-        ismcmc.run(model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet), as_json
+    model = options.model_from(config, settings)
+    compute = options.compute_for(model, where)
+    fit = ismcmc.run(
+        model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet, start_from=start_from
     )
+    options.show_summary(fit, as_json)
 
 
 @click.command()
@@ -58,6 +49,7 @@ def run(
 @options.overwrite
 @options.as_json
 @options.quiet
+@options.start_from
 def phase1(
     config: Path,
     store: Path,
@@ -65,11 +57,15 @@ def phase1(
     overwrite: bool,
     as_json: bool,
     quiet: bool,
+    start_from: Path | None,
     **where: Any,
 ) -> None:
     """Run the chains on the approximate posterior, and store them."""
-    model = _model(config, settings)
-    fit = ismcmc.run_phase1(model, store, compute=_compute(model, where), overwrite=overwrite, progress=not quiet)
+    model = options.model_from(config, settings)
+    compute = options.compute_for(model, where)
+    fit = ismcmc.run_phase1(
+        model, store, compute=compute, overwrite=overwrite, progress=not quiet, start_from=start_from
+    )
     options.show_summary(fit, as_json)
 
 
@@ -140,6 +136,7 @@ def phase2(
 @click.option("--dry-run", is_flag=True, help="Print the job scripts, and submit nothing.")
 @options.overwrite
 @options.as_json
+@options.start_from
 def submit(
     config: Path,
     store: Path,
@@ -149,11 +146,13 @@ def submit(
     dry_run: bool,
     overwrite: bool,
     as_json: bool,
+    start_from: Path | None,
 ) -> None:
     """Queue Phase 1, Phase 2 and the summary as batch jobs, and return."""
     from ismcmc.running.submission import submission_text, submit_run
 
-    options.show(submit_run(config, store, cluster, settings, name, overwrite, dry_run), as_json, submission_text)
+    queued = submit_run(config, store, cluster, settings, name, overwrite, dry_run, start_from)
+    options.show(queued, as_json, submission_text)
 
 
 @click.command()

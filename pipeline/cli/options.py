@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+import ismcmc
+
 PATH = click.Path(path_type=Path)
 config = click.argument("config", type=PATH)
 store_argument = click.argument("store", type=PATH)
@@ -18,6 +20,9 @@ new_name = click.option("--name", default="default", show_default=True, help="Th
 name = click.option("--name", help="Which correction; by default 'default', or the only one.")
 own_code = click.option(
     "--model", "own_code", type=PATH, multiple=True, help="Your model file, where the store needs one."
+)
+start_from = click.option(
+    "--start-from", type=PATH, metavar="STORE", help="An earlier run of this model, to save the search and the burn-in."
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is stored.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -42,6 +47,18 @@ def compute(command: Callable) -> Callable:
     for option in reversed(options):
         command = option(command)
     return command
+
+
+def model_from(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
+    from ismcmc.describing.config import parse_settings
+
+    return ismcmc.Model.from_config(config, parse_settings(settings))
+
+
+def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
+    from ismcmc.model import problem_of
+
+    return ismcmc.Compute(**where, processes=problem_of(model).inference.holds_gil)
 
 
 def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> None:

@@ -13,6 +13,7 @@ from ismcmc.reading.holidays import HOLIDAY, holiday_columns, holidays_at, with_
 from ismcmc.reading.surveying import Survey, survey
 from ismcmc.reading.table import Table, read_table, table_from_frame
 from ismcmc.reading.table_format import TableFormat
+from ismcmc.reading.times.finding import row_at
 from ismcmc.reading.times.timeline import Timeline, numbered_timeline
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "numbered_timeline",
     "read_future",
     "read_table",
+    "row_at",
     "survey",
     "table_from_frame",
     "with_holidays",

@@ -149,7 +149,7 @@ class WeightedSample:
         """(state, draw): each stored path's part in its state's weight."""
         return self.read("share") if "share" in self.variables else np.ones((len(self.holding), 1))
 
-    def blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    def blocks(self, *names: str, time: slice | None = None) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Whole trajectories, a block of states at a time, with the block's place in the sample."""
         size, offset = self.correction.block_rows if self.correction else self.stored[0].chunk_rows, 0
         for chain, length in enumerate(self.lengths):
@@ -157,13 +157,14 @@ class WeightedSample:
                 stop = min(start + size, length)
                 yield (
                     slice(offset + start, offset + stop),
-                    [self._read_part(chain, name, start, stop) for name in names],
+                    [self._read_part(chain, name, start, stop, time) for name in names],
                 )
             offset += length
 
-    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+    def take(self, name: str, rows: np.ndarray, time: slice | None = None) -> np.ndarray:
         """Some states' rows of an array, for sorted `rows`."""
-        parts = [values[rows[(rows >= at.start) & (rows < at.stop)] - at.start] for at, (values,) in self.blocks(name)]
+        blocks = self.blocks(name, time=time)
+        parts = [values[rows[(rows >= at.start) & (rows < at.stop)] - at.start] for at, (values,) in blocks]
         return np.concatenate(parts)
 
     def slabs(self) -> list[slice]:

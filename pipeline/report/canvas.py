@@ -10,6 +10,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#777777"
@@ -28,19 +29,34 @@ class NotebookFigure(Figure):
         return png.getvalue()
 
 
+def _figure(rows: int, height: float) -> Figure:
+    figure = NotebookFigure((_WIDTH, rows * height + 0.5), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def _panel(figure: Figure, place: SubplotSpec) -> Axes:
+    ax = figure.add_subplot(place)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e6e9ec", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
 def panels(count: int, height: float, most_columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A grid of `count` axes, each row so many inches high, with room for a legend."""
     rows = math.ceil(count / most_columns)
-    columns = math.ceil(count / rows)
-    figure = NotebookFigure((_WIDTH, rows * height + 0.5), layout="constrained")
-    FigureCanvasAgg(figure)
+    columns, figure = math.ceil(count / rows), _figure(rows, height)
     grid = figure.add_gridspec(rows, columns)
-    axes = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.grid(color="#e6e9ec", linewidth=0.6)
-        ax.set_axisbelow(True)
-    return figure, axes
+    return figure, [_panel(figure, grid[divmod(i, columns)]) for i in range(count)]
+
+
+def rows_of_panels(counts: list[int], height: float) -> tuple[Figure, list[Axes]]:
+    """Each row has one panel or two."""
+    figure = _figure(len(counts), height)
+    grid = figure.add_gridspec(len(counts), 2)
+    places = [grid[row, i if count > 1 else slice(None)] for row, count in enumerate(counts) for i in range(count)]
+    return figure, [_panel(figure, place) for place in places]
 
 
 def shortened(name: str, most: int = 32) -> str:

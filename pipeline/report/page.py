@@ -10,6 +10,7 @@ from ismcmc.describing.config import flatten
 from ismcmc.inference.paths import can_observe
 from ismcmc.reducer.summary import APPROXIMATE
 from ismcmc.report import figures, html
+from ismcmc.report.findings import stored_sections
 from ismcmc.report.variance import advice, is_weighted, variance_shares, weight_efficiency
 from ismcmc.results.display import ESTIMATE_COLUMNS, diagnostic_lines, estimate_cells
 from ismcmc.results.result import Result, kind_of
@@ -40,7 +41,7 @@ def _verdict(result: Result) -> Iterator[str]:
     else:
         yield html.callout(
             "Exact posterior, up to Monte Carlo error. The checks of the sampling gave no warning; "
-            "whether the model suits the data is for the plots to show.",
+            "whether the model suits the data is for `ismcmc check` and the plots to show.",
             "good",
         )
     yield from (html.callout(f"Warning: {text}", "warning") for text in warnings)
@@ -174,6 +175,7 @@ def write_report(result: Result, out: Path, horizon: int = 0, future: Any = None
     sections = (
         _verdict(result),
         _data(result, horizon, future),
+        stored_sections(result.store),
         _states(result),
         _parameters(result),
         _estimates(result),

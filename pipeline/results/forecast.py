@@ -40,6 +40,17 @@ class Selection:
     lengths: list[int]
     theta: np.ndarray  # (draw, parameter), fixed ones included
 
+    @property
+    def draw_weights(self) -> np.ndarray:
+        weights = (self.weights[:, None] * self.shares).ravel()
+        return weights / weights.sum()
+
+    def estimates(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Of (quantity, draw)."""
+        with np.errstate(all="ignore"):
+            means = (values.reshape(len(values), *self.shares.shape) * self.shares).sum(axis=2)
+            return summarise(means, values, self.weights, self.shares, self.lengths, 0)
+
 
 def _select(model: Posterior, sample: WeightedSample, numbers_each: int) -> Selection:
     wanted = min(max(_NUMBERS // numbers_each, 500), _MOST_DRAWS)
@@ -60,18 +71,15 @@ class Prediction:
 
     def _too_heavy(self, values: np.ndarray) -> np.ndarray:
         """For each time. A forecast's tail only grows, so once it has no mean it gets none by luck."""
-        shapes = tail_shapes(values, (self.selection.weights[:, None] * self.selection.shares).ravel())
+        shapes = tail_shapes(values, self.selection.draw_weights)
         return (shapes > NO_VARIANCE) | (self.ahead & (np.maximum.accumulate(shapes) > NO_MEAN))
 
     def frame(self) -> pd.DataFrame:
         """Its `attrs` hold the times' `labels`, and `warnings` of the means that are withheld."""
-        chosen, tables, withheld = self.selection, {}, []
+        tables, withheld = {}, []
         for name, draws in self.quantities.items():
             values = np.ascontiguousarray(draws.T)
-            with np.errstate(all="ignore"):
-                means = (values.reshape(len(values), *chosen.shares.shape) * chosen.shares).sum(axis=2)
-                found = summarise(means, values, chosen.weights, chosen.shares, chosen.lengths, 0)
-            tables[name] = pd.DataFrame(found, index=self.timeline.index())[COLUMNS]
+            tables[name] = pd.DataFrame(self.selection.estimates(values), index=self.timeline.index())[COLUMNS]
             if (heavy := self._too_heavy(values)).any():
                 tables[name].loc[heavy, [column for column in COLUMNS if column in WITHHELD]] = np.nan
                 withheld.append(f"{name} ({heavy.sum():,} row(s), from {self.timeline.labels[heavy.argmax()]})")
@@ -83,9 +91,8 @@ class Prediction:
         return frame
 
     def dataset(self) -> xr.Dataset:
-        weights = (self.selection.weights[:, None] * self.selection.shares).ravel()
         variables = {name: (("draw", "time"), draws) for name, draws in self.quantities.items()}
-        return labelled(variables, {"weight": ("draw", weights / weights.sum()), "time": self.timeline.index()})
+        return labelled(variables, {"weight": ("draw", self.selection.draw_weights), "time": self.timeline.index()})
 
 
 def series_quantities(model: Posterior) -> list[tuple[str, str | None]]:
@@ -114,15 +121,17 @@ def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.rando
     return found
 
 
-def hindcast(result: Result, seed: int) -> Prediction:
+def hindcast(result: Result, seed: int, first: int = 0) -> Prediction:
+    """At the rows of the data, from `first` on."""
     problem, posterior, sample = result.problem, result.problem.posterior, result.with_states().sample
     require_dynamics(problem.inference)
     sample.require_states()
-    chosen = _select(posterior, sample, posterior.data.y.size + posterior.latent_size * len(posterior.latent.states))
-    states = sample.take("path", chosen.rows).astype(float)
-    paths = paths_through(problem.inference, chosen.theta, states.reshape(-1, *states.shape[2:]))
+    rows, width = slice(first, posterior.latent_size), len(posterior.data.series) + len(posterior.latent.states)
+    chosen = _select(posterior, sample, (rows.stop - first) * width)
+    states = sample.take("path", chosen.rows, rows).astype(float)
+    paths = paths_through(problem.inference, chosen.theta, states.reshape(-1, *states.shape[2:]), first)
     quantities = _quantities(posterior, chosen.theta, paths, np.random.default_rng(seed))
-    return Prediction(quantities, chosen, problem.table.timeline)
+    return Prediction(quantities, chosen, problem.table.timeline.part(rows))
 
 
 def _coming(problem: Problem, horizon: int, source: Any) -> Future:

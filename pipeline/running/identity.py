@@ -70,12 +70,36 @@ def _as_arranged_then(problem: Problem, store: Store) -> Problem:
     return bind(problem.config, lambda config, needs: stored, problem.own)
 
 
-def same_run(problem: Problem, store: Store) -> Problem:
-    """The problem, resolved as the store has it. Any difference but the length is refused."""
+def on_stored_mesh(problem: Problem, store: Store) -> Problem:
+    """With the fallback that the store took."""
     was_coarse = store.header["config"]["phase1"]["approximation"] == "coarse"
     if store.header.get("fell_back") or (was_coarse and problem.config.phase1.approximation is None):
-        problem = on_coarse_mesh(problem)
-    problem = resolve(_as_arranged_then(problem, store), store.burnin)
+        return on_coarse_mesh(problem)
+    return problem
+
+
+def require_same_model(problem: Problem, earlier: Store, store: Store) -> None:
+    """For a run that starts from an earlier one. The data, the seed and the phases' settings may differ."""
+    header = earlier.header
+    if earlier.path and store.path and store.path.resolve().is_relative_to(earlier.path.resolve()):
+        raise InputError(f"--start-from leaves {earlier.path} as it is, so the new run needs a --store outside it.")
+    if not earlier.chains_complete:
+        raise InputError(f"{earlier.path}: Phase 1 is incomplete, so no run can start from it. Finish it first.")
+    stored, given = (
+        {
+            key: value
+            for key, value in _chain_identity(config, "", code).items()
+            if not key.startswith(("seed", "phase"))
+        }
+        for config, code in ((header["config"], header["own_code"]), (problem.config.to_dict(), problem.fingerprints))
+    )
+    if found := differences(stored, given):
+        raise InputError(f"{earlier.path} holds another model: {'; '.join(found)}. Run it without --start-from.")
+
+
+def same_run(problem: Problem, store: Store) -> Problem:
+    """The problem, resolved as the store has it. Any difference but the length is refused."""
+    problem = resolve(_as_arranged_then(on_stored_mesh(problem, store), store), store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
     stored = {key: given[key] for key in NEWER_KEYS} | stored  # a chain of format 1 goes on as it began

@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.base.errors import InputError
+from ismcmc.base.errors import InputError, some_of
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.base.tasks import Pool
 from ismcmc.base.version import __version__
 from ismcmc.cluster.local import InlinePool
 from ismcmc.describing.config import Config, differences, flatten
-from ismcmc.describing.defaults import on_coarse_mesh, resolve
+from ismcmc.describing.defaults import resolve
 from ismcmc.describing.misfits import misfits
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.pilot import tune_weighting
-from ismcmc.inference.protocol import Anchor, Inference, UnfitError
+from ismcmc.inference.protocol import Anchor, Inference
 from ismcmc.kernels.random import root_key
 from ismcmc.models.posterior import Posterior
-from ismcmc.phase1.start import Start, find_start
+from ismcmc.phase1.start import Start
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase2.plan import plan_correction, trajectories_for
 from ismcmc.running.conflicts import prior_conflicts
@@ -39,8 +39,7 @@ from ismcmc.running.limits import (
     this_machine,
     threads_that_fit,
 )
-from ismcmc.running.progress import Bars
-from ismcmc.running.trials import PilotEstimates
+from ismcmc.running.settling import noted, settle
 from ismcmc.storage.chain import coefficient_variables
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import folder_bytes
@@ -135,15 +134,6 @@ class Run:
             )
 
 
-def _find_start(problem: Problem, pool: Pool, progress: bool) -> tuple[Start, Inference]:
-    config, settings = problem.config, problem.inference.learning(problem.config.phase2)
-    if not (settings and config.phase1.learn and config.phase1.sampler == "approximate"):
-        return find_start(problem.inference, config.seed, None, pool)
-    with Bars(progress) as bars:
-        pilot = functools.partial(PilotEstimates, settings=settings, seed=config.seed, pool=pool, bars=bars)
-        return find_start(problem.inference, config.seed, pilot, pool)
-
-
 def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
     """Refuses chains that do not fit in memory."""
     inference, particles = problem.inference.reduced(), most_particles(problem.config.phase1, problem.config.phase2)[0]
@@ -169,7 +159,7 @@ def _remarks(problem: Problem) -> list[str]:
 
 def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
     kept = [name for name in problem.inference.reduced().anchor.integrated if name not in inference.anchor.integrated]
-    names = ", ".join(kept[:4]) + f" and {len(kept) - 4} more" * (len(kept) > 4)
+    names = some_of(kept)
     text = (
         f"The chain samples {names}, which is slower: the posterior is too skewed or collinear to integrate them out."
     )
@@ -177,27 +167,20 @@ def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
 
 
 def _create(
-    problem: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool, fallback: str = ""
+    given: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool, earlier: Store | None
 ) -> tuple[Run, CorrectionPlan | None]:
     """Everything that can refuse the run comes before the store is touched."""
-    config, first = problem.config, problem.config.phase1
+
+    def fitting(problem: Problem) -> int:
+        if corrected:
+            Run(store, problem.config, problem.inference.reduced(), threads, pool).check_weighting_fits()
+        return _chain_threads(problem, threads, pool)
+
+    fitting(problem := resolve(given))
+    warnings, remarks = _told(misfits(problem)), list(map(noted, _remarks(problem)))
+    problem, start, inference, fallback, origin = settle(given, pool, progress, earlier)
+    config, first, threads = problem.config, problem.config.phase1, fitting(problem)
     exact = first.sampler != "approximate"
-    if corrected:
-        Run(store, config, problem.inference.reduced(), threads, pool).check_weighting_fits()
-    threads = _chain_threads(problem, threads, pool)
-    warnings, remarks = misfits(problem), _remarks(problem)
-    if not fallback:
-        _told(warnings)
-    for text in [fallback] if fallback else remarks:
-        log.warning("Note: %s", text)
-    try:
-        start, inference = _find_start(problem, pool, progress)
-    except UnfitError as error:
-        fallback = (
-            f"The approximation {first.approximation!r} does not serve here: {error}. So both phases use the bootstrap "
-            "filter, as with phase1.approximation = 'coarse'."
-        )
-        return _create(resolve(on_coarse_mesh(problem)), store, threads, corrected, pool, progress, fallback)
     warnings += _told(prior_conflicts(problem, inference, start, pool))
     run, mode, posterior = Run(store, config, inference, threads, pool), np.array(start.mode), inference.model
 
@@ -226,7 +209,7 @@ def _create(
     check_disk(store.path, variables, expected_states(first, goal), reclaimed)
     plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
 
-    stored, notes = config.to_dict(), (fallback, _DIFFUSE * bool(posterior.opening))
+    stored, notes = config.to_dict(), (fallback, origin, _DIFFUSE * bool(posterior.opening))
     stored["data"]["path"] = config.data.path and Path(config.data.path).name
     header = {
         "config": stored,
@@ -266,13 +249,14 @@ def open_run(
     corrected: bool,
     pool: Pool | None = None,
     progress: bool = False,
+    earlier: Store | None = None,
 ) -> tuple[Run, CorrectionPlan | None]:
     """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
     pool = pool or InlinePool()
     if store.exists and not overwrite:
         problem = same_run(problem, store)
         return Run.of_store(store, problem, _chain_threads(problem, threads, pool), pool), None
-    return _create(resolve(problem), store, threads, corrected, pool, progress)
+    return _create(problem, store, threads, corrected, pool, progress, earlier)
 
 
 def set_length(run: Run) -> None:

@@ -16,7 +16,7 @@ from ismcmc.describing.config import Config, load_config, parse_settings
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.problem import Problem, bind
 from ismcmc.phase1.spreading import may_spread
-from ismcmc.running.identity import same_run
+from ismcmc.running.identity import require_same_model, same_run
 from ismcmc.running.limits import check_memory, most_particles
 from ismcmc.running.preparation import Run
 from ismcmc.storage.output import disk_errors
@@ -79,7 +79,14 @@ def _jobs(
 
 
 def submit_run(
-    config: Path, store: Path, cluster: Path, settings: tuple[str, ...], name: str, overwrite: bool, dry_run: bool
+    config: Path,
+    store: Path,
+    cluster: Path,
+    settings: tuple[str, ...],
+    name: str,
+    overwrite: bool,
+    dry_run: bool,
+    start_from: Path | None = None,
 ) -> dict[str, Any]:
     """Check everything, queue the jobs and return. With `dry_run`, nothing is queued or written."""
     name, site, store = checked_name(name), read_site(cluster), store.resolve()
@@ -92,6 +99,9 @@ def submit_run(
     logs = Path(site.logs or f"{store}.logs").absolute()
     results = {"json": Path(f"{store}.{name}.json"), "table": Path(f"{store}.{name}.txt")}
     phase1 = [config.absolute(), f"--store={store}", *(f"--set={item}" for item in settings)]
+    if start_from and not resuming:
+        require_same_model(problem, Store(start_from), target)
+        phase1.append(f"--start-from={start_from.absolute()}")
     summary = [store, *[f"--name={name}"] * (resolved.phase1.sampler == "approximate")]
     phase2 = [*summary, *_phase2_options(given, resolved.phase2, stored)]
     cores = _phase1_cores(site, dataclasses.replace(problem, config=resolved))

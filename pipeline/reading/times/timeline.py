@@ -52,6 +52,9 @@ class Timeline:
     def last(self) -> Any:
         return replace(self, labels=self.labels[-1:]).values[0]
 
+    def part(self, rows: slice) -> "Timeline":
+        return replace(self, labels=self.labels[rows], positions=self.positions[rows])
+
     def labelled(self, values: np.ndarray, offsets: np.ndarray | None = None) -> list[str]:
         """Other times, written as these are."""
         if not self.is_zoned or self.labels[-1].endswith("Z"):

@@ -1,0 +1,138 @@
+"""A start from an earlier run of the same model, where the new data have left its posterior much as it was.
+
+An importance sample from the earlier chains' mixture moves the modes and the proposal. Exact estimates then try the
+approximation, with what was learned. If either fails, the caller searches afresh. Exactness rests on neither.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ismcmc.base.tasks import Pool
+from ismcmc.inference.modes import Mode, nearest, stored_modes
+from ismcmc.inference.protocol import Inference, UnfitError
+from ismcmc.kernels.random import root_key
+from ismcmc.phase1.clouds import Cloud, resampled
+from ismcmc.phase1.learning import ExactPosterior
+from ismcmc.phase1.pooling import cover
+from ismcmc.phase1.proposals import mixture_draws
+from ismcmc.phase1.start import Start, theta_at
+from ismcmc.phase1.target import ChainPlan, log_target
+
+_LOST, _GOOD = 0.1, 0.6  # efficiencies of the earlier proposal
+_FAITHFUL, _FAITHFUL_LEARNED = 0.6, 0.35  # those of the chain's target, which is wide on purpose once it is learned
+_EXACT_POINTS, _HISTORY, _HEADROOM = 96, 4096, 1e4
+_SURPRISE = 10.0  # in the log marginal likelihood. A mode that was left out lay lower than that
+
+
+class StaleError(Exception):
+    """The earlier run is no guide. Its text says why."""
+
+
+class Earlier(NamedTuple):
+    start: Start
+    history: np.ndarray  # of z, from its chains
+    proposal: dict[str, Any]  # that they ended with
+    particles: int  # of its weighting
+    observations: int
+
+
+def _anchored(inference: Inference, start: Start) -> Inference:
+    modes, probes = (
+        theta_at(inference, np.array([mode.z for mode in stored_modes(vars(start))])),
+        np.array(start.probes),
+    )
+    try:
+        if not inference.sturdier(modes, probes):
+            return inference.anchored(modes, probes)
+    except UnfitError:
+        pass
+    raise StaleError("the new data need another form of the approximation")
+
+
+def _cloud(plan: ChainPlan, mixture: dict[str, Any], count: int, pool: Pool | None) -> tuple[Cloud, np.ndarray]:
+    """With the log target at its points."""
+    cloud = Cloud(*mixture_draws(mixture, count, key := root_key(plan.seed, "reuse", count)))
+    heights = log_target(plan, cloud.z, key, pool)
+    return cloud._replace(z=np.where(heights[:, None] > -np.inf, cloud.z, plan.start.z)), heights
+
+
+def _efficiency(cloud: Cloud, heights: np.ndarray) -> float:
+    return float(1 / (cloud.weights(heights) ** 2).sum() / len(heights)) if (heights > -np.inf).any() else 0.0
+
+
+def _moved(modes: list[Mode], cloud: Cloud, heights: np.ndarray) -> list[Mode]:
+    owners = nearest(modes, cloud.z)
+    own = [np.where(owners == index, heights, -np.inf) for index in range(len(modes))]
+    moved = [cloud.moments(part, mode)[0] for part, mode in zip(own, modes, strict=True) if (part > -np.inf).any()]
+    return sorted(moved, key=lambda mode: -mode.log_mass)
+
+
+def _exact_gain(exact: ExactPosterior, z: np.ndarray, heights: np.ndarray, earlier: Earlier) -> float:
+    """The log of the exact posterior's mass over the target's. The points are from the target."""
+    logs = exact(z, min(earlier.particles, exact.most_particles)) - heights
+    mean = logsumexp(logs) - math.log(logs.size)
+    # The product of two independent estimates has the square's mean, without their noise.
+    square = logsumexp(logs.sum(axis=0)) - math.log(len(z))
+    if not 2 * mean - square > math.log(_FAITHFUL_LEARNED if earlier.start.learned["patches"] else _FAITHFUL):
+        raise StaleError("its approximation does not fit the new data")
+    return float(mean)
+
+
+def _require_no_surprise(inference: Inference, earlier: Earlier, log_mass: float) -> None:
+    """Data that the known modes did not expect may have raised another."""
+    before = float(logsumexp([mode.log_mass for mode in stored_modes(vars(earlier.start))]))
+    added = int(np.isfinite(inference.model.data.informative).sum()) - earlier.observations
+    if abs(added) > earlier.observations / 2:
+        raise StaleError("the number of observations has changed by over a half")
+    if log_mass - before < before * added / earlier.observations - _SURPRISE - 2 * abs(added) ** 0.5:
+        raise StaleError("the new data are too surprising, and may have made another mode")
+
+
+def reused_start(
+    inference: Inference,
+    earlier: Earlier,
+    seed: int,
+    pilot: Callable[[Inference], ExactPosterior] | None,
+    pool: Pool | None,
+) -> tuple[Start, Inference]:
+    """As `find_start`. The inference has the earlier anchor, but for its starts."""
+    old, modes, learned = earlier.start, stored_modes(vars(earlier.start)), earlier.start.learned
+    inference, count = _anchored(inference, old), max(512, 100 * len(old.z))
+    # New rows shift the whole log posterior, and so the cap that guards a learned correction.
+    uncapped = learned if learned["alone"] else learned | {"power": 1.0, "top": learned["top"] + _HEADROOM}
+    plan = ChainPlan(inference, dataclasses.replace(old, learned=uncapped, log_inflation=None), seed, None, None)
+    mixture = cover(earlier.history, modes)
+    cloud, heights = _cloud(plan, mixture, count, pool)
+    if _efficiency(cloud, heights) < _LOST:
+        raise StaleError("the posterior has moved too far")
+    if _efficiency(cloud, heights) < _GOOD:
+        mixture = cover(cloud.z[resampled(cloud.weights(heights), _HISTORY)], modes)
+        cloud, heights = _cloud(plan, mixture, 2 * count, pool)
+        mixture = cover(cloud.z[resampled(cloud.weights(heights), _HISTORY)], modes)
+    moved, gain = _moved(modes, cloud, heights), 0.0
+    if pilot:
+        rows = resampled(cloud.weights(heights), _EXACT_POINTS)
+        gain = _exact_gain(pilot(inference), cloud.z[rows], heights[rows], earlier) * learned["alone"]
+    moved = [mode._replace(log_mass=mode.log_mass + gain) for mode in moved]
+    _require_no_surprise(inference, earlier, float(logsumexp([mode.log_mass for mode in moved])))
+
+    summit = cloud.z[heights.argmax()] if len(moved) > 1 or not inference.is_noisy else moved[0].z
+    mode = theta_at(inference, summit[None])[0].tolist()
+    keeps_jumping = bool(earlier.proposal.get("weights"))
+    start = dataclasses.replace(
+        old,
+        mode=mode,
+        z=summit.tolist(),
+        factor=moved[0].factor.tolist(),
+        modes=[mode.record() for mode in moved],
+        probes=[mode, *old.probes[1:]],
+        learned=learned | ({"top": float(heights.max())} if learned["patches"] and not learned["alone"] else {}),
+        log_inflation=old.log_inflation and old.log_inflation + moved[0].log_mass - modes[0].log_mass,
+        proposal=mixture | {"walks": earlier.proposal.get("walks", 1), "adapts": False} if keeps_jumping else {},
+    )
+    return start, inference

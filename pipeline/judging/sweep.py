@@ -1,0 +1,200 @@
+"""The posterior given each prefix of the series, from the whole of it backwards.
+
+One importance sample of θ serves a *stretch* of prefixes. The first is drawn from a mixture fitted to the stored draws.
+When the weights have worn out, the modes are searched for again and the mixture is refitted, and a new stretch begins.
+The mean weight estimates the marginal likelihood of the prefix, and a row's log score is the difference of two of them.
+"""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ismcmc.base.errors import RunError
+from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.tasks import Pool
+from ismcmc.inference.modes import Mode, stored_modes
+from ismcmc.inference.pilot import tune_weighting
+from ismcmc.inference.protocol import Inference
+from ismcmc.judging.prefixes import Draws, Forecaster, Weighed
+from ismcmc.judging.scores import forecast_record, state_records
+from ismcmc.kernels.random import root_key
+from ismcmc.phase1.clouds import resampled, tempered
+from ismcmc.phase1.pooling import cover
+from ismcmc.phase1.proposals import mixture_draws
+from ismcmc.phase1.scale import constrained, new_scale
+from ismcmc.phase1.start import modes_as_it_is, theta_at
+from ismcmc.reducer.diagnostics import effective_count
+from ismcmc.reducer.sample import WeightedSample
+from ismcmc.storage.pages import Pages
+
+CHECKPOINT_SECONDS = 3.0
+_WORN = 0.6  # of a stretch's best ESS
+_MOST_ROUNDS, _HISTORY, _PROBES = 8, 2048, 16
+Records = dict[int, dict[str, Any]]
+
+
+class Plan(NamedTuple):
+    """With the model, it decides every record."""
+
+    settings: Phase2Settings
+    draws: int
+    horizon: int
+    seed: int
+
+    def record(self) -> dict[str, Any]:
+        return self._asdict() | {"settings": dataclasses.asdict(self.settings)}
+
+
+class _Stretch:
+    """It is made from, and stored as, its `recipe`."""
+
+    def __init__(self, inference: Inference, plan: Plan, recipe: dict[str, Any]) -> None:
+        self.recipe, self._count = recipe, plan.draws
+        z, log_proposal = mixture_draws(recipe["proposal"], plan.draws, root_key(recipe["seed"], "check"))
+        theta, log_prior = constrained(new_scale(inference.model.parameters), z)
+        inside = log_prior > -np.inf
+        self.z, self._offsets = z[inside], (log_prior - log_proposal)[inside]
+        settings = dataclasses.replace(plan.settings, particles=recipe["particles"], twisting=recipe["twisting"])
+        self.draws = Draws(theta[inside], settings, recipe["seed"])
+
+    def logs(self, weighed: Weighed) -> np.ndarray:
+        """They sum, as weights, to the marginal likelihood."""
+        return weighed.log_likelihood + self._offsets - math.log(self._count)
+
+    def variance(self, logs: np.ndarray) -> float:
+        """Of the log of that sum."""
+        return max(float((softmax(logs) ** 2).sum()) - 1 / self._count, 0.0)
+
+
+def _ess(logs: np.ndarray) -> float:
+    return effective_count(softmax(logs)) if (logs > -np.inf).any() else 0.0
+
+
+class _Seen(NamedTuple):
+    stretch: _Stretch
+    logs: np.ndarray
+
+    def error_from(self, other: "_Seen") -> float:
+        """Of the difference of their log marginal likelihoods."""
+        if self.stretch.recipe == other.stretch.recipe:
+            return math.sqrt(((softmax(self.logs) - softmax(other.logs)) ** 2).sum())
+        return math.sqrt(self.stretch.variance(self.logs) + other.stretch.variance(other.logs))
+
+
+class Sweep:
+    def __init__(self, inference: Inference, plan: Plan, sample: WeightedSample, pages: Pages, pool: Pool) -> None:
+        self._inference, self._plan, self._sample, self._pages, self._pool = inference, plan, sample, pages, pool
+        self._forecaster, self._y = Forecaster(inference, plan.horizon), inference.model.data.informative
+        self._records: Records = {}
+        self._unsaved: Records = {}
+
+    def _weigh(self, stretch: _Stretch, known: int) -> Weighed:
+        (weighed,) = self._forecaster.each([known], stretch.draws, self._pool)
+        return weighed
+
+    def _fitted(self, known: int, history: np.ndarray, modes: list[Mode], attempt: int) -> _Stretch:
+        """The particles are chosen afresh too."""
+        seed, inference = root_key(self._plan.seed, "stretch", known, attempt) % 2**63, self._inference.until(known)
+        points = history[np.argsort(((history - history.mean(axis=0)) ** 2).sum(axis=1), kind="stable")]
+        probes = theta_at(inference, points[:: max(len(points) // _PROBES, 1)])
+        chosen = tune_weighting(inference, self._plan.settings, probes, seed, 0, self._pool)[0]
+        recipe = {"proposal": cover(history, modes), "particles": chosen.particles, "twisting": chosen.twisting}
+        return _Stretch(self._inference, self._plan, recipe | {"seed": seed})
+
+    def _settled(self, known: int, stretch: _Stretch, weighed: Weighed, wanted: float) -> tuple[_Stretch, Weighed]:
+        """Refitted until its ESS is what is wanted, or no longer grows."""
+        modes, least = list[Mode](), self._plan.draws / 8
+        for attempt in range(1, _MOST_ROUNDS + 1):
+            logs = stretch.logs(weighed)
+            if (ess := _ess(logs)) >= wanted:
+                break
+            if not modes:
+                modes = modes_as_it_is(self._inference.until(known), self._plan.seed, self._pool)
+                modes = modes or stored_modes(self._sample.store.header["start"])
+            weights = tempered(logs, least)[0] if ess else np.ones(len(logs))
+            stretch = self._fitted(known, stretch.z[resampled(weights, _HISTORY)], modes, attempt)
+            weighed = self._weigh(stretch, known)
+            if least <= ess > _ess(stretch.logs(weighed)) / 1.15:
+                break
+        if not _ess(stretch.logs(weighed)):
+            raise RunError(f"Given the first {known} row(s), every particle died. Check from a later row, with --from.")
+        return stretch, weighed
+
+    def _begin(self) -> tuple[_Stretch, Weighed]:
+        sample, rows = self._sample, len(self._y)
+        history = sample.z[resampled(np.abs(sample.weights), max(_HISTORY, 2 * self._plan.draws))]
+        stretch = self._fitted(rows, history, stored_modes(sample.store.header["start"]), 0)
+        return self._settled(rows, stretch, self._weigh(stretch, rows), self._plan.draws / 8)
+
+    def _again(self, known: int) -> _Seen:
+        """What a stored record was made from."""
+        stretch = _Stretch(self._inference, self._plan, self._records[self._records[known]["stretch"]]["recipe"])
+        return _Seen(stretch, stretch.logs(self._weigh(stretch, known)))
+
+    def _keep(self, known: int, stretch: _Stretch, weighed: Weighed) -> None:
+        seen, before = _Seen(stretch, stretch.logs(weighed)), self._records.get(known + 1)
+        if not before:
+            self._whole = self._previous = seen
+        weights, goes_on = softmax(seen.logs), before and stretch.recipe == self._previous.stretch.recipe
+        ess, replicated = effective_count(weights), weights.repeat(weighed.ahead.shape[1])
+        record = {
+            **({"stretch": before["stretch"]} if before and goes_on else {"stretch": known, "recipe": stretch.recipe}),
+            "ess": ess,
+            "best_ess": max(ess, before["best_ess"] if before and goes_on else 0),
+            "log_evidence": float(logsumexp(seen.logs)),
+            "score_se": seen.error_from(self._previous),
+            "total_se": seen.error_from(self._whole),
+            "states": state_records(weighed.state_means, weighed.states, weights),
+            "ahead": [
+                [forecast_record(weighed.ahead[:, :, step, i].ravel(), replicated, y) for i, y in enumerate(row)]
+                for step, row in enumerate(self._y[known : known + self._plan.horizon])
+            ],
+        }
+        self._previous, self._records[known], self._unsaved[known] = seen, record, record
+        self._advanced(len(self._records))
+        if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
+            self._save()
+
+    def _save(self) -> None:
+        self._pages.add(self._unsaved)
+        self._unsaved, self._saved = {}, time.monotonic()
+
+    def _along_stretch(self, lowest: int) -> None:
+        """Until its weights wear out, and then the first prefix of the next one."""
+        stretch, prefixes = self._previous.stretch, range(min(self._records) - 1, lowest - 1, -1)
+        with contextlib.closing(self._forecaster.each(prefixes, stretch.draws, self._pool)) as results:  # type: ignore[type-var]
+            for known, weighed in zip(prefixes, results, strict=True):
+                best = self._records[known + 1]["best_ess"]
+                if _ess(stretch.logs(weighed)) < _WORN * best and not np.isnan(self._y[known]).all():
+                    break
+                self._keep(known, stretch, weighed)
+            else:
+                return
+        self._keep(known, *self._settled(known, stretch, weighed, 0.85 * best))
+
+    def run(self, lowest: int, advanced: Callable[[int], None]) -> Records:
+        """The records of the prefixes with at least so many rows. Those that are stored are not computed again."""
+        rows, self._advanced, self._saved = len(self._y), advanced, time.monotonic()
+        stored, known = self._pages.read(lowest, rows + 1), rows
+        while known in stored:
+            self._records[known], known = stored[known], known - 1
+        advanced(len(self._records))
+        try:
+            if not self._records:
+                self._keep(rows, *self._begin())
+            elif known >= lowest:
+                self._whole, self._previous = self._again(rows), self._again(known + 1)
+            while min(self._records) > lowest:
+                self._along_stretch(lowest)
+        except BaseException:
+            with contextlib.suppress(OSError):  # the first error is the one to tell
+                self._save()
+            raise
+        self._save()
+        return self._records

@@ -1,0 +1,95 @@
+"""A check, a comparison or an impact as a figure, a table of rows, and a part of a page, from its summary."""
+
+import dataclasses
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ismcmc.base.errors import InputError
+from ismcmc.judging.outline import OUTLINES, Summary, Table
+from ismcmc.reading import Timeline
+from ismcmc.report import finding_figures, html
+from ismcmc.report.export import write_table
+from ismcmc.storage.output import check_place, write_file
+from ismcmc.storage.store import Store
+
+TITLES = {"check": "Out-of-sample check", "comparison": "Comparison of models", "impact": "Effect of the event"}
+_CAPTIONS = {
+    "check": "Each row against its forecast from the earlier rows alone. The PIT values should be level, and the "
+    "autocorrelations mostly within the dashed lines.",
+    "comparison": "Each model's log score less the best one's, summed over the rows. A step shows where they part.",
+    "impact": "The data and what would have been without the event; their difference; and its running sum.",
+}
+_ENDINGS = (".csv", ".parquet", ".png", ".html")
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        is_group = isinstance(value, dict)
+        flat |= _flat(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": np.nan if value is None else value}
+    return flat
+
+
+class Finding(NamedTuple):
+    kind: str
+    summary: Summary
+    timeline: Timeline  # of the store; only the kind of its times is read
+
+    def times(self, rows: list[dict[str, Any]]) -> pd.Index:
+        return dataclasses.replace(self.timeline, labels=[row["time"] for row in rows]).index()
+
+    def rows(self, key: str = "rows") -> pd.DataFrame:
+        """Nested fields are joined by dots."""
+        records = self.summary[key]
+        return pd.DataFrame(list(map(_flat, records)), self.times(records)).drop(columns="time")
+
+    def table(self) -> pd.DataFrame:
+        if self.kind != "comparison":
+            return self.rows()
+        models = [model | {"objections": ", ".join(model["objections"])} for model in self.summary["models"]]
+        return pd.DataFrame(list(map(_flat, models))).set_index("name")
+
+    def figure(self) -> Figure:
+        if self.kind == "impact":
+            return finding_figures.impact(self.summary, self.rows("before"), self.rows())
+        return getattr(finding_figures, self.kind)(self.summary, self.rows())
+
+    def section(self) -> Iterator[str]:
+        summary = self.summary
+        yield html.callout(
+            summary["verdict"], "warning" if summary.get("objections") or summary["warnings"] else "good"
+        )
+        yield from (html.callout(f"Warning: {text}", "warning") for text in summary["warnings"])
+        yield html.figure(self.figure(), _CAPTIONS[self.kind])
+        for part in OUTLINES[self.kind](summary):
+            yield html.table(*part) if isinstance(part, Table) else html.paragraph(part)
+        yield from (html.paragraph(f"Note: {text}") for text in summary["notes"])
+
+    def write(self, out: Path, stores: list[Path | None]) -> Path:
+        check_out(out, stores)
+        if out.suffix.lower() == ".html":
+            return html.write_page(html.document(TITLES[self.kind], list(self.section())), out)
+        if out.suffix.lower() == ".png":
+            self.figure().savefig(png := io.BytesIO(), format="png", dpi=150, facecolor="white")
+            return write_file(png.getvalue(), out)
+        return write_table(self.table().reset_index(), out)
+
+
+def check_out(out: Path, stores: list[Path | None]) -> None:
+    if out.suffix.lower() not in _ENDINGS:
+        raise InputError(f"{out}: the ending chooses the format. End the name in one of {', '.join(_ENDINGS)}.")
+    for store in stores:
+        check_place(out, store)
+
+
+def stored_sections(store: Store) -> Iterator[str]:
+    for kind in ("impact", "check", "comparison"):
+        if summary := store.finding(kind):
+            yield html.heading(TITLES[kind])
+            yield from Finding(kind, summary, Timeline(**store.timeline())).section()

@@ -1,0 +1,65 @@
+"""What a new run takes from an earlier store of the same model, which it only reads."""
+
+import dataclasses
+
+import numpy as np
+
+from ismcmc.base.settings import Phase1Settings
+from ismcmc.describing.config import parse_config
+from ismcmc.describing.problem import Problem
+from ismcmc.inference.kinds import inference_for
+from ismcmc.inference.protocol import Anchor, Inference
+from ismcmc.phase1.clouds import resampled
+from ismcmc.phase1.reuse import Earlier, StaleError
+from ismcmc.phase1.start import Start
+from ismcmc.storage.store import Store
+
+SHORT_BURNIN = 200
+_SHAPING = (
+    "sampler",
+    "approximation",
+    "level",
+    "particles",
+    "proposal",
+    "tempering",
+    "inflation",
+    "learn",
+    "integrate",
+)
+_HISTORY, _FEWEST_PARTICLES = 8192, 32
+
+
+def _require_same_target(then: Phase1Settings, now: Phase1Settings) -> None:
+    for key in _SHAPING:
+        if getattr(then, key) != getattr(now, key):
+            raise StaleError(f"phase1.{key} differs")
+
+
+def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
+    """`problem` is resolved."""
+    header, settings = store.header, problem.config.phase1
+    if not header["start"].get("probes"):
+        raise StaleError("it was made by a version that kept too little")
+    _require_same_target(parse_config(header["config"]).phase1, settings)
+    if not header["parameters"]:
+        raise StaleError("with no free parameter there is nothing to reuse")
+    integrated = [name for name in problem.inference.reduced().anchor.integrated if name not in header["parameters"]]
+    anchor = Anchor(precise=header["anchor"]["precise"], integrated=tuple(integrated))
+    inference = inference_for(problem.posterior, settings, anchor)
+    if inference.model.parameters.free != header["parameters"]:
+        raise StaleError("the new data bring other parameters")
+
+    chains = [chain.jump_chain() for chain in store.chains()]
+    theta = np.vstack([chain.theta[resampled(chain.holding, _HISTORY // len(chains))] for chain in chains])
+    corrections = [store.correction(name, unless_damaged=True).record for name in store.correction_names()]
+    particles = max([_FEWEST_PARTICLES, *(record.get("particles", 0) for record in corrections[:1])])
+    columns = store.columns()
+    observations = sum(int(np.isfinite(columns[name]).sum()) for name in problem.posterior.data.series)
+    history, proposal = inference.model.parameters.unconstrained(theta), store.chain(0).record["proposal"]
+    return inference, Earlier(Start(**header["start"]), history, proposal, particles, max(observations, 1))
+
+
+def with_short_burnin(problem: Problem) -> Problem:
+    first = problem.config.phase1
+    first = dataclasses.replace(first, burnin=min(first.burnin or 0, SHORT_BURNIN))
+    return dataclasses.replace(problem, config=dataclasses.replace(problem.config, phase1=first))
