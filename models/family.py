@@ -22,6 +22,7 @@ from ismcmc.models.parameters import REAL, Domain
 
 _ARGUMENTS = {"y": float, "size": float, "signal": Lanes1}
 _RESERVED = {"y": "y", "signal": "signal[0@]", "exposure": "size", "trials": "size"}
+_ABSURD_SIGNAL = 30.0  # as a log mean, from a vague prior. NumPy refuses to draw there
 _START_GRID = np.arange(-20.0, 20.5, 1.0)
 
 
@@ -134,7 +135,12 @@ class Family:
         draws = []
         for s, u, *values in np.transpose(np.broadcast_arrays(signal, size, *parameters.values())).tolist():
             available = family_arguments(math.nan, s, u, dict(zip(parameters, values, strict=True)))
-            draws.append(call_by_name(self._simulate, available | {"rng": rng}))
+            try:
+                draws.append(call_by_name(self._simulate, available | {"rng": rng}))
+            except (ValueError, OverflowError):
+                if abs(s) < _ABSURD_SIGNAL:
+                    raise
+                draws.append(math.nan)
         return np.array(draws)
 
     @functools.cached_property

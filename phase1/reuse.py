@@ -25,7 +25,7 @@ from ismcmc.phase1.target import ChainPlan, log_target
 
 _LOST, _GOOD = 0.1, 0.6  # efficiencies of the earlier proposal
 _FAITHFUL, _FAITHFUL_LEARNED = 0.6, 0.35  # those of the chain's target, which is wide on purpose once it is learned
-_EXACT_POINTS, _HISTORY, _HEADROOM = 96, 4096, 1e4
+_EXACT_POINTS, _HISTORY, _HEADROOM = 64, 4096, 1e4
 _SURPRISE = 10.0  # in the log marginal likelihood. A mode that was left out lay lower than that
 
 
@@ -102,7 +102,7 @@ def reused_start(
 ) -> tuple[Start, Inference]:
     """As `find_start`. The inference has the earlier anchor, but for its starts."""
     old, modes, learned = earlier.start, stored_modes(vars(earlier.start)), earlier.start.learned
-    inference, count = _anchored(inference, old), max(512, 100 * len(old.z))
+    inference, count = _anchored(inference, old), max(256, 80 * len(old.z))
     # New rows shift the whole log posterior, and so the cap that guards a learned correction.
     uncapped = learned if learned["alone"] else learned | {"power": 1.0, "top": learned["top"] + _HEADROOM}
     plan = ChainPlan(inference, dataclasses.replace(old, learned=uncapped, log_inflation=None), seed, None, None)
@@ -112,7 +112,7 @@ def reused_start(
         raise StaleError("the posterior has moved too far")
     if _efficiency(cloud, heights) < _GOOD:
         mixture = cover(cloud.z[resampled(cloud.weights(heights), _HISTORY)], modes)
-        cloud, heights = _cloud(plan, mixture, 2 * count, pool)
+        cloud, heights = _cloud(plan, mixture, 3 * count, pool)
         mixture = cover(cloud.z[resampled(cloud.weights(heights), _HISTORY)], modes)
     moved, gain = _moved(modes, cloud, heights), 0.0
     if pilot:

@@ -18,6 +18,7 @@ from ismcmc.phase2.task import Job, Task
 from ismcmc.storage.chain import JumpChain, coefficient_variables, trajectory_variables
 
 _TASK_WORK, _TASK_NUMBERS = 1e8, 2**20
+_NEGLIGIBLE = 15.0
 _REPLICATES = 8  # of y for each path, where a family draws them in bulk
 
 
@@ -25,6 +26,7 @@ class Draws(NamedTuple):
     """Values of θ that serve several prefixes. Each keeps its random stream, so neighbours' errors mostly cancel."""
 
     theta: np.ndarray
+    offsets: np.ndarray  # the log of the prior over the proposal, and over their number
     settings: Phase2Settings  # with particles and twisting decided
     seed: int
 
@@ -32,7 +34,7 @@ class Draws(NamedTuple):
 class Weighed(NamedTuple):
     """A row for each draw."""
 
-    log_likelihood: np.ndarray
+    logs: np.ndarray  # as weights, they sum to the marginal likelihood
     state_means: np.ndarray  # (draw, component) at the last known row, from all the particles
     states: np.ndarray  # the same from one path
     ahead: np.ndarray  # (draw, replicate, step, series): y at the rows that follow
@@ -64,7 +66,7 @@ class Forecaster:
             return np.stack([observe(model, theta, paths, rng) for _ in range(replicates)], axis=1)
 
     def __call__(self, part: _Part) -> Weighed:
-        known, (free, settings, seed) = part.known, part.draws
+        known, (free, offsets, settings, seed) = part.known, part.draws
         stop, count = known + self.horizon + 1, len(free)  # with leverage, a return depends on the next state too
         inference = self.inference.until(known, stop)
         model, components = inference.model, len(inference.model.latent.states)
@@ -73,19 +75,22 @@ class Forecaster:
         states = JumpChain(free, np.ones(count, np.int64), np.zeros(count))
         found = job(Task(0, part.first + np.arange(count), states, np.zeros(count, bool)))
         theta, paths = model.parameters.complete(free, found.get("coefficients")), found["path"][:, 0]
-        alive, last = found["log_weight"] > -np.inf, max(known - 1, 0)
+        logs, last = found["log_weight"] + offsets, max(known - 1, 0)
+        alive = logs > logs.max() - _NEGLIGIBLE  # an absurd θ could break a user's own `simulate`
         drawn = self._ahead(inference, theta[alive], paths[alive, known:stop], part)
-        ahead = np.zeros((count, *drawn.shape[1:]))
+        ahead = np.full((count, *drawn.shape[1:]), np.nan)
         ahead[alive] = drawn
-        return Weighed(found["log_weight"], found["mean"][:, last].copy(), paths[:, last].copy(), ahead)
+        return Weighed(logs, found["mean"][:, last].copy(), paths[:, last].copy(), ahead)
 
     def _parts(self, known: int, draws: Draws) -> list[_Part]:
         """Their size is from counted work, since each has its own stream for y."""
         model, work = self.inference.model, self.inference.weighting_work(draws.settings, int(draws.settings.particles))
         most = min(_TASK_WORK / work, _TASK_NUMBERS / (model.latent_size * len(model.latent.states)))
         size = math.ceil(most / WIDTH) * WIDTH if most > 2 or self.inference.batch_width > 1 else 1
-        starts = range(0, len(draws.theta), size)
-        return [_Part(known, at, draws._replace(theta=draws.theta[at : at + size])) for at in starts]
+        slices = (slice(at, at + size) for at in range(0, len(draws.theta), size))
+        return [
+            _Part(known, at.start, draws._replace(theta=draws.theta[at], offsets=draws.offsets[at])) for at in slices
+        ]
 
     def each(self, prefixes: Iterable[int], draws: Draws, pool: Pool) -> Iterator[Weighed]:
         """In the order given. Idle workers run ahead, and their work is dropped if the caller stops."""

@@ -59,16 +59,12 @@ class _Stretch:
         z, log_proposal = mixture_draws(recipe["proposal"], plan.draws, root_key(recipe["seed"], "check"))
         theta, log_prior = constrained(new_scale(inference.model.parameters), z)
         inside = log_prior > -np.inf
-        self.z, self._offsets = z[inside], (log_prior - log_proposal)[inside]
+        self.z, offsets = z[inside], (log_prior - log_proposal)[inside] - math.log(plan.draws)
         settings = dataclasses.replace(plan.settings, particles=recipe["particles"], twisting=recipe["twisting"])
-        self.draws = Draws(theta[inside], settings, recipe["seed"])
-
-    def logs(self, weighed: Weighed) -> np.ndarray:
-        """They sum, as weights, to the marginal likelihood."""
-        return weighed.log_likelihood + self._offsets - math.log(self._count)
+        self.draws = Draws(theta[inside], offsets, settings, recipe["seed"])
 
     def variance(self, logs: np.ndarray) -> float:
-        """Of the log of that sum."""
+        """Of the log marginal likelihood."""
         return max(float((softmax(logs) ** 2).sum()) - 1 / self._count, 0.0)
 
 
@@ -111,7 +107,7 @@ class Sweep:
         """Refitted until its ESS is what is wanted, or no longer grows."""
         modes, least = list[Mode](), self._plan.draws / 8
         for attempt in range(1, _MOST_ROUNDS + 1):
-            logs = stretch.logs(weighed)
+            logs = weighed.logs
             if (ess := _ess(logs)) >= wanted:
                 break
             if not modes:
@@ -120,9 +116,9 @@ class Sweep:
             weights = tempered(logs, least)[0] if ess else np.ones(len(logs))
             stretch = self._fitted(known, stretch.z[resampled(weights, _HISTORY)], modes, attempt)
             weighed = self._weigh(stretch, known)
-            if least <= ess > _ess(stretch.logs(weighed)) / 1.15:
+            if least <= ess > _ess(weighed.logs) / 1.15:
                 break
-        if not _ess(stretch.logs(weighed)):
+        if not _ess(weighed.logs):
             raise RunError(f"Given the first {known} row(s), every particle died. Check from a later row, with --from.")
         return stretch, weighed
 
@@ -135,10 +131,10 @@ class Sweep:
     def _again(self, known: int) -> _Seen:
         """What a stored record was made from."""
         stretch = _Stretch(self._inference, self._plan, self._records[self._records[known]["stretch"]]["recipe"])
-        return _Seen(stretch, stretch.logs(self._weigh(stretch, known)))
+        return _Seen(stretch, self._weigh(stretch, known).logs)
 
     def _keep(self, known: int, stretch: _Stretch, weighed: Weighed) -> None:
-        seen, before = _Seen(stretch, stretch.logs(weighed)), self._records.get(known + 1)
+        seen, before = _Seen(stretch, weighed.logs), self._records.get(known + 1)
         if not before:
             self._whole = self._previous = seen
         weights, goes_on = softmax(seen.logs), before and stretch.recipe == self._previous.stretch.recipe
@@ -171,7 +167,7 @@ class Sweep:
         with contextlib.closing(self._forecaster.each(prefixes, stretch.draws, self._pool)) as results:  # type: ignore[type-var]
             for known, weighed in zip(prefixes, results, strict=True):
                 best = self._records[known + 1]["best_ess"]
-                if _ess(stretch.logs(weighed)) < _WORN * best and not np.isnan(self._y[known]).all():
+                if _ess(weighed.logs) < _WORN * best and not np.isnan(self._y[known]).all():
                     break
                 self._keep(known, stretch, weighed)
             else:

@@ -14,7 +14,7 @@ from ismcmc.phase1.reuse import Earlier, StaleError
 from ismcmc.phase1.start import Start
 from ismcmc.storage.store import Store
 
-SHORT_BURNIN = 200
+SHORT_BURNIN = 100
 _SHAPING = (
     "sampler",
     "approximation",
@@ -26,7 +26,7 @@ _SHAPING = (
     "learn",
     "integrate",
 )
-_HISTORY, _FEWEST_PARTICLES = 8192, 32
+_HISTORY, _FEWEST_PARTICLES = 8192, 16
 
 
 def _require_same_target(then: Phase1Settings, now: Phase1Settings) -> None:
