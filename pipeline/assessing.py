@@ -196,6 +196,8 @@ def impact(
     """
     problem, where = problem_of(model).overridden(settings_of(seed, phase1, phase2)), as_compute(compute)
     (window, pretended), target = impacts.windows_of(problem, start, end, placebo), store_at(store)
+    if target.exists and not overwrite:
+        impacts.require_same_window(problem, window, target)
     for rows in filter(None, (window, pretended)):
         resolve(impacts.before(problem, rows))
     with open_pool(where, problem.own_modules, problem.inference.holds_gil) as pool, disk_errors(target.path):

@@ -60,6 +60,10 @@ def test_the_code_runs(page, cli, tmp_path, monkeypatch):
         )
     if page == "tutorial":  # what its text says of the results
         assert names["fit"].estimates["beta_law"]["mean"] == pytest.approx(-0.27, abs=0.03)
+        effect = names["effect"].summary()
+        assert not names["checked"].summary()["objections"] and effect["observed"] == 119
+        assert effect["counterfactual"]["mean"] == pytest.approx(155, abs=4)
+        assert effect["tail_probability"] == pytest.approx(0.07, abs=0.03)
         assert (
             names["fit"].diagnostics["log_marginal_likelihood"] > names["other"].diagnostics["log_marginal_likelihood"]
         )

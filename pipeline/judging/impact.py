@@ -19,6 +19,7 @@ from ismcmc.reducer.tails import NO_VARIANCE, WITHHELD, tail_shapes, why_withhel
 from ismcmc.results.forecast import Selection, hindcast, series_quantities
 from ismcmc.results.result import Result
 from ismcmc.running.simulation import require_simulation
+from ismcmc.storage.store import Store
 
 _FEWEST_BEFORE = 3
 _ROW_FIELDS = ("mean", "mcse", *QUANTILES)
@@ -181,6 +182,15 @@ def windows_of(problem: Problem, start: Any, end: Any, placebo: Any) -> tuple[Wi
     if row_at(problem.table.timeline, placebo, "--placebo") >= window.first:
         raise InputError(f"--placebo {placebo} must come before --from {start}.")
     return window, window_of(problem, placebo, problem.table.timeline.labels[window.first - 1], "--placebo")
+
+
+def require_same_window(problem: Problem, window: Window, store: Store) -> None:
+    labels, stored = problem.table.timeline.labels, store.finding("impact")
+    if stored and [stored["from"], stored["to"]] != [labels[window.first], labels[window.stop - 1]]:
+        raise InputError(
+            f"{store.path} holds the impact from {stored['from']} to {stored['to']}. For other times, choose another "
+            "--store, or replace it with --overwrite."
+        )
 
 
 def impact(
