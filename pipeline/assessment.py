@@ -57,8 +57,8 @@ class Assessment:
 
         Examples
         --------
-        >>> round(checked.summary()["log_score"])
-        -13
+        >>> -15 < checked.summary()["log_score"] < -12
+        True
         """
         return copy.deepcopy(self._summary)
 

@@ -38,7 +38,7 @@ def test_scores_differences_and_bayes_factors_agree_with_dense_algebra():
         assert model["difference_se"] == pytest.approx(
             np.sqrt((centred @ centred + max(lagged, 0)) * 36 / 35), rel=0.02
         )
-    assert found["verdict"].startswith(f"{order[0]} forecasts best, but within two standard errors of {order[1]}")
+    assert found["verdict"].startswith(f"{order[0]} forecasts best, but by too little to tell it from {order[1]}")
     assert not found["warnings"]
 
 

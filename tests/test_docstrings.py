@@ -14,7 +14,7 @@ from ismcmc.base import settings
 
 PUBLIC = {name: getattr(ismcmc, name) for name in ismcmc.__all__ if callable(getattr(ismcmc, name))}
 PUBLIC |= {f"plots.{name}": getattr(ismcmc.plots, name) for name in ismcmc.plots.__all__}
-for owner in (ismcmc.Fit, ismcmc.Model):
+for owner in (ismcmc.Fit, ismcmc.Model, ismcmc.Assessment):
     PUBLIC |= {f.__qualname__: f for name, f in inspect.getmembers(owner, callable) if not name.startswith("_")}
 
 
@@ -35,10 +35,11 @@ def after_fits_example():
 def test_the_example_runs(name, request, tmp_path, monkeypatch):
     shutil.copytree(CONFIGS, tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
-    run_example(name, request.getfixturevalue("after_fits_example") if name.startswith(("Fit.", "plots.")) else {})
+    earlier = run_example("Assessment", {}) if name.startswith("Assessment.") else {}
+    run_example(name, request.getfixturevalue("after_fits_example") if name.startswith(("Fit.", "plots.")) else earlier)
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if not re.search("^Fit$|Error|Options", name)])
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not re.search("^(Fit|Assessment)$|Error|Options", name)])
 def test_each_argument_is_explained(name):
     text = inspect.getdoc(PUBLIC[name]).partition("Parameters\n----------\n")[2].partition("\n\n")[0]
     explained = re.findall(r"^\**(\w+).*\n    \S", text, re.MULTILINE)

@@ -16,6 +16,7 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.storage.output import disk_errors
 
 _CLEAR = 2.0  # standard errors
+_SLIGHT = 4.0  # between models so alike, the standard error is too small
 _PRIORS = "A marginal likelihood depends on the priors: one that is ten times too wide costs about 2.3."
 
 
@@ -125,13 +126,15 @@ def _with_evidence(models: list[dict[str, Any]], checkers: Mapping[str, Checker]
     return warnings
 
 
+def _is_close(model: dict[str, Any]) -> bool:
+    return -model["difference"] <= max(_CLEAR * math.hypot(model["difference_se"], model["difference_mcse"]), _SLIGHT)
+
+
 def _verdict(models: list[dict[str, Any]]) -> str:
     best, *others = models
-    close = [
-        m["name"] for m in others if -m["difference"] <= _CLEAR * math.hypot(m["difference_se"], m["difference_mcse"])
-    ]
+    close = ", ".join(model["name"] for model in filter(_is_close, others))
     text = f"{best['name']} forecasts best"
-    text += f", but within two standard errors of {', '.join(close)}." if close else ", by over two standard errors."
+    text += f", but by too little to tell it from {close}." if close else ", by over two standard errors."
     other = next((model["name"] for model in others if model["marginal_rank"] == 1), None)
     return text + f" The marginal likelihood prefers {other}." * bool(other)
 
