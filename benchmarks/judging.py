@@ -75,6 +75,12 @@ def verdicts(seeds: range) -> None:
     print_table(["model", "in 50%", "in 95%", "p, uniform PIT", "objects", "objections"], rows)
 
 
+def holds(estimate: dict, truth: float) -> bool:
+    """A ratio to a sum that may be 0 has no upper end."""
+    low, high = np.nan_to_num(np.array([estimate["q2.5"], estimate["q97.5"]], float), nan=np.inf)
+    return bool(low <= truth <= high)
+
+
 def covered(rise: float, seed: int) -> list[bool]:
     """Whether the intervals of the total and of the relative effect hold them, and whether 0 is ruled out."""
     rng = np.random.default_rng(seed)
@@ -84,8 +90,8 @@ def covered(rise: float, seed: int) -> list[bool]:
     table, priors = {"y": without + added, "control": control}, LEVEL | {"beta": "normal(0, 1)"}
     model = ismcmc.Model(table, y="y", covariates="control", latent="structural", family="poisson", parameters=priors)
     effect = ismcmc.impact(model, start=101, seed=seed, **ALONE).summary()["effect"]
-    truths = [("total", added.sum()), ("relative", added.sum() / without[100:].sum()), ("total", 0)]
-    total, relative, null = (effect[kind]["q2.5"] <= truth <= effect[kind]["q97.5"] for kind, truth in truths)
+    truths = [("total", added.sum()), ("relative", added.sum() / (without[100:].sum() or 1e-300)), ("total", 0)]
+    total, relative, null = (holds(effect[kind], truth) for kind, truth in truths)
     return [total, relative, not null]
 
 
