@@ -123,9 +123,7 @@ class StoredChain:
         stop = self.states if stop is None else stop
         chain = JumpChain(*(self.read(name, start, stop) for name in JumpChain._fields))
         if not (np.all(chain.holding > 0) and np.isfinite(chain.log_approx).all() and np.isfinite(chain.theta).all()):
-            raise DamagedError(
-                f"{self.group.files.label}: {self.group.path} has unwritten rows within {start} to {stop}."
-            )
+            raise DamagedError(f"{self.group.label}: {self.group.path} has unwritten rows within {start} to {stop}.")
         return chain
 
     def verify(self, burnin: int) -> None:
@@ -136,6 +134,6 @@ class StoredChain:
             held += int(self.jump_chain(start, stop).holding.sum())
             for name in self.variables.keys() - set(JumpChain._fields):
                 if np.isnan(self.read(name, start, stop)[-1]).all():
-                    raise DamagedError(f"{self.group.files.label}: {self.group.key(name)} has unwritten rows.")
+                    raise DamagedError(f"{self.group.label}: {self.group.key(name)} has unwritten rows.")
         if held != max(self.iteration - burnin, 0):
-            raise DamagedError(f"{self.group.files.label}: the holding times of {self.group.path} do not add up.")
+            raise DamagedError(f"{self.group.label}: the holding times of {self.group.path} do not add up.")

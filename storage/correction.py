@@ -20,7 +20,7 @@ class StoredCorrection:
 
     def __init__(self, group: Group, chains: int, record: dict[str, Any]) -> None:
         self.group = group
-        self._parts = [Group(group.files, group.key(str(chain))) for chain in range(chains)]
+        self._parts = [group.child(str(chain)) for chain in range(chains)]
         self.record = record
 
     @property
@@ -123,7 +123,7 @@ class StoredCorrection:
             self.read(chain, "approx_sum", block, block + 1)
         for name, values in arrays.items():
             if np.isnan(values.reshape(count, -1)[done[:count]]).all(axis=1).any():
-                raise DamagedError(f"{self.group.files.label}: {self._parts[chain].key(name)} has unwritten rows.")
+                raise DamagedError(f"{self.group.label}: {self._parts[chain].key(name)} has unwritten rows.")
         return arrays
 
     def has_all_receipts(self, chain: int, states: int) -> bool:
@@ -131,7 +131,7 @@ class StoredCorrection:
         return self._receipt_files(chain) >= {f"c.{block}" for block in range(self.blocks_for(states))}
 
     def _receipt_files(self, chain: int) -> set[str]:
-        return set(Group(self.group.files, self._parts[chain].key("receipt")).children())
+        return set(self._parts[chain].child("receipt").children())
 
     def was_written(self, chain: int, block: int) -> bool:
         """Whether a block has had receipts, so that their absence is damage and not work to come."""

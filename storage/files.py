@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from zarr.abc.store import Store
-from zarr.storage import LocalStore, MemoryStore
+from zarr.storage import LocalStore
 
 #: How file systems say that they lack a call. 524 is the kernel's own ENOTSUPP, which Cray's DVS lets out.
 UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
@@ -66,7 +66,7 @@ class _Guarded(Store):
 
     supports_writes = supports_deletes = supports_listing = True
 
-    def __init__(self, inner: Store, folder: Path | None, writes: bool) -> None:
+    def __init__(self, inner: Store, folder: Path, writes: bool) -> None:
         super().__init__()
         self._inner, self._folder, self._writes = inner, folder, writes
 
@@ -85,10 +85,7 @@ class _Guarded(Store):
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def set(self, key: str, value: Any) -> None:
-        if self._folder is None:
-            await self._inner.set(key, value)
-        else:
-            await asyncio.to_thread(write_durably, self._folder / key, value.as_numpy_array())
+        await asyncio.to_thread(write_durably, self._folder / key, value.as_numpy_array())
 
     async def exists(self, key: str) -> bool:
         return await self._inner.exists(key)
@@ -107,17 +104,13 @@ class _Guarded(Store):
 
 
 class Files(NamedTuple):
-    folder: Path | None  # None in memory
+    folder: Path
     reading: Store
     writing: Store
 
-    @property
-    def label(self) -> str:
-        return str(self.folder or "the store in memory")
 
-
-def open_files(folder: Path | None) -> Files:
-    store = MemoryStore() if folder is None else LocalStore(folder)
+def open_files(folder: Path) -> Files:
+    store = LocalStore(folder)
     return Files(folder, _Guarded(store, folder, writes=False), _Guarded(store, folder, writes=True))
 
 

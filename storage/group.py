@@ -4,7 +4,7 @@ import asyncio
 import json
 import math
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,16 +42,24 @@ class Variable(NamedTuple):
         return np.zeros((rows, *self.shape), self.dtype)
 
 
+def over_time(dimensions: Sequence[str], time: slice | None) -> list[slice]:
+    """An index for each axis but the first."""
+    return [time if time and dimension == "time" else slice(None) for dimension in dimensions[1:]]
+
+
 class Group:
     def __init__(self, files: Files, path: str) -> None:
-        self.files, self.path = files, path
+        self.files, self.path, self.label = files, path, str(files.folder)
         self._arrays: dict[tuple[str, bool], Any] = {}
 
     def key(self, name: str) -> str:
         return f"{self.path}/{name}".lstrip("/")
 
+    def child(self, name: str) -> "Group":
+        return Group(self.files, self.key(name))
+
     def _damaged(self, name: str, what: str) -> DamagedError:
-        return DamagedError(f"{self.files.label}: {self.key(name)} {what}")
+        return DamagedError(f"{self.label}: {self.key(name)} {what}")
 
     def attributes(self) -> dict[str, Any] | None:
         """Read afresh; None where the group does not exist."""
@@ -76,9 +84,7 @@ class Group:
     def delete(self) -> None:
         """The attributes go first, so that what an interruption leaves is no group."""
         sync(self.files.writing.delete(self.key("zarr.json")))
-        if self.files.folder is None:
-            sync(self.files.writing.delete_dir(self.path))
-        elif (folder := self.files.folder / self.path).is_symlink():
+        if (folder := self.files.folder / self.path).is_symlink():
             folder.unlink()
         elif folder.exists():
             shutil.rmtree(folder)
@@ -86,7 +92,7 @@ class Group:
 
     def remove_partial_files(self) -> None:
         """Those that a killed writer left. Only the holder of the lock may call this."""
-        for path in (self.files.folder / self.path).rglob("*.partial") if self.files.folder else ():
+        for path in (self.files.folder / self.path).rglob("*.partial"):
             path.unlink(missing_ok=True)
 
     def create(self, name: str, variable: Variable, row_name: str, chunk_rows: int, rows: int = 0) -> None:
@@ -163,15 +169,13 @@ class Group:
     def read(self, name: str, start: int = 0, stop: int | None = None, time: slice | None = None) -> np.ndarray:
         array = self._array(name, False, stop or 0)
         stop = array.shape[0] if stop is None else stop
-        rest = [
-            time if time and dimension == "time" else slice(None) for dimension in array.metadata.dimension_names[1:]
-        ]
+        rest = over_time(array.metadata.dimension_names, time)
         try:
             if array.shape[0] < stop:
                 raise ValueError("too short")
             return np.asarray(array[slice(start, stop), *rest])
         except TimeoutError:  # zarr's own setting, or a slow server
-            raise RunError(f"{self.files.label}: reading {self.key(name)} timed out. Try again.") from None
+            raise RunError(f"{self.label}: reading {self.key(name)} timed out. Try again.") from None
         except FileNotFoundError as error:
             raise self._damaged(name, f"lacks the chunk {str(error).rpartition('/')[2]}.") from None
         except (ValueError, TypeError, IndexError, OverflowError, OSError, RuntimeError):

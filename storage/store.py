@@ -15,6 +15,7 @@ from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import open_files
 from ismcmc.storage.group import DamagedError, Group, Variable
 from ismcmc.storage.locks import Locks
+from ismcmc.storage.memory import Memory, MemoryGroup
 from ismcmc.storage.pages import Pages, digest, read_checked, write_checked
 
 FORMAT = 2
@@ -27,15 +28,15 @@ class Container:
     parts: tuple[str, ...]
     is_temporary = False
 
-    def __init__(self, path: Path | str | None) -> None:
-        """With no path, it lives in memory."""
-        self.path = None if path is None else Path(path)
-        self.files = open_files(self.path)
-        self._root = Group(self.files, "")
+    def __init__(self, path: Path | str | None, memory: Memory | None = None) -> None:
+        """With no path, it lives in `memory`, by default an empty one."""
+        self.path, self.memory = None if path is None else Path(path), memory or Memory()
+        self._root = Group(open_files(self.path), "") if self.path else MemoryGroup(self.memory, "")
+        self.label = self._root.label
         self.locks = Locks(self.path and self.path / "locks")
 
     def group(self, path: str) -> Group:
-        return Group(self.files, path)
+        return self._root.child(path)
 
     def _marker(self) -> dict[str, Any] | None:
         """None where nothing is stored yet. Anything that is not ours is refused."""
@@ -91,7 +92,7 @@ class Container:
 
     def _mark_locks(self) -> None:
         """zarr does not look inside an array's folder, so the lock files there disturb no reader."""
-        if "zarr.json" not in self.group("locks").children(everything=True):
+        if self.path and "zarr.json" not in self.group("locks").children(everything=True):
             self._root.create("locks", Variable("uint8"), "unused", 1)
 
     def in_use(self) -> contextlib.AbstractContextManager:
@@ -130,7 +131,7 @@ class Store(Container):
     def _required(self, path: str) -> dict[str, Any]:
         attributes = self.group(path).attributes()
         if attributes is None:
-            raise DamagedError(f"{self.files.label}: {path}/zarr.json is missing.")
+            raise DamagedError(f"{self.label}: {path}/zarr.json is missing.")
         return attributes
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -203,7 +204,7 @@ class Store(Container):
 
     def scratch_correction(self) -> StoredCorrection:
         """One in memory, which leaves the store as it is."""
-        return StoredCorrection(Group(open_files(None), "scratch"), self.chain_count, {})
+        return StoredCorrection(MemoryGroup(Memory(), "scratch"), self.chain_count, {})
 
     def begun_corrections(self) -> list[str]:
         """Also those with no record, which was lost or was never written."""

@@ -30,7 +30,7 @@ class WeightedSample:
         goal, reached = store.progress["goal"], sum(chain.iteration for chain in self.stored)
         if any(chain.iteration < goal for chain in self.stored):
             raise RunError(
-                f"{store.files.label}: Phase 1 is incomplete, at {reached:,} of "
+                f"{store.label}: Phase 1 is incomplete, at {reached:,} of "
                 f"{goal * len(self.stored):,} iterations. "
                 "Run the command that began it again, and it goes on."
             )
@@ -46,9 +46,7 @@ class WeightedSample:
             self.log_ratios, signs = np.zeros(len(self.holding)), np.ones(len(self.holding))
         self.log_scale = float(self.log_ratios.max())
         if np.isnan(self.log_scale):
-            raise RunError(
-                f"{store.files.label}: the correction has unwritten weights. `ismcmc phase2` computes them again."
-            )
+            raise RunError(f"{store.label}: the correction has unwritten weights. `ismcmc phase2` computes them again.")
         if self.log_scale == -np.inf:
             raise RunError(
                 "Every state has weight 0: in each filter, every particle died. Raise phase2.particles, "
@@ -67,7 +65,7 @@ class WeightedSample:
         if done < len(self.holding):
             name = correction.group.path.rpartition("/")[2]
             raise RunError(
-                f"{self.store.files.label}: the correction {name!r} is incomplete, with {done:,} of "
+                f"{self.store.label}: the correction {name!r} is incomplete, with {done:,} of "
                 f"{len(self.holding):,} "
                 f"states weighted. `ismcmc phase2 STORE --name {name}` finishes it."
             )
