@@ -1,7 +1,13 @@
 """The errors that users see."""
 
+import contextlib
+import contextvars
 import difflib
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+_QUIET = contextvars.ContextVar("quiet", default=False)
+logging.getLogger("ismcmc").addFilter(lambda record: not _QUIET.get())
 
 
 class InputError(ValueError):
@@ -41,3 +47,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def some_of(names: Sequence[str], most: int = 4) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """No notes or warnings from this thread. Those of a thousand series are told together, with the result."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)

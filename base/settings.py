@@ -46,6 +46,7 @@ class DataSettings:
     categories: str | list[str] | None = None
     holidays: str | None = None
     mean_covariates: str | list[str] | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True)

@@ -29,10 +29,10 @@ def shard_option(site: Site) -> str:
     return f' --shard "${_ARRAY_INDEX[site.system]}/{site.jobs}"' if site.jobs > 1 else ""
 
 
-def into_file(line: str, path: Path) -> list[str]:
-    """The file appears only if the command succeeds."""
+def into_file(line: str, path: Path, tolerant: bool = False) -> list[str]:
+    """The file appears only if the command succeeds or, if `tolerant`, prints anything."""
     partial, whole = shlex.quote(f"{path}.partial"), shlex.quote(str(path))
-    return [f"{line} > {partial}", f"mv {partial} {whole}"]
+    return [f"{line} > {partial}" + f" || test -s {partial}" * tolerant, f"mv {partial} {whole}"]
 
 
 def _slurm_memory(site: Site) -> list[str]:

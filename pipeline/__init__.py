@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ismcmc.base.settings import Phase1Options, Phase2Options
     from ismcmc.cluster.clients import Compute
     from ismcmc.fit import Fit
+    from ismcmc.grouped_fit import GroupedFit
     from ismcmc.kernels.generator import euler_multinomial
     from ismcmc.model import Model
     from ismcmc.models.compartments import Compartments
@@ -34,6 +35,7 @@ _HOMES = {
     "Diffusion": "models.diffusions",
     "Family": "models.family",
     "Fit": "fit",
+    "GroupedFit": "grouped_fit",
     "InputError": "base.errors",
     "LatentModel": "models.general",
     "LinearGaussian": "models.linear",
@@ -62,6 +64,7 @@ __all__ = [
     "Diffusion",
     "Family",
     "Fit",
+    "GroupedFit",
     "InputError",
     "LatentModel",
     "LinearGaussian",

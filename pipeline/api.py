@@ -1,30 +1,41 @@
 """Running a model: in one call, or phase by phase. The CLI is a thin layer over these functions."""
 
-import contextlib
 import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from ismcmc.base.errors import InputError, RunError
+from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Options, Phase2Options
-from ismcmc.base.tasks import Pool
 from ismcmc.cluster.clients import Compute, as_compute, open_pool
-from ismcmc.describing.config import flatten
+from ismcmc.describing.config import parse_config
 from ismcmc.describing.defaults import resolve
-from ismcmc.describing.problem import OwnCode, Problem, stored_problem
+from ismcmc.describing.own import fingerprints_of
+from ismcmc.describing.panel import Panel
+from ismcmc.describing.problem import OwnCode, Problem, stored_code, stored_problem
 from ismcmc.fit import Fit, result_of
-from ismcmc.model import Model, problem_of
+from ismcmc.grouped_fit import GroupedFit, panel_of
+from ismcmc.grouping.driver import across, fit_groups, prepare
+from ismcmc.grouping.jobs import Weighting
+from ismcmc.grouping.results import PanelResult
+from ismcmc.model import Model, description_of, problem_of
+from ismcmc.results.fitting import (
+    chosen_correction,
+    for_correction,
+    require_correctable,
+    sampled,
+    settings_of,
+    weigh_stored,
+)
 from ismcmc.results.result import Result
-from ismcmc.running.driver import correct, opened_correction, sample
 from ismcmc.running.identity import require_same_model
-from ismcmc.running.preparation import Run, open_run
-from ismcmc.running.progress import Bars
+from ismcmc.running.preparation import Run
 from ismcmc.running.simulation import simulated_frame
 from ismcmc.storage.output import disk_errors
+from ismcmc.storage.panels import PanelStore, holds_groups
 from ismcmc.storage.store import Store, checked_name
 
 if TYPE_CHECKING:
@@ -34,14 +45,13 @@ PathLike = str | os.PathLike
 ModelCode = Model | Sequence[PathLike] | PathLike | None
 
 
-def settings_of(seed: int | None, phase1: Mapping[str, Any] | None, phase2: Mapping[str, Any] | None) -> dict[str, Any]:
-    return flatten({"phase1": phase1 or {}, "phase2": phase2 or {}} | ({} if seed is None else {"seed": seed}))
+Kind = TypeVar("Kind", Store, PanelStore)
 
 
-def store_at(path: PathLike | None) -> Store:
+def store_at(path: PathLike | None, kind: type[Kind]) -> Kind:
     if path is not None:
-        return Store(Path(path))
-    store = Store(Path(tempfile.mkdtemp(prefix="ismcmc-")))
+        return kind(Path(path))
+    store = kind(Path(tempfile.mkdtemp(prefix="ismcmc-")))
     store.is_temporary = True
     weakref.finalize(store, shutil.rmtree, str(store.path), ignore_errors=True)
     return store
@@ -89,7 +99,7 @@ def run(
     Returns
     -------
     Fit
-        The exact posterior. Read its ``warnings`` before you rely on it.
+        The exact posterior. Read its ``warnings`` before you rely on it. With ``group``, a `GroupedFit`.
 
     Examples
     --------
@@ -100,48 +110,45 @@ def run(
     >>> list(fit.estimates)
     ['sd_level', 'level[1]', 'level[8]']
     """
-    problem = problem_of(model).overridden(settings_of(seed, phase1, phase2))
-    where, name, target = as_compute(compute), checked_name(name), store_at(store)
-    return _fitted(problem, target, name, where, overwrite, progress, start_from)
+    problem = description_of(model).overridden(settings_of(seed, phase1, phase2))
+    return _fitted(problem, store, checked_name(name), as_compute(compute), overwrite, progress, start_from)
 
 
-def sampled(
-    problem: Problem,
-    store: Store,
-    name: str | None,
-    where: Compute,
-    pool: Pool,
-    overwrite: bool,
-    progress: bool,
-    earlier: Store | None = None,
-) -> Result:
-    """With no name, the chains alone."""
-    name = name if problem.config.phase1.sampler == "approximate" else None
-    opened, plan = open_run(problem, store, where.local_threads, overwrite, bool(name), pool, progress, earlier)
-    with (
-        store.writing_chains(),
-        opened_correction(opened, name, plan) if name else contextlib.nullcontext() as correction,
-    ):
-        return Result(store, name, problem, sample(opened, correction, progress))
+def _earlier(start_from: Fit | PathLike, problem: Problem | Panel, store: Kind) -> Kind:
+    if isinstance(start_from, Fit):
+        earlier = panel_of(start_from).store if isinstance(start_from, GroupedFit) else result_of(start_from).store
+    else:
+        earlier = type(store)(Path(start_from))
+    if earlier.kind != store.kind:
+        raise InputError(f"start_from is a {earlier.kind}, and this is a {store.kind}. Run it without.")
+    require_same_model(problem.config, fingerprints_of(problem.own), earlier, store)
+    return cast(Kind, earlier)
 
 
 def _fitted(
-    problem: Problem,
-    store: Store,
+    problem: Problem | Panel,
+    path: PathLike | None,
     name: str | None,
     where: Compute,
     overwrite: bool,
     progress: bool,
     start_from: Fit | PathLike | None,
 ) -> Fit:
-    earlier = None
+    """With no name, the chains alone."""
+    if isinstance(problem, Panel):
+        problem.example()
+        groups = store_at(path, PanelStore)
+        guide = None if start_from is None else _earlier(start_from, problem, groups)
+        prepare(problem, groups, overwrite)
+        failed = fit_groups(problem, groups, name, where, progress, None, guide)
+        name = name if problem.config.phase1.sampler == "approximate" else None
+        return GroupedFit(PanelResult(groups, name, problem.own, failed))
+    store, earlier = store_at(path, Store), None
     if overwrite or not store.exists:
         resolve(problem)  # bad input is told before any wait for a cluster
-        if start_from is not None:
-            earlier = result_of(start_from).store if isinstance(start_from, Fit) else Store(Path(start_from))
-            require_same_model(problem, earlier, store)
+        earlier = None if start_from is None else _earlier(start_from, problem, store)
     with open_pool(where, problem.own_modules, problem.inference.holds_gil) as pool, disk_errors(store.path):
-        return Fit(sampled(problem, store, name, where, pool, overwrite, progress, earlier))
+        return Fit(sampled(problem, store, name, where.local_threads, pool, overwrite, progress, earlier))
 
 
 def run_phase1(
@@ -196,16 +203,16 @@ def run_phase1(
     >>> ismcmc.run_phase1(model, "chains.zarr", progress=False).summary()["exact"]
     False
     """
-    problem = problem_of(model).overridden(settings_of(seed, phase1, phase2))
+    problem = description_of(model).overridden(settings_of(seed, phase1, phase2))
     if workers is not None and compute is not None:
         raise InputError("workers and compute each say where to run. Give only one.")
     where = Compute(workers) if compute is None else as_compute(compute)
-    return _fitted(problem, Store(Path(store)), None, where, overwrite, progress, start_from)
+    return _fitted(problem, store, None, where, overwrite, progress, start_from)
 
 
 def _own_code(model: ModelCode) -> OwnCode:
     if isinstance(model, Model):
-        return problem_of(model)
+        return description_of(model).own
     return [model] if isinstance(model, str | os.PathLike) else model
 
 
@@ -258,26 +265,17 @@ def run_phase2(
     >>> fit.diagnostics["particles"]
     64
     """
-    target, where = Store(Path(store)), as_compute(compute)
-    if (sampler := target.header["config"]["phase1"]["sampler"]) != "approximate":
-        raise InputError(
-            f"{store} was made by the exact sampler {sampler!r} and needs no correction. Use `ismcmc summary`."
-        )
-    if shard and (overwrite or not 1 <= shard[0] <= shard[1]):
-        raise InputError(
-            "--shard I/N needs I from 1 to N, and cannot go with --overwrite, which would undo the other shards."
-        )
-    if not target.chains_complete:
-        raise RunError(f"{store}: Phase 1 is incomplete. Run the command that began it again, and it goes on.")
-    bound, settings = stored_problem(target, _own_code(model)), settings_of(seed, None, phase2)
-    existing = target.correction(name, unless_damaged=True)
-    if existing.exists and not overwrite and settings.keys() <= {"phase2.states_per_task"}:
-        settings = settings_of(existing.record["seed"], None, existing.record["settings"]) | settings
-    problem = resolve(bound.overridden(settings))
+    where, settings = as_compute(compute), settings_of(seed, None, phase2)
+    if holds_groups(store := Path(store)):
+        require_correctable(groups := PanelStore(store), shard, overwrite)
+        parse_config(groups.header["config"]).overridden(settings)  # a bad key is no series' fault
+        job = Weighting(stored_code(groups, _own_code(model)), checked_name(name), settings, overwrite)
+        return GroupedFit(PanelResult(groups, name, job.own, across(groups, job, where, progress, shard).failed))
+    require_correctable(target := Store(store), shard, overwrite)
+    bound = stored_problem(target, _own_code(model))
+    problem = for_correction(bound, target, name, settings, overwrite)
     with open_pool(where, bound.own_modules, problem.inference.holds_gil) as pool, disk_errors(store):
-        opened = Run.of_store(target, problem, where.local_threads, pool)
-        with opened_correction(opened, name, None, overwrite, shard) as correction, Bars(progress) as bars:
-            correct(opened, correction, bars, shard=shard)
+        weigh_stored(Run.of_store(target, problem, where.local_threads, pool), name, overwrite, shard, progress)
     return Fit(Result(target, name, bound))
 
 
@@ -306,16 +304,11 @@ def open_store(store: PathLike, name: str | None = None, *, model: ModelCode = N
     >>> ismcmc.open_store("counts.zarr").estimates == fit.estimates
     True
     """
+    if holds_groups(Path(store)):
+        return GroupedFit(PanelResult(PanelStore(Path(store)), name, _own_code(model)))
     target = Store(Path(store))
     _ = target.header
-    names = target.correction_names()
-    if name is None and "default" not in names and len(names) > 1:
-        raise InputError(f"{store} has several corrections: {', '.join(names)}. Choose one with --name.")
-    if name is None or (name == "default" and not names):
-        name = "default" if "default" in names else next(iter(names), None)
-    elif name not in names:
-        raise InputError(f"{store} has no correction {name!r}. It has: {', '.join(names) or 'none'}.")
-    return Fit(Result(target, name, _own_code(model)))
+    return Fit(Result(target, chosen_correction(target.correction_names(), name, str(store)), _own_code(model)))
 
 
 def simulate(model: Model, seed: int | None = None) -> "pd.DataFrame":

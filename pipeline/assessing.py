@@ -2,28 +2,38 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-from ismcmc.api import PathLike, open_store, sampled, settings_of, store_at
-from ismcmc.assessment import Assessment
+from ismcmc.api import PathLike, open_store, store_at
+from ismcmc.assessment import Assessment, GroupedCheck
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Options, Phase2Options
 from ismcmc.cluster.clients import Compute, as_compute, open_pool
 from ismcmc.describing.defaults import resolve
-from ismcmc.describing.problem import Problem
+from ismcmc.describing.problem import Problem, stored_code
 from ismcmc.fit import Fit, result_of
+from ismcmc.grouped_fit import GroupedFit, panel_of
+from ismcmc.grouping.driver import across
+from ismcmc.grouping.jobs import Checking
+from ismcmc.grouping.results import together
 from ismcmc.judging import checking, comparing
 from ismcmc.judging import impact as impacts
 from ismcmc.model import Model, problem_of
+from ismcmc.results.fitting import sampled, settings_of
 from ismcmc.results.result import Result
 from ismcmc.storage.output import disk_errors
+from ismcmc.storage.panels import Member
+from ismcmc.storage.store import Store
+
+
+def _opened(fit: Fit | PathLike) -> Fit:
+    if not isinstance(fit, Fit | str | os.PathLike):
+        raise InputError(f"Give a Fit or the path of a store, and not a {type(fit).__name__}. `run` makes one.")
+    return fit if isinstance(fit, Fit) else open_store(fit)
 
 
 def _result(fit: Fit | PathLike) -> Result:
-    if not isinstance(fit, Fit | str | os.PathLike):
-        raise InputError(f"Give a Fit or the path of a store, and not a {type(fit).__name__}. `run` makes one.")
-    return result_of(fit if isinstance(fit, Fit) else open_store(fit))
+    return result_of(_opened(fit))
 
 
 def check(
@@ -42,6 +52,7 @@ def check(
     ----------
     fit : Fit or path
         A result, or its store. For a model with your own code, give what `run` or `open_store` returned.
+        With groups, each series is checked by itself.
     start : int, optional
         The first row to check, counted from 1. By default the first fifth is left out, and more if it is dear.
     horizon : int, default 1
@@ -68,7 +79,11 @@ def check(
     >>> [row["time"] for row in checked.summary()["rows"]]
     ['4', '5', '6', '7', '8']
     """
-    result = _result(fit)
+    if isinstance(fit := _opened(fit), GroupedFit):
+        panel, _ = panel_of(fit), checking.checked_options(horizon, draws or checking.FEWEST_DRAWS, seed)
+        job = Checking(stored_code(panel.store, panel.code), panel.name, start, horizon, draws, seed)
+        return GroupedCheck(together(*across(panel.store, job, as_compute(compute), progress)), panel.store)
+    result = result_of(fit)
     checker, problem = checking.Checker(result, horizon, draws, seed), result.problem
     checker.first_row(start)  # bad input is told before any wait for a cluster
     with open_pool(as_compute(compute), problem.own_modules, problem.inference.holds_gil) as pool:
@@ -81,11 +96,8 @@ def _named(fits: Sequence[Fit | PathLike] | Mapping[str, Fit | PathLike]) -> dic
     if isinstance(fits, Mapping):
         return {str(name): _result(fit) for name, fit in fits.items()}
     results = [_result(fit) for fit in fits]
-    paths = [result.store.path or Path() for result in results]
-    names = [
-        f"model {number}" if result.store.is_temporary else str(path)
-        for number, (result, path) in enumerate(zip(results, paths, strict=True), 1)
-    ]
+    stores = [result.store.panel if isinstance(result.store, Member) else result.store for result in results]
+    names = [str(s.path) if s.path and not s.is_temporary else f"model {i}" for i, s in enumerate(stores, 1)]
     if len(set(names)) < len(names):
         raise InputError("The same store is given twice. Give each once.")
     return dict(zip(names, results, strict=True))
@@ -195,7 +207,7 @@ def impact(
     -0.6
     """
     problem, where = problem_of(model).overridden(settings_of(seed, phase1, phase2)), as_compute(compute)
-    (window, pretended), target = impacts.windows_of(problem, start, end, placebo), store_at(store)
+    (window, pretended), target = impacts.windows_of(problem, start, end, placebo), store_at(store, Store)
     if target.exists and not overwrite:
         impacts.require_same_window(problem, window, target)
     for rows in filter(None, (window, pretended)):
@@ -203,6 +215,7 @@ def impact(
     with open_pool(where, problem.own_modules, problem.inference.holds_gil) as pool, disk_errors(target.path):
 
         def fit(part: Problem, is_kept: bool) -> Result:
-            return sampled(part, target if is_kept else store_at(None), "default", where, pool, overwrite, progress)
+            kept = target if is_kept else store_at(None, Store)
+            return sampled(part, kept, "default", where.local_threads, pool, overwrite, progress)
 
         return Assessment("impact", impacts.impact(problem, window, pretended, fit), [target])

@@ -5,8 +5,12 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ismcmc.base.errors import InputError
+from ismcmc.grouping.overview import checks_text
+from ismcmc.grouping.results import stacked
 from ismcmc.judging.outline import finding_text
 from ismcmc.reading import Timeline
+from ismcmc.storage.panels import Member, PanelStore
 from ismcmc.storage.store import Store
 
 if TYPE_CHECKING:
@@ -45,8 +49,11 @@ class Assessment:
         """Reasons to doubt the figures. What speaks against the model is in the verdict."""
         return list(self._summary["warnings"])
 
+    def _text(self) -> str:
+        return finding_text(self._kind, self._summary)
+
     def __repr__(self) -> str:
-        return "\n".join([finding_text(self._kind, self._summary), *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join([self._text(), *(f"Warning: {text}" for text in self.warnings)])
 
     def summary(self) -> dict[str, Any]:
         """What ``--json`` prints.
@@ -108,4 +115,38 @@ class Assessment:
         >>> checked.save("check.html").name
         'check.html'
         """
-        return self._finding.write(Path(out), [store.path for store in self._stores])
+        return self._finding.write(Path(out), [store.folder for store in self._stores])
+
+
+class GroupedCheck(Assessment):
+    """The checks of many series."""
+
+    def __init__(self, summary: dict[str, Any], store: PanelStore) -> None:
+        super().__init__("check", summary, [])
+        self._store = store
+
+    @property
+    def _finding(self) -> "Finding":
+        raise InputError("A figure or a page is of one series. Choose it with --group, or check fit[label].")
+
+    def _text(self) -> str:
+        return checks_text(self._summary)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        groups = self._summary["groups"].items()
+        return {label: Assessment("check", found, [Member(self._store, label)]).table() for label, found in groups}
+
+    def table(self) -> "pd.DataFrame":
+        return stacked(self._tables(), self._summary["failed"])
+
+    def save(self, out: str | os.PathLike) -> Path:
+        from ismcmc.report.export import write_stacked
+
+        if Path(out).suffix.lower() in (".png", ".html"):
+            _ = self._finding
+        tables = {label: table.reset_index() for label, table in self._tables().items()}
+        return write_stacked(tables, self._summary["failed"], Path(out), self._store.path)
+
+
+def text_of(assessment: Assessment) -> str:
+    return assessment._text()

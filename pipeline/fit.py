@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ismcmc.base.errors import InputError
 from ismcmc.reducer.cautions import Estimates
 from ismcmc.results.display import summary_text
 from ismcmc.results.result import Result
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _told(frame: "pd.DataFrame") -> "pd.DataFrame":
+def told(frame: "pd.DataFrame") -> "pd.DataFrame":
     for text in frame.attrs["warnings"]:
         logging.getLogger("ismcmc").warning("Warning: %s", text)
     return frame
@@ -43,7 +44,13 @@ class Fit:
     @property
     def path(self) -> Path | None:
         """The store's folder."""
-        return self._result.store.path
+        return self._result.store.folder
+
+    def __getitem__(self, label: Any) -> "Fit":
+        """One series of a `GroupedFit`."""
+        raise InputError("This is the result of one series, so it has no groups to choose from. See data.group.")
+
+    __iter__ = None  # or Python would count through `__getitem__`
 
     def summary(self, states: bool = False) -> dict[str, Any]:
         """What ``--json`` prints.
@@ -220,7 +227,7 @@ class Fit:
         estimates, warnings = estimate_function(self._result.with_states(), function)
         frame = estimates_frame(estimates)
         frame.attrs["warnings"] = warnings
-        return _told(frame)
+        return told(frame)
 
     def lag_covariance(self) -> "pd.DataFrame":
         """The posterior covariance of each state with its value one row earlier.
@@ -265,7 +272,7 @@ class Fit:
         """
         from ismcmc.results.forecast import forecast
 
-        return _told(forecast(self._result, horizon, future, seed).frame())
+        return told(forecast(self._result, horizon, future, seed).frame())
 
     def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
         """The mean of y, and replicated observations, at the rows of the data.
@@ -287,7 +294,7 @@ class Fit:
         """
         from ismcmc.results.forecast import hindcast
 
-        return _told(hindcast(self._result, seed).frame())
+        return told(hindcast(self._result, seed).frame())
 
     def posterior_predictive(self, horizon: int = 0, future: Any = None, *, seed: int = 0) -> "xr.Dataset":
         """The weighted draws behind `fitted`, or with a horizon those behind `predict`.

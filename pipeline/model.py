@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ismcmc.base.errors import InputError
 from ismcmc.describing.arguments import python_problem
 from ismcmc.describing.config import load_config
-from ismcmc.describing.problem import Problem, bind
+from ismcmc.describing.panel import Panel, problem_or_panel
+from ismcmc.describing.problem import ONE_SERIES, Problem
 
 
 class Model:
@@ -26,9 +28,9 @@ class Model:
     y : str or list of str, optional
         The columns of observations. It may be left out where there is only one column, or an array.
     **options
-        The other keys of the config's ``[data]`` and ``[model]``, such as ``covariates`` and ``period``. And
-        ``components``, a dict of dicts, such as ``{"week": {"kind": "seasonal", "period": 7}}``; a ``kind`` may be a
-        `LinearGaussian`.
+        The other keys of the config's ``[data]`` and ``[model]``, such as ``covariates`` and ``period``. With
+        ``group``, each series of a long table is fitted by itself. And ``components``, a dict of dicts, such as
+        ``{"week": {"kind": "seasonal", "period": 7}}``; a ``kind`` may be a `LinearGaussian`.
 
     Examples
     --------
@@ -73,14 +75,23 @@ class Model:
         <ismcmc.Model: structural, poisson, 100 rows, free ['sd_level']>
         """
         model = object.__new__(cls)
-        model._problem = bind(load_config(Path(path), settings or {}))
+        model._problem = problem_or_panel(load_config(Path(path), settings or {}))
         return model
 
     def __repr__(self) -> str:
-        config, posterior = self._problem.config.model, self._problem.posterior
+        config = self._problem.config.model
+        if isinstance(self._problem, Panel):
+            return f"<ismcmc.Model: {config.latent}, {config.family}, {len(self._problem.groups.tables)} groups>"
+        posterior = self._problem.posterior
         rows, free = len(posterior.data.y), posterior.parameters.free
         return f"<ismcmc.Model: {config.latent}, {config.family}, {rows} rows, free {free}>"
 
 
+def description_of(model: Model) -> Problem | Panel:
+    return model._problem
+
+
 def problem_of(model: Model) -> Problem:
+    if isinstance(model._problem, Panel):
+        raise InputError(ONE_SERIES)
     return model._problem

@@ -37,7 +37,18 @@ class Locks:
                     log.warning("This file system has no locks. Make sure that nothing else writes %s.", part)
             yield
 
-    def check_free(self, prefix: str, spared_suffix: str, part: str) -> None:
+    @contextlib.contextmanager
+    def share_out(self, name: str, shard: tuple[int, int] | None, part: str) -> Iterator[None]:
+        """Hold one shard of a part, unless another process holds it or has divided the part otherwise."""
+        with contextlib.ExitStack() as stack:
+            if shard:
+                index, count = shard
+                with self.hold("setup", part, wait=True):
+                    self._check_free(f"{name}=", f"-of-{count}", f"{part} in another number of shards")
+                    stack.enter_context(self.hold(f"{name}={index}-of-{count}", f"shard {index}/{count} of {part}"))
+            yield
+
+    def _check_free(self, prefix: str, spared_suffix: str, part: str) -> None:
         """Refuse if a lock with this prefix, and without the suffix, is held."""
         for path in self._folder.glob("*.lock") if self._folder else ():
             if path.stem.startswith(prefix) and not path.stem.endswith(spared_suffix):

@@ -35,6 +35,11 @@ class Container:
         self.label = self._root.label
         self.locks = Locks(self.path and self.path / "locks")
 
+    @property
+    def folder(self) -> Path | None:
+        """Where it is kept, also if that is as a part of another store."""
+        return self.path
+
     def group(self, path: str) -> Group:
         return self._root.child(path)
 
@@ -69,7 +74,7 @@ class Container:
     @functools.cached_property
     def header(self) -> dict[str, Any]:
         if not self.exists:
-            raise InputError(f"{self.path} holds no {self.kind}. Check the path.")
+            raise InputError(f"{self.label} holds no {self.kind}. Check the path.")
         return self._root.attributes() or {}
 
     @contextlib.contextmanager
@@ -252,19 +257,11 @@ class Store(Container):
     def writing_correction(self, name: str, shard: tuple[int, int] | None = None) -> Iterator[None]:
         """Shards of one division share a correction; any other two writers are refused."""
         part, lock = f"the correction {name!r}", f"correction={checked_name(name)}"
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self.in_use())
-            stack.enter_context(self.locks.hold(lock, part, shared=shard is not None))
+        with self.in_use(), self.locks.hold(lock, part, shared=shard is not None):
             if shard is None:
                 self.group(f"corrections/{name}").remove_partial_files()
-            else:
-                index, count = shard
-                with self.setting_up():
-                    self.locks.check_free(f"{lock}=", f"-of-{count}", f"{part} in another number of shards")
-                    stack.enter_context(
-                        self.locks.hold(f"{lock}={index}-of-{count}", f"shard {index}/{count} of {part}")
-                    )
-            yield
+            with self.locks.share_out(lock, shard, part):
+                yield
 
     def check_idle(self, name: str | None) -> None:
         """Refuse if the chains or that correction are being written; with no name, if anything is."""

@@ -21,6 +21,9 @@ from ismcmc.cli import options
 @options.as_json
 @options.quiet
 @options.start_from
+@click.option(
+    "--shard", metavar="I/N", help="With data.group, fit only part I of N of the series; 0/N just makes the store."
+)
 def run(
     config: Path,
     store: Path,
@@ -30,15 +33,23 @@ def run(
     as_json: bool,
     quiet: bool,
     start_from: Path | None,
+    shard: str | None,
     **where: Any,
-) -> None:
+) -> int:
     """Run both phases, or resume them, and print the summary."""
     model = options.model_from(config, settings)
     compute = options.compute_for(model, where)
+    if shard:
+        from ismcmc.grouping.driver import fit_shard
+        from ismcmc.model import description_of
+
+        part = _shard(shard) or (1, 1)
+        failed = fit_shard(description_of(model), store, name, compute, overwrite, not quiet, part, start_from)
+        return _shard_done(shard, name, failed, as_json)
     fit = ismcmc.run(
         model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet, start_from=start_from
     )
-    options.show_summary(fit, as_json)
+    return options.show_summary(fit, as_json)
 
 
 @click.command()
@@ -59,14 +70,21 @@ def phase1(
     quiet: bool,
     start_from: Path | None,
     **where: Any,
-) -> None:
+) -> int:
     """Run the chains on the approximate posterior, and store them."""
     model = options.model_from(config, settings)
     compute = options.compute_for(model, where)
     fit = ismcmc.run_phase1(
         model, store, compute=compute, overwrite=overwrite, progress=not quiet, start_from=start_from
     )
-    options.show_summary(fit, as_json)
+    return options.show_summary(fit, as_json)
+
+
+def _shard_done(shard: str, name: str, failed: dict[str, str], as_json: bool) -> int:
+    """A failed series is no failed job, or the job that sums up would never start."""
+    done = f"Shard {shard} of {name!r} is stored. Once all are, run `ismcmc summary`."
+    warnings = {"warnings": [f"Group {label!r} failed: {reason}" for label, reason in failed.items()]} if failed else {}
+    return options.show({"name": name, "shard": shard, **warnings}, as_json, lambda result: done)
 
 
 def _shard(text: str | None) -> tuple[int, int] | None:
@@ -97,10 +115,12 @@ def phase2(
     as_json: bool,
     quiet: bool,
     **where: Any,
-) -> None:
+) -> int:
     """Weight a stored chain, and print the summary."""
     from ismcmc.describing.config import parse_settings
+    from ismcmc.grouped_fit import GroupedFit, panel_of
     from ismcmc.results.result import kind_of
+    from ismcmc.storage.panels import holds_groups
     from ismcmc.storage.store import Store
 
     given = parse_settings(settings)
@@ -115,16 +135,14 @@ def phase2(
         seed=given.pop("seed", None),
         phase2={key.removeprefix("phase2."): value for key, value in given.items()},  # type: ignore[arg-type]
         model=own_code,
-        compute=ismcmc.Compute(**where, processes=kind_of(Store(store)).holds_gil),
+        compute=ismcmc.Compute(**where, processes=holds_groups(store) or kind_of(Store(store)).holds_gil),
         shard=_shard(shard),
         overwrite=overwrite,
         progress=not quiet,
     )
     if shard:
-        done = f"Shard {shard} of {name!r} is stored. Once all are, run `ismcmc summary`."
-        options.show({"name": name, "shard": shard}, as_json, lambda result: done)
-    else:
-        options.show_summary(fit, as_json)
+        return _shard_done(shard, name, dict(panel_of(fit).failed) if isinstance(fit, GroupedFit) else {}, as_json)
+    return options.show_summary(fit, as_json)
 
 
 @click.command()
@@ -149,7 +167,7 @@ def submit(
     start_from: Path | None,
 ) -> None:
     """Queue Phase 1, Phase 2 and the summary as batch jobs, and return."""
-    from ismcmc.running.submission import submission_text, submit_run
+    from ismcmc.submission import submission_text, submit_run
 
     queued = submit_run(config, store, cluster, settings, name, overwrite, dry_run, start_from)
     options.show(queued, as_json, submission_text)

@@ -19,8 +19,8 @@ _out = click.option(
 )
 
 
-def _show(kind: str, assess: Callable[[], Any], out: tuple[Path, ...], stores: list[Any], as_json: bool) -> None:
-    from ismcmc.judging.outline import finding_text
+def _show(assess: Callable[[], Any], out: tuple[Path, ...], stores: list[Any], as_json: bool) -> int:
+    from ismcmc.assessment import text_of
 
     if out:
         from ismcmc.report.findings import check_out
@@ -28,15 +28,17 @@ def _show(kind: str, assess: Callable[[], Any], out: tuple[Path, ...], stores: l
         for path in out:
             check_out(path, stores)
     found = assess()
-    options.show(found.summary(), as_json, lambda summary: finding_text(kind, summary))
+    status = options.show(found.summary(), as_json, lambda summary: text_of(found))
     for path in out:
         found.save(path)
+    return status
 
 
 def _compute(fits: list[Any], where: dict[str, Any]) -> "ismcmc.Compute":
     from ismcmc.fit import result_of
 
-    return ismcmc.Compute(**where, processes=any(result_of(fit).problem.inference.holds_gil for fit in fits))
+    is_python = (isinstance(fit, ismcmc.GroupedFit) or result_of(fit).problem.inference.holds_gil for fit in fits)
+    return ismcmc.Compute(**where, processes=any(is_python))
 
 
 @click.command()
@@ -48,6 +50,7 @@ def _compute(fits: list[Any], where: dict[str, Any]) -> "ismcmc.Compute":
 @_out
 @options.name
 @options.own_code
+@options.group
 @options.compute
 @options.as_json
 @options.quiet
@@ -60,14 +63,15 @@ def check(
     out: tuple[Path, ...],
     name: str | None,
     own_code: tuple[Path, ...],
+    group: str | None,
     as_json: bool,
     quiet: bool,
     **where: Any,
-) -> None:
+) -> int:
     """Set each row against its forecast from the earlier rows, and say whether the model suits the data."""
-    fit = ismcmc.open_store(store, name, model=own_code)
+    fit = options.open_fit(store, name, own_code, group)
     given: dict[str, Any] = {"start": start, "horizon": horizon, "draws": draws, "seed": seed, "progress": not quiet}
-    _show("check", lambda: ismcmc.check(fit, compute=_compute([fit], where), **given), out, [store], as_json)
+    return _show(lambda: ismcmc.check(fit, compute=_compute([fit], where), **given), out, [store], as_json)
 
 
 @click.command()
@@ -78,6 +82,7 @@ def check(
 @_out
 @options.name
 @options.own_code
+@options.group
 @options.compute
 @options.as_json
 @options.quiet
@@ -89,14 +94,15 @@ def compare(
     out: tuple[Path, ...],
     name: str | None,
     own_code: tuple[Path, ...],
+    group: str | None,
     as_json: bool,
     quiet: bool,
     **where: Any,
-) -> None:
+) -> int:
     """Rank models of the same data, by their forecasts and by their marginal likelihoods."""
-    fits = [ismcmc.open_store(store, name, model=own_code) for store in stores]
+    fits = [options.open_fit(store, name, own_code, group) for store in stores]
     given: dict[str, Any] = {"start": start, "draws": draws, "seed": seed, "progress": not quiet}
-    _show("comparison", lambda: ismcmc.compare(fits, compute=_compute(fits, where), **given), out, [*stores], as_json)
+    return _show(lambda: ismcmc.compare(fits, compute=_compute(fits, where), **given), out, [*stores], as_json)
 
 
 @click.command()
@@ -123,12 +129,12 @@ def impact(
     as_json: bool,
     quiet: bool,
     **where: Any,
-) -> None:
+) -> int:
     """Fit the rows before an event, and set the rest against their forecast."""
     model = options.model_from(config, settings)
     given: dict[str, Any] = {"start": start, "end": end, "placebo": placebo, "overwrite": overwrite}
     given |= {"compute": options.compute_for(model, where), "progress": not quiet}
-    _show("impact", lambda: ismcmc.impact(model, store, **given), out, [store], as_json)
+    return _show(lambda: ismcmc.impact(model, store, **given), out, [store], as_json)
 
 
 COMMANDS = (check, compare, impact)

@@ -9,6 +9,7 @@ import click
 
 import ismcmc
 
+FEW_GROUPS = 16  # more repay the start of a process for each core, which a run that is much Python needs
 PATH = click.Path(path_type=Path)
 config = click.argument("config", type=PATH)
 store_argument = click.argument("store", type=PATH)
@@ -24,6 +25,7 @@ own_code = click.option(
 start_from = click.option(
     "--start-from", type=PATH, metavar="STORE", help="An earlier run of this model, to save the search and the burn-in."
 )
+group = click.option("--group", metavar="LABEL", help="Only this series, in a store of many.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is stored.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bars.")
@@ -55,19 +57,31 @@ def model_from(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
     return ismcmc.Model.from_config(config, parse_settings(settings))
 
 
+def open_fit(store: Path, name: str | None, own_code: tuple[Path, ...], label: str | None) -> "ismcmc.Fit":
+    fit = ismcmc.open_store(store, name, model=own_code)
+    return fit if label is None else fit[label]
+
+
 def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
-    from ismcmc.model import problem_of
+    from ismcmc.describing.panel import Panel
+    from ismcmc.model import description_of
 
-    return ismcmc.Compute(**where, processes=problem_of(model).inference.holds_gil)
+    if isinstance(problem := description_of(model), Panel):
+        return ismcmc.Compute(**where, processes=len(problem.groups.tables) > FEW_GROUPS)
+    return ismcmc.Compute(**where, processes=problem.inference.holds_gil)
 
 
-def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> None:
+def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> int:
+    """Returns the exit status, which is 1 if any series failed."""
     click.echo(json.dumps(result, allow_nan=False) if as_json else text(result))
     for warning in result.get("warnings", ()):
         click.echo(f"Warning: {warning}", err=True)
+    return int(bool(result.get("failed")))
 
 
-def show_summary(fit: Any, as_json: bool, states: bool = False) -> None:
+def show_summary(fit: Any, as_json: bool, states: bool = False) -> int:
+    from ismcmc.grouping.overview import summaries_text
     from ismcmc.results.display import summary_text
 
-    show(fit.summary(states), as_json, summary_text)
+    summary = fit.summary(states)
+    return show(summary, as_json, summaries_text if "groups" in summary else summary_text)

@@ -1,10 +1,10 @@
 """The commands that read a store, and those that start from data or from a model."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-import ismcmc
 from ismcmc.base.errors import InputError
 from ismcmc.cli import options
 
@@ -18,10 +18,11 @@ _seed = click.option("--seed", type=click.IntRange(0), default=0, help="For the 
 @options.store_argument
 @options.name
 @click.option("--states", is_flag=True, help="Estimate the states at every row.")
+@options.group
 @options.as_json
-def summary(store: Path, name: str | None, states: bool, as_json: bool) -> None:
+def summary(store: Path, name: str | None, states: bool, group: str | None, as_json: bool) -> int:
     """Print the estimates, their errors and the diagnostics."""
-    options.show_summary(ismcmc.open_store(store, name), as_json, states)
+    return options.show_summary(options.open_fit(store, name, (), group), as_json, states)
 
 
 @click.command()
@@ -31,10 +32,16 @@ def status(store: Path, as_json: bool) -> int:
     """Show how far each part is, and check every chunk. Exits with 1 on damage."""
     from ismcmc.results.display import status_text
     from ismcmc.results.status import store_status
+    from ismcmc.storage.panels import PanelStore, holds_groups
     from ismcmc.storage.store import Store
 
-    found = store_status(Store(store))
-    options.show(found, as_json, status_text)
+    if holds_groups(store):
+        from ismcmc.grouping.overview import groups_status_text
+        from ismcmc.grouping.results import PanelResult
+
+        options.show(found := PanelResult(PanelStore(store), None, None).status(), as_json, groups_status_text)
+    else:
+        options.show(found := store_status(Store(store)), as_json, status_text)
     return 0 if found["intact"] else 1
 
 
@@ -45,6 +52,7 @@ def status(store: Path, as_json: bool) -> int:
 @click.option("--out", type=options.PATH, help="Also write the table as .csv or .parquet.")
 @options.name
 @options.own_code
+@options.group
 @_seed
 @options.as_json
 def predict(
@@ -54,30 +62,39 @@ def predict(
     out: Path | None,
     name: str | None,
     own_code: tuple[Path, ...],
+    group: str | None,
     seed: int,
     as_json: bool,
-) -> None:
+) -> int:
     """Forecast the states and the observations."""
     from ismcmc.fit import result_of
-    from ismcmc.report.export import write_table
+    from ismcmc.grouped_fit import GroupedFit, panel_of
+    from ismcmc.grouping.overview import predictions_text
+    from ismcmc.grouping.results import together
+    from ismcmc.report.export import marked, write_stacked, write_table
     from ismcmc.results.display import prediction_text
-    from ismcmc.results.forecast import forecast, hindcast
+    from ismcmc.results.forecast import by_group, forecast, hindcast
     from ismcmc.results.frames import prediction_records
 
-    fit = ismcmc.open_store(store, name, model=own_code)
-    frame = (forecast(result_of(fit), horizon, future, seed) if horizon else hindcast(result_of(fit), seed)).frame()
+    fit = options.open_fit(store, name, own_code, group)
+    coming = by_group(future, panel_of(fit).store) if isinstance(fit, GroupedFit) else future
+
+    def predicted(result: Any) -> tuple[Any, dict[str, Any]]:
+        frame = (forecast(result, horizon, coming, seed) if horizon else hindcast(result, seed)).frame()
+        warnings = result.summary()["warnings"] + frame.attrs["warnings"]
+        found = {"horizon": horizon, "predictions": prediction_records(frame), "warnings": warnings}
+        return marked(frame.reset_index(), result), found
+
+    if not isinstance(fit, GroupedFit):
+        frame, found = predicted(result_of(fit))
+        if out:
+            write_table(frame, out, store)
+        return options.show(found, as_json, prediction_text)
+    each, failed = panel_of(fit).each(predicted)
     if out:
-        write_table(
-            frame.reset_index().assign(posterior="exact" if fit.summary()["exact"] else "approximate"), out, fit.path
-        )
-    options.show(
-        {
-            "horizon": horizon,
-            "predictions": prediction_records(frame),
-            "warnings": fit.warnings + frame.attrs["warnings"],
-        },
-        as_json,
-        prediction_text,
+        write_stacked({label: frame for label, (frame, _) in each.items()}, failed, out, store)
+    return options.show(
+        together({label: found for label, (_, found) in each.items()}, failed), as_json, predictions_text
     )
 
 
@@ -88,11 +105,18 @@ def predict(
 @_future
 @options.name
 @options.own_code
+@options.group
 def report(
-    store: Path, out: Path, horizon: int, future: Path | None, name: str | None, own_code: tuple[Path, ...]
+    store: Path,
+    out: Path,
+    horizon: int,
+    future: Path | None,
+    name: str | None,
+    own_code: tuple[Path, ...],
+    group: str | None,
 ) -> None:
     """Write a self-contained HTML report."""
-    click.echo(f"Wrote {ismcmc.open_store(store, name, model=own_code).report(out, horizon, future)}")
+    click.echo(f"Wrote {options.open_fit(store, name, own_code, group).report(out, horizon, future)}")
 
 
 @click.command()
@@ -106,10 +130,15 @@ def report(
 )
 @options.name
 @options.own_code
-def export(store: Path, out: Path, table: str, name: str | None, own_code: tuple[Path, ...]) -> None:
+@options.group
+def export(store: Path, out: Path, table: str, name: str | None, own_code: tuple[Path, ...], group: str | None) -> int:
     """Write a table of results as CSV or Parquet."""
-    fit = ismcmc.open_store(store, name, model=own_code)
-    options.show({"warnings": fit.warnings}, False, lambda result: f"Wrote {fit.export(out, table)}")
+    fit = options.open_fit(store, name, own_code, group)
+    return options.show(
+        {"warnings": fit.warnings, "failed": getattr(fit, "failed", {})},
+        False,
+        lambda result: f"Wrote {fit.export(out, table)}",
+    )
 
 
 @click.command()

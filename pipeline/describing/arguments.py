@@ -12,6 +12,7 @@ from ismcmc.base.settings import ModelSettings
 from ismcmc.describing.binding import column_names
 from ismcmc.describing.config import Config, parse_config
 from ismcmc.describing.own import Own, adopt
+from ismcmc.describing.panel import Panel, described
 from ismcmc.describing.problem import Problem, Reader, bind, from_file
 from ismcmc.reading import Needs, Table, table_from_frame
 
@@ -36,7 +37,7 @@ def _as_frame(data: Any) -> Any:
 
 def python_problem(
     data: Any, latent: Any, family: Any, parameters: Mapping[str, str | float], y: Any, options: dict[str, Any]
-) -> Problem:
+) -> Problem | Panel:
     """From the arguments of `Model`."""
     own: list[Own] = []
 
@@ -58,6 +59,7 @@ def python_problem(
             for name, keys in components.items()
         }
     reader: Reader = from_file
+    frame = None
     if isinstance(data, str | os.PathLike):
         options["path"] = os.fspath(data)
     else:
@@ -72,4 +74,5 @@ def python_problem(
     config = parse_config(
         {"data": {**options, "y": y}, "model": of_model, "components": components, "parameters": parameters}
     )
-    return bind(config, reader, {item.reference: item for item in own})
+    known = {item.reference: item for item in own}
+    return described(config, frame, known) if config.data.group else bind(config, reader, known)

@@ -1,6 +1,7 @@
 """What the numbers suggest for a first config: a family, a season, and priors on their scale."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,16 @@ def guess_family(config: Config, table: Table, series: int, period: int | None) 
     if _looks_like_returns(name, y):
         return "sv", "values around 0 with a changing volatility, like returns"
     return "gaussian", "real values"
+
+
+def family_for_all(config: Config, tables: list[Table], series: int, period: int | None) -> tuple[str, str]:
+    """One that most of the tables suggest, or the wider one that a fifth of them need."""
+    guesses = [guess_family(config, table, series, period) for table in tables]
+    votes = Counter(family for family, _ in guesses)
+    family = votes.most_common(1)[0][0]
+    for narrow, wide in (("binomial", "poisson"), ("poisson", "negative_binomial"), ("gamma", "gaussian")):
+        family = wide if family == narrow and votes[wide] >= len(tables) / 5 else family
+    return next(guess for guess in guesses if guess[0] == family)
 
 
 def guess_season(timeline: Timeline) -> int | None:

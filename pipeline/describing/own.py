@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import sys
 import types
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -130,3 +130,7 @@ def modules_of(owns: Iterable[Own]) -> list[str]:
     functions = (part for own in owns for part in _parts(own.value) if is_users_helper(part))
     names = {function.__module__ for function in functions if "site-packages" not in function.__code__.co_filename}
     return sorted(filter(None, names))  # code that `exec` made has none
+
+
+def fingerprints_of(code: Mapping[str, Own]) -> dict[str, str]:
+    return {reference: own.fingerprint for reference, own in code.items()}

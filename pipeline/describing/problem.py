@@ -14,15 +14,16 @@ import numpy as np
 from ismcmc.base.errors import InputError
 from ismcmc.describing.binding import code_references, column_names, make_latent, make_posterior, needs_of
 from ismcmc.describing.config import Config, parse_config
-from ismcmc.describing.own import Own, file_hash, is_own, load_own, modules_of
+from ismcmc.describing.own import Own, file_hash, fingerprints_of, is_own, load_own, modules_of
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.protocol import Inference
 from ismcmc.models.posterior import Posterior
 from ismcmc.models.priors import canonical
 from ismcmc.reading import HOLIDAY, Needs, Table, Timeline, numbered_timeline, read_table, with_holidays
-from ismcmc.storage.store import Store
+from ismcmc.storage.store import Container, Store
 
 log = logging.getLogger("ismcmc")
+ONE_SERIES = "This takes one series, and data.group makes many. Remove it, and choose one with data.where."
 Reader = Callable[[Config, Needs], Table]
 
 
@@ -44,7 +45,7 @@ class Problem:
 
     @property
     def fingerprints(self) -> dict[str, str]:
-        return {reference: own.fingerprint for reference, own in self.own.items()}
+        return fingerprints_of(self.own)
 
     @property
     def own_modules(self) -> list[str]:
@@ -52,26 +53,32 @@ class Problem:
 
     @property
     def data_digest(self) -> str:
-        table = self.table
-        digest = hashlib.sha256("\n".join([*table.columns, *table.timeline.labels]).encode())
-        for values in (*table.columns.values(), np.array(table.timeline.positions, float)):
-            digest.update(np.where(np.isnan(values), np.inf, values + 0.0).tobytes())
-        return digest.hexdigest()
+        return table_digest(self.table)
 
 
-#: A user's own code for a stored model: their files, or a problem that holds it.
-OwnCode = Problem | Sequence[str | os.PathLike] | None
+def table_digest(table: Table) -> str:
+    digest = hashlib.sha256("\n".join([*table.columns, *table.timeline.labels]).encode())
+    for values in (*table.columns.values(), np.array(table.timeline.positions, float)):
+        digest.update(np.where(np.isnan(values), np.inf, values + 0.0).tobytes())
+    return digest.hexdigest()
+
+
+#: A user's own code for a stored model: their files, the code itself, or a problem that holds it.
+OwnCode = Problem | Mapping[str, Own] | Sequence[str | os.PathLike] | None
+
+
+def data_path(config: Config) -> Path:
+    if config.data.path is None:
+        raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
+    return Path(config.data.path)
 
 
 def from_file(config: Config, needs: Needs) -> Table:
-    if config.data.path is None:
-        raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
-    names = column_names(config)
-    return read_table(Path(config.data.path), names, config.data.time, config.table_format, needs)
+    return read_table(data_path(config), column_names(config), config.data.time, config.table_format, needs)
 
 
-def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | None = None) -> Problem:
-    """`known` is own code that is loaded already."""
+def with_code(config: Config, known: Mapping[str, Own] | None = None) -> tuple[Config, dict[str, Own]]:
+    """The user's code, and the config with its short names. `known` is own code that is loaded already."""
     own = dict(known or {})
 
     def loaded(reference: Any, role: str) -> Any:
@@ -87,6 +94,13 @@ def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | 
     names = {role: loaded(getattr(config.model, role), role) for role in ("latent", "family")}
     components = {name: dataclasses.replace(c, kind=loaded(c.kind, "latent")) for name, c in config.components.items()}
     config = dataclasses.replace(config, model=dataclasses.replace(config.model, **names), components=components)
+    return config, own
+
+
+def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | None = None) -> Problem:
+    if config.data.group:
+        raise InputError(ONE_SERIES)
+    config, own = with_code(config, known)
     latent = make_latent(config, own)
     table = reader(config, needs_of(config, latent))
     if config.data.holidays and table.levels.get(HOLIDAY, [None])[0] != "":  # a store has them already
@@ -103,11 +117,11 @@ def bare_table(columns: Mapping[str, np.ndarray], timeline: Timeline | None = No
     return Table(dict(columns), timeline or numbered_timeline(count), [f"row {i + 1}" for i in range(count)], [])
 
 
-def stored_problem(store: Store, given: OwnCode = None) -> Problem:
+def stored_code(store: Container, given: OwnCode) -> dict[str, Own]:
     """A user's own code is run only from what is `given`."""
     config, fingerprints = parse_config(store.header["config"]), store.header["own_code"]
-    own = dict(given.own) if isinstance(given, Problem) else {}
-    paths = [] if isinstance(given, Problem) else [Path(path) for path in given or ()]
+    given = given.own if isinstance(given, Problem) else given
+    own, paths = (dict(given), []) if isinstance(given, Mapping) else ({}, [Path(path) for path in given or ()])
     by_hash = {file_hash(path): path for path in paths}
     for reference, role in code_references(config).items():
         if is_own(reference):
@@ -118,13 +132,18 @@ def stored_problem(store: Store, given: OwnCode = None) -> Problem:
                 continue
             if reference in own or paths:
                 raise InputError(
-                    f"{store.path} was made with another version of {reference}: its hash has changed. "
+                    f"{store.label} was made with another version of {reference}: its hash has changed. "
                     "Give the code as it was, or start afresh with `ismcmc run --overwrite`."
                 )
             mend = f"Name the file, as in --model {filename}" if filename else "From Python, pass model=…"
             raise InputError(
-                f"{store.path} needs your own code, {reference}, and runs none unless you name it. {mend}."
+                f"{store.label} needs your own code, {reference}, and runs none unless you name it. {mend}."
             )
+    return own
+
+
+def stored_problem(store: Store, given: OwnCode = None) -> Problem:
+    config, own = parse_config(store.header["config"]), stored_code(store, given)
     table = bare_table(store.columns(), Timeline(**store.timeline()))
     table.levels.update(store.header.get("levels", {}))
     return bind(config, lambda config, needs: table, own)

@@ -29,7 +29,7 @@ from ismcmc.describing.defaults import resolve
 from ismcmc.describing.guesses import (
     LONGEST_SEASON,
     beta_sd,
-    guess_family,
+    family_for_all,
     guess_harmonics,
     guess_season,
     mean_prior,
@@ -39,18 +39,20 @@ from ismcmc.describing.guesses import (
 )
 from ismcmc.describing.misfits import misfits, missing_codes
 from ismcmc.describing.own import is_own, load_own
+from ismcmc.describing.panel import described
 from ismcmc.describing.problem import bind
 from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.latent import Latent
-from ismcmc.reading import Table, level_columns, read_table, survey, with_holidays
+from ismcmc.reading import Groups, LongTableError, Table, level_columns, read_groups, read_table, survey, with_holidays
 from ismcmc.storage.output import check_place, write_file
 
 log = logging.getLogger("ismcmc")
-_MOST_OFFERED = 12
+_MOST_OFFERED, _MOST_SERIES = 12, 100
 _REMARKS = {
     "seed": "decides every random number",
     "data.path": "relative to this file",
     "data.y": "the observations",
+    "data.group": "each of its series is fitted by itself",
     "model.period": "the rows in one season",
     "model.initial_variance": "of the first state, whose mean is 0",
     "data.missing": "far outside the other values, so taken for a code",
@@ -87,6 +89,19 @@ def _path_from(folder: Path, path: str) -> str:
     return target.as_posix()
 
 
+def _some_series(groups: Groups) -> list[Table]:
+    """Enough to guess from, the longest first."""
+    tables, errors = [], []
+    for read in list(groups.tables.values())[:: len(groups.tables) // _MOST_SERIES + 1]:
+        try:
+            tables.append(read())
+        except InputError as error:
+            errors.append(error)
+    if not tables:
+        raise errors[0]
+    return sorted(tables, key=lambda table: -len(table.places))
+
+
 class _Draft:
     """The keys chosen so far. The user's settings win over every guess, and an empty one leaves its key out."""
 
@@ -94,6 +109,7 @@ class _Draft:
         self.settings, self.remarks = settings, dict(_REMARKS)
         self.guesses: dict[str, Any] = {"seed": DEFAULT_SEED, "data.path": str(data)}
         self.offers: dict[str, Any] = {"phase1.target_ess": 1000, "phase2.particles": "auto"}
+        self.tables: list[Table] = []
         self.path = Path(self.config.data.path or data)
         others = self._choose_columns()
         config = self.config
@@ -104,8 +120,16 @@ class _Draft:
         }
         latent = make_latent(self._without_season(), self.own) if config.model.latent else Latent
         self.needs = needs_of(config, latent)
-        self.table = self._read(column_names(config))
-        codes = [code for values in self.table.columns.values() for code in missing_codes(values)]
+        try:
+            self.table = self._read(column_names(config))
+        except LongTableError as error:
+            if len(error.columns) > 1 or "data.group" in settings:
+                raise
+            self.guesses["data.group"] = error.columns[0]
+            self.table = self._read(column_names(config))
+        others = [name for name in others if name != self.config.data.group]
+        columns = [values for table in self.tables for values in table.columns.values()]
+        codes = [code for values in columns for code in missing_codes(values)]
         if codes and "data.missing" not in settings:
             self.guesses["data.missing"] = list(dict.fromkeys(codes))
             log.warning("Note: %s is far outside the other values, so data.missing takes it for a code.", codes[0])
@@ -115,7 +139,8 @@ class _Draft:
             self.needs = needs
             self.table = self._read(column_names(config))
         if config.data.holidays:
-            self.table = with_holidays(self.table, config.data.holidays)
+            self.tables = [with_holidays(table, config.data.holidays) for table in self.tables]
+            self.table = self.tables[0]
         self._choose_priors(others)
 
     @property
@@ -130,8 +155,16 @@ class _Draft:
         return self.config.overridden({"model.period": None, "parameters.sd_seasonal": None})
 
     def _read(self, names: list[str], covariates: list[str] | None = None) -> Table:
+        """Of several series, the longest. Those of the model's own columns become `tables`."""
         config, needs = self.config, self.needs._replace(may_be_text=covariates or self.needs.may_be_text)
-        return read_table(self.path, names, config.data.time, config.table_format, needs)
+        if config.data.group:
+            groups = read_groups(self.path, config.data.group, names, config.data.time, config.table_format, needs)
+            tables, self.groups = _some_series(groups), len(groups.tables)
+        else:
+            tables = [read_table(self.path, names, config.data.time, config.table_format, needs)]
+        if not covariates:
+            self.tables = tables
+        return tables[0]
 
     def _choose_columns(self) -> list[str]:
         """Returns the columns that are left over."""
@@ -158,7 +191,7 @@ class _Draft:
         period = config.model.period or guess_season(self.table.timeline)
         own = self.own.get(config.model.latent or "")
         if not config.model.family and (not own or own.value.needs_family):
-            guesses = [guess_family(config, self.table, i, period) for i in range(len(listed(config.data.y)))]
+            guesses = [family_for_all(config, self.tables, i, period) for i in range(len(listed(config.data.y)))]
             families = [family for family, _ in guesses]
             self.guesses["model.family"] = families if len(set(families)) > 1 else families[0]
             self.remarks["model.family"] = "; ".join(dict.fromkeys(reason for _, reason in guesses))
@@ -194,11 +227,12 @@ class _Draft:
         families = make_families(config, latent, self.own)
         data = make_data(config, families, self.table)
         signals = []
-        for family, y, size in zip(families, data.informative.T, data.size.T, strict=False):
-            if isinstance(family, BuiltInFamily) and (seen := np.isfinite(y)).any():
-                with np.errstate(all="ignore"):  # a value that the family refuses is named when the draft is checked
-                    signal = family.first_guess(y[seen], size[seen], {})
-                signals.append(signal[np.isfinite(signal)])
+        for each in (make_data(config, families, table) for table in self.tables):
+            for family, y, size in zip(families, each.informative.T, each.size.T, strict=False):
+                if isinstance(family, BuiltInFamily) and (seen := np.isfinite(y)).any():
+                    with np.errstate(all="ignore"):  # a value that the family refuses is named later
+                        signal = family.first_guess(y[seen], size[seen], {})
+                    signals.append(signal[np.isfinite(signal)])
         scale = scale_of(signals)
         priors = scaled_priors(scale, self.is_volatility)
         self.guesses.pop("parameters.sd_seasonal", None)
@@ -241,7 +275,11 @@ class _Draft:
             if name.startswith(("model.", "components.", "parameters.sd_"))
         }
         fullest = self.config.overridden(parts | {key: "diffuse"})
-        if make_posterior(fullest, make_latent(fullest, self.own), self.own, self.table).opening:
+        latent, openings = make_latent(fullest, self.own), []
+        for table in self.tables:
+            with contextlib.suppress(*[InputError] * bool(fullest.data.group)):  # a bad series fails alone
+                openings.append(make_posterior(fullest, latent, self.own, table).opening)
+        if all(openings):
             self.guesses[key], self.remarks[key] = "diffuse", "the data alone decide the first state"
         else:
             self.guesses[key] = rounded(max(3 * reach, 3) ** 2)
@@ -311,13 +349,15 @@ def write_starter(data: Path, out: Path | None, settings: Mapping[str, Any], ove
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or replace it with --overwrite.")
     config = draft.config
-    for text in misfits(resolve(bind(config, lambda config, needs: draft.table)), asked=False):
+    problem = described(config).example() if config.data.group else resolve(bind(config, lambda *_: draft.table))
+    for text in misfits(problem, asked=False):
         log.warning("Warning: %s", text)
     write_file(draft.text(out.parent).encode(), out)
     season = f" with a season of {' and of '.join(f'{p:g}' for p in config.periods.values())}" * bool(config.periods)
+    series = f"{draft.groups:,} series by {config.data.group!r}, of up to " if config.data.group else ""
     family = f", family {', '.join(listed(config.model.family))}" if config.model.family else ""
     return (
-        f"Wrote {out}: {', '.join(map(repr, listed(config.data.y)))}, {len(draft.table.places):,} rows, "
+        f"Wrote {out}: {', '.join(map(repr, listed(config.data.y)))}, {series}{len(draft.table.places):,} rows, "
         f"latent {config.model.latent}{season}{family}.\n"
         f"Check its guesses, then: {shlex.join(['ismcmc', 'run', str(out), '--store', str(out.with_suffix('.zarr'))])}"
     )

@@ -40,6 +40,15 @@ def whole_number(value: Any, flag: str, low: int, high: int, why: str = "") -> i
     return int(value)
 
 
+def checked_options(horizon: Any, draws: Any, seed: Any) -> tuple[int, int, int]:
+    """In the order of a `Plan`."""
+    return (
+        whole_number(draws, "--draws", FEWEST_DRAWS, MOST_DRAWS),
+        whole_number(horizon, "--horizon", 1, MOST_HORIZON),
+        whole_number(seed, "--seed", 0, 2**63 - 1),
+    )
+
+
 def _weighting(result: Result) -> Phase2Settings:
     """The correction's filter and mesh, with one path for each draw and no signs."""
     correction = result.reducer.sample.correction
@@ -58,12 +67,7 @@ class Checker:
         self.model, self.labels = self.inference.model, result.problem.table.timeline.labels
         self.y = self.model.data.informative
         usual = max(1000, 200 * len(self.model.parameters.free))
-        self.plan = Plan(
-            _weighting(result),
-            whole_number(usual if draws is None else draws, "--draws", FEWEST_DRAWS, MOST_DRAWS),
-            whole_number(horizon, "--horizon", 1, MOST_HORIZON),
-            whole_number(seed, "--seed", 0, 2**63 - 1),
-        )
+        self.plan = Plan(_weighting(result), *checked_options(horizon, usual if draws is None else draws, seed))
 
     @property
     def _row_work(self) -> float:
@@ -98,7 +102,7 @@ class Checker:
             text = "Note: This check is about %d minutes' work for one core. Ctrl-C keeps what is done."
             logging.getLogger("ismcmc").warning(text, seconds / 60)
         pages = store.check_records(self.plan.record())
-        with disk_errors(store.path), store.writing_findings(), Bars(progress) as bars:
+        with disk_errors(store.folder), store.writing_findings(), Bars(progress) as bars:
             sweep = Sweep(self.inference, self.plan, self.result.reducer.sample, pages, pool)
             records = sweep.run(first, lambda done: bars.update("Check", "rows", done, total))
         return self._summary(records, first, is_default)
@@ -219,6 +223,6 @@ def _overall(objections: list[dict[str, Any]], rows: int) -> str:
 
 def check(checker: Checker, start: int | None, pool: Pool, progress: bool) -> dict[str, Any]:
     summary, store = checker.checked(checker.first_row(start), start is None, pool, progress), checker.result.store
-    with disk_errors(store.path), store.writing_findings():
+    with disk_errors(store.folder), store.writing_findings():
         store.set_finding("check", summary)
     return summary

@@ -143,7 +143,7 @@ def compare(checkers: Mapping[str, Checker], firsts: dict[str, int], pool: Pool,
     checks = {name: checker.checked(firsts[name], False, pool, progress) for name, checker in checkers.items()}
     summary = _summary(checkers, checks)
     for store in (checker.result.store for checker in checkers.values()):
-        with disk_errors(store.path), store.writing_findings():
+        with disk_errors(store.folder), store.writing_findings():
             store.set_finding("comparison", summary)
     return summary
 

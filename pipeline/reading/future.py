@@ -1,7 +1,7 @@
 """Reads the table of a forecast: its times, and its covariates, exposures and trials."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from ismcmc.reading.files.opening import file_grid
 from ismcmc.reading.grid import Grid, Request, find_column
 from ismcmc.reading.header_words import names_time, part_named
 from ismcmc.reading.number_columns import read_numbers
-from ismcmc.reading.selecting import chosen_rows, refuse_joined
+from ismcmc.reading.selecting import chosen_rows, refuse_joined, split_by
 from ismcmc.reading.surveying import Columns
 from ismcmc.reading.table import timed_rows
 from ismcmc.reading.table_format import TableFormat
@@ -47,6 +47,8 @@ def _format(timeline: Timeline, table_format: TableFormat) -> TableFormat:
 
 
 def _grid(source: Any, request: Request, table_format: TableFormat, coming: Timeline) -> Grid:
+    if isinstance(source, Grid):
+        return source
     if isinstance(source, str | os.PathLike):
         with suppress(InputError):  # it may have no time
             return file_grid(Path(source), request, table_format)
@@ -100,6 +102,25 @@ def _times(grid: Grid, indices: list[int], table_format: TableFormat) -> tuple[G
         mend = " In a future table, write dates as 2024-01-31." * ("data." in str(error))
         raise InputError(f"{error}{mend}") from None
     return grid, times
+
+
+def future_by_group(source: Any, group: str, table_format: TableFormat) -> Callable[[str], Any]:
+    """The `source` for each label. A table with no column of labels serves them all."""
+    is_file = isinstance(source, str | os.PathLike)
+    if not (is_file or (hasattr(source, "keys") and group in source.keys())):  # noqa: SIM118
+        return lambda label: source
+    layout = replace(table_format, sheet=None, header_row=None, columns=None)
+    grid = _grid(source, Request(), layout, numbered_timeline(1))
+    if not names_found(grid.headers, [group]):
+        return lambda label: source
+    parts = split_by(grid, group)
+
+    def part(label: str) -> Grid:
+        if label not in parts:
+            raise InputError(f"{grid.name} has no row with {label!r} in column {group!r}. Add its rows.")
+        return parts[label]
+
+    return part
 
 
 def read_future(

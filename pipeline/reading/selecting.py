@@ -1,9 +1,11 @@
 """Keeps the rows of one series, and refuses a table in which several would be joined."""
 
+import functools
 import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +15,12 @@ from ismcmc.reading.date_spellings import readings
 from ismcmc.reading.grid import Grid, find_column, header_key
 from ismcmc.reading.header_words import names_series, names_time, part_named
 from ismcmc.reading.table_format import TableFormat
+
+
+class LongTableError(InputError):
+    def __init__(self, message: str, columns: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.columns = columns  # that tell its series apart
 
 
 def _labels(grid: Grid, index: int) -> list[str]:
@@ -29,6 +37,14 @@ def chosen_rows(grid: Grid, table_format: TableFormat) -> Grid:
             raise InputError(f"{grid.name} has no row with {value!r} in column {column!r} (data.where). {hint[:400]}")
         grid = grid.taking([row for row, label in enumerate(labels) if label in matching])
     return grid
+
+
+def split_by(grid: Grid, column: str) -> dict[str, Grid]:
+    """The rows of each label, in the order in which the labels first come."""
+    grid, rows = replace(grid, column=functools.cache(grid.column)), defaultdict(list)
+    for row, label in enumerate(_labels(grid, find_column(grid.headers, column, grid.name))):
+        rows[label].append(row)
+    return {label: replace(grid.taking(own), notes=[]) for label, own in rows.items()}
 
 
 def one_frequency(grid: Grid, index: int, table_format: TableFormat) -> Grid | None:
@@ -74,10 +90,12 @@ def separating_columns(grid: Grid, times: np.ndarray) -> list[int]:
 def _long_table(grid: Grid, columns: Sequence[int], other_mend: str) -> InputError:
     headers, labels = [grid.headers[index] for index in columns], list(dict.fromkeys(_labels(grid, columns[0])))
     conditions = ", ".join(f'"{grid.headers[index]}={_labels(grid, index)[0]}"' for index in columns)
-    return InputError(
+    each = f' Or fit each by itself, with data.group = "{headers[0]}".' * (len(headers) == 1)
+    return LongTableError(
         f"{grid.name} is a long table of several series, told apart by {' and '.join(map(repr, headers))} "
         f"({', '.join(repr(label[:40]) for label in labels[:3])}{', ...' * (len(labels) > 3)}). Choose one with "
-        f"data.where = [{conditions}].{other_mend}"
+        f"data.where = [{conditions}].{each}{other_mend}",
+        headers,
     )
 
 

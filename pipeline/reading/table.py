@@ -1,9 +1,11 @@
 """Reads the wanted columns of a file or a data frame onto their timeline."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import functools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,9 +13,9 @@ from ismcmc.base.errors import InputError
 from ismcmc.reading.categories import find_levels, holds_text, read_levels
 from ismcmc.reading.files.frames import frame_grid
 from ismcmc.reading.files.opening import file_grid
-from ismcmc.reading.grid import Grid, Needs, Request, find_column
+from ismcmc.reading.grid import Grid, Needs, Request, find_column, header_key
 from ismcmc.reading.number_columns import read_numbers
-from ismcmc.reading.selecting import chosen_rows, one_frequency, refuse_joined
+from ismcmc.reading.selecting import chosen_rows, one_frequency, refuse_joined, split_by
 from ismcmc.reading.surveying import Columns
 from ismcmc.reading.table_format import DETECT, TableFormat
 from ismcmc.reading.times.arranging import ABSENT, arrange
@@ -54,6 +56,41 @@ def table_from_frame(
 ) -> Table:
     """As `read_table`. With no `time`, an index of dates or a named numeric index is the time."""
     return _table(frame_grid(frame, "the data frame"), Request(columns, time), table_format, needs)
+
+
+class Groups(NamedTuple):
+    tables: dict[str, Callable[[], Table]]  # each is read when it is called, so that a bad one spoils no other
+    notes: list[str]
+
+
+def read_groups(
+    source: "Path | pd.DataFrame",
+    group: str,
+    columns: Sequence[str],
+    time: TimeColumns,
+    table_format: TableFormat = DETECT,
+    needs: Needs = _USUAL,
+) -> Groups:
+    """The series of a long table, by their labels in the column `group`."""
+    request, wanted = Request(columns, time), Request([*columns, group], time)
+    grid = file_grid(source, wanted, table_format) if isinstance(source, Path) else frame_grid(source, "the data frame")
+    for name in request.names:
+        if find_column(grid.headers, name, grid.name) == find_column(grid.headers, group, grid.name):
+            raise InputError(f"data.group names {group!r}, which the model also reads. Within a series it is constant.")
+    parts, table_format = split_by(chosen_rows(grid, table_format), group), replace(table_format, where=None)
+
+    def table(label: str) -> Table:
+        if not label:
+            raise InputError(
+                f"{parts[label].place(0)}: column {group!r} is empty. Give each row the label of its series."
+            )
+        return _table(replace(parts[label], notes=[]), request, table_format, needs)
+
+    if alike := [label for label, count in Counter(map(header_key, parts)).items() if count > 1]:
+        grid.note(
+            f"some labels differ only in case or spacing, as {alike[0]!r} does. They are taken for different series."
+        )
+    return Groups({label: functools.partial(table, label) for label in parts}, grid.notes)
 
 
 def timed_rows(grid: Grid, time: list[int], table_format: TableFormat) -> tuple[Grid, int, Times]:

@@ -1,13 +1,14 @@
 """Tables as CSV and Parquet files."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ismcmc.base.errors import InputError, suggestion
+from ismcmc.grouping.results import PanelResult, stacked
 from ismcmc.results.forecast import hindcast
 from ismcmc.results.frames import estimates_frame, states_frame, weighted_draws
 from ismcmc.results.result import Result
@@ -78,11 +79,35 @@ _TABLES: dict[str, Callable[[Result], pd.DataFrame]] = {
 }
 
 
-def export(result: Result, out: Path, table: str) -> Path:
+def marked(frame: pd.DataFrame, result: Result) -> pd.DataFrame:
     """The last column, `posterior`, says in every row whether it is exact, so that a copied row says so too."""
+    return frame.assign(
+        **{_unused("posterior", list(frame.columns)): "exact" if result.reducer.is_exact else "approximate"}
+    )
+
+
+def _exporter(out: Path, store: Path | None, table: str) -> Callable[[Result], pd.DataFrame]:
     if table not in _TABLES:
         raise InputError(f"There is no table {table!r}. {suggestion(table, _TABLES)}")
-    _encoder(out, result.store.path)
-    frame = _TABLES[table](result)
-    frame[_unused("posterior", list(frame.columns))] = "exact" if result.reducer.is_exact else "approximate"
-    return write_table(frame, out, result.store.path)
+    _encoder(out, store)
+    return lambda result: marked(_TABLES[table](result), result)
+
+
+def export(result: Result, out: Path, table: str) -> Path:
+    return write_table(_exporter(out, result.store.folder, table)(result), out, result.store.folder)
+
+
+def write_stacked(frames: Mapping[str, pd.DataFrame], failed: Mapping[str, str], out: Path, store: Path) -> Path:
+    """The tables of many series, with the label in the first column."""
+    frame = stacked({label: _with_period_labels(part) for label, part in frames.items()}, failed)
+    frame.insert(0, _unused("group", list(frame.columns)), frame.index.get_level_values(0))
+    if "time" in frame and frame["time"].dtype == object:  # the series' times are of several kinds
+        frame["time"] = frame["time"].astype(str)
+    return write_table(frame, out, store)
+
+
+def export_groups(panel: PanelResult, out: Path, table: str) -> dict[str, str]:
+    """Returns why any series is left out."""
+    frames, failed = panel.each(_exporter(out, panel.store.path, table))
+    write_stacked(frames, failed, out, panel.store.path)
+    return failed

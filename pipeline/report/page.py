@@ -15,6 +15,7 @@ from ismcmc.report.variance import advice, is_weighted, variance_shares, weight_
 from ismcmc.results.display import ESTIMATE_COLUMNS, diagnostic_lines, estimate_cells
 from ismcmc.results.result import Result, kind_of
 from ismcmc.storage.output import check_place
+from ismcmc.storage.panels import Member
 
 _MOST_PANELS = 24  # in one figure, which bounds the size of the page
 _MOST_INTERVALS, _MOST_DENSITIES = 150, 3  # of coefficients
@@ -161,17 +162,22 @@ def _settings(result: Result) -> Iterator[str]:
 def _title(result: Result) -> str:
     series, model = _series(result), result.store.header["config"]["model"]
     subject = ", ".join(series) if len(series) <= 3 else f"{len(series)} series"
+    subject += f" of {result.store.group_label}" if isinstance(result.store, Member) else ""
     parts = [model["latent"], *result.store.header["config"].get("components", ()), *listed(model["family"])]
     return f"{subject}: {', '.join(dict.fromkeys(parts))}"
 
 
-def write_report(result: Result, out: Path, horizon: int = 0, future: Any = None) -> Path:
-    """One HTML file that needs no other. A user's own code is run only if the fit was given it."""
+def check_page(out: Path, store: Path | None) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: the report is an HTML page. End the name in .html.")
+    check_place(out, store)
+
+
+def write_report(result: Result, out: Path, horizon: int = 0, future: Any = None) -> Path:
+    """One HTML file that needs no other. A user's own code is run only if the fit was given it."""
+    check_page(out, result.store.folder)
     if future is not None and not horizon:
         raise InputError("--future has no use without a forecast. Give its number of rows with --horizon.")
-    check_place(out, result.store.path)
     sections = (
         _verdict(result),
         _data(result, horizon, future),

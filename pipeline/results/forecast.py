@@ -1,6 +1,7 @@
 """Forecasts and fitted values: each weighted draw is carried forward, and keeps its weight."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -12,17 +13,19 @@ import xarray as xr
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
 from ismcmc.describing.binding import column_names, make_data
+from ismcmc.describing.config import parse_config
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
 from ismcmc.inference.paths import Paths, can_observe, observe, paths_through, require_dynamics, with_covariates
 from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.posterior import Posterior
-from ismcmc.reading import HOLIDAY, Future, Timeline, holiday_columns, holidays_at, read_future
+from ismcmc.reading import HOLIDAY, Future, Timeline, future_by_group, holiday_columns, holidays_at, read_future
 from ismcmc.reducer.estimates import summarise
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.tails import NO_MEAN, NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
 from ismcmc.results.frames import labelled
 from ismcmc.results.result import Result
+from ismcmc.storage.panels import Member, PanelStore
 
 MOST_HORIZON = 10_000
 FINEST_LEVEL = 10  # beyond it, the mesh's error is far below a forecast's Monte Carlo error
@@ -171,6 +174,14 @@ def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[f
     return problem.posterior.with_data(make_data(problem.config, problem.posterior.families, table))
 
 
+def by_group(future: Any, panel: PanelStore) -> Callable[[str], Any]:
+    """For each label, its rows of a future table. The result serves as `future` too, and saves reading it again."""
+    if callable(future):
+        return future
+    config = parse_config(panel.header["config"])
+    return future_by_group(future, config.data.group or "", config.table_format)
+
+
 def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:
     if not isinstance(horizon, Integral) or not 1 <= horizon <= MOST_HORIZON:
         raise InputError(f"The horizon is {horizon!r}, and must be a whole number from 1 to {MOST_HORIZON:,}.")
@@ -178,6 +189,8 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     posterior = problem.posterior
     require_dynamics(problem.inference)
     sample.require_states()
+    if isinstance(store := result.store, Member):
+        future = by_group(future, store.panel)(store.group_label)
     ahead, coming, *_ = _coming(problem, horizon, future)
     shown = _extended(problem, coming, ahead.timeline.positions)
     stepped = shown

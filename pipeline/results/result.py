@@ -21,13 +21,13 @@ class Result:
     """Everything is computed when first asked for. Properties only read the store; methods may do more."""
 
     def __init__(self, store: Store, name: str | None, own_code: OwnCode, reducer: Reducer | None = None) -> None:
-        self.store, self._name, self._own_code, self._known_reducer = store, name, own_code, reducer
+        self.store, self.name, self._own_code, self._known_reducer = store, name, own_code, reducer
         self._with_states: Reducer | None = None
         self._summaries: dict[bool, dict[str, Any]] = {}
 
     @functools.cached_property
     def reducer(self) -> Reducer:
-        correction = self.store.correction(self._name) if self._name else None
+        correction = self.store.correction(self.name) if self.name else None
         return self._known_reducer or Reducer(WeightedSample(self.store, correction))
 
     @property

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.config import differences, flatten
+from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import on_coarse_mesh, resolve
 from ismcmc.describing.problem import Problem, bare_table, bind
 from ismcmc.reading import Timeline
-from ismcmc.storage.store import Store
+from ismcmc.storage.store import Container, Store
 
 log = logging.getLogger("ismcmc")
 LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
@@ -27,6 +27,7 @@ def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str
         "parameters.",
         "phase1.",
         "data.y",
+        "data.group",
         "data.covariates",
         "data.exposure",
         "data.trials",
@@ -78,23 +79,21 @@ def on_stored_mesh(problem: Problem, store: Store) -> Problem:
     return problem
 
 
-def require_same_model(problem: Problem, earlier: Store, store: Store) -> None:
+def changes(store: Container, config: Config, own_code: dict[str, str]) -> list[str]:
+    """In what decides the chains, but for the data and the length."""
+    stored = _chain_identity(store.header["config"], "", store.header["own_code"])
+    return differences(stored, _chain_identity(config.to_dict(), "", own_code))
+
+
+def require_same_model(config: Config, own_code: dict[str, str], earlier: Container, store: Container) -> None:
     """For a run that starts from an earlier one. The data, the seed and the phases' settings may differ."""
-    header = earlier.header
+    _ = earlier.header
     if earlier.path and store.path and store.path.resolve().is_relative_to(earlier.path.resolve()):
         raise InputError(f"--start-from leaves {earlier.path} as it is, so the new run needs a --store outside it.")
-    if not earlier.chains_complete:
-        raise InputError(f"{earlier.path}: Phase 1 is incomplete, so no run can start from it. Finish it first.")
-    stored, given = (
-        {
-            key: value
-            for key, value in _chain_identity(config, "", code).items()
-            if not key.startswith(("seed", "phase"))
-        }
-        for config, code in ((header["config"], header["own_code"]), (problem.config.to_dict(), problem.fingerprints))
-    )
-    if found := differences(stored, given):
-        raise InputError(f"{earlier.path} holds another model: {'; '.join(found)}. Run it without --start-from.")
+    if isinstance(earlier, Store) and not earlier.chains_complete:
+        raise InputError(f"{earlier.label}: Phase 1 is incomplete, so no run can start from it. Finish it first.")
+    if found := [text for text in changes(earlier, config, own_code) if not text.startswith(("seed", "phase"))]:
+        raise InputError(f"{earlier.label} holds another model: {'; '.join(found)}. Run it without --start-from.")
 
 
 def same_run(problem: Problem, store: Store) -> Problem:
@@ -105,7 +104,7 @@ def same_run(problem: Problem, store: Store) -> Problem:
     stored = {key: given[key] for key in NEWER_KEYS} | stored  # a chain of format 1 goes on as it began
     if found := differences(stored, given):
         raise InputError(
-            f"{store.path} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
+            f"{store.label} holds another run: {'; '.join(found)}. Choose another --store, or replace it "
             "with --overwrite."
         )
     return problem

@@ -129,7 +129,7 @@ class Run:
         )
         if found := differences(stored, identity(self.config.seed, dataclasses.asdict(self.config.phase2))):
             raise InputError(
-                f"{self.store.path} has a correction {name!r} with other settings: {'; '.join(found)}. "
+                f"{self.store.label} has a correction {name!r} with other settings: {'; '.join(found)}. "
                 "Keep both with another --name, or replace it with `ismcmc phase2 --overwrite`."
             )
 
@@ -266,7 +266,7 @@ def set_length(run: Run) -> None:
     if wanted < goal and not settings.target_ess:
         if any(chain.iteration > wanted for chain in store.chains()):
             raise InputError(
-                f"{store.path} holds another run: phase1.iterations is {goal} there and {wanted} here, and "
+                f"{store.label} holds another run: phase1.iterations is {goal} there and {wanted} here, and "
                 "a chain cannot be "
                 "shortened. Choose another --store, or replace it with --overwrite."
             )

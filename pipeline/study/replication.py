@@ -103,8 +103,7 @@ class Replicator:
         }
         if truth:
             result["ranks"] = _ranks(fit.reducer.sample, truth, np.random.default_rng(seed))
-        for part in fit.store.parts:  # or the memory would wait for the garbage collector
-            fit.store.group(part).delete()
+        fit.store.memory.arrays.clear()  # or they would wait for the garbage collector
         return result
 
     def __call__(self, task: Replication) -> dict[str, Any]:

@@ -1,10 +1,10 @@
-"""A run as batch jobs: Phase 1, the shards of Phase 2 and the summary, each waiting for the one before."""
+"""A run as batch jobs: Phase 1 or the store of the groups, a job array, and the summary, one after another."""
 
 import dataclasses
 import json
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase2Settings
@@ -14,13 +14,35 @@ from ismcmc.cluster.site import Site, read_site
 from ismcmc.describing.binding import code_references
 from ismcmc.describing.config import Config, load_config, parse_settings
 from ismcmc.describing.defaults import resolve
-from ismcmc.describing.problem import Problem, bind
+from ismcmc.describing.own import fingerprints_of
+from ismcmc.describing.panel import Panel, problem_or_panel
+from ismcmc.describing.problem import Problem
+from ismcmc.grouping.driver import require_same_panel
 from ismcmc.phase1.spreading import may_spread
 from ismcmc.running.identity import require_same_model, same_run
 from ismcmc.running.limits import check_memory, most_particles
 from ismcmc.running.preparation import Run
 from ismcmc.storage.output import disk_errors
+from ismcmc.storage.panels import PanelStore
 from ismcmc.storage.store import Store, checked_name
+
+
+class _Request(NamedTuple):
+    given: Config
+    arguments: list[Any]  # that name the model and the store
+    store: Path
+    name: str
+    overwrite: bool
+    start_from: Path | None
+
+    @property
+    def results(self) -> dict[str, Path]:
+        return {"json": Path(f"{self.store}.{self.name}.json"), "table": Path(f"{self.store}.{self.name}.txt")}
+
+    @property
+    def forgetting(self) -> str:
+        """An older run's results would pass for this one's."""
+        return shlex.join(["rm", "-f", *map(str, self.results.values())])
 
 
 def _check_store(problem: Problem, store: Store, name: str) -> Config:
@@ -56,26 +78,62 @@ def _phase1_cores(site: Site, problem: Problem) -> int:
     return cores
 
 
-def _jobs(
-    site: Site,
-    cores: int,
-    config: Config,
-    phase1: list[Any],
-    phase2: list[Any],
-    summary: list[Any],
-    results: dict[str, Path],
-) -> list[BatchJob]:
-    chains = f"exec {command(['phase1', *phase1, f'--workers={cores}'])}"
-    weights = f"exec {command(['phase2', *phase2, f'--workers={site.cores}'])}{shard_option(site)}"
-    reports = into_file(command(["summary", *summary, "--json"]), results["json"])
-    reports += into_file(command(["summary", *summary]), results["table"])
-    forget = shlex.join(["rm", "-f", *map(str, results.values())])  # an older run's would pass for this one's
-    return [
-        BatchJob("phase1", [forget, chains], cores, site.phase1_walltime or site.walltime),
-        *[BatchJob("phase2", [weights], site.cores, site.walltime, site.jobs)]
-        * (config.phase1.sampler == "approximate"),
-        BatchJob("summary", reports, 1, site.walltime),
+def _summary_job(site: Site, summary: list[Any], results: dict[str, Path], tolerant: bool = False) -> BatchJob:
+    """`tolerant`: the status 1, of a series that failed, still gives a result."""
+    lines = [
+        line
+        for kind, flags in (("json", ["--json"]), ("table", []))
+        for line in into_file(command(["summary", *summary, *flags]), results[kind], tolerant)
     ]
+    return BatchJob("summary", lines, 1, site.walltime)
+
+
+def _single_jobs(site: Site, request: _Request, problem: Problem) -> list[BatchJob]:
+    store = Store(request.store)
+    resuming = store.exists and not request.overwrite
+    resolved = _check_store(problem, store, request.name) if resuming else resolve(problem).config
+    stored = store.header["config"]["phase2"] if resuming else dataclasses.asdict(Phase2Settings())
+    fitting = request.arguments + ["--overwrite"] * request.overwrite
+    if request.start_from and not resuming:
+        require_same_model(problem.config, problem.fingerprints, Store(request.start_from), store)
+        fitting.append(f"--start-from={request.start_from}")
+    is_weighted = resolved.phase1.sampler == "approximate"
+    summary = [request.store, *[f"--name={request.name}"] * is_weighted]
+    phase2 = [*summary, *_phase2_options(request.given, resolved.phase2, stored)]
+    cores = _phase1_cores(site, dataclasses.replace(problem, config=resolved))
+    chains = f"exec {command(['phase1', *fitting, f'--workers={cores}'])}"
+    weights = f"exec {command(['phase2', *phase2, f'--workers={site.cores}'])}{shard_option(site)}"
+    return [
+        BatchJob("phase1", [request.forgetting, chains], cores, site.phase1_walltime or site.walltime),
+        *[BatchJob("phase2", [weights], site.cores, site.walltime, site.jobs)] * is_weighted,
+        _summary_job(site, summary, request.results),
+    ]
+
+
+def _group_jobs(site: Site, request: _Request, panel: Panel) -> list[BatchJob]:
+    store, fitting = PanelStore(request.store), ["run", *request.arguments, f"--name={request.name}"]
+    if store.exists and not request.overwrite:
+        require_same_panel(panel, store)
+    if request.start_from:
+        require_same_model(panel.config, fingerprints_of(panel.own), PanelStore(request.start_from), store)
+        fitting.append(f"--start-from={request.start_from}")
+    _phase1_cores(site, panel.example())
+    setup = f"exec {command([*fitting, '--shard=0/1', *['--overwrite'] * request.overwrite])}"
+    fits = f"exec {command([*fitting, f'--workers={site.cores}'])}{shard_option(site) or ' --shard=1/1'}"
+    summary = [request.store, *[f"--name={request.name}"] * (panel.config.phase1.sampler == "approximate")]
+    return [
+        BatchJob("setup", [request.forgetting, setup], 1, site.walltime),
+        BatchJob("groups", [fits], site.cores, site.walltime, site.jobs),
+        _summary_job(site, summary, request.results, tolerant=True),
+    ]
+
+
+def _require_idle(target: Store | PanelStore, name: str, overwrite: bool) -> None:
+    if isinstance(target, Store):
+        target.check_idle(None if overwrite else name)
+    else:
+        with target.writing():
+            pass
 
 
 def submit_run(
@@ -91,21 +149,11 @@ def submit_run(
     """Check everything, queue the jobs and return. With `dry_run`, nothing is queued or written."""
     name, site, store = checked_name(name), read_site(cluster), store.resolve()
     given = load_config(config, parse_settings(settings))
-    problem, target = bind(given), Store(store)
-    resuming = target.exists and not overwrite
-    resolved = _check_store(problem, target, name) if resuming else resolve(problem).config
-    stored = target.header["config"]["phase2"] if resuming else dataclasses.asdict(Phase2Settings())
-
-    logs = Path(site.logs or f"{store}.logs").absolute()
-    results = {"json": Path(f"{store}.{name}.json"), "table": Path(f"{store}.{name}.txt")}
-    phase1 = [config.absolute(), f"--store={store}", *(f"--set={item}" for item in settings)]
-    if start_from and not resuming:
-        require_same_model(problem, Store(start_from), target)
-        phase1.append(f"--start-from={start_from.absolute()}")
-    summary = [store, *[f"--name={name}"] * (resolved.phase1.sampler == "approximate")]
-    phase2 = [*summary, *_phase2_options(given, resolved.phase2, stored)]
-    cores = _phase1_cores(site, dataclasses.replace(problem, config=resolved))
-    jobs = _jobs(site, cores, resolved, phase1 + ["--overwrite"] * overwrite, phase2, summary, results)
+    arguments = [config.absolute(), f"--store={store}", *(f"--set={item}" for item in settings)]
+    request = _Request(given, arguments, store, name, overwrite, start_from and start_from.absolute())
+    problem, logs, results = problem_or_panel(given), Path(site.logs or f"{store}.logs").absolute(), request.results
+    target = PanelStore(store) if isinstance(problem, Panel) else Store(store)
+    jobs = _group_jobs(site, request, problem) if isinstance(problem, Panel) else _single_jobs(site, request, problem)
     scripts = [job_script(site, job, Path.cwd(), logs) for job in jobs]
 
     ids: list[Any] = [None] * len(jobs)
@@ -113,7 +161,7 @@ def submit_run(
         site.require_submitter()
         with disk_errors(store):
             if target.exists:
-                target.check_idle(None if overwrite else name)
+                _require_idle(target, name, overwrite)
             store.parent.mkdir(parents=True, exist_ok=True)
             logs.mkdir(parents=True, exist_ok=True)
         ids = list(map(str, submit_in_order(site, scripts)))

@@ -1,0 +1,112 @@
+"""What a worker does with one series. It gets the series' packed store and gives it back, so only the driver writes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ismcmc.base.errors import InputError, RunError, quietly
+from ismcmc.cluster.local import InlinePool
+from ismcmc.describing.config import Config
+from ismcmc.describing.own import Own
+from ismcmc.describing.panel import member, seed_of
+from ismcmc.describing.problem import stored_problem
+from ismcmc.judging.checking import Checker, check
+from ismcmc.reading import Table
+from ismcmc.results.fitting import chosen_correction, for_correction, sampled, weigh_stored
+from ismcmc.results.result import Result
+from ismcmc.running.preparation import Run
+from ismcmc.storage.group import DamagedError
+from ismcmc.storage.panels import packed, unpacked
+from ismcmc.storage.store import Store
+
+
+class Series(NamedTuple):
+    label: str
+    content: bytes | None = None  # its store so far
+    outcome: Mapping[str, Any] = {}
+    table: Table | None = None
+    earlier: bytes | None = None  # a store to start from
+
+    def __str__(self) -> str:
+        return f"the group {self.label!r}"
+
+
+class Answer(NamedTuple):
+    content: bytes | None = None
+    found: dict[str, Any] | None = None
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Job:
+    own: Mapping[str, Own]
+
+    def _work(self, series: Series) -> Answer:
+        raise NotImplementedError
+
+    def __call__(self, series: Series) -> Answer:
+        try:
+            with quietly():
+                return self._work(series)
+        except (InputError, RunError) as error:
+            return Answer(failure=str(error))
+        except Exception as error:  # even a fault of ours, or of the user's code, must cost only this series
+            return Answer(failure=f"{type(error).__name__}: {error}")
+
+
+def _ended(series: Series, result: Result) -> Answer:
+    """The outcome has the summary, so that one over all the series opens no array."""
+    store = result.store
+    latest = {"name": result.name, "summary": result.summary(), "corrections": store.correction_names()}
+    return Answer(packed(store, {**series.outcome, "label": series.label, "rows": store.header["rows"], **latest}))
+
+
+def _unless_damaged(content: bytes | None, label: str) -> Store:
+    try:
+        return unpacked(content, label)
+    except DamagedError:
+        return unpacked(None, label)
+
+
+@dataclass(frozen=True)
+class Fitting(Job):
+    config: Config
+    name: str | None
+
+    def _work(self, series: Series) -> Answer:
+        assert series.table is not None
+        problem = member(self.config, self.own, series.label, series.table)
+        store, earlier = (_unless_damaged(content, series.label) for content in (series.content, series.earlier))
+        return _ended(series, sampled(problem, store, self.name, earlier=earlier if earlier.exists else None))
+
+
+@dataclass(frozen=True)
+class Weighting(Job):
+    name: str
+    settings: dict[str, Any]
+    overwrite: bool
+
+    def _work(self, series: Series) -> Answer:
+        store, settings = unpacked(series.content, series.label), dict(self.settings)
+        if "seed" in settings:
+            settings["seed"] = seed_of(settings["seed"], series.label)
+        bound = stored_problem(store, self.own)
+        problem = for_correction(bound, store, self.name, settings, self.overwrite)
+        weigh_stored(Run.of_store(store, problem, 0), self.name, self.overwrite)
+        return _ended(series._replace(outcome={**series.outcome, "asked": None}), Result(store, self.name, bound))
+
+
+@dataclass(frozen=True)
+class Checking(Job):
+    name: str | None
+    start: int | None
+    horizon: int
+    draws: int | None
+    seed: int
+
+    def _work(self, series: Series) -> Answer:
+        store = unpacked(series.content, series.label)
+        result = Result(store, chosen_correction(store.correction_names(), self.name, store.label), self.own)
+        found = check(Checker(result, self.horizon, self.draws, self.seed), self.start, InlinePool(), False)
+        objections = list(dict.fromkeys(item["kind"] for item in found["objections"]))
+        return Answer(packed(store, {**series.outcome, "objections": objections}), found)

@@ -1,0 +1,76 @@
+"""The report of many series: what failed, what is doubtful, and each parameter across them."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import listed
+from ismcmc.grouping.overview import doubts, estimates_table, parameter_names, shown
+from ismcmc.grouping.results import PanelResult
+from ismcmc.reducer.estimates import QUANTILES
+from ismcmc.report import canvas, html
+from ismcmc.report.canvas import BLUE, LITERAL, RED, shortened
+from ismcmc.report.page import check_page
+
+_MOST_PANELS, _MOST_NAMED = 12, 30
+
+
+def across_groups(groups: Mapping[str, dict[str, Any]], names: list[str]) -> Figure:
+    """Each series' median and 95% interval, in rising order."""
+    figure, axes = canvas.panels(len(names), 3.0, most_columns=1 if len(groups) <= _MOST_NAMED else 2)
+    for name, ax in zip(names, axes, strict=True):
+        own = {label: found["estimates"][name] for label, found in groups.items() if name in found["estimates"]}
+        labels = sorted(own, key=lambda label: own[label]["q50"] or 0)
+        low, middle, high = (np.array([own[label][q] for label in labels], float) for q in QUANTILES)
+        is_doubtful, places = np.array([bool(doubts(groups[label])) for label in labels]), np.arange(len(labels))
+        for rows, colour, legend in ((~is_doubtful, BLUE, "95% interval"), (is_doubtful, RED, "With a warning")):
+            if rows.any():
+                width = 2 if len(labels) <= 100 else 0.6
+                ax.vlines(places[rows], low[rows], high[rows], colour, alpha=0.6, linewidth=width, label=legend)
+        ax.plot(middle, "o", color="#222222", markersize=3 if len(labels) <= 100 else 1, label="Median")
+        ax.set_ylabel(shortened(name, 24), **LITERAL)
+        if len(groups) <= _MOST_NAMED:
+            ax.set_xticks(places, [shortened(shown(label), 16) for label in labels], rotation=45, ha="right", **LITERAL)
+        else:
+            ax.set_xlabel("series, by its median")
+    canvas.add_legend(figure)
+    return figure
+
+
+def _sections(panel: PanelResult) -> Iterator[str]:
+    summary = panel.summary()
+    groups, failed = summary["groups"], summary["failed"]
+    yield html.heading("Verdict")
+    yield from (html.callout(f"Warning: {text}", "warning") for text in summary["warnings"])
+    if not summary["warnings"]:
+        yield html.callout(f"All {len(groups):,} series are fitted, and the sampling gave no warning.", "good")
+    yield from (html.paragraph(f"Note: {text}") for text in panel.store.header["notes"])
+    if failed:
+        yield html.heading("Failed")
+        yield html.table(["group", "why"], [[shown(label), reason] for label, reason in failed.items()], 2)
+    if warned := [[shown(label), text] for label, found in groups.items() for text in doubts(found)]:
+        yield html.heading("Warnings")
+        yield html.table(["group", "warning"], warned, 2)
+    if names := parameter_names(groups)[:_MOST_PANELS]:
+        yield html.heading("Parameters")
+        yield html.figure(across_groups(groups, names), f"The posteriors of {', '.join(names)} in each series.")
+    yield html.heading("The series")
+    yield html.paragraph(
+        "Mean ± sd. Those with warnings come first, and then those that `ismcmc check` objected to. "
+        "`ismcmc report STORE --group LABEL` writes the full report of one."
+    )
+    objections = {label: panel.store.outcome(label).get("objections", ()) for label in groups}
+    yield html.table(*estimates_table(groups, objections))
+
+
+def write_overview(panel: PanelResult, out: Path, horizon: int = 0, future: Any = None) -> Path:
+    if horizon or future is not None:
+        raise InputError("The overview of many series draws no forecast. Choose one with --group, or use `predict`.")
+    check_page(out, panel.store.path)
+    data = panel.config.data
+    title = f"{', '.join(listed(data.y))} for each {data.group}"
+    return html.write_page(html.document(title, list(_sections(panel))), out)
