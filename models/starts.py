@@ -1,5 +1,6 @@
 """The start of the states that are not stationary, and whether the data pin a diffuse one down."""
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -62,16 +63,20 @@ def _is_pinned(effects: np.ndarray, sides: np.ndarray) -> bool:
 
 
 def pinning_rows(matrices: dict[str, np.ndarray], states: np.ndarray, sides: np.ndarray) -> int | None:
-    """About the fewest rows whose likelihood has a finite integral over these states of the start; None if none has.
+    """The fewest rows whose likelihood has a finite integral over these states of the start; None if none has.
 
     `sides` is (time, series): 1 or −1 where a density stays up as the signal goes to +∞ or −∞, else 0; NaN if missing.
     """
-    effects, wanted = [], len(states)
+    effects, wanted, too_few = list[np.ndarray](), len(states), 0
+
+    def pin(rows: int) -> bool:
+        seen = np.isfinite(sides[:rows])
+        return _is_pinned(np.array(effects[:rows])[seen], sides[:rows][seen])
+
     for rows, effect in enumerate(_effects(matrices, states, len(sides)), 1):
         effects.append(effect)
         if rows in (wanted, len(sides)):
-            seen = np.isfinite(sides[:rows])
-            if _is_pinned(np.array(effects)[seen], sides[:rows][seen]):
-                return rows
-            wanted = math.ceil(1.5 * rows)
+            if pin(rows):
+                return bisect.bisect_left(range(rows), True, too_few + 1 if too_few else rows, key=pin)
+            too_few, wanted = rows, math.ceil(1.5 * rows)
     return None

@@ -1,14 +1,17 @@
 """The proposal of each stage of burn-in, fitted to what all the chains have seen, with a part for each mode."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ismcmc.inference.modes import Mode, nearest
+from ismcmc.kernels.special import HALF_LOG_2PI
 from ismcmc.phase1.mixtures import fit_mixture, joined, mixture_about
-from ismcmc.phase1.proposals import CYCLE, NO_MIXTURE
+from ismcmc.phase1.proposals import CYCLE, NO_MIXTURE, density_rows, new_mixture
 
 _MOST_POINTS = 2**14
+_REACHED = 0.005  # a share of the draws
 _EVEN_SHARE = 0.15  # of the jumps, divided equally among the modes
 
 
@@ -16,13 +19,23 @@ def stage_ends(burnin: int, fits: bool) -> list[int]:
     return sorted({burnin // 8, burnin // 4, burnin // 2, burnin} - {0} if fits else {burnin} - {0})
 
 
-def cover(history: np.ndarray, modes: list[Mode]) -> dict[str, Any]:
-    """A mixture like the posterior. A mode that the history has hardly seen keeps the law that the search found."""
+def reaches(mixture: dict[str, Any], mode: Mode) -> bool:
+    """Whether some of a few hundred draws would land on the mode."""
+    density_rows(new_mixture(**mixture), np.array([mode.z]), log_density := np.zeros(1))
+    return bool(log_density[0] + len(mode.z) * HALF_LOG_2PI + np.log(np.diag(mode.factor)).sum() > np.log(_REACHED))
+
+
+def cover(history: np.ndarray, modes: list[Mode], others: Sequence[Mode] = ()) -> dict[str, Any]:
+    """A mixture like the posterior. A mode that the history has hardly seen keeps the law that the search found.
+
+    So do the `others`, which get a few draws whatever their mass.
+    """
     history = history[:: len(history) // _MOST_POINTS + 1]
     owners, masses = nearest(modes, history), np.array([mode.log_mass for mode in modes])
     shares = np.bincount(owners, minlength=len(modes)) + np.exp(masses - masses.max())
     parts = [fit_mixture(history[owners == index]) or mixture_about(mode) for index, mode in enumerate(modes)]
-    return joined(parts, (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / len(modes))
+    shares = np.append((1 - _EVEN_SHARE) * shares / shares.sum(), np.zeros(len(others)))
+    return joined([*parts, *map(mixture_about, others)], shares + _EVEN_SHARE / len(shares))
 
 
 def next_proposal(

@@ -1,7 +1,7 @@
 """A start from an earlier run of the same model, where the new data have left its posterior much as it was.
 
 An importance sample from the earlier chains' mixture moves the modes and the proposal. Exact estimates then try the
-approximation, with what was learned. If either fails, the caller searches afresh. Exactness rests on neither.
+approximation, with what was learned, and a search looks for new modes. If any objects, the caller starts afresh.
 """
 
 import dataclasses
@@ -18,15 +18,15 @@ from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
 from ismcmc.phase1.clouds import Cloud, resampled
 from ismcmc.phase1.learning import ExactPosterior
-from ismcmc.phase1.pooling import cover
+from ismcmc.phase1.pooling import cover, reaches
 from ismcmc.phase1.proposals import mixture_draws
-from ismcmc.phase1.start import Start, theta_at
+from ismcmc.phase1.start import Start, modes_as_it_is, theta_at
 from ismcmc.phase1.target import ChainPlan, log_target
 
 _LOST, _GOOD = 0.1, 0.6  # efficiencies of the earlier proposal
 _FAITHFUL, _FAITHFUL_LEARNED = 0.6, 0.35  # those of the chain's target, which is wide on purpose once it is learned
 _EXACT_POINTS, _HISTORY, _HEADROOM = 64, 4096, 1e4
-_SURPRISE = 10.0  # in the log marginal likelihood. A mode that was left out lay lower than that
+_NEAR, _NEGLIGIBLE = 25.0, 9.0  # a squared distance in sds, and a log mass below the heaviest mode's
 
 
 class StaleError(Exception):
@@ -38,7 +38,6 @@ class Earlier(NamedTuple):
     history: np.ndarray  # of z, from its chains
     proposal: dict[str, Any]  # that they ended with
     particles: int  # of its weighting
-    observations: int
 
 
 def _anchored(inference: Inference, start: Start) -> Inference:
@@ -83,14 +82,18 @@ def _exact_gain(exact: ExactPosterior, z: np.ndarray, heights: np.ndarray, earli
     return float(mean)
 
 
-def _require_no_surprise(inference: Inference, earlier: Earlier, log_mass: float) -> None:
-    """Data that the known modes did not expect may have raised another."""
-    before = float(logsumexp([mode.log_mass for mode in stored_modes(vars(earlier.start))]))
-    added = int(np.isfinite(inference.model.data.informative).sum()) - earlier.observations
-    if abs(added) > earlier.observations / 2:
-        raise StaleError("the number of observations has changed by over a half")
-    if log_mass - before < before * added / earlier.observations - _SURPRISE - 2 * abs(added) ** 0.5:
-        raise StaleError("the new data are too surprising, and may have made another mode")
+def _searched(inference: Inference, old: Start, mixture: dict[str, Any], seed: int, pool: Pool | None) -> list[Mode]:
+    """The modes of L_a. A new one can grow by a little with each row, and no importance sample would see it."""
+    before = stored_modes({"z": old.z, "modes": old.unlearned or old.modes})
+    found = modes_as_it_is(inference, seed, pool, before[0].z)
+
+    def is_known(mode: Mode) -> bool:
+        gaps = (min(a.squared_distances(b.z[None])[0] for a, b in ((mode, known), (known, mode))) for known in before)
+        return reaches(mixture, mode) or bool(old.unlearned and min(gaps) < len(mode.z) + _NEAR)
+
+    if not (found and all(is_known(mode) for mode in found if mode.log_mass > found[0].log_mass - _NEGLIGIBLE)):
+        raise StaleError("the posterior has moved too far, or has a new mode")
+    return found
 
 
 def reused_start(
@@ -119,7 +122,7 @@ def reused_start(
         rows = resampled(cloud.weights(heights), _EXACT_POINTS)
         gain = _exact_gain(pilot(inference), cloud.z[rows], heights[rows], earlier) * learned["alone"]
     moved = [mode._replace(log_mass=mode.log_mass + gain) for mode in moved]
-    _require_no_surprise(inference, earlier, float(logsumexp([mode.log_mass for mode in moved])))
+    found = _searched(inference, old, mixture, seed, pool)
 
     summit = cloud.z[heights.argmax()] if len(moved) > 1 or not inference.is_noisy else moved[0].z
     mode = theta_at(inference, summit[None])[0].tolist()
@@ -130,6 +133,7 @@ def reused_start(
         z=summit.tolist(),
         factor=moved[0].factor.tolist(),
         modes=[mode.record() for mode in moved],
+        unlearned=[mode.record() for mode in found] if old.unlearned else [],
         probes=[mode, *old.probes[1:]],
         learned=learned | ({"top": float(heights.max())} if learned["patches"] and not learned["alone"] else {}),
         log_inflation=old.log_inflation and old.log_inflation + moved[0].log_mass - modes[0].log_mass,

@@ -80,17 +80,21 @@ def _is_apart(climber: Climber, point: np.ndarray, modes: list[Mode]) -> bool:
     return bool((depths > (4 if climber.noisy else 0.3)).all())
 
 
-def find_modes(climber: Climber, parameters: Parameters, work: float, rng: np.random.Generator) -> Found:
-    """`work` is that of one evaluation."""
+def find_modes(
+    climber: Climber, parameters: Parameters, work: float, rng: np.random.Generator, hint: np.ndarray | None = None
+) -> Found:
+    """`work` is that of one evaluation. A `hint`, a point near a mode, shortens the first climb."""
     size = len(parameters.free)
     candidates = _candidates(parameters, rng) if size else np.zeros((1, 0))
+    if is_hinted := hint is not None and np.isfinite(climber.surface(hint[None])[0]):
+        candidates = np.array([hint])
     heights = climber.surface(candidates)
     best = candidates[np.argmax(heights)]
     if not np.isfinite(heights).any():
         return Found([], candidates)
     if not size:
         return Found([Mode(best, np.zeros((0, 0)), float(heights[0]))], candidates)
-    for _ in range(2):
+    for _ in range(0 if is_hinted else 2):
         best = _swept(climber, best, candidates[:24])
     leader = _mode_at(climber, climber.climb(best[None])[0])
     top = climber.surface(leader.z[None])[0]

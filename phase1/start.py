@@ -45,6 +45,7 @@ class Start:
     probes: list[list[float]] = field(default_factory=list)  # values of θ from all over the posterior
     learned: dict[str, Any] = field(default_factory=NOTHING_LEARNED.copy)
     outskirts: list[list[float]] = field(default_factory=list)  # each is a parameter's index, a value and its mass
+    unlearned: list[dict[str, Any]] = field(default_factory=list)  # the modes before a learned correction
     proposal: dict[str, Any] = field(default_factory=dict)  # from an earlier run; burn-in then fits none
 
 
@@ -123,17 +124,19 @@ def weighty(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]
 
 
-def _climbed(inference: Inference, seed: int, pool: Pool | None) -> tuple[Found, Surface, np.random.Generator]:
+def _climbed(
+    inference: Inference, seed: int, pool: Pool | None, hint: np.ndarray | None = None
+) -> tuple[Found, Surface, np.random.Generator]:
     key, evaluator = root_key(seed, "search"), Evaluator(inference, pool)
     afresh = _surface(evaluator, key, searching=False) if inference.is_noisy else None
     climber, rng = Climber(_surface(evaluator, key, searching=True), afresh), np.random.default_rng(key % 2**64)
     work = inference.approximation_work(_SEARCH_PARTICLES)
-    return find_modes(climber, inference.model.parameters, work, rng), climber.surface, rng
+    return find_modes(climber, inference.model.parameters, work, rng, hint), climber.surface, rng
 
 
-def modes_as_it_is(inference: Inference, seed: int, pool: Pool | None = None) -> list[Mode]:
-    """With no change to the inference, and so to what θ holds."""
-    return weighty(_climbed(inference, seed, pool)[0].modes)
+def modes_as_it_is(inference: Inference, seed: int, pool: Pool | None, hint: np.ndarray) -> list[Mode]:
+    """Also the light ones. The inference is not changed, and so neither is what θ holds."""
+    return _climbed(inference, seed, pool, hint)[0].modes
 
 
 def _search(inference: Inference, seed: int, pool: Pool | None) -> tuple[Inference, Found, np.ndarray]:
@@ -183,7 +186,7 @@ def find_start(
     settings, summit, learned = inference.settings, modes[0].z, NOTHING_LEARNED
     tops = np.array([mode.z for mode in modes])
     inference = inference.anchored(theta_at(inference, tops), theta_at(inference, probes))
-    evaluator = Evaluator(inference, pool)
+    evaluator, unlearned = Evaluator(inference, pool), [mode.record() for mode in modes]
     surface: Surface | None = _surface(evaluator, root_key(seed, "outskirts"), searching=False)
     if pilot and len(summit):
         key, scale = root_key(seed, "learning"), new_scale(inference.model.parameters)
@@ -197,6 +200,7 @@ def find_start(
     mode, records = theta_at(inference, summit[None])[0].tolist(), [mode.record() for mode in weighty(modes)]
     start = Start(mode, summit.tolist(), modes[0].factor.tolist(), None, 0, None, records, [], learned)
     start = dataclasses.replace(start, probes=[mode, *theta_at(inference, probes).tolist()])
+    start = dataclasses.replace(start, unlearned=unlearned if learned["patches"] else [])
     if surface and 0 < len(summit) <= MOST_CROSSED:
         is_cheap = not inference.is_noisy and len(summit) ** 2 * inference.approximation_work() < _SIDESTEP_WORK
         guide = _surface(evaluator, 0, searching=False) if is_cheap else None

@@ -93,7 +93,7 @@ def run(
     progress : bool, default True
         Show progress bars on stderr.
     start_from : Fit or path, optional
-        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the search, the
+        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the
         pilot and most of the burn-in.
 
     Returns
@@ -187,7 +187,7 @@ def run_phase1(
     progress : bool, default True
         Show progress bars on stderr.
     start_from : Fit or path, optional
-        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the search, the
+        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the
         pilot and most of the burn-in.
 
     Returns

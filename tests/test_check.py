@@ -124,7 +124,26 @@ def test_counts_agree_with_quadrature_from_the_first_row(settings):
     # The PIT of a count is drawn between the chances below it and up to it.
     chances = np.cumsum([evidence([*y[:3], count]) for count in range(5)]) / np.exp(logs[3])
     assert chances[3] - 0.04 < column(found, "pit")[3] < chances[4] + 0.04
-    assert len(set(np.round(column(found, "pit")[[2, 8, 9]], 3))) == 3
+
+
+def test_the_pit_of_rare_events_is_uniform():
+    y = (np.random.default_rng(0).random(90) < 0.2) * 1.0
+    pits = column(
+        checked(quick(ar1_model(y, "binomial", {"mu": -1.4, "rho": 0, "sigma": 0.1}), 300, 100), start=1, draws=200),
+        "pit",
+    )
+    assert stats.kstest(pits, "uniform").pvalue > 1e-3
+
+
+def test_an_earlier_prefix_may_have_another_mode():
+    """Until the later values outnumber the earlier ones, they are the outliers."""
+    y = np.repeat([0, 10.0], [30, 40]) + 0.3 * np.random.default_rng(0).standard_normal(70)
+    priors = {"mu": "normal(5, 10)", "rho": 0, "sigma": 1e-4, "sd_obs": 0.3, "df": 3}
+    grid = np.linspace(-5, 15, 8001)[:, None]
+    logs = special.logsumexp(stats.t.logpdf(y, 3, grid, 0.3).cumsum(axis=1) + stats.norm.logpdf(grid, 5, 10), axis=0)
+    found = checked(quick(ar1_model(y, "student_t", priors)), start=26)
+    assert_scores(found, np.diff(logs)[24:])
+    assert not any("fewer than" in text for text in found["warnings"])
 
 
 def test_the_errors_of_the_scores_are_honest():
@@ -229,6 +248,7 @@ def test_the_verdict_names_each_fault():
     assert {kind: list(kinds_of(residuals)) for kind, residuals in faults.items()} == {kind: [kind] for kind in faults}
     assert "period of 7," in kinds_of(faults["season"])["season"]
     assert "period of 52.18," in kinds_of(0.9 * z[1:] + 0.7 * np.sin(2 * np.pi * t / 52.18), [52.18])["season"]
+    assert list(kinds_of(0.4 * np.diff(z), is_poisson=True)) == ["underdispersed", "autocorrelation"]
     assert "clustering" in kinds_of(z[1:] * np.where(t // 30 % 2, 1.35, 0.4))
 
 
@@ -328,6 +348,11 @@ def test_what_cannot_be_forecast():
     fit = quick(ismcmc.Model(y, family="poisson", initial_variance="diffuse", **options), 300, 100)
     with pytest.raises(ismcmc.InputError, match="diffuse start, the first 1 have no forecast"):
         checked(fit, start=1)
+    with pytest.raises(ismcmc.InputError, match="the first 13 have"):
+        checked(
+            quick(ismcmc.Model([0] * 12 + y * 2, family="poisson", initial_variance="diffuse", **options), 300, 100),
+            start=1,
+        )
     with pytest.raises(ismcmc.InputError, match="no value is observed"):
         checked(fit, start=6)
     with pytest.raises(ismcmc.InputError, match="Give a Fit"):

@@ -40,6 +40,9 @@ def test_scores_differences_and_bayes_factors_agree_with_dense_algebra():
         )
     assert found["verdict"].startswith(f"{order[0]} forecasts best, but by too little to tell it from {order[1]}")
     assert not found["warnings"]
+    assert compared(*(fitted(Y, sd_level=sd, sd_obs=0.1) for sd in (0.01, 2)), start=40)["verdict"].startswith(
+        "No verdict"
+    )
 
 
 def test_other_data_are_refused():

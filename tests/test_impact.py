@@ -81,6 +81,26 @@ def test_a_ratio_to_a_sum_that_may_be_zero_is_withheld():
     assert "total effect" in repr(found)
 
 
+def test_signed_weights_give_way_to_the_bootstrap_filter(tmp_path):
+    counts, priors = np.random.default_rng(0).poisson(6, 16), {"rate": 1, "mu": 1.8, "sigma": "halfnormal(0.3)"}
+    model = ismcmc.Model(counts, latent="ou", family="poisson", parameters=priors)
+    second = {"weighting": "multilevel", "particles": 16}
+    found = ismcmc.impact(model, tmp_path, start=14, phase1=SHORT, phase2=second, progress=False).summary()
+    assert found["counterfactual"]["mean"] == pytest.approx(18.5, abs=2) and found["counterfactual"]["ess"] > 100
+
+
+@pytest.mark.parametrize(
+    "options", [{"covariates": "x"}, {"components": {"b": {"kind": "coefficient", "column": "x"}}}]
+)
+def test_an_effect_that_only_a_prior_knows_is_named(options):
+    x = ["open", "shut"] * 6 + ["closed"] * 3 if "covariates" in options else [0] * 12 + [1] * 3
+    priors = {"sd_level": 0.1} | ({"beta": "normal(0, 1)"} if "covariates" in options else {"sd_b": 0.1})
+    model = ismcmc.Model(
+        {"y": np.arange(15) % 4 + 5, "x": x}, y="y", latent="structural", family="poisson", parameters=priors, **options
+    )
+    assert "x first moves after the event" in " ".join(ismcmc.impact(model, start=13, progress=False).warnings)
+
+
 def test_the_command(cli, vans, tmp_path):
     store, plain = tmp_path / "s", ["--set=data.covariates=", "--set=parameters.beta_law="]
     command = ["impact", vans, "--store", store, "--from", "1983-02", "--to", "1983", *plain]
@@ -108,6 +128,7 @@ def test_the_command(cli, vans, tmp_path):
 
 HOURS = Timeline([f"2020-03-0{1 + h // 24}T{h % 24:02}:00:00+02:00" for h in range(72)], [*range(72)], "instant", 3600)
 QUARTERS = Timeline(["2019Q3", "2019Q4", "2020Q1", "2020Q2"], [1, 2, 3, 4], "quarter", 3)
+DAYS = Timeline(["2020-03-01", "2020-03-02", "2020-03-03"], [1, 2, 3], "date", 86_400)
 WEEKS = Timeline(["2020-02-23", "2020-03-01", "2020-03-08", "2020-04-05"], [1, 2, 3, 7], "date", 604_800)
 
 
@@ -121,7 +142,9 @@ WEEKS = Timeline(["2020-02-23", "2020-03-01", "2020-03-08", "2020-04-05"], [1, 2
         (QUARTERS, pd.Period("2019Q4"), 1, 1),
         (QUARTERS, 2020, 2, 3),
         (WEEKS, "2020-03", 1, 2),
-        (WEEKS, pd.Timestamp("2020-03-04"), 2, 1),
+        (WEEKS, pd.Timestamp("2020-03-04"), 1, 1),
+        (DAYS, pd.Timestamp("2020-03-02 16:00"), 1, 1),
+        (DAYS, pd.Timestamp("2020-03-02 23:00", tz="America/Lima"), 1, 1),
         (HOURS, "2020-03-02", 24, 47),
         (HOURS, "2020-03-02 05:00", 29, 29),
         (HOURS, "2020-03-02T05:00:00Z", 31, 31),

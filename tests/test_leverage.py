@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import optimize, stats
-from support import TOLERANCE, assert_agrees, inference_of, quick
+from support import TOLERANCE, assert_agrees, assert_unbiased, inference_of, quick
 
 import ismcmc
 from ismcmc.kernels.estimator import evaluate
@@ -88,6 +88,12 @@ def exact(name, low, high):
 def test_leverage_against_quadrature(first, second):
     fit = quick(model_of({"leverage": "uniform(-0.9, 0.5)"}), 22_000, 2000, phase1=first, **second)
     assert_agrees(fit, *exact("leverage", -0.9, 0.5))
+
+
+@pytest.mark.parametrize("weighting", ["psi", "bsf"])
+def test_each_filter_is_unbiased_under_strong_leverage(weighting):
+    strong = {"leverage": -0.9, "sigma": 1.2}
+    assert_unbiased(model_of(strong), smoothed(FIXED | strong).log_likelihood, 20_000, weighting=weighting)
 
 
 @pytest.mark.parametrize("family", ["sv", "sv_t"])

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from oracles import LOG_DENSITY, ar1_smoother, posterior_by_quadrature
-from support import CONFIGS, ar1_model, assert_agrees, assert_twins
+from support import CONFIGS, TOLERANCE, ar1_model, assert_agrees, assert_twins
 
 import ismcmc
 from ismcmc.running import settling
@@ -73,11 +73,26 @@ def test_two_modes_keep_their_shares():
     assert_twins(warm, fresh, {"ma_1": "ma_1", "sigma": "sigma"})
 
 
+def test_a_mode_that_grows_week_by_week_is_found():
+    """The period changes from 4 to 9, and no two rows are surprising. The means are a grid's."""
+    t, priors = np.arange(80), {"period_c": "uniform(3, 12)", "rho_c": 0.999, "sd_c": 0.03, "sd_obs": 0.5}
+    y = np.where(t < 36, np.sin(np.pi * t / 2), 1.1 * np.sin(2 * np.pi * t / 9))
+    y, fit, reused = y + 0.5 * np.random.default_rng(0).standard_normal(80), None, 0
+    options = {"latent": "none", "family": "gaussian", "components": {"c": {"kind": "cycle"}}, "parameters": priors}
+    for rows in [*range(46, 64, 2), 80]:
+        fit = run(ismcmc.Model(y[:rows], **options), phase1={"target_ess": 200}, start_from=fit)
+        reused += "It started from" in note(fit)
+        if exact := {58: 4.67, 60: 4.48, 62: 8.56, 80: 8.84}.get(rows):
+            assert (
+                abs(fit.estimates["period_c"]["mean"] - exact) < TOLERANCE * fit.estimates["period_c"]["mcse"] + 0.005
+            )
+    assert reused >= 4
+
+
 @pytest.mark.parametrize(
     ("added", "settings", "reason"),
     [
-        ([3000, 0, 5000], {}, "moved too far|too surprising"),
-        (COUNTS, {}, "changed by over a half"),
+        ([3000, 0, 5000], {}, "moved too far"),
         ([4], {"tempering": 0.8}, "phase1.tempering differs"),
     ],
 )
@@ -85,7 +100,7 @@ def test_where_the_earlier_run_is_no_guide_it_is_a_fresh_one(added, settings, re
     priors = {"mu": 1.5, "rho": 0.2, "sigma": "uniform(0.1, 4)"}
     model = ar1_model(np.append(COUNTS, added), "poisson", priors)
     fit = run(model, phase1=settings, start_from=run(ar1_model(COUNTS, "poisson", priors)))
-    assert any(words in note(fit) for words in reason.split("|"))
+    assert reason in note(fit)
     assert fit.estimates == run(model, phase1=settings).estimates
 
 

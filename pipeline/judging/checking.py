@@ -49,13 +49,17 @@ def checked_options(horizon: Any, draws: Any, seed: Any) -> tuple[int, int, int]
     )
 
 
+def unsigned(settings: Phase2Settings) -> Phase2Settings:
+    """The signed weights of a path nearly cancel beyond the data, so forecasts from them are mostly noise."""
+    is_signed = settings.weighting == "multilevel"
+    return dataclasses.replace(settings, weighting="bsf", level=FINEST_LEVEL) if is_signed else settings
+
+
 def _weighting(result: Result) -> Phase2Settings:
     """The correction's filter and mesh, with one path for each draw and no signs."""
     correction = result.reducer.sample.correction
     given = Phase2Settings(**correction.record["settings"]) if correction else result.problem.config.phase2
-    if given.weighting == "multilevel":
-        given = dataclasses.replace(given, weighting="bsf", level=FINEST_LEVEL)
-    return dataclasses.replace(given, estimator="is2", thin=1, smoother="filter", states_per_task="auto")
+    return dataclasses.replace(unsigned(given), estimator="is2", thin=1, smoother="filter", states_per_task="auto")
 
 
 class Checker:
@@ -170,7 +174,7 @@ class Checker:
         return [text] * bool(weak)
 
     def _notes(self, first: int, is_default: bool) -> list[str]:
-        new = [name for name, row in first_moves(self.model).items() if first <= row < len(self.y)]
+        new = [name for name, row in first_moves(self.model).items() if row >= first]
         notes, data = [], self.model.data
         if new:
             notes.append(

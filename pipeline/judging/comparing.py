@@ -10,7 +10,7 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
 from ismcmc.base.tasks import Pool
 from ismcmc.judging.checking import Checker
-from ismcmc.judging.verdict import autocorrelations
+from ismcmc.judging.verdict import FEWEST_ROWS, autocorrelations
 from ismcmc.models.families import BuiltInFamily
 from ismcmc.models.posterior import Posterior
 from ismcmc.storage.output import disk_errors
@@ -130,8 +130,10 @@ def _is_close(model: dict[str, Any]) -> bool:
     return -model["difference"] <= max(_CLEAR * math.hypot(model["difference_se"], model["difference_mcse"]), _SLIGHT)
 
 
-def _verdict(models: list[dict[str, Any]]) -> str:
+def _verdict(models: list[dict[str, Any]], rows: int) -> str:
     best, *others = models
+    if rows < FEWEST_ROWS:
+        return f"No verdict: it takes the forecasts of at least {FEWEST_ROWS} rows."
     close = ", ".join(model["name"] for model in filter(_is_close, others))
     text = f"{best['name']} forecasts best"
     text += f", but by too little to tell it from {close}." if close else ", by over two standard errors."
@@ -173,7 +175,7 @@ def _summary(checkers: Mapping[str, Checker], checks: dict[str, dict[str, Any]])
     leader = next(iter(checks))
     return {
         "from": checks[leader]["from"],
-        "verdict": _verdict(models),
+        "verdict": _verdict(models, len(rows[leader])),
         "models": models,
         "rows": [
             {"row": row["row"], "time": row["time"], "log_score": {name: float(scores[name][i]) for name in order}}

@@ -8,19 +8,26 @@ from ismcmc.judging.sweep import Records
 from ismcmc.models.posterior import Posterior
 
 
+def _learned_columns(model: Posterior) -> dict[str, np.ndarray]:
+    """Those whose effect the data have to teach. For categories, the one that has no dummy is among them."""
+    data, fixed = model.data, model.parameters.fixed
+    covariates = enumerate(zip(data.covariate_names, data.covariates.T, strict=True))
+    columns = {name: values for i, (name, values) in covariates if any(own[i] not in fixed for own in model.betas)}
+    for group in dict.fromkeys(data.groups[name] for name in columns if name in data.groups):
+        columns[group] = np.sum([values for name, values in columns.items() if data.groups.get(name) == group], axis=0)
+    return columns | data.multipliers
+
+
 def first_moves(model: Posterior) -> dict[str, int]:
-    """For each covariate with a free coefficient, the first observed row at which it changes; else the row count."""
-    data, found = model.data, {}
-    seen = np.flatnonzero(np.isfinite(data.informative).any(axis=1))
-    for column, (name, values) in enumerate(zip(data.covariate_names, data.covariates[seen].T, strict=True)):
-        if any(betas[column] not in model.parameters.fixed for betas in model.betas):
-            found[name] = int(np.append(seen[values != values[:1]], len(data.y))[0])
-    return found
+    """For each such column that changes at all, the first observed row at which it does."""
+    seen = np.flatnonzero(np.isfinite(model.data.informative).any(axis=1))
+    moves = {name: seen[values[seen] != values[seen[:1]]] for name, values in _learned_columns(model).items()}
+    return {name: int(rows[0]) for name, rows in moves.items() if len(rows)}
 
 
 def _informed_from(model: Posterior) -> np.ndarray:
     """For each row, the rows that must be known for its forecast to rest on more than a coefficient's prior."""
-    needed, columns = np.zeros(len(model.data.y), int), model.data.columns
+    needed, columns = np.zeros(len(model.data.y), int), _learned_columns(model)
     first = np.isfinite(model.data.informative).any(axis=1).argmax()
     for name, row in first_moves(model).items():
         needed = np.maximum(needed, (row + 1) * (columns[name] != columns[name][first]))

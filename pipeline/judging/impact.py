@@ -10,6 +10,7 @@ from ismcmc.base.errors import InputError, some_of
 from ismcmc.base.settings import listed
 from ismcmc.describing.binding import make_data
 from ismcmc.describing.problem import Problem
+from ismcmc.judging.checking import unsigned
 from ismcmc.judging.horizons import first_moves
 from ismcmc.reading import row_at
 from ismcmc.reducer.diagnostics import effective_count
@@ -53,7 +54,8 @@ def before(problem: Problem, window: Window) -> Problem:
         columns[name][window.first :] = np.nan
     table = dataclasses.replace(table, columns=columns, timeline=table.timeline.part(rows), places=table.places[rows])
     data = make_data(problem.config, problem.posterior.families, table)
-    return dataclasses.replace(problem, table=table, posterior=problem.posterior.with_data(data))
+    config = dataclasses.replace(problem.config, phase2=unsigned(problem.config.phase2))
+    return dataclasses.replace(problem, config=config, table=table, posterior=problem.posterior.with_data(data))
 
 
 def _estimates(chosen: Selection, values: np.ndarray, fields: tuple[str, ...]) -> list[dict[str, float | None]]:
@@ -140,8 +142,7 @@ def _summary(problem: Problem, window: Window, result: Result) -> dict[str, Any]
     ahead = hindcast(result, seed, window.first)
     whole, rows = _of_series(ahead.selection, ahead.quantities[name].T, y[window.first : window.stop])
     warnings = list(result.summary()["warnings"])
-    moves = {c: np.ptp(model.data.columns[c][: window.stop][np.isfinite(y[: window.stop])]) for c in first_moves(model)}
-    if new := [c for c, row in first_moves(model).items() if row >= window.first and moves[c]]:
+    if new := [name for name, row in first_moves(model).items() if window.first <= row < window.stop]:
         warnings.append(
             f"{some_of(new)} first moves after the event, so only its prior knows its coefficient, and that prior "
             "widens the effect. If it marks the event itself, remove it from data.covariates."

@@ -2,6 +2,7 @@
 
 One importance sample of θ serves a *stretch* of prefixes. The first is drawn from a mixture fitted to the stored draws.
 When the weights have worn out, the modes are searched for again and the mixture is refitted, and a new stretch begins.
+A mode that the draws never reach would not wear them, so there is a search at each *landmark* too, ahead of the sweep.
 The mean weight estimates the marginal likelihood of the prefix, and a row's log score is the difference of two of them.
 """
 
@@ -25,16 +26,17 @@ from ismcmc.judging.prefixes import Draws, Forecaster, Weighed
 from ismcmc.judging.scores import forecast_record, state_records
 from ismcmc.kernels.random import root_key
 from ismcmc.phase1.clouds import resampled, tempered
-from ismcmc.phase1.pooling import cover
+from ismcmc.phase1.pooling import cover, reaches
 from ismcmc.phase1.proposals import mixture_draws
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.start import modes_as_it_is, theta_at
+from ismcmc.phase1.start import modes_as_it_is, theta_at, weighty
 from ismcmc.reducer.diagnostics import effective_count
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.storage.pages import Pages
 
 CHECKPOINT_SECONDS = 3.0
-_WORN = 0.6  # of a stretch's best ESS
+_WORN, _LEAST = 0.6, 1 / 8  # shares of a stretch's best ESS, and of the draws
+_LANDMARK_ROWS = (3, 64)  # between two, where an eighth of the prefix is fewer or more
 _MOST_ROUNDS, _HISTORY, _PROBES = 8, 2048, 16
 Records = dict[int, dict[str, Any]]
 
@@ -89,6 +91,25 @@ class Sweep:
         self._forecaster, self._y = Forecaster(inference, plan.horizon), inference.model.data.informative
         self._records: Records = {}
         self._unsaved: Records = {}
+        self._stored_modes = stored_modes(sample.store.header["start"])
+        self._found: dict[int, list[Mode]] = {}
+
+    def _modes(self, known: int) -> list[Mode]:
+        if known not in self._found:
+            found = modes_as_it_is(self._inference.until(known), self._plan.seed, self._pool, self._stored_modes[0].z)
+            self._found[known] = found or self._stored_modes
+        return self._found[known]
+
+    def _landmarks(self, known: int) -> tuple[int, int]:
+        """Those above and at or below a prefix. They depend on the series alone, and so no record on `--from`."""
+        above, lowest = len(self._y), self._inference.model.opening or 0
+        while True:
+            below = max(above - int(np.clip(above // 8, *_LANDMARK_ROWS)), lowest)
+            while below > lowest and np.isnan(self._y[below - 1]).all():  # no stretch begins at a missing row
+                below -= 1
+            if below <= max(known, lowest):
+                return above, below
+            above = below
 
     def _weigh(self, stretch: _Stretch, known: int) -> Weighed:
         (weighed,) = self._forecaster.each([known], stretch.draws, self._pool)
@@ -100,19 +121,19 @@ class Sweep:
         points = history[np.argsort(((history - history.mean(axis=0)) ** 2).sum(axis=1), kind="stable")]
         probes = theta_at(inference, points[:: max(len(points) // _PROBES, 1)])
         chosen = tune_weighting(inference, self._plan.settings, probes, seed, 0, self._pool)[0]
-        recipe = {"proposal": cover(history, modes), "particles": chosen.particles, "twisting": chosen.twisting}
+        usual, coming = cover(history, modes), self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
+        proposal = cover(history, modes, [mode for mode in [*modes, *coming] if not reaches(usual, mode)])
+        recipe = {"proposal": proposal, "particles": chosen.particles, "twisting": chosen.twisting}
         return _Stretch(self._inference, self._plan, recipe | {"seed": seed})
 
     def _settled(self, known: int, stretch: _Stretch, weighed: Weighed, wanted: float) -> tuple[_Stretch, Weighed]:
         """Refitted until its ESS is what is wanted, or no longer grows."""
-        modes, least = list[Mode](), self._plan.draws / 8
+        least = self._plan.draws * _LEAST
         for attempt in range(1, _MOST_ROUNDS + 1):
             logs = weighed.logs
             if (ess := _ess(logs)) >= wanted:
                 break
-            if not modes:
-                modes = modes_as_it_is(self._inference.until(known), self._plan.seed, self._pool)
-                modes = modes or stored_modes(self._sample.store.header["start"])
+            modes = weighty(self._modes(known))
             weights = tempered(logs, least)[0] if ess else np.ones(len(logs))
             stretch = self._fitted(known, stretch.z[resampled(weights, _HISTORY)], modes, attempt)
             weighed = self._weigh(stretch, known)
@@ -125,8 +146,8 @@ class Sweep:
     def _begin(self) -> tuple[_Stretch, Weighed]:
         sample, rows = self._sample, len(self._y)
         history = sample.z[resampled(np.abs(sample.weights), max(_HISTORY, 2 * self._plan.draws))]
-        stretch = self._fitted(rows, history, stored_modes(sample.store.header["start"]), 0)
-        return self._settled(rows, stretch, self._weigh(stretch, rows), self._plan.draws / 8)
+        stretch = self._fitted(rows, history, self._stored_modes, 0)
+        return self._settled(rows, stretch, self._weigh(stretch, rows), self._plan.draws * _LEAST)
 
     def _again(self, known: int) -> _Seen:
         """What a stored record was made from."""
@@ -161,18 +182,24 @@ class Sweep:
         self._pages.add(self._unsaved)
         self._unsaved, self._saved = {}, time.monotonic()
 
-    def _along_stretch(self, lowest: int) -> None:
-        """Until its weights wear out, and then the first prefix of the next one."""
-        stretch, prefixes = self._previous.stretch, range(min(self._records) - 1, lowest - 1, -1)
-        with contextlib.closing(self._forecaster.each(prefixes, stretch.draws, self._pool)) as results:  # type: ignore[type-var]
-            for known, weighed in zip(prefixes, results, strict=True):
-                best = self._records[known + 1]["best_ess"]
-                if _ess(weighed.logs) < _WORN * best and not np.isnan(self._y[known]).all():
-                    break
-                self._keep(known, stretch, weighed)
-            else:
-                return
-        self._keep(known, *self._settled(known, stretch, weighed, 0.85 * best))
+    def _go_on(self, lowest: int) -> None:
+        """To the next landmark, or until the weights wear out and then to the first prefix of a new stretch."""
+        stretch, known = self._previous.stretch, min(self._records) - 1
+        above, landmark = self._landmarks(known)
+        if known + 1 == above and not all(reaches(stretch.recipe["proposal"], m) for m in self._modes(landmark)):
+            weighed, wanted = self._weigh(stretch, known), math.inf
+        else:
+            prefixes = range(known, max(landmark, lowest) - 1, -1)
+            with contextlib.closing(self._forecaster.each(prefixes, stretch.draws, self._pool)) as results:  # type: ignore[type-var]
+                for known, weighed in zip(prefixes, results, strict=True):
+                    best, least = self._records[known + 1]["best_ess"], self._plan.draws * _LEAST
+                    if _ess(weighed.logs) < max(_WORN * best, least / 2) and not np.isnan(self._y[known]).all():
+                        break
+                    self._keep(known, stretch, weighed)
+                else:
+                    return
+            wanted = max(0.85 * best, least)
+        self._keep(known, *self._settled(known, stretch, weighed, wanted))
 
     def run(self, lowest: int, advanced: Callable[[int], None]) -> Records:
         """The records of the prefixes with at least so many rows. Those that are stored are not computed again."""
@@ -187,7 +214,7 @@ class Sweep:
             elif known >= lowest:
                 self._whole, self._previous = self._again(rows), self._again(known + 1)
             while min(self._records) > lowest:
-                self._along_stretch(lowest)
+                self._go_on(lowest)
         except BaseException:
             with contextlib.suppress(OSError):  # the first error is the one to tell
                 self._save()

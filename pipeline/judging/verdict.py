@@ -84,11 +84,12 @@ def objections(residuals: np.ndarray, level: float, periods: Sequence[float], is
     family = "negative_binomial or beta_binomial" if is_poisson else "a family with heavier tails"
     # Where the family cannot hold the noise, the state chases it, and each error is followed by one of the other sign.
     chases = first * pairs**0.5 < stats.norm.ppf(each) and not has_season
-    is_wide = stats.chi2.sf(spread, len(z) - 1) < each
-    if is_wide or (chases and is_poisson):
+    is_wide, is_narrow = stats.chi2.sf(spread, len(z) - 1) < each, stats.chi2.cdf(spread, len(z) - 1) < each / 2
+    is_chased = chases and is_poisson and z.var() > 0.85
+    if is_wide or is_chased:
         sign = f"the 95% intervals hold {held:.0%} of the rows" if is_wide else "the state chases their noise"
         yield "overdispersed", f"The data are overdispersed for this model: {sign}. Try {family}."
-    elif stats.chi2.cdf(spread, len(z) - 1) < each / 2:
+    elif is_narrow:
         text = f"The forecasts are too wide: the errors are {z.std():.0%} of what the model expects."
         yield "underdispersed", f"{text} Its noise, or a prior, is too large."
     elif stats.jarque_bera(z).pvalue < each / 20 or stats.kstest((z - z.mean()) / z.std(), "norm").pvalue < each:
@@ -100,7 +101,7 @@ def objections(residuals: np.ndarray, level: float, periods: Sequence[float], is
             f"The forecasts run too {side}, by {abs(z.mean()):.2f} sds on average. Try a slope or a covariate.",
         )
     lags = min(len(z) // 5, 5)
-    if not has_season and not (chases and is_poisson) and (chases or _portmanteau(residuals, lags) < each):
+    if not has_season and not is_chased and (chases or _portmanteau(residuals, lags) < each):
         remedy = "Try an ar1 component, or a slope." if first > 0 else "The state moves too freely, or lacks a part."
         yield "autocorrelation", f"The errors are autocorrelated: {first:.2f} from one row to the next. {remedy}"
     (sizes,), _ = autocorrelations(np.abs(residuals), 1)

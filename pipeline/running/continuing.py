@@ -53,10 +53,8 @@ def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
     theta = np.vstack([chain.theta[resampled(chain.holding, _HISTORY // len(chains))] for chain in chains])
     corrections = [store.correction(name, unless_damaged=True).record for name in store.correction_names()]
     particles = max([_FEWEST_PARTICLES, *(record.get("particles", 0) for record in corrections[:1])])
-    columns = store.columns()
-    observations = sum(int(np.isfinite(columns[name]).sum()) for name in problem.posterior.data.series)
     history, proposal = inference.model.parameters.unconstrained(theta), store.chain(0).record["proposal"]
-    return inference, Earlier(Start(**header["start"]), history, proposal, particles, max(observations, 1))
+    return inference, Earlier(Start(**header["start"]), history, proposal, particles)
 
 
 def with_short_burnin(problem: Problem) -> Problem:

@@ -22,8 +22,9 @@ def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
     if quarter := re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text, re.IGNORECASE):
         first = np.datetime64(f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}")
         return first, first + 3 - tick, values
-    if not (parts := _ISO.fullmatch(text)) or (parts[2] and not timeline.is_zoned):
+    if not (parts := _ISO.fullmatch(text)):
         raise ValueError(text)
+    text = text if timeline.is_zoned else parts[1]  # the rows have lost their zone, and keep their own clock
     if timeline.is_zoned and not parts[2]:  # on the rows' own clock
         values = np.array([re.sub(r"(Z|[-+]\d\d:\d\d(:\d\d)?)$", "", label) for label in timeline.labels], values.dtype)
     with warnings.catch_warnings(action="ignore"):  # NumPy turns an offset into UTC, and says so
@@ -32,7 +33,7 @@ def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
 
 
 def row_at(timeline: Timeline, time: Any, flag: str, last: bool = False) -> int:
-    """The first row from that time on or, with `last`, the last one up to it. A month holds each of its days."""
+    """The first row from that time on or, with `last`, the last one up to it. A row holds all up to the next one."""
     text, labels = str(time).strip(), timeline.labels
     try:
         begins, ends, values = _span(text, timeline)
@@ -41,6 +42,13 @@ def row_at(timeline: Timeline, time: Any, flag: str, last: bool = False) -> int:
     closes = values
     if timeline.kind in CALENDAR_KINDS:
         closes = values.astype("datetime64[M]") + round(timeline.step) - np.timedelta64(1, "us")
+    elif timeline.kind != "number":
+        seconds = (
+            timeline.step
+            if timeline.regular and timeline.kind != "trading day"
+            else 86_400 * (timeline.kind != "instant")
+        )
+        closes = values + np.timedelta64(max(round(seconds * 1e6) - 1, 0), "us")
     rows = np.flatnonzero(values <= ends if last else closes >= begins)
     if not len(rows) or (last and begins > closes[-1]):
         raise InputError(f"{flag} {text} is outside the data, which run from {labels[0]} to {labels[-1]}.")
