@@ -30,8 +30,10 @@ RICHER = {
     "parameters.rho_noise": "beta(2, 2)",
     "parameters.sigma_noise": "halfnormal(0.02)",
 }
+RICHEST = {"parameters.sd_slope": "halfnormal(0.0001)", "parameters.sd_year": "halfnormal(0.001)"}
 #: The config, its overrides, and the rows that the earlier run lacks.
 GROWING = {
+    "births, with an ar1 part, a slope and a moving year": ("births.toml", RICHER | RICHEST, 7),
     "births, with an ar1 part": ("births.toml", RICHER, 7),
     "births": ("births.toml", {}, 7),
     "flu": ("own/flu.toml", {}, 1),

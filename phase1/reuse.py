@@ -82,10 +82,12 @@ def _exact_gain(exact: ExactPosterior, z: np.ndarray, heights: np.ndarray, earli
     return float(mean)
 
 
-def _searched(inference: Inference, old: Start, mixture: dict[str, Any], seed: int, pool: Pool | None) -> list[Mode]:
+def _searched(
+    inference: Inference, old: Start, mixture: dict[str, Any], top: Mode, seed: int, pool: Pool | None
+) -> list[Mode]:
     """The modes of L_a. A new one can grow by a little with each row, and no importance sample would see it."""
     before = stored_modes({"z": old.z, "modes": old.unlearned or old.modes})
-    found = modes_as_it_is(inference, seed, pool, before[0].z)
+    found = modes_as_it_is(inference, seed, pool, before[0].z if old.unlearned else top.z)
 
     def is_known(mode: Mode) -> bool:
         gaps = (min(a.squared_distances(b.z[None])[0] for a, b in ((mode, known), (known, mode))) for known in before)
@@ -119,10 +121,10 @@ def reused_start(
         mixture = cover(cloud.z[resampled(cloud.weights(heights), _HISTORY)], modes)
     moved, gain = _moved(modes, cloud, heights), 0.0
     if pilot:
-        rows = resampled(cloud.weights(heights), _EXACT_POINTS)
+        rows = resampled(cloud.weights(heights), _EXACT_POINTS // (1 if learned["patches"] else 2))
         gain = _exact_gain(pilot(inference), cloud.z[rows], heights[rows], earlier) * learned["alone"]
     moved = [mode._replace(log_mass=mode.log_mass + gain) for mode in moved]
-    found = _searched(inference, old, mixture, seed, pool)
+    found = _searched(inference, old, mixture, moved[0], seed, pool)
 
     summit = cloud.z[heights.argmax()] if len(moved) > 1 or not inference.is_noisy else moved[0].z
     mode = theta_at(inference, summit[None])[0].tolist()

@@ -18,6 +18,7 @@ PAGES = [
     "tutorial-daily",
     "tutorial-epidemic",
     "nonlinear",
+    "groups",
     "models",
     "config",
     "python",
