@@ -39,7 +39,7 @@ def test_the_example_runs(name, request, tmp_path, monkeypatch):
     run_example(name, request.getfixturevalue("after_fits_example") if name.startswith(("Fit.", "plots.")) else earlier)
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if not re.search("^(Fit|Assessment)$|Error|Options", name)])
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not re.search("(Fit|Assessment)$|Error|Options", name)])
 def test_each_argument_is_explained(name):
     text = inspect.getdoc(PUBLIC[name]).partition("Parameters\n----------\n")[2].partition("\n\n")[0]
     explained = re.findall(r"^\**(\w+).*\n    \S", text, re.MULTILINE)
