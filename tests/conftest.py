@@ -21,6 +21,12 @@ class Outcome(NamedTuple):
         return json.loads(self.out, parse_constant=lambda word: pytest.fail(f"{word} is not strict JSON"))
 
 
+@pytest.fixture(autouse=True)
+def no_wait_for_the_disk(monkeypatch):
+    """It is a fifth of a small run, and only a power cut would tell. Tests of flushing count the calls themselves."""
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+
+
 @pytest.fixture
 def cli(capsys, caplog):
     """Runs a command in this process."""
