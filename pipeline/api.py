@@ -142,7 +142,7 @@ def _fitted(
         prepare(problem, groups, overwrite)
         failed = fit_groups(problem, groups, name, where, progress, None, guide)
         name = name if problem.config.phase1.sampler == "approximate" else None
-        return GroupedFit(PanelResult(groups, name, problem.own, failed))
+        return GroupedFit(PanelResult(groups, name, problem.own, failed, chains_alone=name is None))
     store, earlier = store_at(path, Store), None
     if overwrite or not store.exists:
         resolve(problem)  # bad input is told before any wait for a cluster

@@ -12,6 +12,7 @@ from support import CONFIGS, assert_agrees
 
 import ismcmc
 from ismcmc.grouping import jobs
+from ismcmc.reading import Needs, read_groups
 from ismcmc.storage.group import Variable
 from ismcmc.storage.store import Store
 
@@ -148,6 +149,7 @@ def test_what_would_mix_two_runs_is_refused(cli, config, tmp_path):
         (["phase2", store, "--set", "phase2.particle=8"], "particle"),
         (["compare", store, store], "Choose one with --group"),
         (["check", store, "--draws", 3], "--draws"),
+        (["summary", store, "--name", "none"], "5 of 5 groups failed"),
     ):
         outcome = cli(*arguments)
         assert outcome.status == 2 and words in outcome.err, arguments
@@ -188,6 +190,7 @@ def test_phase_by_phase_and_from_an_earlier_store(cli, config, tmp_path):
     ismcmc.run_phase2(store, name="many", phase2={"particles": 40}, progress=False)
     assert cli("summary", store, "--name", "many", "--json").json["groups"]["NA"]["diagnostics"]["particles"] == 40
     assert estimates(cli("summary", store, "--json").json) == estimates(whole)
+    assert cli("phase1", config, "--store", tmp_path / "whole", *fixed, "--set=phase1.iterations=1000").status == 0
     table = long_table([*AWKWARD, "new"])
     pd.concat([table, table[table.month == "2020-12"].assign(month="2021-01")]).to_csv(
         tmp_path / "long.csv", index=False
@@ -222,6 +225,55 @@ def test_forecasts_checks_and_pages_keep_labels_as_text(cli, config, tmp_path):
     for path in (tmp_path / "states.csv", checks.save(tmp_path / "checks.csv")):
         assert "\n'=cmd()," in path.read_text() and "\n=cmd" not in path.read_text()
     assert "inside the store" in cli("export", store, "--group", "NA", "--out", store / "x.csv").err
+
+
+def brief(table, **options):
+    priors = {"sd_level": 0.1} | ({"beta": "normal(0, 1)"} if "covariates" in options else {})
+    model = ismcmc.Model(
+        table, y="y", group="shop", latent="structural", family="poisson", parameters=priors, **options
+    )
+    return ismcmc.run(model, phase1={"iterations": 200, "burnin": 0}, progress=False)
+
+
+def test_a_future_row_reaches_its_own_series_however_the_labels_are_given():
+    table = pd.DataFrame({"shop": np.repeat([1, 2, 3], 8), "x": np.tile([-1, 1], 12), "y": np.tile([4, 20], 12)})
+    fit, future = brief(table.set_index("shop"), covariates="x"), pd.DataFrame({"shop": [3, 1, 2], "x": [1, -1, 0]})
+    right = fit.predict(1, future)
+    assert list(right.xs("y_mean", level="quantity")["q50"].round(-1)) == [0, 10, 20]
+    renamed = [future.rename(columns={"shop": name}) for name in ("Shop", "group", "outlet")]
+    for form in (future.set_index("shop"), future.to_dict("records"), *renamed[:2]):
+        assert fit.predict(1, form).equals(right)
+    with pytest.raises(ismcmc.InputError, match="'outlet' seems to hold the labels"):
+        fit.predict(1, renamed[2])
+
+
+def test_long_and_missing_numbers_as_labels():
+    ids = pd.array([1234567890123456] * 3 + [1234567890123457] * 3 + [None], "Int64")
+    for labels, wanted in (
+        (ids, ["1234567890123456", "1234567890123457"]),
+        ([1.0] * 3 + [2.0] * 3 + [np.nan], ["1", "2"]),
+    ):
+        fit = brief({"shop": labels, "y": [3, 4, 5, 9, 8, 7, 1]})
+        assert (fit.labels, list(fit.failed)) == (wanted, [""])
+
+
+def test_the_whole_table_settles_dates_and_decimal_marks(tmp_path):
+    rows = [f"a;{day}/01/2020;1,5" for day in range(10, 16)] + [f"b;0{day}/01/2020;2.00{day}" for day in range(1, 7)]
+    rows += [f"c;0{day}/01/{year};3" for year in (2020, 2021) for day in range(1, 10)]
+    (path := tmp_path / "long.csv").write_text("\n".join(["shop;t;y", *rows]))
+    tables = read_groups(path, "shop", ["y"], "t", needs=Needs(continuous=True)).tables
+    b, c = tables["b"](), tables["c"]()
+    assert (b.timeline.labels[1], b.columns["y"][1], c.timeline.labels[1]) == ("2020-01-02", 2002, "2020-01-02")
+
+
+def test_what_differs_among_the_series_is_told():
+    table = pd.DataFrame({"shop": [*"a" * 12, *"b" * 12], "t": [*range(12), *range(24, 0, -2)], "y": 5})
+    table["promo"] = ["ad", "off", "tv"] * 4 + ["off", "tv"] * 6
+    warnings = " ".join(brief(table, time="t", covariates="promo").warnings)
+    assert (
+        "time step differs among the series: 1 in 'a', 2 in 'b'" in warnings and "'ad' in 'a', 'off' in 'b'" in warnings
+    )
+    assert "Note on b: the data frame: the rows are taken as they stand" in repr(brief(table.drop(columns="promo")))
 
 
 def test_the_overview_puts_the_doubtful_first(cli, config, tmp_path):

@@ -59,7 +59,11 @@ def model_from(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
 
 def open_fit(store: Path, name: str | None, own_code: tuple[Path, ...], label: str | None) -> "ismcmc.Fit":
     fit = ismcmc.open_store(store, name, model=own_code)
-    return fit if label is None else fit[label]
+    if label is None:
+        return fit
+    for note in (fit := fit[label]).summary()["notes"]:  # the run kept them to itself
+        click.echo(f"Note: {note}", err=True)
+    return fit
 
 
 def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
@@ -72,11 +76,11 @@ def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute
 
 
 def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> int:
-    """Returns the exit status, which is 1 if any series failed."""
+    """Returns the exit status, which is 1 if some series failed, and 2 if all did."""
     click.echo(json.dumps(result, allow_nan=False) if as_json else text(result))
     for warning in result.get("warnings", ()):
         click.echo(f"Warning: {warning}", err=True)
-    return int(bool(result.get("failed")))
+    return 0 if not result.get("failed") else 2 if result.get("groups") == {} else 1
 
 
 def show_summary(fit: Any, as_json: bool, states: bool = False) -> int:

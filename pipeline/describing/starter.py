@@ -126,8 +126,10 @@ class _Draft:
             if len(error.columns) > 1 or "data.group" in settings:
                 raise
             self.guesses["data.group"] = error.columns[0]
+            self.guesses.pop("data.y", None)
+            self.guesses.pop("data.time", None)
+            others, config = self._choose_columns(), self.config
             self.table = self._read(column_names(config))
-        others = [name for name in others if name != self.config.data.group]
         columns = [values for table in self.tables for values in table.columns.values()]
         codes = [code for values in columns for code in missing_codes(values)]
         if codes and "data.missing" not in settings:
@@ -170,6 +172,7 @@ class _Draft:
         """Returns the columns that are left over."""
         data, found = self.config.data, survey(self.path, self.config.table_format)
         roles = (data.y, data.time, data.covariates, data.exposure, data.trials, data.inputs, data.mean_covariates)
+        roles += (data.group,)  # type: ignore[assignment]
         roles += tuple(component.column for component in self.config.components.values())  # type: ignore[assignment]
         taken = {name.strip().casefold() for role in roles for name in listed(role)}
         free = [name for name in found.numeric if name.casefold() not in taken]

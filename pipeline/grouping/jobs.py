@@ -11,7 +11,8 @@ from ismcmc.describing.own import Own
 from ismcmc.describing.panel import member, seed_of
 from ismcmc.describing.problem import stored_problem
 from ismcmc.judging.checking import Checker, check
-from ismcmc.reading import Table
+from ismcmc.reading import Table, Timeline
+from ismcmc.reading.times.timeline import CALENDAR_KINDS
 from ismcmc.results.fitting import chosen_correction, for_correction, sampled, weigh_stored
 from ismcmc.results.result import Result
 from ismcmc.running.preparation import Run
@@ -54,10 +55,22 @@ class Job:
             return Answer(failure=f"{type(error).__name__}: {error}")
 
 
+def _units(store: Store) -> dict[str, str]:
+    """What gives a parameter its meaning, and is settled by the series' own rows."""
+    timeline, levels = Timeline(**store.timeline()), store.header["levels"]
+    units = {f"baseline of {name!r}": repr(found[0]) for name, found in levels.items() if found[0]}
+    if timeline.regular and len(timeline.labels) > 1:
+        days = timeline.kind != "number" and timeline.kind not in CALENDAR_KINDS
+        unit = " day(s)" if days else " month(s)" * (timeline.kind != "number")
+        units["time step"] = f"{timeline.step / (86_400 if days else 1):.6g}{unit}"
+    return units
+
+
 def _ended(series: Series, result: Result) -> Answer:
     """The outcome has the summary, so that one over all the series opens no array."""
     store = result.store
-    latest = {"name": result.name, "summary": result.summary(), "corrections": store.correction_names()}
+    latest: dict[str, Any] = {"name": result.name, "summary": result.summary(), "corrections": store.correction_names()}
+    latest["units"] = _units(store)
     return Answer(packed(store, {**series.outcome, "label": series.label, "rows": store.header["rows"], **latest}))
 
 

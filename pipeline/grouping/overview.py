@@ -1,9 +1,11 @@
 """Many series in one table, the doubtful ones first, for the terminal and the report alike."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ismcmc.base.errors import some_of
 from ismcmc.judging.outline import Table
 from ismcmc.reducer.summary import APPROXIMATE
 from ismcmc.results.display import number, prediction_text, table, to_precision
@@ -23,6 +25,17 @@ def doubts(found: Summary) -> list[str]:
 
 def parameter_names(groups: Mapping[str, Summary]) -> list[str]:
     return list(dict.fromkeys(name for found in groups.values() for name in found["estimates"] if name[-1] != "]"))
+
+
+def gathered_notes(groups: Mapping[str, Summary]) -> list[str]:
+    """Each kind once, with the series that have it. Notes that differ only in their numbers are one kind."""
+    kinds: dict[str, tuple[str, list[str]]] = {}
+    for label, found in groups.items():
+        for text in found["notes"]:
+            kinds.setdefault(re.sub(r"[\d,]+", "", text), (text, []))[1].append(shown(label))
+    return [f"Note on {some_of(list(dict.fromkeys(labels)), 3)}: {text}" for text, labels in kinds.values()][
+        :_MOST_LINES
+    ]
 
 
 def estimates_table(groups: Mapping[str, Summary], objections: Mapping[str, Sequence[str]] = {}) -> Table:
@@ -53,12 +66,18 @@ def checks_table(groups: Mapping[str, Summary]) -> Table:
     return Table(["group", "objections", "rows", "log score", "in 95%"], rows, 2)
 
 
-def _text(title: str, overview: Table, failed: Mapping[str, str]) -> str:
-    header, rows, text_columns = overview
+def _text(title: str, overview: Table, summary: Summary) -> str:
+    (header, rows, text_columns), failed = overview, summary["failed"]
     lines = [title, "", table(header, rows[:_MOST_LINES], text_columns)]
     lines += [f"… and {len(rows) - _MOST_LINES:,} more, which --json and the report have."] * (len(rows) > _MOST_LINES)
     return "\n".join(
-        [*lines, *_failures(failed), "", "For one series in full, add --group LABEL to `summary` or `check`."]
+        [
+            *lines,
+            *_failures(failed),
+            "",
+            *gathered_notes(summary["groups"]),
+            "For one series in full, add --group LABEL to `summary` or `check`.",
+        ]
     )
 
 
@@ -71,14 +90,14 @@ def summaries_text(summary: Summary) -> str:
     groups = summary["groups"]
     kind = "Exact" if all(found["exact"] for found in groups.values()) else "APPROXIMATE"
     title = f"{kind} posteriors of {len(groups):,} series, as mean ± sd, the doubtful ones first"
-    return _text(title, estimates_table(groups), summary["failed"])
+    return _text(title, estimates_table(groups), summary)
 
 
 def checks_text(summary: Summary) -> str:
     groups = summary["groups"]
     objected = sum(bool(found["objections"]) for found in groups.values())
     title = f"Objections to {objected:,} of {len(groups):,} series. A true model meets one in about 4% of them."
-    return _text(title, checks_table(groups), summary["failed"])
+    return _text(title, checks_table(groups), summary)
 
 
 def predictions_text(summary: Summary) -> str:

@@ -32,6 +32,12 @@ def together(groups: Mapping[str, dict[str, Any]], failed: Mapping[str, str]) ->
     return {"groups": dict(groups), "failed": dict(failed), "warnings": warnings}
 
 
+def _about_units(what: str, examples: Mapping[str, str]) -> str:
+    cases = some_of([f"{value} in {label!r}" for value, label in examples.items()])
+    mend = " data.frequency sets one for all." * (what == "time step")
+    return f"The {what} differs among the series: {cases}. So a parameter does not mean the same in each.{mend}"
+
+
 def stacked(frames: Mapping[str, "pd.DataFrame"], failed: Mapping[str, str]) -> "pd.DataFrame":
     """With the label as the first level of the index, and `warnings` in its attrs."""
     import pandas as pd
@@ -51,9 +57,16 @@ def stacked(frames: Mapping[str, "pd.DataFrame"], failed: Mapping[str, str]) -> 
 class PanelResult:
     """`failed` are the series on which the latest command failed, whatever their files still hold."""
 
-    def __init__(self, store: PanelStore, name: str | None, own_code: OwnCode, failed: Mapping[str, str] = {}) -> None:
+    def __init__(
+        self,
+        store: PanelStore,
+        name: str | None,
+        own_code: OwnCode,
+        failed: Mapping[str, str] = {},
+        chains_alone: bool = False,
+    ) -> None:
         self.store, self.name, self._own_code, self.failed = store, name, own_code, failed
-        self.config = parse_config(store.header["config"])
+        self.config, self._chains_alone = parse_config(store.header["config"]), chains_alone
 
     @functools.cached_property
     def code(self) -> OwnCode:
@@ -68,11 +81,10 @@ class PanelResult:
     def one(self, label: str) -> Result:
         self.store.require(label)
         try:
-            names = self._outcome(label)["corrections"]
+            outcome = self._outcome(label)
         except RunError as error:
             raise RunError(f"The group {label!r} has no result. {error}") from None
-        store = Member(self.store, label)
-        return Result(store, chosen_correction(names, self.name, store.label), self.code)
+        return Result(Member(self.store, label), self._name(label, outcome), self.code)
 
     def _each_label(self, find: Callable[[str], T]) -> tuple[dict[str, T], dict[str, str]]:
         found, failed = {}, {}
@@ -90,13 +102,24 @@ class PanelResult:
         _ = self.code  # a wrong file is no series' fault
         return self._each_label(lambda label: find(self.one(label)))
 
-    def _summary(self, label: str, every_row: bool) -> dict[str, Any]:
-        outcome = self._outcome(label)
-        is_kept = not every_row and chosen_correction(outcome["corrections"], self.name, "It") == outcome["name"]
+    def _name(self, label: str, outcome: dict[str, Any]) -> str | None:
+        return None if self._chains_alone else chosen_correction(outcome["corrections"], self.name, f"Group {label!r}")
+
+    def _summary(self, label: str, outcome: dict[str, Any], every_row: bool) -> dict[str, Any]:
+        is_kept = not every_row and self._name(label, outcome) == outcome["name"]
         return outcome["summary"] if is_kept else self.one(label).summary(every_row)
 
     def summary(self, every_row: bool = False) -> dict[str, Any]:
-        return together(*self._each_label(lambda label: self._summary(label, every_row)))
+        units: dict[str, dict[str, str]] = {}
+
+        def summary_of(label: str) -> dict[str, Any]:
+            for what, value in (outcome := self._outcome(label))["units"].items():
+                units.setdefault(what, {}).setdefault(value, label)
+            return self._summary(label, outcome, every_row)
+
+        found = together(*self._each_label(summary_of))
+        found["warnings"] += [_about_units(what, values) for what, values in units.items() if len(values) > 1]
+        return found
 
     def status(self) -> dict[str, Any]:
         store, outcomes = self.store, {label: self.store.outcome(label) for label in self.store.labels}

@@ -1,7 +1,7 @@
 """Reads the table of a forecast: its times, and its covariates, exposures and trials."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +11,12 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.reading.categories import read_levels
+from ismcmc.reading.cells import cell_text
 from ismcmc.reading.date_spellings import is_date
 from ismcmc.reading.files.frames import frame_grid
 from ismcmc.reading.files.header import names_found
 from ismcmc.reading.files.opening import file_grid
-from ismcmc.reading.grid import Grid, Request, find_column
+from ismcmc.reading.grid import Grid, Request, find_column, header_key
 from ismcmc.reading.header_words import names_time, part_named
 from ismcmc.reading.number_columns import read_numbers
 from ismcmc.reading.selecting import chosen_rows, refuse_joined, split_by
@@ -104,20 +105,30 @@ def _times(grid: Grid, indices: list[int], table_format: TableFormat) -> tuple[G
     return grid, times
 
 
-def future_by_group(source: Any, group: str, table_format: TableFormat) -> Callable[[str], Any]:
-    """The `source` for each label. A table with no column of labels serves them all."""
-    is_file = isinstance(source, str | os.PathLike)
-    if not (is_file or (hasattr(source, "keys") and group in source.keys())):  # noqa: SIM118
-        return lambda label: source
+def future_by_group(
+    source: Any, group: str, labels: Collection[str], used: Collection[str], table_format: TableFormat
+) -> Callable[[str], Any]:
+    """The `source` for each label. A table with no column of labels serves them all. The model reads those `used`."""
+    if source is None:
+        return lambda label: None
     layout = replace(table_format, sheet=None, header_row=None, columns=None)
-    grid = _grid(source, Request(), layout, numbered_timeline(1))
-    if not names_found(grid.headers, [group]):
+    grid, taken = _grid(source, Request(), layout, numbered_timeline(1)), set(map(header_key, used))
+    unused = {header_key(header): index for index, header in enumerate(grid.headers) if header_key(header) not in taken}
+    if (column := next((name for name in (group, "group") if header_key(name) in unused), None)) is None:
+        for index in unused.values():
+            if len(set(labels).intersection(map(cell_text, grid.cells(index)))) > 1 and not names_time(
+                grid.headers[index]
+            ):
+                raise InputError(
+                    f"{grid.name}: column {grid.headers[index]!r} seems to hold the labels of the series. Call it "
+                    f"{group!r}, or delete it if every series has the same rows."
+                )
         return lambda label: source
-    parts = split_by(grid, group)
+    parts = split_by(grid, column)
 
     def part(label: str) -> Grid:
         if label not in parts:
-            raise InputError(f"{grid.name} has no row with {label!r} in column {group!r}. Add its rows.")
+            raise InputError(f"{grid.name} has no row with {label!r} in column {column!r}. Add its rows.")
         return parts[label]
 
     return part

@@ -50,6 +50,8 @@ class Grid:
     delimiter: str | None = None
     time_index: int | None = None  # the column that a data frame's index became, if that is a time
     notes: list[str] = field(default_factory=list)
+    #: For one series of a long table: what a function finds in the distinct texts of a column of the whole table.
+    elsewhere: Callable[[Callable[[list[str]], str | None], int], str | None] = lambda settle, index: None
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.row_word} {self.row_numbers[row]}"

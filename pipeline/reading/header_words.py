@@ -22,7 +22,7 @@ _QUALIFIERS = re.compile(
     r"| ?(?:of (?:the )?(?:year|month|day)|num(?:ber)?|no|name|ending|beginning|[(]?(?:utc|lst|gmt|local)[)]?)$"
 )
 _SERIES = re.compile(
-    r"(?:id|fips|geoid|zip|ticker|symbol|series|station|site|store|region|country|county|province|city|entity|patient"
+    r"(?:id|fips|geoid|zip|ticker|symbol|series|station|site|store|shop|region|country|county|province|city|entity|patient"
     r"|subject|sku|variable|indicator|measure|element|parameter)(?: (?:code|name|no|number|id))?"
 )
 _CALENDAR = re.compile(r"week ?day|day ?of ?week|dow|(?:is )?(?:holiday|weekend|working ?day)|season|yr|year")

@@ -104,6 +104,8 @@ class _NumberColumn:
         doubtful = [text for text, number in bare.items() if _EITHER_WAY.fullmatch(number)]
         if not doubtful:
             return "."
+        if shown := self.grid.elsewhere(_only_mark, self.index):
+            return shown
         elsewhere = self._marks_elsewhere()
         only_points = not any("," in text for text in doubtful)
         if only_points and self._points_are_usual(list(bare.values())):
@@ -161,6 +163,11 @@ def _witnesses(bare: dict[str, str]) -> dict[str, str]:
         if len(fitting) == 1:
             witnesses.setdefault(fitting[0], text)
     return witnesses
+
+
+def _only_mark(texts: list[str]) -> str | None:
+    marks = list(_witnesses({text: bare_number(text) for text in texts}))
+    return marks[0] if len(marks) == 1 else None
 
 
 def _why_no_number(text: str, mark: str) -> str:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,9 +41,17 @@ def chosen_rows(grid: Grid, table_format: TableFormat) -> Grid:
 
 def split_by(grid: Grid, column: str) -> dict[str, Grid]:
     """The rows of each label, in the order in which the labels first come."""
-    grid, rows = replace(grid, column=functools.cache(grid.column)), defaultdict(list)
-    for row, label in enumerate(_labels(grid, find_column(grid.headers, column, grid.name))):
-        rows[label].append(row)
+    index, rows = find_column(grid.headers, column, grid.name), defaultdict(list)
+    whole = replace(grid, column=functools.cache(grid.column))
+
+    @functools.cache
+    def elsewhere(settle: Callable[[list[str]], str | None], index: int) -> str | None:
+        cells = set(whole.cells(index)) if index < len(whole.headers) else ()
+        return settle(sorted(cell for cell in cells if isinstance(cell, str)))
+
+    for row, cell in enumerate(whole.cells(index)):
+        rows[cell_text(cell) if cell == cell else ""].append(row)
+    grid = replace(whole, elsewhere=elsewhere, time_index=None if grid.time_index == index else grid.time_index)
     return {label: replace(grid.taking(own), notes=[]) for label, own in rows.items()}
 
 
@@ -117,4 +125,7 @@ def refuse_joined(
         if 1 < (names != "").sum() <= len(codes) / 3:
             if times is None or np.count_nonzero(np.diff(codes[np.argsort(times, kind="stable")])) >= len(names):
                 raise _long_table(grid, [index], f"{other_mend[:-1]}, or delete that column.")
-            grid.note(f"{header!r} changes along the rows, which are read as one series. data.where chooses some.")
+            grid.note(
+                f"{header!r} changes along the rows, which are read as one series. data.where chooses some, and "
+                "data.group fits each."
+            )

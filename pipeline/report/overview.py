@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
-from ismcmc.grouping.overview import doubts, estimates_table, parameter_names, shown
+from ismcmc.grouping.overview import doubts, estimates_table, gathered_notes, parameter_names, shown
 from ismcmc.grouping.results import PanelResult
 from ismcmc.reducer.estimates import QUANTILES
 from ismcmc.report import canvas, html
@@ -49,6 +49,7 @@ def _sections(panel: PanelResult) -> Iterator[str]:
     if not summary["warnings"]:
         yield html.callout(f"All {len(groups):,} series are fitted, and the sampling gave no warning.", "good")
     yield from (html.paragraph(f"Note: {text}") for text in panel.store.header["notes"])
+    yield from map(html.paragraph, gathered_notes(groups))
     if failed:
         yield html.heading("Failed")
         yield html.table(["group", "why"], [[shown(label), reason] for label, reason in failed.items()], 2)

@@ -179,7 +179,8 @@ def by_group(future: Any, panel: PanelStore) -> Callable[[str], Any]:
     if callable(future):
         return future
     config = parse_config(panel.header["config"])
-    return future_by_group(future, config.data.group or "", config.table_format)
+    used = [*column_names(config), *listed(config.data.time)]
+    return future_by_group(future, config.data.group or "", panel.labels, used, config.table_format)
 
 
 def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:

@@ -60,6 +60,8 @@ def _column(series: "pd.Series") -> Column:
         # Months and quarters go by their names, which a single date or a fiscal year would lose.
         by_name = series.dtype.name.startswith(("period[M]", "period[Q-"))
         series = series.astype(str) if by_name else series.dt.start_time
+    if series.dtype.kind in "iu" and (series.dropna().astype(float).abs() >= 1e15).any():  # an id keeps its digits
+        return ["" if pd.isna(value) else str(value) for value in series.astype(object)]
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "M":

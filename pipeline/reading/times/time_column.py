@@ -170,6 +170,8 @@ class _DateColumn:
     def _choose_order(self, candidates: dict[str, list[datetime]]) -> str:
         if len(candidates) == 1:
             return next(iter(candidates))
+        if (shown := self.grid.elsewhere(_only_order, self.index)) in candidates:
+            return str(shown)
         if "%d.%m.%Y" in candidates:
             return "%d.%m.%Y"  # no country puts the month first between points
         unevenness = {order: _unevenness(stamps) for order, stamps in candidates.items()}
@@ -201,6 +203,13 @@ class _DateColumn:
 
     def _error(self, row: int, reason: str) -> InputError:
         return self.grid.error(row, self.index, reason)
+
+
+def _only_order(texts: list[str]) -> str | None:
+    """That of the dates which can be read in only one, if they agree."""
+    fitting = ([order for order, parts in readings(text).items() if _stamps([parts])] for text in texts)
+    orders = {found[0] for found in fitting if len(found) == 1} - {CERTAIN}
+    return orders.pop() if len(orders) == 1 else None
 
 
 def _strptime(text: str, pattern: str) -> datetime:
