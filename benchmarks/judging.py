@@ -17,6 +17,8 @@ import ismcmc
 
 ALONE = {"compute": ismcmc.Compute(workers=1), "progress": False}
 LEVEL = {"sd_level": "halfnormal(0.1)"}
+SEASON = {"sd_seasonal": "halfnormal(0.02)"}
+EXACT = "season, drawn from the priors"
 #: What the data have, and what the model has.
 TRIALS = {
     "Poisson, true": ({}, {}),
@@ -53,22 +55,34 @@ def counts(rng: np.random.Generator, rows: int, season: float = 0, dispersion: f
 
 
 def level_model(y: np.ndarray, family: str = "poisson", **options: int) -> ismcmc.Model:
-    priors = LEVEL | {"sd_seasonal": "halfnormal(0.02)"} if options else LEVEL
+    priors = LEVEL | SEASON if options else LEVEL
     priors = priors | {"dispersion": "lognormal(2, 1)"} if family != "poisson" else priors
     return ismcmc.Model(y, latent="structural", family=family, parameters=priors, **options)
 
 
+def from_the_priors(rng: np.random.Generator, rows: int) -> ismcmc.Model:
+    """Only here are the PIT values exactly uniform: elsewhere the priors are wider than what makes the data."""
+    level = rng.normal() + np.append(0, np.cumsum(abs(rng.normal(0, 0.1)) * rng.standard_normal(rows - 1)))
+    season, sd = list(rng.normal(0, 0.2, 11)), abs(rng.normal(0, 0.02))
+    while len(season) < rows + 10:
+        season.append(rng.normal(-sum(season[-11:]), sd))
+    table = {"y": rng.poisson(20 * np.exp(level + season[10:])), "u": np.full(rows, 20)}
+    options = {"period": 12, "initial_variance": [1] + [0.04] * 11, "exposure": "u", "family": "poisson"}
+    return ismcmc.Model(table, y="y", latent="structural", parameters=LEVEL | SEASON, **options)
+
+
 def checked(trial: str, seed: int) -> tuple[list[float], set[str]]:
-    data, model = TRIALS[trial]
-    fit = ismcmc.run(level_model(counts(np.random.default_rng(seed), 120, **data), **model), seed=seed, **ALONE)
+    rng, (data, options) = np.random.default_rng(seed), TRIALS.get(trial, ({}, {}))
+    model = from_the_priors(rng, 120) if trial == EXACT else level_model(counts(rng, 120, **data), **options)
+    fit = ismcmc.run(model, seed=seed, **ALONE)
     found = ismcmc.check(fit, seed=seed, **ALONE).summary()
     return [row["series"]["y"]["pit"] for row in found["rows"]], {item["kind"] for item in found["objections"]}
 
 
-def verdicts(seeds: range) -> None:
+def verdicts(seeds: range, trials: tuple[str, ...] = (EXACT, *TRIALS)) -> None:
     rows = []
     with ProcessPoolExecutor() as pool:
-        for trial in TRIALS:
+        for trial in trials:
             pits, kinds = zip(*pool.map(checked, [trial] * len(seeds), seeds), strict=True)
             pits, tally = np.concatenate(pits), Counter(kind for found in kinds for kind in found)
             shares = [f"{np.mean(np.abs(pits - 0.5) < half):.1%}" for half in (0.25, 0.475)]
