@@ -217,3 +217,13 @@ def test_simulate_then_predict(cli, vans, tmp_path):
 def test_help_imports_nothing_heavy():
     code = "import sys, ismcmc.cli as c; c.execute(['--help']); print({'numpy', 'dask'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("set()\n")
+
+
+def test_a_run_loads_no_library_that_it_can_do_without(vans, tmp_path):
+    """Together they cost over a second."""
+    heavy = "{'scipy.stats', 'pandas', 'xarray', 'matplotlib'}"
+    code = (
+        f"import sys; from ismcmc.cli import execute; execute(sys.argv[1:]); sys.exit(str({heavy} & {{*sys.modules}}))"
+    )
+    command = [sys.executable, "-c", code, "run", vans, "--store", tmp_path / "s", "-q"]
+    assert subprocess.run(command, capture_output=True, text=True).stderr.splitlines()[-1] == "set()"

@@ -10,7 +10,6 @@ from ismcmc.describing.config import Config
 from ismcmc.describing.own import Own
 from ismcmc.describing.panel import member, seed_of
 from ismcmc.describing.problem import stored_problem
-from ismcmc.judging.checking import Checker, check
 from ismcmc.reading import Table, Timeline
 from ismcmc.reading.times.timeline import CALENDAR_KINDS
 from ismcmc.results.fitting import chosen_correction, for_correction, sampled, weigh_stored
@@ -118,6 +117,8 @@ class Checking(Job):
     seed: int
 
     def _work(self, series: Series) -> Answer:
+        from ismcmc.judging.checking import Checker, check  # it brings scipy.stats, which a run can do without
+
         store = unpacked(series.content, series.label)
         result = Result(store, chosen_correction(store.correction_names(), self.name, store.label), self.own)
         found = check(Checker(result, self.horizon, self.draws, self.seed), self.start, InlinePool(), False)

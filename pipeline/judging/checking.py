@@ -15,6 +15,7 @@ from ismcmc.describing.guesses import guess_harmonics, guess_season
 from ismcmc.inference.paths import can_observe, require_dynamics
 from ismcmc.judging import verdict
 from ismcmc.judging.horizons import by_horizon, first_moves
+from ismcmc.judging.scores import COVERAGES
 from ismcmc.judging.surprises import RESOLUTION, about_outliers, surprises_among
 from ismcmc.judging.sweep import Plan, Records, Sweep
 from ismcmc.kernels.random import root_key
@@ -28,7 +29,6 @@ from ismcmc.running.progress import Bars
 from ismcmc.storage.output import disk_errors
 
 MOST_HORIZON, FEWEST_DRAWS, MOST_DRAWS = 400, 200, 10**6
-COVERAGES = (50, 80, 95)
 _USUAL_WORK, _USUAL_ROWS = 1e11, 30  # by default, as many rows as that work allows, but no fewer than these
 _FEW = 50  # effective draws
 _NO_DISPERSION = [FAMILIES[name] for name in ("poisson", "binomial", "zero_inflated_poisson")]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ismcmc.judging.checking import COVERAGES
+from ismcmc.judging.scores import COVERAGES
 from ismcmc.judging.surprises import RESOLUTION
 from ismcmc.reducer.estimates import QUANTILES
 from ismcmc.results.display import number, table, to_precision

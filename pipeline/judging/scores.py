@@ -7,6 +7,7 @@ import numpy as np
 from ismcmc.reducer.estimates import QUANTILES, weighted_mean, weighted_quantiles
 from ismcmc.reducer.summary import plain
 
+COVERAGES = (50, 80, 95)
 _EDGE = 2.5e-4  # the quantile as far out as the draws can tell
 
 
