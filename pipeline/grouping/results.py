@@ -84,15 +84,17 @@ class PanelResult:
             outcome = self._outcome(label)
         except RunError as error:
             raise RunError(f"The group {label!r} has no result. {error}") from None
+        return self._result(label, outcome)
+
+    def _result(self, label: str, outcome: dict[str, Any]) -> Result:
         return Result(Member(self.store, label), self._name(label, outcome), self.code)
 
-    def _each_label(self, find: Callable[[str], T]) -> tuple[dict[str, T], dict[str, str]]:
+    def _each_label(self, find: Callable[[str, dict[str, Any]], T]) -> tuple[dict[str, T], dict[str, str]]:
         found, failed = {}, {}
         for label in self.store.labels:
             try:
                 with quietly():
-                    self._outcome(label)
-                    found[label] = find(label)
+                    found[label] = find(label, self._outcome(label))
             except (InputError, RunError) as error:
                 failed[label] = str(error)
         return found, failed
@@ -100,20 +102,20 @@ class PanelResult:
     def each(self, find: Callable[[Result], T]) -> tuple[dict[str, T], dict[str, str]]:
         """What is found for each series, and why not for the others."""
         _ = self.code  # a wrong file is no series' fault
-        return self._each_label(lambda label: find(self.one(label)))
+        return self._each_label(lambda label, outcome: find(self._result(label, outcome)))
 
     def _name(self, label: str, outcome: dict[str, Any]) -> str | None:
         return None if self._chains_alone else chosen_correction(outcome["corrections"], self.name, f"Group {label!r}")
 
     def _summary(self, label: str, outcome: dict[str, Any], every_row: bool) -> dict[str, Any]:
         is_kept = not every_row and self._name(label, outcome) == outcome["name"]
-        return outcome["summary"] if is_kept else self.one(label).summary(every_row)
+        return outcome["summary"] if is_kept else self._result(label, outcome).summary(every_row)
 
     def summary(self, every_row: bool = False) -> dict[str, Any]:
         units: dict[str, dict[str, str]] = {}
 
-        def summary_of(label: str) -> dict[str, Any]:
-            for what, value in (outcome := self._outcome(label))["units"].items():
+        def summary_of(label: str, outcome: dict[str, Any]) -> dict[str, Any]:
+            for what, value in outcome["units"].items():
                 units.setdefault(what, {}).setdefault(value, label)
             return self._summary(label, outcome, every_row)
 

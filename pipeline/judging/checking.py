@@ -70,6 +70,7 @@ class Checker:
         self.result, self.inference = result, Run.of_store(result.store, result.problem, 1).inference
         self.model, self.labels = self.inference.model, result.problem.table.timeline.labels
         self.y = self.model.data.informative
+        self.observed = np.flatnonzero(np.isfinite(self.y).any(axis=1))  # the rows
         usual = max(1000, 200 * len(self.model.parameters.free))
         self.plan = Plan(_weighting(result), *checked_options(horizon, usual if draws is None else draws, seed))
 
@@ -81,14 +82,14 @@ class Checker:
     @property
     def _learned_by(self) -> int:
         """Earlier forecasts say more of the priors than of the model."""
-        parameters, seen = self.model.parameters, np.flatnonzero(np.isfinite(self.y).any(axis=1))
+        parameters, seen = self.model.parameters, self.observed
         unknowns = self.inference.dimension + len(parameters.integrated) + 2 * len(parameters.free)
         count = min(max(unknowns, len(seen) // 5), len(seen) * 2 // 3)
         return max(int(seen[count]) if len(seen) else 0, self.model.opening or 0)
 
     @property
     def usual_first(self) -> int:
-        seen = np.flatnonzero(np.isfinite(self.y).any(axis=1))
+        seen = self.observed
         affordable = seen[-max(int(_USUAL_WORK / self._row_work), _USUAL_ROWS) :]
         return max(self._learned_by, int(affordable[0]) if len(seen) else 0)
 

@@ -20,19 +20,15 @@ _SLIGHT = 4.0  # between models so alike, the standard error is too small
 _PRIORS = "A marginal likelihood depends on the priors: one that is ten times too wide costs about 2.3."
 
 
-def _observed(checker: Checker) -> np.ndarray:
-    return np.flatnonzero(np.isfinite(checker.y).any(axis=1))
-
-
 def _require_same_data(checkers: Mapping[str, Checker]) -> None:
     """Rows with no value do not count, since a latent in continuous time needs none for a gap."""
     (name, first), *others = checkers.items()
-    rows = _observed(first)
+    rows = first.observed
     for other_name, other in others:
-        theirs, why = _observed(other), ""
+        theirs, why = other.observed, ""
         if (len(theirs), other.y.shape[1]) != (len(rows), first.y.shape[1]):
             why = " against ".join(
-                f"{len(_observed(c)):,} observed rows of {c.y.shape[1]} series" for c in (first, other)
+                f"{len(c.observed):,} observed rows of {c.y.shape[1]} series" for c in (first, other)
             )
         elif not (same := np.isclose(first.y[rows], other.y[theirs], 1e-12, 0, equal_nan=True).all(axis=1)).all():
             row = rows[same.argmin()]
@@ -49,8 +45,8 @@ def first_rows(checkers: Mapping[str, Checker], start: int | None) -> dict[str, 
     _require_same_data(checkers)
     leader = next(iter(checkers.values()))
     asked = checkers.values() if start is None else [leader]
-    skipped = max(np.searchsorted(_observed(checker), checker.first_row(start)) for checker in asked)
-    return {name: checker.first_row(int(_observed(checker)[skipped]) + 1) for name, checker in checkers.items()}
+    skipped = max(np.searchsorted(checker.observed, checker.first_row(start)) for checker in asked)
+    return {name: checker.first_row(int(checker.observed[skipped]) + 1) for name, checker in checkers.items()}
 
 
 def _diffuse_start(checker: Checker) -> tuple:
@@ -58,7 +54,7 @@ def _diffuse_start(checker: Checker) -> tuple:
     model, config = checker.model, checker.result.problem.config
     if not len(diffuse := model.latent.start.diffuse):
         return ()
-    rows = [t for t in _observed(checker) if t < (model.opening or 0)]
+    rows = [t for t in checker.observed if t < (model.opening or 0)]
     matrices, effect, loads = model.compiled.matrices, np.eye(checker.inference.dimension)[:, diffuse], []
     for t in range(rows[-1] + 1):
         loading, transition = (matrices[name][min(t, len(matrices[name]) - 1)] for name in ("loading", "transition"))

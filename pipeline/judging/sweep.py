@@ -122,7 +122,8 @@ class Sweep:
         probes = theta_at(inference, points[:: max(len(points) // _PROBES, 1)])
         chosen = tune_weighting(inference, self._plan.settings, probes, seed, 0, self._pool)[0]
         usual, coming = cover(history, modes), self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
-        proposal = cover(history, modes, [mode for mode in [*modes, *coming] if not reaches(usual, mode)])
+        others = [mode for mode in [*modes, *coming] if not reaches(usual, mode)]
+        proposal = cover(history, modes, others) if others else usual
         recipe = {"proposal": proposal, "particles": chosen.particles, "twisting": chosen.twisting}
         return _Stretch(self._inference, self._plan, recipe | {"seed": seed})
 

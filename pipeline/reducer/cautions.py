@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc.base.errors import some_of
 from ismcmc.inference.kinds import kind_named
 from ismcmc.inference.protocol import MESH_TOLERANCE
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
@@ -16,10 +17,6 @@ from ismcmc.reducer.weights import WeightReview
 FEW_DRAWS = 200
 HIGH_RHAT = 1.02
 Estimates = dict[str, dict[str, Any]]
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
 def _about_faults(sample: WeightedSample) -> Iterator[str]:
@@ -141,12 +138,12 @@ def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[floa
         name for name, row in estimates.items() if row["sd"] != 0 and row["mcse"] != 0 and (row["ess"] or 0) < FEW_DRAWS
     ]:
         yield (
-            f"There are fewer than {FEW_DRAWS} effective draws of {_listed(few)}, so their errors are rough. "
+            f"There are fewer than {FEW_DRAWS} effective draws of {some_of(few)}, so their errors are rough. "
             "Raise phase1.iterations; the stored chain is then extended."
         )
     if apart := [name for name, rhat in zip(sample.store.header["parameters"], rhats, strict=True) if rhat > HIGH_RHAT]:
         yield (
-            f"R-hat is above {HIGH_RHAT} for {_listed(apart)}: the chains disagree. Raise phase1.iterations and "
+            f"R-hat is above {HIGH_RHAT} for {some_of(apart)}: the chains disagree. Raise phase1.iterations and "
             "phase1.burnin. If it stays high, the posterior may have several modes, which tighter priors can rule out."
         )
 
@@ -173,7 +170,7 @@ def cautions(
     found = [*_about_floats(sample), *_about_mesh(sample), *_about_precision(sample, estimates), *weights.cautions()]
     if heavy_tailed:
         found.append(
-            f"The posterior of {_listed(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "
+            f"The posterior of {some_of(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "
             "few draws decide them. Give priors with lighter tails, or use the quantiles."
         )
     found += [*_about_chains(sample, estimates, rhats), *_about_faults(sample), *_about_bounds(sample, estimates)]

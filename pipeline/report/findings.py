@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ismcmc.base.errors import InputError
+from ismcmc.describing.config import flatten
 from ismcmc.judging.outline import OUTLINES, Summary, Table
 from ismcmc.reading import Timeline
 from ismcmc.report import finding_figures, html
@@ -28,12 +29,8 @@ _CAPTIONS = {
 _ENDINGS = (".csv", ".parquet", ".png", ".html")
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in record.items():
-        is_group = isinstance(value, dict)
-        flat |= _flat(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": np.nan if value is None else value}
-    return flat
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    return {key: np.nan if value is None else value for key, value in flatten(record).items()}
 
 
 class Finding(NamedTuple):
