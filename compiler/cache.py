@@ -16,15 +16,14 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numba
 import platformdirs
-from numba.core import compiler, serialize
+from numba.core import serialize
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from ismcmc.base.sources import folder_digest, package_digest
+from ismcmc.compiler.machine_code import MachineCode
 
 log = logging.getLogger("ismcmc")
 _SHARED_PACKAGES = ("compiler", "kernels")  # any kernel may have their functions compiled into it
@@ -55,7 +54,7 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def _announce() -> None:
-    log.warning("Compiling for this machine. This takes up to 45 s, and later runs skip it.")
+    log.warning("Compiling for this machine. This takes 10 to 20 s, and later runs skip it.")
 
 
 def _seal(path: Path, content: bytes) -> bytes:
@@ -82,14 +81,12 @@ def _write(path: Path, content: bytes) -> None:
                 old.unlink()
 
 
-def _load(path: Path) -> Any:
-    if (content := _read(path)) is None:
-        return None
-    rtsys.initialize(cpu_target.target_context)
-    return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
+def _load(path: Path) -> MachineCode | None:
+    return None if (content := _read(path)) is None else pickle.loads(content)
 
 
-def _path(name: str, source_folder: Path) -> Path | None:
+@functools.cache
+def _digest(source_folder: Path) -> str:
     identity = (
         *map(package_digest, _SHARED_PACKAGES),
         folder_digest(source_folder),
@@ -98,29 +95,39 @@ def _path(name: str, source_folder: Path) -> Path | None:
         sys.version_info[:2],
         cpu_target.target_context.codegen().magic_tuple(),
     )
-    folder = cache_folder()
-    return folder and folder / f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:20]}"
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:20]
 
 
-def cached(name: str, source_folder: Path, build: Callable[[], Any]) -> Any:
-    """The compile result that `build` gives, read from disk when another process has made it."""
+def _path(name: str, source_folder: Path) -> Path | None:
+    return (folder := cache_folder()) and folder / f"{name}-{_digest(source_folder)}"
+
+
+def is_lacking(name: str, source_folder: Path) -> bool:
+    """Whether it is not on disk, and could be."""
+    return bool((path := _path(name, source_folder)) and not path.exists())
+
+
+def cached(name: str, source_folder: Path, build: Callable[[], MachineCode], waits: bool = True) -> MachineCode | None:
+    """What `build` gives, read from disk when another process has made it. None if one is at it, unless it `waits`."""
     path, is_own = _path(name, source_folder), name.startswith(OWN)
-    if path and (result := _load(path)):
-        return result
+    if path and (code := _load(path)):
+        return code
     with contextlib.ExitStack() as stack:
         if path and not is_own:
-            # Without the lock or the room, compiling still works; it is only repeated.
-            with contextlib.suppress(OSError):
+            try:
                 lock = stack.enter_context(open(path.with_name(f"{name}.lock"), "a", opener=_open_privately))
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            if result := _load(path):
-                return result
+                fcntl.flock(lock, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+            except OSError as error:  # without the lock or the room, compiling still works; it is only repeated
+                if isinstance(error, BlockingIOError) and not waits:
+                    return None
+            if code := _load(path):
+                return code
         if not is_own:
             _announce()
-        result = build()
-        if path and not result.library.has_dynamic_globals:  # a large array is compiled in by its address
-            _write(path, serialize.dumps(result._reduce()))
-        return result
+        code = build()
+        if path and code.is_portable:
+            _write(path, serialize.dumps(code))
+        return code
 
 
 def remembered(name: str, source_folder: Path, find: Callable[[], str]) -> str:

@@ -7,6 +7,7 @@ once, for every model, and can be cached on disk; only a model's own small funct
 import dataclasses
 import hashlib
 import inspect
+import struct
 import typing
 from typing import Annotated, Any, ClassVar, TypeAlias, dataclass_transform
 
@@ -18,7 +19,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, intrinsic, lower_cast, lower_getattr_generic, models, register_model, unbox
 
-from ismcmc.compiler.views import ViewType
+from ismcmc.compiler.views import ViewType, address_of
 
 #: A record of any class. The function that it is handed to knows which.
 Context: TypeAlias = Annotated[Any, types.int64]
@@ -68,6 +69,17 @@ def pointer(result: Any, *arguments: Any) -> PointerType:
     return PointerType(native_type(result)(*map(native_type, arguments)))
 
 
+class Pointee:
+    """What a record can point to before its address is known."""
+
+    def write_address(self, word: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+_as_double, _as_word = struct.Struct("d").pack, struct.Struct("q").unpack
+_fixed_types: dict[tuple, StructType] = {}
+
+
 @dataclass_transform(frozen_default=True)
 class Struct:
     """A frozen dataclass that kernels read by address. What changes lives in its arrays."""
@@ -75,6 +87,7 @@ class Struct:
     numba_type: ClassVar[StructType]
     #: What `fixed_type` turns into constants: a field's "value", its "shape", or its "width" (all axes but the first).
     fixable: ClassVar[dict[str, str]] = {}
+    address: int
     _memory: np.ndarray
 
     def __init_subclass__(cls) -> None:
@@ -86,23 +99,36 @@ class Struct:
             raise TypeError(f"numba tells types by name, and another record is called {cls.__name__}")
 
     def __post_init__(self) -> None:
-        words: list[int] = []
-        for name, (_, kind) in self.numba_type.fields.items():
-            value = getattr(self, name)
-            if isinstance(kind, ViewType):
+        words, later, values = list[int](), [], vars(self)
+        for name, (offset, kind) in self.numba_type.fields.items():
+            value = values[name]
+            if type(kind) is ViewType:
                 words += kind.words(value)
-            elif kind == types.float64:
-                words.append(int(np.float64(value).view(np.int64)))
+            elif kind is types.float64:
+                words += _as_word(_as_double(value))
+            elif isinstance(value, Pointee):
+                words.append(0)
+                later.append((offset, value))
             else:
                 words.append(int(getattr(value, "address", value or 0)))
-        object.__setattr__(self, "_memory", np.array(words, np.int64))
+        memory = values["_memory"] = np.array(words, np.int64)
+        values["address"] = address_of(memory)
+        for offset, value in later:
+            value.write_address(memory[offset:])
 
-    @property
-    def address(self) -> int:
-        return self._memory.ctypes.data
+    def _fixed(self) -> tuple:
+        """The values of what is `fixable`."""
+        found: list[Any] = [type(self)]
+        for name, what in self.fixable.items():
+            if isinstance(value := getattr(self, name), Struct):
+                found.append(value.fixed_type().name)
+            elif what == "value":
+                found.append(tuple(value.tolist()) if isinstance(value, np.ndarray) else int(value))
+            else:
+                found.append(value.shape[what == "width" :])
+        return tuple(found)
 
-    def fixed_type(self) -> StructType:
-        """A type that holds this record's sizes as constants, so that the loops over them unroll."""
+    def _new_fixed_type(self) -> StructType:
         fields, constants = {}, {}
         for name, (_, kind) in self.numba_type.fields.items():
             value, what = getattr(self, name), self.fixable.get(name)
@@ -115,6 +141,14 @@ class Struct:
                 constants[name] = (value.shape[0] if what == "shape" else None, *value.shape[1 : kind.ndim])
         digest = hashlib.sha256(repr((fields, constants)).encode()).hexdigest()[:12]
         return StructType(f"{self.numba_type.name}#{digest}", fields, constants)
+
+    def fixed_type(self) -> StructType:
+        """A type that holds this record's sizes as constants, so that the loops over them unroll."""
+        if "_fixed_type" not in (values := vars(self)):
+            if (key := self._fixed()) not in _fixed_types:
+                _fixed_types[key] = self._new_fixed_type()
+            values["_fixed_type"] = _fixed_types[key]
+        return values["_fixed_type"]
 
 
 @lower_cast(StructType, StructType)
@@ -132,13 +166,13 @@ def _unbox_struct(kind: StructType, address: Any, c: Any) -> NativeValue:
 class _Fields(AttributeTemplate):
     key = StructType
 
-    def generic_resolve(self, struct: StructType, name: str) -> Any:
-        return struct.fields[name][1] if name in struct.fields else None
+    def generic_resolve(self, record: StructType, name: str) -> Any:
+        return record.fields[name][1] if name in record.fields else None
 
 
 @lower_getattr_generic(StructType)
-def _read_field(context: Any, builder: Any, struct: StructType, address: Any, name: str) -> Any:
-    offset, kind = struct.fields[name]
+def _read_field(context: Any, builder: Any, record: StructType, address: Any, name: str) -> Any:
+    offset, kind = record.fields[name]
     base = builder.inttoptr(address, ir.IntType(64).as_pointer())
 
     def word(position: int) -> Any:
@@ -150,7 +184,7 @@ def _read_field(context: Any, builder: Any, struct: StructType, address: Any, na
     if isinstance(kind, types.Literal):
         return cgutils.intp_t(kind.literal_value)
     if isinstance(kind, ViewType):
-        words, known = [word(position) for position in range(kind.ndim + 1)], struct.constants.get(name, ())
+        words, known = [word(position) for position in range(kind.ndim + 1)], record.constants.get(name, ())
         if isinstance(known, list):
             table = cgutils.global_constant(builder, "table", ir.ArrayType(cgutils.intp_t, len(known))(known))
             return kind.from_words(context, builder, [table.ptrtoint(cgutils.intp_t), cgutils.intp_t(len(known))])

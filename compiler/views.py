@@ -4,6 +4,7 @@ A view of `Lanes` wraps a NumPy array whose last axis has length 8. `a[i]` is th
 `a[i, lane]` one. NUMBA_BOUNDSCHECK=1 checks every index.
 """
 
+import ctypes
 import math
 import operator
 from typing import Annotated, Any, TypeAlias
@@ -25,21 +26,28 @@ from numba.extending import (
 
 from ismcmc.compiler.lanes import BITS, REALS, WIDTH, LanesType
 
+_word_at = ctypes.c_ssize_t.from_address
+
+
+def address_of(array: np.ndarray) -> int:
+    """The `data` of NumPy's C structure, which follows the object's head. `array.ctypes` takes four times as long."""
+    return _word_at(id(array) + object.__basicsize__).value
+
 
 class ViewType(types.Type):
     def __init__(self, item: Any, ndim: int) -> None:
         self.item, self.ndim = item, ndim
         self.has_lanes = isinstance(item, LanesType)
         self.number = item.element if self.has_lanes else item
+        self._dtype, self._tail = np.dtype(self.number.name), (WIDTH,) * self.has_lanes
         super().__init__(f"view({item}, {ndim})")
 
     def words(self, array: np.ndarray) -> tuple[int, ...]:
         """The address and the shape of `array`, once it is seen to fit this type."""
-        tail = (WIDTH,) if self.has_lanes else ()
-        fits = array.ndim == self.ndim + len(tail) and array.shape[self.ndim :] == tail
-        if not (fits and array.dtype == self.number.name and array.flags.c_contiguous):
+        shape, fits = array.shape, isinstance(array, np.ndarray) and array.dtype == self._dtype
+        if not (fits and len(shape) >= self.ndim and shape[self.ndim :] == self._tail and array.flags.c_contiguous):
             raise TypeError(f"a {array.dtype} array of shape {array.shape} is no {self}")
-        return (array.ctypes.data, *array.shape[: self.ndim])
+        return (address_of(array), *shape[: self.ndim])
 
     def indexed(self, count: int) -> Any:
         if count < self.ndim:
@@ -67,7 +75,7 @@ def lanes_array(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """Zeros of shape (*shape, 8), each `Lanes` on a cache line of its own."""
     size = math.prod(shape) * WIDTH
     padded = np.zeros(size + WIDTH, dtype)
-    skip = -padded.ctypes.data % 64 // 8
+    skip = -address_of(padded) % 64 // 8
     return padded[skip : skip + size].reshape(*shape, WIDTH)
 
 
@@ -89,13 +97,16 @@ def _unbox_view(view: ViewType, words: Any, c: Any) -> Any:
 
 
 def _assemble(context: Any, builder: Any, view: ViewType, pointer: Any, shape: list) -> Any:
-    value = cgutils.create_struct_proxy(view)(context, builder)
-    value.data, value.shape = pointer, cgutils.pack_array(builder, shape)
-    return value._getvalue()
+    value = builder.insert_value(ir.Constant(context.get_value_type(view), ir.Undefined), pointer, 0)
+    for axis, extent in enumerate(shape):
+        value = builder.insert_value(value, extent, [1, axis])
+    return value
 
 
 def _split(builder: Any, view: Any) -> tuple[Any, list]:
-    return builder.extract_value(view, 0), cgutils.unpack_tuple(builder, builder.extract_value(view, 1))
+    return builder.extract_value(view, 0), [
+        builder.extract_value(view, [1, i]) for i in range(view.type.elements[1].count)
+    ]
 
 
 def _index_types(index: Any) -> list:
@@ -108,14 +119,14 @@ def _locate(context: Any, builder: Any, signature: Any, args: list) -> tuple[Any
     pointer, shape = _split(builder, args[0])
     given = cgutils.unpack_tuple(builder, args[1]) if isinstance(index, types.BaseTuple) else [args[1]]
     kinds = _index_types(index)
-    offset = cgutils.intp_t(0)
+    offset = None
     for axis, extent in enumerate(shape + [cgutils.intp_t(WIDTH)] * view.has_lanes):
-        offset = builder.mul(offset, extent)
+        offset = builder.mul(offset, extent) if axis else None
         if axis < len(given):
             position = context.cast(builder, given[axis], kinds[axis], types.int64)
             if config.BOUNDSCHECK:
                 cgutils.do_boundscheck(context, builder, position, extent, axis)
-            offset = builder.add(offset, position)
+            offset = builder.add(offset, position) if axis else position
     return view.indexed(len(given)), builder.gep(pointer, [offset], inbounds=True), shape[len(given) :]
 
 

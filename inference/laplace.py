@@ -11,11 +11,13 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.compiler.compile import promise_entries
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.columns import awkward_coefficients, kept_in_covariance, start_moments
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.protocol import Anchor, Inference, Memory, TrajectoryForm, Trial
 from ismcmc.inference.starts import distinct, first_starts, have_rivals, is_log_concave, useful
+from ismcmc.kernels import coefficients
 from ismcmc.kernels.covariance import new_covariance
 from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.filter import HISTORY_BYTES, FilterOptions, particle_bytes
@@ -177,6 +179,10 @@ class Laplace(Inference):
         if searching:
             return self._searcher()
         return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
+
+    def foresee(self) -> None:
+        self.weighting(Phase2Settings(weighting="psi"), WIDTH)
+        promise_entries(*[coefficients] * bool(self.anchor.integrated))
 
     def _with(self, **changes: Any) -> Self:
         return dataclasses.replace(self, anchor=self.anchor._replace(**changes))

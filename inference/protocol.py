@@ -120,6 +120,9 @@ class Inference(Protocol):
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """L_a or its estimate. While `searching` for the mode there is no anchor yet, and it has to be smooth."""
 
+    def foresee(self) -> None:
+        """Make the estimators that a run is likely to need, if that takes no anchor, so that they compile together."""
+
     def reduced(self) -> Self:
         """Itself with every parameter integrated out that can be. Its `model` then has fewer free ones."""
         return self

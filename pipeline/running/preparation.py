@@ -29,6 +29,7 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.start import Start
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase2.plan import plan_correction, trajectories_for
+from ismcmc.running.compiling import compile_for
 from ismcmc.running.conflicts import prior_conflicts
 from ismcmc.running.identity import LENGTH_KEYS, same_run
 from ismcmc.running.limits import (
@@ -177,6 +178,7 @@ def _create(
         return _chain_threads(problem, threads, pool)
 
     fitting(problem := resolve(given))
+    compile_for(problem.inference, threads)
     warnings, remarks = _told(misfits(problem)), list(map(noted, _remarks(problem)))
     problem, start, inference, fallback, origin = settle(given, pool, progress, earlier)
     config, first, threads = problem.config, problem.config.phase1, fitting(problem)

@@ -1,0 +1,160 @@
+"""A short way through numba, from one of the package's functions to LLVM's source. It halves a first run.
+
+numba's own way optimises every function twice and makes machine code for it, although a helper is only ever linked into
+its callers. It also has passes for language features that no kernel uses, and looks each operator up many times.
+Users' functions take numba's way, and the two can call each other.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from numba import _dynfunc, types
+from numba.core import ir_utils, lowering, postproc, typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
+from numba.core.rewrites import rewrite_registry
+
+from ismcmc.compiler.digests import COPIES
+
+
+def is_ours(function: Callable) -> bool:
+    return function.__module__ != COPIES and function.__globals__.get("__name__", "").startswith("ismcmc.")
+
+
+class _Source(JITCodeLibrary):
+    """Linked with all that it calls, and no more. `machine_code` does the rest."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Typing:
+    """numba's typing context, with a memory of what operators and built-in functions return."""
+
+    _known: dict[tuple, Any] = {}
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or (isinstance(function, types.Type) and not isinstance(function, types.Function)):
+            return self._context.resolve_function_type(function, arguments, keywords)
+        if (key := (function, *arguments)) not in self._known or self._known[key] is None:
+            self._known[key] = self._context.resolve_function_type(function, arguments, keywords)
+        return self._known[key]
+
+
+class _PlainLower(lowering.Lower):
+    """For a function that holds nothing with a reference count."""
+
+    def incref(self, kind: Any, value: Any) -> None:
+        pass
+
+    decref = incref
+
+    def lower_block(self, block: Any) -> None:
+        self.pre_block(block)
+        for instruction in block.body:
+            self.loc = instruction.loc
+            self.lower_inst(instruction)
+        self.post_block(block)
+
+    def _apply(self, operation: Any, signature: Any, operands: tuple, result: Any) -> Any:
+        typing = _Typing(self.context.typing_context)
+        function = typing.resolve_value_type(operation)
+        emit = self.context.get_function(function, typing.resolve_function_type(function, signature.args, {}))
+        value = emit(self.builder, [self._cast_var(*pair) for pair in zip(operands, signature.args, strict=True)])
+        return self.context.cast(self.builder, value, signature.return_type, result)
+
+    def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
+        if operation in (operator.pow, operator.ipow):  # a constant exponent has its own code
+            return super().lower_binop(result, expression, operation)
+        return self._apply(operation, self.fndesc.calltypes[expression], (expression.lhs, expression.rhs), result)
+
+    def lower_getitem(self, result: Any, expression: Any, value: Any, index: Any, signature: Any) -> Any:
+        return self._apply(operator.getitem, signature, (value, index), result)
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Rewrites(FunctionPass):
+    """Constant indexes, powers and exceptions, and `print`."""
+
+    _name = "ismcmc_rewrites"
+
+    def __init__(self) -> None:
+        FunctionPass.__init__(self)
+
+    def run_pass(self, state: Any) -> bool:
+        blocks = state.func_ir.blocks
+        for rewrite in (kind(state) for kind in rewrite_registry.rewrites["before-inference"]):
+            for label in blocks:
+                while rewrite.match(state.func_ir, blocks[label], None, None):
+                    blocks[label] = rewrite.apply()
+        return True
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "ismcmc_lowering"
+    lowering_class = _PlainLower
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = typed_passes.PreLowerStripPhis()._strip_phi_nodes(state.func_ir)
+        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+        models = state.targetctx.data_model_manager
+        if any(models[kind].contains_nrt_meminfo() for kind in set(state.typemap.values())):
+            postproc.PostProcessor(state.func_ir).run(emit_dels=True)
+            return typed_passes.NativeLowering().run_pass(state)
+        return super().run_pass(state)
+
+
+@functools.cache
+def _passes() -> PassManager:
+    passes = PassManager("nopython")
+    for step in (
+        untyped_passes.TranslateByteCode,
+        untyped_passes.FixupArgs,
+        untyped_passes.RewriteSemanticConstants,
+        untyped_passes.DeadBranchPrune,
+        _Rewrites,
+        untyped_passes.ReconstructSSA,
+        typed_passes.NopythonTypeInference,
+        _Lowering,
+        typed_passes.NoPythonBackend,
+    ):
+        passes.add_pass(step)
+    passes.finalize()
+    return passes
+
+
+class ShortCompiler(CompilerBase):
+    """What it compiles cannot be called from Python."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        return [
+            _passes() if is_ours(self.state.func_id.func) else DefaultPassBuilder.define_nopython_pipeline(self.state)
+        ]
+
+    def _compile_core(self) -> Any:
+        state = self.state
+        state.library = _Source(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.typingctx, state.flags.no_compile = _Typing(state.typingctx), True
+        result = super()._compile_core()
+        # Compiled callers find a function by its entry point.
+        entry = _dynfunc.make_function(
+            result.fndesc.lookup_module(), result.fndesc.qualname, "", 0, result.environment, ()
+        )
+        result.target_context.insert_user_function(entry, result.fndesc, [result.library])
+        return result._replace(entry_point=entry)
