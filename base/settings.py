@@ -86,6 +86,11 @@ class Phase1Settings:
     learn: bool = True
     integrate: bool = True
 
+    def first_goal(self, burnin: int) -> int:
+        """The iterations of each chain before the stopping rule first looks."""
+        wanted = burnin + max(min(2 * (self.target_ess or 0), 40_000) // self.chains, 500)
+        return self.iterations or min(wanted, self.max_iterations)
+
 
 @dataclass(frozen=True)
 class Phase2Settings:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.coarse import Coarse
 from ismcmc.inference.failures import evaluate_named

@@ -27,9 +27,8 @@ STATE = ("z", "theta", "values", "counts", "factor")  # the parts of a `Walker` 
 Trajectories = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
-def new_walker(plan: ChainPlan, index: int) -> loop.Walker:
-    size, burnin = len(plan.start.z), plan.inference.settings.burnin or 0
-    step = burnin // _HISTORY + 1
+def new_walker(plan: ChainPlan, index: int, burnin: int) -> loop.Walker:
+    size, step = len(plan.start.z), burnin // _HISTORY + 1
     return loop.Walker(
         key=root_key(plan.seed, "phase1", index),
         burnin=burnin,
@@ -54,12 +53,13 @@ def new_walker(plan: ChainPlan, index: int) -> loop.Walker:
 class Chain:
     """It keeps its own state. The workspace, a `Target`, is lent to it for each stretch."""
 
-    def __init__(self, plan: ChainPlan, index: int, stored: StoredChain) -> None:
+    def __init__(self, plan: ChainPlan, index: int, stored: StoredChain, burnin: int) -> None:
         self._plan, self.index, self.stored = plan, index, stored
-        self.walker = walker = new_walker(plan, index)
+        self.walker = walker = new_walker(plan, index, burnin)
         record = stored.record if stored.iteration else {}
         for name, values in record.get("walker", {}).items():
-            getattr(walker, name).reshape(-1)[: len(values)] = values
+            room = getattr(walker, name).reshape(-1)  # a history may be that of a burn-in that has been shortened since
+            room[: len(values)] = values[: len(room)]
         self._proposal = stored_mixture(record.get("proposal", NO_MIXTURE))
         self._faults = np.array(record.get("faults", new_faults()))
         #: Until it has its last proposal, and so also at the very end of burn-in.
@@ -82,6 +82,9 @@ class Chain:
         """Where it has been up to that iteration, but for its first steps."""
         seen = -(-end // self.walker.history_step)
         return self.walker.history[seen // 8 : seen]
+
+    def end_burnin_at(self, iteration: int) -> None:
+        self.walker = dataclasses.replace(self.walker, burnin=iteration)
 
     def _begin(self, target: loop.Target) -> None:
         """Stand at a point drawn about a mode. The chains take the modes in turn, so that they start apart."""

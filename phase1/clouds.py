@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
+from ismcmc.base.special import logsumexp, softmax
 from ismcmc.inference.modes import Mode
 
 _DF, _WIDENING = 4, 1.4

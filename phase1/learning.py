@@ -14,8 +14,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import logsumexp
 
+from ismcmc.base.special import logsumexp
 from ismcmc.inference.modes import Mode, nearest
 from ismcmc.phase1.climbing import Surface
 from ismcmc.phase1.clouds import Cloud, cloud_about

@@ -61,6 +61,10 @@ def _best_power(gaps: np.ndarray) -> float:
     return float(powers[np.argmin(warped.var(axis=1))])
 
 
+def moves_for_a_component(size: int) -> int:
+    return 16 * (size + 1) * (size + 2)
+
+
 def fit_mixture(history: np.ndarray) -> dict[str, Any] | None:
     """None where the history is too short to tell."""
     count, size = history.shape
@@ -78,7 +82,7 @@ def fit_mixture(history: np.ndarray) -> dict[str, Any] | None:
     except np.linalg.LinAlgError:
         return None
     points = np.einsum("ij,nj->in", np.linalg.inv(root), warped - centre, order="C")
-    components = min(max(moves // (16 * (size + 1) * (size + 2)), 1), _MOST_COMPONENTS)
+    components = min(max(moves // moves_for_a_component(size), 1), _MOST_COMPONENTS)
     weights, means, roots = _gaussian_mixture(points, components, shrinkage=(size + 2) * count / moves)
     return _with_defence(origin, plain_root, weights, centre + means @ root.T, root @ roots, powers)
 

@@ -1,5 +1,6 @@
 """The proposal of each stage of burn-in, fitted to what all the chains have seen, with a part for each mode."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,16 +8,37 @@ import numpy as np
 
 from ismcmc.inference.modes import Mode, nearest
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.phase1.mixtures import fit_mixture, joined, mixture_about
+from ismcmc.phase1.mixtures import fit_mixture, joined, mixture_about, moves_for_a_component
 from ismcmc.phase1.proposals import CYCLE, NO_MIXTURE, density_rows, new_mixture
 
 _MOST_POINTS = 2**14
 _REACHED = 0.005  # a share of the draws
 _EVEN_SHARE = 0.15  # of the jumps, divided equally among the modes
+_FIRST_STAGE = 64  # iterations for each parameter
+_FEWEST_JUMPS, _GOOD_ACCEPTANCE, _STUCK = 400, 0.7, 20
 
 
 def stage_ends(burnin: int, fits: bool) -> list[int]:
     return sorted({burnin // 8, burnin // 4, burnin // 2, burnin} - {0} if fits else {burnin} - {0})
+
+
+def doubling_ends(most: int, size: int) -> list[int]:
+    """Of the stages of a burn-in that may end early. With one of them as `most`, the earlier ones stay the same."""
+    ends = (_FIRST_STAGE * max(size, 2) << stage for stage in itertools.count())
+    return [*itertools.takewhile(lambda end: end < 0.75 * most, ends), *[most] * bool(most)]
+
+
+def is_good(histories: list[np.ndarray], step: int, tallies: np.ndarray, modes: list[Mode]) -> bool:
+    """Whether burn-in may end: a fitted proposal has done well on new iterations, and the next fit has enough to go on.
+
+    A chain's history has its every `step`-th state, and `tallies` are those of `next_proposal`. Where the proposal
+    misses a part of the posterior, a chain that gets there sticks. The shares of several modes take long to learn.
+    """
+    (_, _, jumps, jumped), size = tallies, len(modes[0].z)
+    moves = [np.flatnonzero((history[1:] != history[:-1]).any(axis=1)) for history in histories]
+    stays = [np.diff([-1, *at, len(history) - 1]).max() for at, history in zip(moves, histories, strict=True)]
+    is_tested = jumps >= _FEWEST_JUMPS and sum(map(len, moves)) >= 2 * moves_for_a_component(size)
+    return bool(len(modes) == 1 and is_tested and jumped >= _GOOD_ACCEPTANCE * jumps and max(stays) * step <= _STUCK)
 
 
 def reaches(mixture: dict[str, Any], mode: Mode) -> bool:

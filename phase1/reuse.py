@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
+from ismcmc.base.special import logsumexp
 from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import Mode, nearest, stored_modes
 from ismcmc.inference.protocol import Inference, UnfitError

@@ -15,7 +15,7 @@ import numpy as np
 from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import stored_modes
 from ismcmc.phase1.chain import Chain
-from ismcmc.phase1.pooling import next_proposal, stage_ends
+from ismcmc.phase1.pooling import doubling_ends, is_good, next_proposal, stage_ends
 from ismcmc.phase1.spreading import Spreader
 from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
@@ -30,9 +30,10 @@ class Sampler:
     def __init__(self, plan: ChainPlan, store: Store, threads: int, pool: Pool | None = None) -> None:
         self._plan, self._store, self._threads = plan, store, threads
         self.goal: int = store.progress["goal"]
-        self._chains = [Chain(plan, index, stored) for index, stored in enumerate(store.chains())]
+        self._chains = [Chain(plan, index, stored, store.burnin) for index, stored in enumerate(store.chains())]
         self._modes = stored_modes(vars(plan.start))
         self._stopping, self._workspaces = threading.Event(), threading.local()
+        self._has_goal = threading.Event()  # a burn-in that ends early lowers it
         self._future: Future | None = None
         self._pool = pool.branch() if pool and threads else None
         self._spreader = self._pool and Spreader(plan, self._chains, threads, self._pool)
@@ -80,30 +81,53 @@ class Sampler:
     def _independent(self) -> bool:
         return self._plan.inference.settings.proposal == "independence"
 
+    def _pooled(self, end: int, before: np.ndarray, may_end: bool) -> dict[str, Any]:
+        """The record of the stage that has ended there."""
+        burning = [chain for chain in self._chains if chain.is_burning_in]
+        histories, tallies = [chain.history(end) for chain in burning], sum(chain.tallies for chain in burning)
+        is_last = end == self._store.burnin
+        is_last |= may_end and is_good(histories, burning[0].walker.history_step, tallies - before, self._modes)
+        proposal = self._proposal(np.vstack(histories), tallies - before, is_last)
+        return {"proposal": proposal, "tallies": np.asarray(tallies).tolist(), "is_last": is_last}
+
+    def _shorten(self, burnin: int) -> None:
+        self.goal = self._plan.inference.settings.first_goal(burnin)
+        self._store.update_progress(burnin=burnin, goal=self.goal)
+        for chain in self._chains:
+            chain.end_burnin_at(burnin)
+
     def _burn_in(self, each: Callable) -> dict[str, Any]:
         """Returns the proposal that follows it."""
-        burnin, stages = self._store.burnin, self._store.pooled_stages()
+        burnin, stages, size = self._store.burnin, self._store.pooled_stages(), len(self._plan.start.z)
         if given := self._plan.start.proposal:
             self._take_to(burnin, given, each)
             return given
-        before = np.zeros(4, np.int64)
-        proposal = self._proposal(np.zeros((0, len(self._plan.start.z))), before, not burnin)
-        for number, end in enumerate(stage_ends(burnin, self._independent)):
+        may_shorten, before = self._store.may_shorten_burnin and self._independent, np.zeros(4, np.int64)
+        proposal = self._proposal(np.zeros((0, size)), before, not burnin)
+        # Once any chain has left burn-in, its length is settled, even if the stages have been lost.
+        is_open = may_shorten and all(chain.is_burning_in for chain in self._chains)
+        for number, end in enumerate(
+            doubling_ends(burnin, size) if may_shorten else stage_ends(burnin, self._independent)
+        ):
             self._take_to(end, proposal, each)
             if self._stopping.is_set():
                 break
             if number == len(stages):
-                burning = [chain for chain in self._chains if chain.is_burning_in]
-                history, tallies = np.vstack([c.history(end) for c in burning]), sum(c.tallies for c in burning)
-                stages.append({"proposal": self._proposal(history, tallies - before, end == burnin)})
-                stages[-1]["tallies"] = np.asarray(tallies).tolist()
+                is_here = all(chain.iteration == end for chain in self._chains)
+                stages.append(self._pooled(end, before, is_open and is_here and number > 0))
                 self._store.set_pooled_stages(stages)
             proposal, before = stages[number]["proposal"], np.array(stages[number]["tallies"])
+            if stages[number].get("is_last") and end < burnin:
+                self._shorten(end)
+                break
         return proposal
 
     def _run(self, each: Callable) -> None:
-        self._store.upgrade()
-        proposal = self._burn_in(each) if any(chain.is_burning_in for chain in self._chains) else {}
+        try:
+            self._store.upgrade()
+            proposal = self._burn_in(each) if any(chain.is_burning_in for chain in self._chains) else {}
+        finally:
+            self._has_goal.set()
         self._take_to(self.goal, proposal, each)
         for chain in self._chains:
             chain.save()
@@ -122,6 +146,9 @@ class Sampler:
             else:
                 self._run(map)
         return self
+
+    def has_goal(self, timeout: float) -> bool:
+        return not self._future or self._has_goal.wait(timeout)
 
     def finished(self, timeout: float = 0) -> bool:
         """Raises what a chain raised."""

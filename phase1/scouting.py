@@ -90,7 +90,7 @@ class Scout:
         self._rings = [_blank_answers(reach, size) for _ in range(1 + target.has_second)]
         self._rings[-1] |= {name: variable.zeros(reach) for name, variable in self._variables.items()}
         self._notes, self._asked = np.zeros(8, np.int64), np.zeros((2 * reach, 2), np.int64)
-        self._walker = new_walker(plan, chain.index)
+        self._walker = new_walker(plan, chain.index, chain.walker.burnin)
         self._ahead, self._behind = (self._looking_up(plan, walker) for walker in (self._walker, chain.walker))
         rows = _LONGEST_SLICE + 2 * WIDTH
         scratch = np.zeros((rows, size)), np.ones(rows, np.int64), np.zeros(rows)

@@ -35,7 +35,6 @@ class Block:
         self._forget_if_complete()
 
     def _forget_if_complete(self) -> None:
-        """Tracebacks inside zarr keep a block alive until the next full collection, which may be far off."""
         if self.complete:
             self._arrays = {}
 

@@ -51,8 +51,7 @@ Kind = TypeVar("Kind", Store, PanelStore)
 def store_at(path: PathLike | None, kind: type[Kind]) -> Kind:
     if path is not None:
         return kind(Path(path))
-    store = kind(Path(tempfile.mkdtemp(prefix="ismcmc-")))
-    store.is_temporary = True
+    store = kind(Path(tempfile.mkdtemp(prefix="ismcmc-")), is_temporary=True)
     weakref.finalize(store, shutil.rmtree, str(store.path), ignore_errors=True)
     return store
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.storage.group import DamagedError, Group, Variable
+from ismcmc.storage.group import Blank, DamagedError, Group, Variable
 
 BLOCK_BYTES = 2**23
 MOST_BLOCK_ROWS = 2**14
@@ -97,8 +97,7 @@ class StoredChain:
 
     def create(self) -> None:
         self.group.delete()
-        for name, variable in self.variables.items():
-            self.group.create(name, variable, "state", self.chunk_rows)
+        self.group.create({name: Blank(each, "state", self.chunk_rows) for name, each in self.variables.items()})
         self.refresh()
 
     def commit(self, start: int, arrays: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> None:

@@ -1,12 +1,12 @@
 """One stored correction: for each chain, a row for each weighted state, in blocks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ismcmc.storage.chain import describe_variables, read_variables
-from ismcmc.storage.group import DamagedError, Group, Variable
+from ismcmc.storage.group import Blank, DamagedError, Group, Variable
 
 WEIGHT_VARIABLES = {
     "log_weight": Variable("float64"),
@@ -47,17 +47,15 @@ class StoredCorrection:
         self.group.delete()
         self.record = {**record, "trajectories": describe_variables(trajectories), "seconds": 0.0, "tasks": 0}
         self.record["finished_blocks"] = [0] * len(self._parts)
-        for chain in range(len(self._parts)):
-            self._create_part(chain)
+        self._create_parts(range(len(self._parts)))
         self.group.set_attributes(self.record)
 
-    def _create_part(self, chain: int) -> None:
-        part = self._parts[chain]
-        part.delete()
-        for name, variable in (self.variables | {"receipt": Variable("uint64")}).items():
-            part.create(name, variable, "state", self.block_rows)
+    def _create_parts(self, chains: Iterable[int]) -> None:
+        variables = self.variables | {"receipt": Variable("uint64")}
+        blanks = {name: Blank(variable, "state", self.block_rows) for name, variable in variables.items()}
         if self.has_approx:
-            part.create("approx_sum", Variable("float64", self.variables["mean"].dimensions), "block", 1)
+            blanks["approx_sum"] = Blank(Variable("float64", self.variables["mean"].dimensions), "block", 1)
+        self.group.create({f"{chain}/{name}": blank for chain in chains for name, blank in blanks.items()})
 
     def add_effort(self, seconds: float, tasks: int, finished_blocks: list[int] | None) -> None:
         self.record = self.group.attributes() or self.record
@@ -78,10 +76,10 @@ class StoredCorrection:
         if self.has_approx:
             sizes["approx_sum"] = self.blocks_for(states)
         try:
-            for name, size in sizes.items():
-                self._parts[chain].grow(name, size)
+            self._parts[chain].grow(sizes)
         except DamagedError:
-            self._create_part(chain)
+            self._parts[chain].delete()
+            self._create_parts([chain])
             self.grow(chain, states)
 
     def write_block(

@@ -1,22 +1,15 @@
-"""zarr stores that are safe to rely on: writes reach the disk, and a missing chunk is an error."""
+"""Files that are safe to rely on: a write is whole, and reaches the disk."""
 
-import asyncio
 import errno
 import os
-import uuid
-from collections.abc import AsyncIterator
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from zarr.abc.store import Store
-from zarr.storage import LocalStore
-
 #: How file systems say that they lack a call. 524 is the kernel's own ENOTSUPP, which Cray's DVS lets out.
 UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
-
-
-def _is_chunk(key: str) -> bool:
-    return not key.endswith("zarr.json") and key.rpartition("/")[2].partition(".")[0] == "c"
+_WRITERS = 8
 
 
 def _flush(descriptor: int) -> None:
@@ -45,7 +38,7 @@ def _make_folder(folder: Path) -> None:
 def write_durably(path: Path, content: Any) -> None:
     """All of the new content or all of the old, also after a power cut."""
     _make_folder(path.parent)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with open(partial, "wb") as file:
             file.write(content)
@@ -57,61 +50,31 @@ def write_durably(path: Path, content: Any) -> None:
     _sync_folder(path.parent)
 
 
-class _Guarded(Store):
-    """It has only the calls that every store must have, so no fast path of zarr's can get round `get` and `set`.
-
-    zarr would read a missing chunk as the fill value. A writer never consults the old chunk, which may be damaged,
-    because chunks are only written whole.
-    """
-
-    supports_writes = supports_deletes = supports_listing = True
-
-    def __init__(self, inner: Store, folder: Path, writes: bool) -> None:
-        super().__init__()
-        self._inner, self._folder, self._writes = inner, folder, writes
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if self._writes and _is_chunk(key):
-            return None
-        content = await self._inner.get(key, prototype, byte_range)
-        if _is_chunk(key) and not content:
-            raise FileNotFoundError(key)
-        return content
-
-    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
-        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
-
-    async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(write_durably, self._folder / key, value.as_numpy_array())
-
-    async def exists(self, key: str) -> bool:
-        return await self._inner.exists(key)
-
-    async def delete(self, key: str) -> None:
-        await self._inner.delete(key)
-
-    def list(self) -> AsyncIterator[str]:
-        return self._inner.list()
-
-    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        return self._inner.list_prefix(prefix)
-
-    def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        return self._inner.list_dir(prefix)
+def _write_hastily(path: Path, content: Any) -> None:
+    """Whole to any reader, but not after a power cut."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (partial := path.with_name(f"{path.name}.partial")).write_bytes(content)
+    partial.replace(path)
 
 
 class Files(NamedTuple):
+    """A store's folder. One that ends with its process need not wait for the disk."""
+
     folder: Path
-    reading: Store
-    writing: Store
+    is_temporary: bool = False
 
+    def write(self, writes: Sequence[tuple[str, Callable[[], bytes]]]) -> None:
+        """Each path with what makes its content. They go in no order, so that their waits for the disk overlap."""
 
-def open_files(folder: Path) -> Files:
-    store = LocalStore(folder)
-    return Files(folder, _Guarded(store, folder, writes=False), _Guarded(store, folder, writes=True))
+        def write(key: str, content: Callable[[], bytes]) -> None:
+            (_write_hastily if self.is_temporary else write_durably)(self.folder / key, content())
+
+        if len(writes) < 2 or self.is_temporary:
+            for each in writes:
+                write(*each)
+            return
+        with ThreadPoolExecutor(_WRITERS, "ismcmc-files") as threads:  # none may outlast the caller's lock
+            list(threads.map(write, *zip(*writes, strict=True)))
 
 
 def folder_bytes(path: Path | None) -> int:

@@ -1,23 +1,21 @@
 """A zarr group whose arrays grow along their first axis and are written a whole chunk at a time."""
 
-import asyncio
+import functools
+import itertools
 import json
 import math
+import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 
 from ismcmc.base.errors import RunError
+from ismcmc.storage.arrays import MALFORMED, Layout
 from ismcmc.storage.files import Files
 
-_SLAB_BYTES = 2**20  # the least that is read to get one time of one block
-_ARRAY_SETTINGS: Any = {"write_empty_chunks": True, "order": "C"}  # whatever zarr's own say
+_MISSING = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
 class DamagedError(RunError):
@@ -47,10 +45,28 @@ def over_time(dimensions: Sequence[str], time: slice | None) -> list[slice]:
     return [time if time and dimension == "time" else slice(None) for dimension in dimensions[1:]]
 
 
+class Blank(NamedTuple):
+    """An array with no rows yet."""
+
+    variable: Variable
+    row_name: str
+    chunk_rows: int
+
+
+#: zarr does not look inside an array's folder, so other files there disturb no reader.
+UNUSED = Blank(Variable("uint8"), "unused", 1)
+
+
+def _node(path: str, attributes: Mapping[str, Any]) -> tuple[str, Any]:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return f"{path}/zarr.json".lstrip("/"), json.dumps(document, allow_nan=False).encode
+
+
 class Group:
+    """The name of an array may be a path below it."""
+
     def __init__(self, files: Files, path: str) -> None:
         self.files, self.path, self.label = files, path, str(files.folder)
-        self._arrays: dict[tuple[str, bool], Any] = {}
 
     def key(self, name: str) -> str:
         return f"{self.path}/{name}".lstrip("/")
@@ -61,122 +77,123 @@ class Group:
     def _damaged(self, name: str, what: str) -> DamagedError:
         return DamagedError(f"{self.label}: {self.key(name)} {what}")
 
+    def _open(self, name: str) -> Any:
+        return open(os.path.join(self.label, self.key(name)), "rb")
+
     def attributes(self) -> dict[str, Any] | None:
         """Read afresh; None where the group does not exist."""
-        content = sync(self.files.reading.get(self.key("zarr.json"), default_buffer_prototype()))
         try:
-            return None if content is None else dict(json.loads(content.to_bytes())["attributes"])
-        except (ValueError, KeyError, TypeError):
+            with self._open("zarr.json") as file:
+                return dict(json.load(file)["attributes"])
+        except _MISSING:
+            return None
+        except MALFORMED:
             raise self._damaged("zarr.json", "is damaged.") from None
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
         """Create the group or replace its attributes, in one atomic write."""
-        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        content = default_buffer_prototype().buffer.from_bytes(json.dumps(document, allow_nan=False).encode())
-        sync(self.files.writing.set(self.key("zarr.json"), content))
+        self.files.write([_node(self.path, attributes)])
 
     def children(self, everything: bool = False) -> list[str]:
-        async def names() -> list[str]:
-            return [name async for name in self.files.reading.list_dir(self.path)]
-
-        return sorted(name for name in sync(names()) if everything or not name.startswith("zarr.json"))
+        try:
+            names = os.listdir(self.files.folder / self.path)
+        except _MISSING:
+            return []
+        return sorted(name for name in names if everything or not name.startswith("zarr.json"))
 
     def delete(self) -> None:
         """The attributes go first, so that what an interruption leaves is no group."""
-        sync(self.files.writing.delete(self.key("zarr.json")))
         if (folder := self.files.folder / self.path).is_symlink():
             folder.unlink()
         elif folder.exists():
+            (folder / "zarr.json").unlink(missing_ok=True)
             shutil.rmtree(folder)
-        self._arrays.clear()
 
     def remove_partial_files(self) -> None:
         """Those that a killed writer left. Only the holder of the lock may call this."""
         for path in (self.files.folder / self.path).rglob("*.partial"):
             path.unlink(missing_ok=True)
 
-    def create(self, name: str, variable: Variable, row_name: str, chunk_rows: int, rows: int = 0) -> None:
-        """Arrays with no width are not stored: zarr has no chunk of size 0."""
-        if not math.prod(variable.shape):
-            return
-        chunk = (chunk_rows, *variable.shape)
-        slabs = chunk_rows * variable.row_bytes // _SLAB_BYTES if "time" in variable.dimensions else 0
-        inner = None
-        if slabs > 1:  # one file, in which a stretch of time can be read alone
-            axis = 1 + list(variable.dimensions).index("time")
-            width = math.ceil(chunk[axis] / slabs)
-            inner = (*chunk[:axis], width, *chunk[axis + 1 :])
-            chunk = (*chunk[:axis], width * math.ceil(chunk[axis] / width), *chunk[axis + 1 :])
-        self._arrays[name, True] = zarr.create_array(
-            self.files.writing,
-            name=self.key(name),
-            shape=(rows, *variable.shape),
-            dtype=variable.dtype,
-            chunks=inner or chunk,
-            shards=inner and chunk,
-            compressors=[Crc32cCodec()],
-            fill_value=np.nan if variable.dtype.startswith("float") else None,
-            dimension_names=(row_name, *variable.dimensions),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            config=_ARRAY_SETTINGS,
-            zarr_format=3,
-        )
+    def _layout(self, name: str) -> Layout:
+        try:
+            with self._open(f"{name}/zarr.json") as file:
+                return Layout.parsed(file.read())
+        except (*_MISSING, *MALFORMED):
+            raise self._damaged(name, "is missing, or its zarr.json is damaged.") from None
 
-    def _array(self, name: str, writing: bool, rows: int) -> Any:
-        array = self._arrays.get((name, writing))
-        if array is None or array.shape[0] < rows:
-            store = self.files.writing if writing else self.files.reading
-            try:
-                array = zarr.open_array(store, path=self.key(name), mode="r+" if writing else None, zarr_format=3)
-            except (ValueError, TypeError, KeyError, FileNotFoundError):
-                raise self._damaged(name, "is missing, or its zarr.json is damaged.") from None
-            array = self._arrays[name, writing] = array.with_config(_ARRAY_SETTINGS)
-        return array
+    def _documents(self, layouts: Mapping[str, Layout]) -> list[tuple[str, Any]]:
+        """Arrays with no width are not stored: zarr has no chunk of size 0."""
+        return [(self.key(f"{name}/zarr.json"), new.document) for name, new in layouts.items() if all(new.shape[1:])]
+
+    def _chunks(self, name: str, layout: Layout, start: int, values: np.ndarray) -> list[tuple[str, Any]]:
+        size = layout.chunk[0]
+        assert not start % size
+        return [
+            (
+                self.key(f"{name}/{layout.file_name((start + first) // size)}"),
+                functools.partial(layout.encode, values[first : first + size]),
+            )
+            for first in range(0, len(values) * bool(values.size), size)
+        ]
+
+    def create(self, blanks: Mapping[str, Blank]) -> None:
+        layouts = {
+            name: Layout.planned((0, *variable.shape), variable.dtype, (row_name, *variable.dimensions), chunk_rows)
+            for name, (variable, row_name, chunk_rows) in blanks.items()
+        }
+        parents = {self.key(name).rpartition("/")[0] for name in blanks}
+        groups = [_node(path, {}) for path in parents if not (self.files.folder / path / "zarr.json").exists()]
+        self.files.write(groups + self._documents(layouts))
+
+    def put(self, arrays: Mapping[str, tuple[np.ndarray, tuple[str, ...]]]) -> None:
+        """Arrays that never grow, each with the names of its dimensions."""
+        writes = []
+        for name, (values, dimensions) in arrays.items():
+            dtype = "string" if values.dtype.kind in "UT" else values.dtype.name
+            layout = Layout.planned(values.shape, dtype, dimensions, max(len(values), 1))
+            writes += self._documents({name: layout}) + self._chunks(name, layout, 0, values)
+        self.files.write(writes)
 
     def length(self, name: str) -> int:
-        self._arrays.pop((name, False), None)
-        return self._array(name, False, 0).shape[0]
+        return self._layout(name).shape[0]
 
-    def grow(self, name: str, rows: int) -> None:
-        array = self._array(name, True, 0)
-        if array.shape[0] < rows:
-            array.resize((rows, *array.shape[1:]))
+    def _growth(self, layouts: Mapping[str, Layout], rows: Mapping[str, int]) -> list[tuple[str, Any]]:
+        short = {name: layout for name, layout in layouts.items() if layout.shape[0] < rows[name]}
+        return self._documents({name: old._replace(shape=(rows[name], *old.shape[1:])) for name, old in short.items()})
+
+    def grow(self, rows: Mapping[str, int]) -> None:
+        self.files.write(self._growth({name: self._layout(name) for name in rows}, rows))
 
     def write(self, name: str, start: int, values: np.ndarray) -> None:
         """`start` begins a chunk, and whatever the last chunk held beyond `values` is lost."""
         self.write_together([(name, start, values)])
 
     def write_together(self, writes: Iterable[tuple[str, int, np.ndarray]]) -> None:
-        """Several of `write`, in no order, so that their waits for the disk overlap."""
-        wanted = [(name, slice(start, start + len(values)), values) for name, start, values in writes if values.size]
-        for name, rows, _ in wanted:
-            self.grow(name, rows.stop)
-
-        async def write_all() -> list[Any]:
-            each = (self._arrays[name, True].async_array.setitem(rows, values) for name, rows, values in wanted)
-            return await asyncio.gather(*each, return_exceptions=True)  # none may outlast the caller's lock
-
-        for error in filter(None, sync(write_all())):
-            raise error
-
-    def put(self, name: str, values: np.ndarray, *dimensions: str) -> None:
-        """An array that never grows."""
-        dtype = "str" if values.dtype.kind in "UT" else values.dtype.name
-        variable = Variable(dtype, dict(zip(dimensions[1:], values.shape[1:], strict=True)))
-        self.create(name, variable, dimensions[0], max(len(values), 1), len(values))
-        self.write(name, 0, values)
+        """Several of `write`, in no order."""
+        wanted = [(name, start, values) for name, start, values in writes if values.size]
+        layouts = {name: self._layout(name) for name, _, _ in wanted}
+        growth = self._growth(layouts, {name: start + len(values) for name, start, values in wanted})
+        chunks = (self._chunks(name, layouts[name], start, values) for name, start, values in wanted)
+        self.files.write([*growth, *itertools.chain(*chunks)])
 
     def read(self, name: str, start: int = 0, stop: int | None = None, time: slice | None = None) -> np.ndarray:
-        array = self._array(name, False, stop or 0)
-        stop = array.shape[0] if stop is None else stop
-        rest = over_time(array.metadata.dimension_names, time)
+        layout = self._layout(name)
+        size, stop = layout.chunk[0], layout.shape[0] if stop is None else stop
         try:
-            if array.shape[0] < stop:
+            if layout.shape[0] < stop:
                 raise ValueError("too short")
-            return np.asarray(array[slice(start, stop), *rest])
-        except TimeoutError:  # zarr's own setting, or a slow server
+            rest = [
+                range(n)[part] for n, part in zip(layout.shape[1:], over_time(layout.dimensions, time), strict=True)
+            ]
+            out = layout.empty([len(range(start, stop)), *map(len, rest)])
+            for first in range(start // size * size, stop, size) if out.size else ():
+                low, high = max(first, start), min(first + size, stop)
+                with self._open(f"{name}/{(chunk := layout.file_name(first // size))}") as file:
+                    layout.decode(file, [range(low - first, high - first), *rest], out[low - start : high - start])
+        except FileNotFoundError:
+            raise self._damaged(name, f"lacks the chunk {chunk}.") from None
+        except TimeoutError:  # a slow server
             raise RunError(f"{self.label}: reading {self.key(name)} timed out. Try again.") from None
-        except FileNotFoundError as error:
-            raise self._damaged(name, f"lacks the chunk {str(error).rpartition('/')[2]}.") from None
-        except (ValueError, TypeError, IndexError, OverflowError, OSError, RuntimeError):
+        except (*MALFORMED, OSError):
             raise self._damaged(name, f"has a damaged chunk within rows {start} to {stop}.") from None
+        return out

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.storage.group import DamagedError, Group, Variable, over_time
+from ismcmc.storage.group import Blank, DamagedError, Group, over_time
 
 _LAYOUT = "layout.json"
 
@@ -89,12 +89,13 @@ class MemoryGroup(Group):
     def remove_partial_files(self) -> None:
         pass
 
-    def create(self, name: str, variable: Variable, row_name: str, chunk_rows: int, rows: int = 0) -> None:
-        self._memory.arrays[self.key(name)] = _Array(variable.zeros(0), 0, [row_name, *variable.dimensions])
-        self.grow(name, rows)
+    def create(self, blanks: Mapping[str, Blank]) -> None:
+        for name, (variable, row_name, _) in blanks.items():
+            self._memory.arrays[self.key(name)] = _Array(variable.zeros(0), 0, [row_name, *variable.dimensions])
 
-    def put(self, name: str, values: np.ndarray, *dimensions: str) -> None:
-        self._memory.arrays[self.key(name)] = _Array(values.copy(), len(values), list(dimensions))
+    def put(self, arrays: Mapping[str, tuple[np.ndarray, tuple[str, ...]]]) -> None:
+        for name, (values, dimensions) in arrays.items():
+            self._memory.arrays[self.key(name)] = _Array(values.copy(), len(values), list(dimensions))
 
     def _held(self, name: str) -> _Array:
         if self.key(name) not in self._memory.arrays:
@@ -104,7 +105,11 @@ class MemoryGroup(Group):
     def length(self, name: str) -> int:
         return self._held(name).rows
 
-    def grow(self, name: str, rows: int) -> None:
+    def grow(self, rows: Mapping[str, int]) -> None:
+        for name, count in rows.items():
+            self._grow(name, count)
+
+    def _grow(self, name: str, rows: int) -> None:
         if rows > len((array := self._held(name)).room):
             shape, dtype = (max(rows, len(array.room) * 3 // 2), *array.room.shape[1:]), array.room.dtype
             room = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
@@ -114,7 +119,7 @@ class MemoryGroup(Group):
 
     def write_together(self, writes: Iterable[tuple[str, int, np.ndarray]]) -> None:
         for name, start, values in writes:
-            self.grow(name, start + len(values))
+            self._grow(name, start + len(values))
             self._held(name).room[start : start + len(values)] = values
 
     def read(self, name: str, start: int = 0, stop: int | None = None, time: slice | None = None) -> np.ndarray:

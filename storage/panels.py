@@ -10,7 +10,7 @@ from typing import Any
 
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.storage.files import write_durably
-from ismcmc.storage.group import Variable
+from ismcmc.storage.group import UNUSED
 from ismcmc.storage.memory import UNREADABLE, Memory
 from ismcmc.storage.store import Container, Store
 
@@ -39,8 +39,7 @@ class PanelStore(Container):
 
     def create(self, header: dict[str, Any]) -> None:
         with self.creating(header):
-            # zarr does not look inside an array's folder, so these files disturb no reader.
-            self.group("").create("groups", Variable("uint8"), "unused", 1)
+            self.group("").create({"groups": UNUSED})
 
     @property
     def labels(self) -> list[str]:

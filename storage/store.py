@@ -12,8 +12,8 @@ import numpy as np
 from ismcmc.base.errors import InputError
 from ismcmc.storage.chain import StoredChain, describe_variables, read_variables
 from ismcmc.storage.correction import StoredCorrection
-from ismcmc.storage.files import open_files
-from ismcmc.storage.group import DamagedError, Group, Variable
+from ismcmc.storage.files import Files
+from ismcmc.storage.group import UNUSED, DamagedError, Group, Variable
 from ismcmc.storage.locks import Locks
 from ismcmc.storage.memory import Memory, MemoryGroup
 from ismcmc.storage.pages import Pages, digest, read_checked, write_checked
@@ -26,12 +26,12 @@ class Container:
 
     kind: str
     parts: tuple[str, ...]
-    is_temporary = False
 
-    def __init__(self, path: Path | str | None, memory: Memory | None = None) -> None:
+    def __init__(self, path: Path | str | None, memory: Memory | None = None, is_temporary: bool = False) -> None:
         """With no path, it lives in `memory`, by default an empty one."""
         self.path, self.memory = None if path is None else Path(path), memory or Memory()
-        self._root = Group(open_files(self.path), "") if self.path else MemoryGroup(self.memory, "")
+        self.is_temporary = is_temporary
+        self._root = Group(Files(self.path, is_temporary), "") if self.path else MemoryGroup(self.memory, "")
         self.label = self._root.label
         self.locks = Locks(self.path and self.path / "locks")
 
@@ -96,9 +96,8 @@ class Container:
         self._root.set_attributes(self.header)
 
     def _mark_locks(self) -> None:
-        """zarr does not look inside an array's folder, so the lock files there disturb no reader."""
         if self.path and "zarr.json" not in self.group("locks").children(everything=True):
-            self._root.create("locks", Variable("uint8"), "unused", 1)
+            self._root.create({"locks": UNUSED})
 
     def in_use(self) -> contextlib.AbstractContextManager:
         """Held by every writer, so that nobody overwrites the store under it."""
@@ -117,6 +116,7 @@ class Store(Container):
         newton_starts: np.ndarray,
         chain_variables: Mapping[str, Variable],
         goal: int,
+        burnin: int,
     ) -> None:
         with self.creating(
             {**header, "newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
@@ -124,13 +124,16 @@ class Store(Container):
             data, rest = self.group("data"), dict(timeline)
             labels, positions = np.array(rest.pop("labels")), np.array(rest.pop("positions"), float)
             data.set_attributes({"columns": list(columns), "timeline": rest})
-            data.put("values", np.column_stack(list(columns.values())), "row", "column")
-            data.put("label", labels, "row")
-            data.put("position", positions, "row")
-            data.put("newton_start", newton_starts[0] if len(newton_starts) else np.zeros((0, 0)), "row", "series")
+            arrays = {
+                "values": (np.column_stack(list(columns.values())), ("row", "column")),
+                "label": (labels, ("row",)),
+                "position": (positions, ("row",)),
+                "newton_start": (newton_starts[0] if len(newton_starts) else np.zeros((0, 0)), ("row", "series")),
+            }
             if len(newton_starts) > 1:
-                data.put("further_starts", newton_starts[1:], "start", "row", "series")
-            self.group("chains").set_attributes({"goal": goal, "seconds": 0.0})
+                arrays["further_starts"] = newton_starts[1:], ("start", "row", "series")
+            data.put(arrays)
+            self.group("chains").set_attributes({"goal": goal, "burnin": burnin, "seconds": 0.0})
             self.group("corrections").set_attributes({})
 
     def _required(self, path: str) -> dict[str, Any]:
@@ -176,7 +179,13 @@ class Store(Container):
 
     @property
     def burnin(self) -> int:
-        return self.header["config"]["phase1"]["burnin"]
+        """With none in the config, this is the most until the chains have ended it."""
+        given = self.header["config"]["phase1"]["burnin"]
+        return self.progress["burnin"] if given is None else given
+
+    @property
+    def may_shorten_burnin(self) -> bool:
+        return self.header["config"]["phase1"]["burnin"] is None
 
     def chain(self, index: int) -> StoredChain:
         return StoredChain(self.group(f"chains/{index}"), read_variables(self.header["chain_variables"]))

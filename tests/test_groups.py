@@ -13,7 +13,7 @@ from support import CONFIGS, assert_agrees
 import ismcmc
 from ismcmc.grouping import jobs
 from ismcmc.reading import Needs, read_groups
-from ismcmc.storage.group import Variable
+from ismcmc.storage.group import Blank, Variable
 from ismcmc.storage.store import Store
 
 AWKWARD = ["../../up", "=cmd()", "<b>$x$", "NA", "007"]
@@ -323,7 +323,7 @@ def test_a_store_in_memory_behaves_as_one_on_disk(tmp_path, seed):
     rng, variable = np.random.default_rng(seed), Variable("float32", {"time": 5, "component": 2})
     stores = Store(tmp_path / "s"), Store(None)
     for store in stores:
-        store.group("a/b").create("x", variable, "state", 4)
+        store.group("a/b").create({"x": Blank(variable, "state", 4)})
         store.group("a/b").set_attributes({"n": (1, 2)})
     for start in range(0, 24, 4):
         values, time = rng.random((4, 5, 2)), slice(*sorted(rng.choice(6, 2, replace=False)))

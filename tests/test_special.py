@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from ismcmc.base import special as plain
 from ismcmc.compiler.compile import Kernel
 from ismcmc.compiler.views import Floats, Floats2, Lanes1, Lanes2, Words, lanes_array
 from ismcmc.kernels.generator import generator_on
@@ -135,3 +136,14 @@ def test_the_generator_in_users_functions_has_the_right_laws(drawn, column):
     counts = np.bincount(np.searchsorted(edges, drawn[:, column]), minlength=len(edges) + 1)
     expected = np.diff([0, *LAWS[column].cdf(edges), 1]) * len(drawn)
     assert stats.chisquare(counts, expected).pvalue > 1e-3
+
+
+def test_the_stand_ins_for_scipy():
+    logs = np.random.default_rng(0).normal(0, 500, (4, 6))
+    logs[0], logs[1, :3] = -np.inf, -np.inf
+    for axis in (None, 0, 1):
+        np.testing.assert_allclose(plain.logsumexp(logs, axis), special.logsumexp(logs, axis), rtol=1e-14)
+    np.testing.assert_allclose(plain.softmax(logs[1] / 100), special.softmax(logs[1] / 100), rtol=1e-13)
+    np.testing.assert_allclose(plain.expit(logs), special.expit(logs), rtol=1e-13, atol=1e-300)
+    levels = np.array([[1e-9, 0.01, 0.3], [0.5, 0.9, 1 - 1e-7]])
+    np.testing.assert_allclose(plain.normal_quantiles(levels), special.ndtri(levels), rtol=1e-12)

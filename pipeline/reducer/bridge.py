@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
+from ismcmc.base.special import expit
 from ismcmc.reducer.diagnostics import effective_count
 from ismcmc.reducer.estimates import chain_window, mean_and_error
 from ismcmc.storage.store import Store

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
+from ismcmc.base.special import normal_quantiles
 from ismcmc.storage.chain import JumpChain
 
 _RHAT_DRAWS = 40_000
@@ -13,7 +13,7 @@ _RHAT_DRAWS = 40_000
 def _scores(draws: np.ndarray) -> np.ndarray:
     _, positions, counts = np.unique(draws, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
-    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[positions].reshape(draws.shape)
+    return normal_quantiles((ranks - 3 / 8) / (draws.size + 1 / 4))[positions].reshape(draws.shape)
 
 
 def _spread_ratio(halves: np.ndarray) -> float:

@@ -4,7 +4,6 @@ Sums use `einsum` and not BLAS, whose result depends on its number of threads.
 """
 
 import numpy as np
-import scipy.fft
 
 Z_95 = 1.959963984540054
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
@@ -12,13 +11,17 @@ FIELDS = ("mean", "sd", "mcse", "ess", *QUANTILES, "ci_low", "ci_high", "is_shar
 _SOKAL = 5  # the window spans so many autocorrelation times
 
 
+def _fast_length(least: int) -> int:
+    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15))
+
+
 def _lagged_products(centred: np.ndarray, lengths: list[int], lags: int) -> np.ndarray:
     """Σ c_k c_{k+lag}, within each chain and summed over them."""
     products, start = np.zeros((len(centred), lags + 1)), 0
     for length in lengths:
-        size = scipy.fft.next_fast_len(length + lags, real=True)
-        spectrum = scipy.fft.rfft(centred[:, start : start + length], size)
-        products += scipy.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[:, : lags + 1]
+        size = _fast_length(length + lags)
+        spectrum = np.fft.rfft(centred[:, start : start + length], size)
+        products += np.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[:, : lags + 1]
         start += length
     return products
 

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
 
+from ismcmc.base.special import normal_quantiles
 from ismcmc.reducer.diagnostics import effective_count, pareto_k
 from ismcmc.reducer.sample import WeightedSample
 
@@ -37,7 +37,7 @@ class WeightReview:
     def _follow_theta(self) -> bool:
         """Whether much of the log weights' spread is a trend in θ, which no number of particles removes."""
         alive = self._sample.ratios != 0
-        scores, logs = ndtri(self._ranks[alive]), self._sample.log_ratios[alive]
+        scores, logs = normal_quantiles(self._ranks[alive]), self._sample.log_ratios[alive]
         terms = np.column_stack([np.ones(len(logs)), scores, scores**2])
         trend = (terms @ np.linalg.lstsq(terms, logs)[0]).var() - logs.var() * (terms.shape[1] - 1) / len(logs)
         return bool(trend > 0.25 * logs.var())

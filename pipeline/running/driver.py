@@ -111,6 +111,10 @@ def _round(run: Run, correction: StoredCorrection | None, bars: Bars, verify: bo
             bars.update("Phase 1", "iterations", sampler.iterations, sampler.goal * run.store.chain_count)
 
         report()
+        while not sampler.has_goal(0.1):
+            if correction:
+                run.pool.warm_up()
+            report()
         while not (correction and run.pool.warm_up()) and not sampler.finished(0.1):
             report()
         if correction:

@@ -98,10 +98,12 @@ def require_same_model(config: Config, own_code: dict[str, str], earlier: Contai
 
 def same_run(problem: Problem, store: Store) -> Problem:
     """The problem, resolved as the store has it. Any difference but the length is refused."""
+    is_open = store.may_shorten_burnin and problem.config.phase1.burnin is None
     problem = resolve(_as_arranged_then(on_stored_mesh(problem, store), store), store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
     stored = {key: given[key] for key in NEWER_KEYS} | stored  # a chain of format 1 goes on as it began
+    stored |= {"phase1.burnin": store.burnin} if is_open else {}
     if found := differences(stored, given):
         raise InputError(
             f"{store.label} holds another run: {'; '.join(found)}. Choose another --store, or replace it "

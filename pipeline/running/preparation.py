@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError, some_of
-from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.base.settings import Phase2Settings
 from ismcmc.base.tasks import Pool
 from ismcmc.base.version import __version__
 from ismcmc.cluster.local import InlinePool
@@ -54,11 +54,6 @@ _DIFFUSE = (
     "scale of the signal."
 )
 CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
-
-
-def first_goal(settings: Phase1Settings) -> int:
-    wanted = (settings.burnin or 0) + max(min(2 * (settings.target_ess or 0), 40_000) // settings.chains, 500)
-    return settings.iterations or min(wanted, settings.max_iterations)
 
 
 def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
@@ -207,12 +202,14 @@ def _create(
         variables |= trajectories_for(run.inference, Phase2Settings(), mode, config.seed)
     elif not start.learned["alone"]:
         variables |= coefficient_variables(len(posterior.parameters.integrated))
-    goal, reclaimed = first_goal(first), folder_bytes(store.path) if store.exists else 0
+    goal, reclaimed = first.first_goal(first.burnin or 0), folder_bytes(store.path) if store.exists else 0
     check_disk(store.path, variables, expected_states(first, goal), reclaimed)
     plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
 
     stored, notes = config.to_dict(), (fallback, origin, _DIFFUSE * bool(posterior.opening))
     stored["data"]["path"] = config.data.path and Path(config.data.path).name
+    if given.config.phase1.burnin is None and not first.iterations and not start.proposal:
+        stored["phase1"]["burnin"] = None  # it may end early
     header = {
         "config": stored,
         "versions": _versions(),
@@ -238,7 +235,8 @@ def _create(
         dataclasses.asdict(problem.table.timeline),
         inference.anchor.starts,
         variables,
-        goal,
+        goal=goal,
+        burnin=first.burnin or 0,
     )
     return run, plan
 
@@ -264,7 +262,7 @@ def open_run(
 def set_length(run: Run) -> None:
     """Extend the goal of a store to what the config now asks."""
     store, settings = run.store, run.config.phase1
-    goal, wanted = store.progress["goal"], first_goal(settings)
+    goal, wanted = store.progress["goal"], settings.first_goal(store.burnin)
     if wanted < goal and not settings.target_ess:
         if any(chain.iteration > wanted for chain in store.chains()):
             raise InputError(

@@ -1,0 +1,89 @@
+"""Burn-in ends when the shared proposal is good, and a run that was cut short ends it at the same iteration."""
+
+import shutil
+
+import numpy as np
+import pytest
+from support import ar1_model, with_defaults
+
+import ismcmc
+from ismcmc.cli import Stopped
+from ismcmc.inference.modes import Mode
+from ismcmc.phase1 import chain
+from ismcmc.phase1.pooling import doubling_ends, is_good
+from ismcmc.storage.store import Store
+
+COUNTS = np.random.default_rng(0).poisson(3, 40)
+MODEL = ar1_model(COUNTS, "poisson", {"mu": "normal(1, 1)", "rho": 0.8, "sigma": "halfnormal(0.5)"})
+MODE = Mode(np.zeros(2), np.eye(2), 0.0)
+
+
+def burnin(fit):
+    store = fit._result.store
+    assert all(stored.jump_chain().holding.sum() == store.progress["goal"] - store.burnin for stored in store.chains())
+    return store.burnin
+
+
+@pytest.mark.parametrize(
+    "settings", [{"phase1.burnin": 2000}, {"phase1.iterations": 4000}, {"phase1.proposal": "ram"}], ids=str
+)
+def test_only_the_default_is_shortened(settings):
+    assert burnin(with_defaults(MODEL)) <= 512
+    assert burnin(with_defaults(MODEL, settings)) == 2000
+
+
+def test_the_chains_are_pooled():
+    assert burnin(with_defaults(MODEL, {"phase1.chains": 1})) > burnin(with_defaults(MODEL, {"phase1.chains": 8}))
+
+
+def test_what_keeps_burn_in_going():
+    histories, tallies = list(np.random.default_rng(1).normal(size=(4, 400, 2))), np.array([100, 30, 700, 600])
+    assert is_good(histories, 1, tallies, [MODE])
+    assert not is_good(histories, 1, tallies, [MODE, MODE])
+    assert not is_good(histories, 1, tallies - [0, 0, 0, 200], [MODE])
+    assert not is_good(histories, 1, tallies // 2, [MODE])
+    assert not is_good([history[:50] for history in histories], 1, tallies, [MODE])
+    for stuck in (slice(0, 40), slice(200, 240), slice(360, 400)):
+        harmed = histories[2].copy()
+        harmed[stuck] = 0
+        assert not is_good([*histories[:2], harmed, histories[3]], 1, tallies, [MODE])
+
+
+@pytest.mark.parametrize("size", [0, 1, 3, 7, 20])
+def test_a_shortened_burn_in_has_the_same_stages(size):
+    ends = doubling_ends(max(2000, 1000 * size), size)
+    assert all(doubling_ends(end, size) == ends[: count + 1] for count, end in enumerate(ends))
+
+
+@pytest.mark.parametrize("after", [False, True], ids=["before", "after"])
+@pytest.mark.parametrize("method", ["set_pooled_stages", "update_progress"])
+def test_a_stop_at_the_decision_changes_nothing(tmp_path, monkeypatch, method, after):
+    expected, real = ismcmc.run(MODEL, progress=False), getattr(Store, method)
+
+    def stopping(store, *stages, **progress):
+        decides = "burnin" in progress or (stages and stages[0][-1]["is_last"])
+        if after or not decides:
+            real(store, *stages, **progress)
+        if decides:
+            raise Stopped(15)
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(chain, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(Store, method, stopping)
+        ismcmc.run(MODEL, tmp_path, progress=False)
+    resumed = ismcmc.run(MODEL, tmp_path, progress=False)
+    assert (resumed.estimates, burnin(resumed)) == (expected.estimates, burnin(expected))
+
+
+def test_it_is_mended_extended_and_told_from_a_given_burn_in(tmp_path):
+    first = ismcmc.run(MODEL, tmp_path, progress=False)
+    estimates, length = first.estimates, burnin(first)
+    shutil.rmtree(tmp_path / "chains/1/theta")
+    assert ismcmc.run(MODEL, tmp_path, progress=False).estimates == estimates
+    shutil.rmtree(tmp_path / "chains/1/theta")
+    shutil.rmtree(tmp_path / "chains/pooled")
+    assert burnin(ismcmc.run(MODEL, tmp_path, progress=False)) == length
+    longer = ismcmc.run(MODEL, tmp_path, phase1={"iterations": 1900}, progress=False)
+    assert (burnin(longer), longer.diagnostics["iterations"]) == (length, 1900)
+    with pytest.raises(ismcmc.InputError, match=r"phase1\.burnin"):
+        ismcmc.run(MODEL, tmp_path, phase1={"burnin": 2000}, progress=False)
