@@ -52,18 +52,22 @@ class _Job:
 
     def __call__(self, rows: _Rows) -> tuple[np.ndarray, float]:
         """The logs, and the seconds that they took."""
-        inference, estimators, recipe = self._inference, vars(self._workspaces), rows.recipe
-        if (name := repr(recipe)) not in estimators:
+        inference, estimators, recipe = (
+            self._inference,
+            vars(self._workspaces).setdefault("estimators", {}),
+            rows.recipe,
+        )
+        if recipe not in estimators:
             if len(estimators) == _KEPT_ESTIMATORS:
                 estimators.clear()
-            estimators[name] = (
+            estimators[recipe] = (
                 inference.weighting(recipe.weighting, recipe.particles)
                 if recipe.weighting
                 else inference.approximation(recipe.particles, recipe.searching)
             )
-            evaluate_named(inference.model, estimators[name], rows.theta[:0], 0, 0)  # loading is not timed
+            evaluate_named(inference.model, estimators[recipe], rows.theta[:0], 0, 0)  # loading is not timed
         before = time.perf_counter()
-        logs = evaluate_named(inference.model, estimators[name], rows.theta, recipe.particles, rows.key, rows.streams)
+        logs = evaluate_named(inference.model, estimators[recipe], rows.theta, recipe.particles, rows.key, rows.streams)
         return logs, time.perf_counter() - before
 
 

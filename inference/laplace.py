@@ -24,7 +24,7 @@ from ismcmc.kernels.filter import HISTORY_BYTES, FilterOptions, particle_bytes
 from ismcmc.kernels.guided import guided_estimator
 from ismcmc.kernels.kalman import new_smoother
 from ismcmc.kernels.laplace import WIDENINGS, laplace_estimator
-from ismcmc.kernels.linear import Structure, is_small, new_system
+from ismcmc.kernels.linear import Structure, new_system
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.roots import backward_by_roots
 from ismcmc.kernels.twisted import Twist, twisted_estimator
@@ -86,11 +86,11 @@ class Laplace(Inference):
     def _is_gaussian(self) -> bool:
         return all(family in (FAMILIES["gaussian"], FAMILIES["lognormal"]) for family in self.model.families)
 
-    @property
+    @functools.cached_property
     def _sources(self) -> int:
         return int(self._structure.patterns["noise"].any(axis=1).sum())
 
-    @property
+    @functools.cached_property
     def _entries(self) -> int:
         return int(self._structure.patterns["transition"].sum())
 
@@ -130,7 +130,7 @@ class Laplace(Inference):
     @functools.cached_property
     def _by_covariance(self) -> bool:
         """Whether Newton's steps use that form, with no coefficient to integrate. A tiny system has a faster one."""
-        return not (self.anchor.precise or is_small(self._structure))
+        return not (self.anchor.precise or self._structure.is_small)
 
     def _laplace(
         self,
@@ -278,6 +278,7 @@ class Laplace(Inference):
         fitted = settings.twisting == "fitted" and settings.estimator != "approximate" and settings.weighting != "bsf"
         return 0 if not fitted else 2 if self.settings.approximation == "global" else 1
 
+    @functools.cached_property
     def _solve_work(self) -> float:
         (steps, series), d = self.model.data.y.shape, self.dimension
         rotations = 8 * d * (d + 8) * (d + series + self._sources) * self.anchor.precise
@@ -288,16 +289,17 @@ class Laplace(Inference):
         is_used = self._by_covariance or self.anchor.integrated
         return len(self.anchor.integrated) + len(self._structure.diffuse) if is_used else 0
 
+    @functools.cached_property
     def _newton_work(self) -> float:
         if not (self._by_covariance or self.anchor.integrated):
-            return self._solve_work()
+            return self._solve_work
         (steps, series), d, k = self.model.data.y.shape, self.dimension, self._columns
         each = 60 * (1 + series) + 12 * d + 0.6 * (d + k) * (self._entries + series * d) + 0.2 * series * k * (k + 20)
         return (steps * each + 0.1 * k**3) / WIDTH
 
     def approximation_work(self, particles: int = 0) -> float:
         solves = 1 if self._is_gaussian or self.settings.approximation == "global" else 4
-        return 200 + self._newton_work() * solves * len(self._starts)
+        return 200 + self._newton_work * solves * len(self._starts)
 
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
         (steps, series), d, rows = self.model.data.y.shape, self.dimension, math.ceil(particles / WIDTH)
@@ -311,7 +313,7 @@ class Laplace(Inference):
         if self._mixes(settings):
             solves, per_row = len(self._every_start) * (10 + 4 * WIDENINGS), 3 * per_row + 120
         filtering = steps * (30 + rows * per_row * (replays + smoothing))
-        return self.approximation_work() + solves * self._solve_work() + filtering
+        return self.approximation_work() + solves * self._solve_work + filtering
 
     def memory(self) -> Memory:
         (steps, series), d, stored = self.model.data.y.shape, self.dimension, len(self.model.latent.states)

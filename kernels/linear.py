@@ -6,8 +6,10 @@ R may have any rank, so singular noise needs no special case. A diffuse source o
 constant density 1 / √(2π), which gives the diffuse likelihood of Durbin and Koopman's book.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -80,7 +82,8 @@ class System(Struct):
     fixable = dict.fromkeys(["dimension", "first", "later", "offset", "loading"], "value")
 
 
-class Structure(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Structure:
     """What a model's system looks like at any θ."""
 
     fill: Any
@@ -97,24 +100,38 @@ class Structure(NamedTuple):
         """For one thread."""
         return self.assemble() if self.assemble else Matrices(**{k: m.copy() for k, m in self.matrices.items()})
 
+    @functools.cached_property
+    def _shared_patterns(self) -> dict[str, np.ndarray] | None:
+        """Constant systems of one series and one or two states all get the same full patterns.
 
-def _shared_patterns(structure: Structure) -> dict[str, np.ndarray] | None:
-    """Constant systems of one series and one or two states all get the same full patterns.
+        There the loops would cost more than the sums, so the kernels are compiled for those two shapes.
+        """
+        dimension = len(self.patterns["transition"])
+        full = {name: np.ones_like(pattern) for name, pattern in self.patterns.items()}
+        full["noise"] = full["initial_noise"] = np.triu(full["transition"])
+        fits = (
+            len(self.matrices[name]) == 1 and pattern.shape == full[name].shape and (pattern <= full[name]).all()
+            for name, pattern in self.patterns.items()
+        )
+        return full if dimension <= 2 and len(full["loading"]) == 1 and all(fits) else None
 
-    There the loops would cost more than the sums, so the kernels are compiled for those two shapes.
-    """
-    dimension = len(structure.patterns["transition"])
-    full = {name: np.ones_like(pattern) for name, pattern in structure.patterns.items()}
-    full["noise"] = full["initial_noise"] = np.triu(full["transition"])
-    fits = (
-        len(structure.matrices[name]) == 1 and pattern.shape == full[name].shape and (pattern <= full[name]).all()
-        for name, pattern in structure.patterns.items()
-    )
-    return full if dimension <= 2 and len(full["loading"]) == 1 and all(fits) else None
+    @property
+    def is_small(self) -> bool:
+        return self._shared_patterns is not None
 
+    def _sparse(self, matrices: Matrices, name: str) -> Sparse:
+        pattern = (self._shared_patterns or self.patterns)[name]
+        return sparse(getattr(matrices, name), pattern, name.endswith("noise"), name in self.varying)
 
-def is_small(structure: Structure) -> bool:
-    return _shared_patterns(structure) is not None
+    @functools.cached_property
+    def _constant_parts(self) -> dict[str, Sparse]:
+        """Nothing writes to these, so all threads share them."""
+        matrices, shape = self.new_matrices(), self.patterns["transition"].shape
+        parts = {name: self._sparse(matrices, name) for name in self.matrices if name not in self.varying}
+        return parts | {"nothing": sparse(np.zeros((1, *shape)), np.full(shape, self.is_small), varies=False)}
+
+    def parts(self, matrices: Matrices) -> dict[str, Sparse]:
+        return self._constant_parts | {name: self._sparse(matrices, name) for name in self.varying}
 
 
 def sized(kernel: Kernel, record: Struct, system: System) -> Kernel:
@@ -124,17 +141,11 @@ def sized(kernel: Kernel, record: Struct, system: System) -> Kernel:
 
 def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
     matrices = structure.new_matrices()
-    dense = {name: getattr(matrices, name) for name in structure.matrices}
-    dimension, shared = dense["transition"].shape[1], _shared_patterns(structure)
-    patterns = shared or structure.patterns
-    parts = {
-        name: sparse(dense[name], patterns[name], name.endswith("noise"), name in structure.varying) for name in dense
-    }
-    nothing = sparse(np.zeros((1, dimension, dimension)), np.full((dimension, dimension), bool(shared)))
+    parts = structure.parts(matrices)
     return System(
-        dimension=dimension,
+        dimension=matrices.transition.shape[1],
         reported=structure.reported,
-        first=Step(parts["initial_mean"], nothing, parts["initial_noise"]),
+        first=Step(parts["initial_mean"], parts["nothing"], parts["initial_noise"]),
         later=Step(parts["intercept"], parts["transition"], parts["noise"]),
         offset=parts["offset"],
         loading=parts["loading"],
@@ -143,8 +154,8 @@ def new_system(structure: Structure, parameter_index: np.ndarray) -> System:
         matrices=matrices,
         parameter_index=parameter_index,
         parameters=np.concatenate([np.zeros(len(parameter_index)), structure.constants]),
-        small=bool(shared),
-        first_precision=np.isin(parts["initial_noise"].source_row, structure.diffuse, invert=True).astype(float),
+        small=structure.is_small,
+        first_precision=1.0 - (parts["initial_noise"].source_row[:, None] == structure.diffuse).any(axis=1),
     )
 
 

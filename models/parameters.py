@@ -1,5 +1,6 @@
 """The vector θ: which parameters are free, their priors, and the values of the rest."""
 
+import functools
 import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
@@ -76,7 +77,7 @@ class Parameters:
         """θ with its fixed values, and room for the free ones."""
         return self.complete(np.zeros(len(self.free)))
 
-    @property
+    @functools.cached_property
     def trial(self) -> dict[str, float]:
         return self.named(self.trial_values()[0])
 

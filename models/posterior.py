@@ -1,5 +1,6 @@
 """A latent, its families, the data and the priors, checked against one another."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -46,7 +47,7 @@ class Posterior:
             {name: resolve(name, series, domain) for name, domain in family.domains.items()}
             for series, family in zip(data.series, families, strict=False)
         ]
-        self._taken, self._variants = set(domains), dict[tuple[str, ...], Posterior]()
+        self._taken, self._derived = set(domains), dict[Any, Any]()  # variants and records, of this very object
         given = {"mean": 0.0} | dict(given) if data.mean_covariates and "mean" in domains else given
         given = with_own_priors(given, data, self._taken)
         self.betas, self.mean_betas = (
@@ -62,13 +63,13 @@ class Posterior:
         self.parameters = Parameters({**given, **latent.preset}, domains)
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name not in _COMPILED} | {"_variants": {}}
+        return {name: value for name, value in vars(self).items() if name not in _COMPILED} | {"_derived": {}}
 
     def with_data(self, data: Data) -> "Posterior":
         """The same model on other data, keeping its compiled code where that still fits."""
         other = object.__new__(Posterior)
         vars(other).update(vars(self) if data.has_design_of(self.data) else self.__getstate__(), data=data)
-        vars(other).update(_variants={})
+        vars(other).update(_derived={})
         vars(other).pop("opening", None)
         return other
 
@@ -76,7 +77,7 @@ class Posterior:
         """As `Data.until`. The latent stays as it was compiled for the whole series."""
         data, other = self.data.until(known, rows), object.__new__(Posterior)
         shared = {"compiled": self.compiled, "opening": self.opening, "latent_size": len(data.y)}
-        vars(other).update(vars(self) | shared, data=data, _variants={})
+        vars(other).update(vars(self) | shared, data=data, _derived={})
         return other
 
     @property
@@ -88,11 +89,11 @@ class Posterior:
         """The same model, whose free parameters are all but these."""
         if (names := tuple(names)) == tuple(self.parameters.integrated):
             return self
-        if names not in self._variants:
-            other = self._variants[names] = object.__new__(Posterior)
+        if names not in self._derived:
+            other = self._derived[names] = object.__new__(Posterior)
             parameters = Parameters(self.parameters.given, self.parameters.domains, names)
-            vars(other).update(vars(self), parameters=parameters, _variants={}, compiled=self.compiled)
-        return self._variants[names]
+            vars(other).update(vars(self), parameters=parameters, _derived={}, compiled=self.compiled)
+        return self._derived[names]
 
     def with_priors(self, latent: Latent, given: Mapping[str, str | float]) -> "Posterior":
         """The same data under other priors, keeping the compiled code of the same latent."""
@@ -180,6 +181,15 @@ class Posterior:
 
     def observations(self, floored: bool = False) -> Observations:
         """A record for one thread."""
+        if floored not in self._derived:
+            self._derived[floored] = self._observations(floored)
+        shared = self._derived[floored]
+        own = {name: lanes_array(*getattr(shared, name).shape[:-1]) for name in ("mean_beta", "beta", "parameters")}
+        own["constant"] = lanes_array(1)
+        own["constant"][:] = shared.constant
+        return dataclasses.replace(shared, **own)
+
+    def _observations(self, floored: bool) -> Observations:
         count, index = len(self.data.series), self.parameters.index
         widest = max((len(names) for names in self.family_parameters), default=0)
         parameter_index, addresses = np.zeros((count, widest), np.int64), np.zeros((3, count), np.int64)

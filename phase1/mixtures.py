@@ -10,6 +10,7 @@ _DF = 10  # even, so that a χ² is a sum of exponentials
 #: Weight, df and scale of the components that reach where burn-in has not been.
 _DEFENSIVE = ((0.05, 4, 1.5), (0.04, 2, 3.0))
 _MOST_COMPONENTS, _EM_STEPS = 4, 20
+_EM_GAIN = 1e-3  # in the mean log density, below which a step is the last
 _STRAIGHT = 1e-9  # a Box-Cox power that bends nothing
 
 
@@ -92,9 +93,13 @@ def _gaussian_mixture(points: np.ndarray, components: int, shrinkage: float) -> 
     size, count = points.shape
     seeds = points[:, np.linspace(0, count - 1, components).astype(int)].T
     logs = -0.5 * ((points - seeds[:, :, None]) ** 2).sum(axis=1)
-    for _ in range(_EM_STEPS if components > 1 else 1):
-        shares = np.exp(logs - logs.max(axis=0))
-        shares /= shares.sum(axis=0)
+    fit = -np.inf
+    for step in range(_EM_STEPS if components > 1 else 1):
+        totals = (shares := np.exp(logs - (tops := logs.max(axis=0)))).sum(axis=0)
+        shares /= totals
+        before, fit = fit, (tops + np.log(totals)).mean()
+        if step > 2 and fit < before + _EM_GAIN:
+            break
         masses = shares.sum(axis=1) + shrinkage
         means = np.einsum("kn,in->ki", shares, points) / masses[:, None]
         gaps = points - means[:, :, None]

@@ -1,11 +1,11 @@
 """Weighting the stored chains: a bounded window of tasks, and blocks written as they fill."""
 
 import contextlib
+import functools
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Corrector:
                 states = reader.stored.refresh().states
                 ready = correction.blocks_for(states) if reader.stored.iteration >= goal else (states - 1) // span
                 if ready > numbers[chain] and shards == 1:
-                    self._write(correction.grow, chain, states).result()
+                    self._write(functools.partial(correction.grow, chain, states), waits=True)
                 while numbers[chain] < ready:
                     number = numbers[chain]
                     numbers[chain], passed = number + 1, passed + 1
@@ -106,13 +106,14 @@ class Corrector:
                 for rows, task, cost in block.tasks(self._job, per_task, self._states_per_task):
                     yield (block, rows), task, int(cost).bit_length()
 
-    def _write(self, action: Callable, *arguments: Any) -> Future:
+    def _write(self, action: Callable[[], None], waits: bool = False) -> None:
         """One thread does all the writing, so that waiting for the disk holds up no worker."""
-        self._writes.append(self._writer.submit(action, *arguments))
-        latest = self._writes[-1]
-        while self._writes and (self._writes[0].done() or len(self._writes) > self._most_writes):
+        if self._store.path is None:
+            action()
+            return
+        self._writes.append(self._writer.submit(action))
+        while self._writes and (waits or self._writes[0].done() or len(self._writes) > self._most_writes):
             self._writes.popleft().result()
-        return latest
 
     def _receive(self, block: Block, rows: np.ndarray, result: dict[str, np.ndarray]) -> None:
         self.weighted += block.receive(rows, result)
@@ -124,7 +125,7 @@ class Corrector:
     def _save_open_blocks(self) -> None:
         for block in self._open:
             if block.unsaved:
-                self._write(block.save).result()
+                self._write(block.save, waits=True)
         while self._writes:
             self._writes.popleft().result()
 

@@ -49,10 +49,13 @@ class Reducer:
             rows = (np.ascontiguousarray(array[:, start : start + step].T) for array in (means, draws))
             return numerics.summarise(next(rows), next(rows), sample.weights, shares, sample.lengths, window)
 
-        with ThreadPoolExecutor(min(usable_cores(), 4)) as threads:
-            groups = list(threads.map(reduce_group, range(0, len(names), step)))
-        if not groups:
+        if not names:
             return {}
+        if len(names) <= step:
+            groups = [reduce_group(0)]
+        else:
+            with ThreadPoolExecutor(min(usable_cores(), 4)) as threads:
+                groups = list(threads.map(reduce_group, range(0, len(names), step)))
         columns = {field: np.concatenate([group[field] for group in groups]) for field in groups[0]}
         columns["approx_mean"] = np.full(len(names), np.nan) if approx is None else np.ravel(approx)
         return {name: {field: plain(columns[field][i]) for field in numerics.FIELDS} for i, name in enumerate(names)}

@@ -1,16 +1,19 @@
 """Refusing at once a run that cannot fit in memory or on the disk."""
 
+import functools
 import math
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
+from ismcmc.base import machine as machines
 from ismcmc.base.errors import InputError
-from ismcmc.base.machine import Machine, memory_bytes
+from ismcmc.base.machine import Machine
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.inference.protocol import Inference
 from ismcmc.storage.group import Variable
 
+memory_bytes = functools.cache(machines.memory_bytes)  # each of many series asks several times
 _GB, _USABLE = 1e9, 0.8
 #: Where the memory lacks, how to have fewer threads there, and how to have more of it.
 _ADVICE = {
