@@ -61,9 +61,7 @@ def usable_cores() -> int:
 
 
 def memory_bytes() -> float:
-    import psutil
-
-    limits = [psutil.virtual_memory().total, _job_says("SLURM_MEM_PER_NODE") * 2**20]
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), _job_says("SLURM_MEM_PER_NODE") * 2**20]
     limits.append(_job_says("SLURM_MEM_PER_CPU") * _job_says("SLURM_CPUS_ON_NODE") * 2**20)
     for folder in _cgroup_folders("memory"):
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")

@@ -86,9 +86,9 @@ class Phase1Settings:
     learn: bool = True
     integrate: bool = True
 
-    def first_goal(self, burnin: int) -> int:
-        """The iterations of each chain before the stopping rule first looks."""
-        wanted = burnin + max(min(2 * (self.target_ess or 0), 40_000) // self.chains, 500)
+    def first_goal(self, burnin: int, each: float = 2) -> int:
+        """The iterations of each chain before the stopping rule first looks, if an effective draw takes `each`."""
+        wanted = burnin + max(min(int(each * (self.target_ess or 0)), 40_000) // self.chains, 500)
         return self.iterations or min(wanted, self.max_iterations)
 
 

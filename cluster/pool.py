@@ -1,6 +1,5 @@
 """A pool on a Dask cluster."""
 
-import asyncio
 import contextlib
 import pickle
 import queue
@@ -104,6 +103,8 @@ class DaskPool:
 
     async def _watch(self, future: Any) -> None:
         """Dask computes a result again if it is lost with its worker before it arrives here."""
+        import asyncio  # which only a cluster needs
+
         try:
             self._ended.put((future, await self._link.client.gather(future, asynchronous=True), None))
         except (Exception, asyncio.CancelledError) as error:

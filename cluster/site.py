@@ -8,8 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-import psutil
-
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.base.machine import Machine
 from ismcmc.base.schema import build, field_names, read_toml, refuse_unknown
@@ -123,6 +121,12 @@ def log_directives(system: str, folder: Path, job: str) -> list[str]:
     return ["-j oe", f'-o "{path}/"']
 
 
+def _interfaces() -> list[str]:
+    import psutil
+
+    return list(psutil.net_if_addrs())
+
+
 def read_site(path: Path, for_workers: bool = False) -> Site:
     raw = read_toml(path)
     try:
@@ -136,7 +140,7 @@ def read_site(path: Path, for_workers: bool = False) -> Site:
                     'Workers have to reach this process. Name the network, as in interface = "ib0", or '
                     'this machine, as in host = "login1".'
                 )
-            if site.interface and not site.host and site.interface not in (known := psutil.net_if_addrs()):
+            if site.interface and not site.host and site.interface not in (known := _interfaces()):
                 raise InputError(
                     f"This machine has no interface {site.interface!r}. {suggestion(site.interface, known)}"
                 )

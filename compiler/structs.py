@@ -91,17 +91,25 @@ class Struct:
     _memory: np.ndarray
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        # Generated methods, and a docstring from their signature, would be a tenth of the package's import.
+        cls.__doc__ = cls.__doc__ or cls.__name__
+        dataclasses.dataclass(init=False, eq=False, repr=False, match_args=False)(cls)
         hints = inspect.get_annotations(cls)
         fields = {field.name: native_type(hints[field.name]) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
         cls.numba_type = StructType(cls.__name__, fields)
         if list(cls.numba_type.fields) != list(fields):
             raise TypeError(f"numba tells types by name, and another record is called {cls.__name__}")
 
-    def __post_init__(self) -> None:
-        words, later, values = list[int](), [], vars(self)
-        for name, (offset, kind) in self.numba_type.fields.items():
-            value = values[name]
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(name)
+
+    def __init__(self, *positional: Any, **named: Any) -> None:
+        words, later, values, fields = list[int](), [], vars(self), self.numba_type.fields
+        values.update(zip(fields, positional, strict=False), **named)
+        if len(values) != len(positional) + len(named) or not named.keys() <= fields.keys():
+            raise TypeError(f"a {type(self).__name__} takes each of these once: {', '.join(fields)}")
+        for name, (offset, kind) in fields.items():
+            value = getattr(self, name)
             if type(kind) is ViewType:
                 words += kind.words(value)
             elif kind is types.float64:

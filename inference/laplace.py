@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -139,6 +138,7 @@ class Laplace(Inference):
         tolerance: float = NEWTON_TOLERANCE,
         integrates: bool = True,
         completes: bool = False,
+        wary: bool = False,
     ) -> Estimator:
         model, precise, covariance = self.model, self.anchor.precise, None
         system = new_system(self._structure, model.latent_index)
@@ -152,7 +152,7 @@ class Laplace(Inference):
         refines = any(isinstance(family, BuiltInFamily) and not family.is_log_concave for family in model.families)
         steps = 1 if self._is_gaussian else steps
         return laplace_estimator(
-            smoother, covariance, model.parameters.blank, starts, steps, tolerance, refines, completes
+            smoother, covariance, model.parameters.blank, starts, steps, tolerance, refines, completes, wary
         )
 
     @functools.cached_property
@@ -172,7 +172,7 @@ class Laplace(Inference):
 
     def _searcher(self, completes: bool = False) -> Estimator:
         steps, tolerance = (60, 1e-6) if self.anchor.precise else (200, 1e-12)
-        return self._laplace(self._guesses, steps, tolerance, completes=completes)
+        return self._laplace(self._guesses, steps, tolerance, completes=completes, wary=True)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """A search for the mode needs the local approximation, fully converged."""
@@ -249,22 +249,17 @@ class Laplace(Inference):
     def _mixes(self, settings: Phase2Settings) -> bool:
         return settings.twisting == "mixed" and settings.estimator != "approximate" and settings.weighting != "bsf"
 
-    def _signal_variances(self, theta: np.ndarray, widenings: int) -> Iterator[np.ndarray]:
-        """Under the fitted twisting after so many widenings, for eight θ at a time: (time, series, lane)."""
-        twist, data = (
-            Twist(refits=1, weighted=False, widenings=widenings + 1),
-            self.model.observations(self.anchor.precise),
-        )
-        estimator = twisted_estimator(self._laplace(self._starts), data, twist, FilterOptions(1))
-        for start in range(0, len(theta), WIDTH):
-            evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
-            yield estimator.context.variances
-
     def tail_ratio(self, probes: np.ndarray) -> float:
-        """The most by which a signal's variance has to grow for a Gaussian to cover its tails."""
-        pairs = zip(self._signal_variances(probes, 0), self._signal_variances(probes, WIDENINGS), strict=True)
-        with np.errstate(all="ignore"):
-            return max(np.fmax.reduce(np.where(fit > 0, wide / fit, 1), None, initial=1) for fit, wide in pairs)
+        """The most by which a signal's variance, under the fitted twisting, has to grow for it to cover the tails."""
+        twist, ratio = Twist(refits=1, weighted=False, widenings=WIDENINGS + 1), 1.0
+        data = self.model.observations(self.anchor.precise)
+        estimator = twisted_estimator(self._laplace(self._starts), data, twist, FilterOptions(1))
+        for start in range(0, len(probes), WIDTH):
+            evaluate_named(self.model, estimator, probes[start : start + WIDTH], 0, 0)
+            fit, wide = estimator.context.unwidened, estimator.context.variances
+            with np.errstate(all="ignore"):
+                ratio = np.fmax.reduce(np.where(fit > 0, wide / fit, 1), None, initial=ratio)
+        return ratio
 
     def misses_tails(self, settings: Phase2Settings, probes: np.ndarray) -> bool:
         unguided = settings.weighting == "bsf" or settings.estimator == "approximate"

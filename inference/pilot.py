@@ -1,6 +1,7 @@
 """Pilot runs about the posterior mode, which choose the particles and the twisting."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from ismcmc.base.settings import MOST_PARTICLES, Phase2Settings
 from ismcmc.base.tasks import Pool
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.evaluation import Evaluator, Recipe
-from ismcmc.inference.protocol import Inference, Trial
+from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.random import root_key
 
 LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
@@ -106,14 +107,16 @@ def tune_weighting(
     other_work += inference.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
     evaluator, key = Evaluator(inference, pool), root_key(seed, "pilot")
 
-    def attempt(trial: Trial) -> tuple[Phase2Settings, Pilot]:
-        def work(m: int) -> float:
-            return inference.state_work(trial.chosen if given == "auto" else trial.measured, m, other_work)
+    def state_work(tried: Phase2Settings, particles: int) -> float:
+        return inference.state_work(tried, particles, other_work)
 
-        share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
+    count, share = given if isinstance(given, int) else 1, _WEIGHT_SHARE if sampler == "approximate" else 3.0
+    best: tuple[Phase2Settings, Pilot] | None = None
+    for trial in inference.trials(settings, probes):
+        work = functools.partial(state_work, trial.chosen if given == "auto" else trial.measured)
+        if best and best[1].cost < work(given if isinstance(given, int) else WIDTH):
+            continue  # it would lose even with no noise
         pilot = tune(evaluator, trial.measured, work, given, probes, key, share, trial.fewest_particles)
-        return dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
-
-    count = given if isinstance(given, int) else 1
-    untried = dataclasses.replace(settings, particles=count), Pilot(count, None)
-    return min(map(attempt, inference.trials(settings, probes)), key=lambda tried: tried[1].cost, default=untried)
+        if not best or pilot.cost < best[1].cost:
+            best = dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
+    return best or (dataclasses.replace(settings, particles=count), Pilot(count, None))

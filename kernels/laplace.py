@@ -31,7 +31,7 @@ from ismcmc.kernels.special import HALF_LOG_2PI, exp, log
 
 WIDENINGS = 3
 _TAIL_SDS = 4.0
-_HALVINGS = 40
+_HALVINGS, _WARY_STEPS = 40, 10
 _NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.hermite_e.hermegauss(7))
 
 
@@ -42,6 +42,7 @@ class Laplace(Struct):
     climb: Annotated[Any, pointer(None, Context, Lanes1)]
     iterations: int  # 1 is the global approximation
     tolerance: float  # on the square of a Newton step, in the observation's own scale
+    wary_steps: int  # the first ones, which are cut short where they overshoot
     log_likelihood: Lanes1  # (1,)
     unconverged: Lanes1  # (1,) 1 or 0
     faults: Ints
@@ -68,8 +69,12 @@ def laplace_estimator(
     tolerance: float,
     refines: bool,
     completes: bool = False,
+    wary: bool = False,
 ) -> Estimator:
-    """Its trajectory holds only the coefficients that `covariance` integrates out."""
+    """Its trajectory holds only the coefficients that `covariance` integrates out.
+
+    `wary` suits a search, whose θ may be absurd. A stored chain's L_a must not change by it.
+    """
     coefficients = len(covariance.positions) if covariance else 0
     laplace = Laplace(
         smoother,
@@ -78,6 +83,7 @@ def laplace_estimator(
         None,
         iterations,
         tolerance,
+        _WARY_STEPS * wary,
         log_likelihood=lanes_array(1),
         unconverged=lanes_array(1),
         faults=new_faults(),
@@ -197,12 +203,15 @@ def find_mode(laplace: Laplace, theta: Lanes1) -> None:
         cross = energy - linear + quadratic  # Σ ε_old ε_new, by the normal equations
         floor = objective - 1e-10 * abs(objective)
         step = fraction = where(moving, 1.0, 0.0)
-        reached = old_energy
+        reached, before = old_energy, density
         for _ in range(_HALVINGS):
             density = _move(smoother, step)
             rest = 1.0 - fraction
             reached = rest * rest * old_energy + 2.0 * rest * fraction * cross + fraction * fraction * energy
             worse = moving & ~(density - 0.5 * reached > floor)
+            if iteration < laplace.wary_steps:  # the way back from an exponential wall takes a step for each unit
+                promised = before + fraction * (linear - 0.5 * fraction * quadratic)
+                worse |= moving & (density < promised - abs(promised) - len(smoother.point))
             if not any_lane(worse):
                 break
             step = where(worse, -0.5 * fraction, 0.0)

@@ -64,7 +64,8 @@ class Twisted(Struct):
     theta: Lanes1
     log_scale: Lanes1  # (1,) the Gaussian model's normalising constant
     modes: Lanes2  # (time, reported): the mean under the approximation of Phase 1
-    variances: Lanes2
+    variances: Lanes2  # of each signal, before the last refit or widening
+    unwidened: Lanes2  # the same before the first widening
     faults: Ints
 
     fixable = {"laplace": "value"}
@@ -97,6 +98,7 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
         lanes_array(1),
         lanes_array(steps, reported),
         lanes_array(steps * bool(twist.refits), data.y.shape[1]),
+        lanes_array(steps * bool(twist.widenings), data.y.shape[1]),
         faults,
     )
     return Estimator(
@@ -120,7 +122,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
             smoother.point[t, series] = spread(0.0)
     for stage in range(1 if twisted.bootstrap else twisted.refits + twisted.widenings):
         if stage >= twisted.refits and twisted.widenings:
-            widen(smoother, twisted.variances)
+            widen(smoother, twisted.unwidened if stage == twisted.refits else twisted.variances)
         elif not twisted.bootstrap:
             refit(smoother, twisted.variances)
         backward(smoother)

@@ -100,7 +100,7 @@ class Chain:
                 break
         else:
             raise RunError("No chain can start: every particle died in 200 filters near the mode. Use more particles.")
-        self.stored.create()
+        self.stored.clear()
 
     def _open_rows(self, capacity: int) -> loop.Rows:
         """Room for new states, which begins with the last stored chunk."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ismcmc.phase1.learned import MOST_CROSSED, new_learned, quadratic_pairs, term_rows
 
-_PASSES = 25
+_PASSES, _SETTLED = 25, 1e-3
 _MOST_LIFT = 30.0  # of a point, over the usual; where L_a has broken down, no patch can mend it
 _LARGEST_BUMP = 1.5  # the prior sd of their heights; taller ones would raise false peaks between the points
 _LEAST_CURVATURE = 0.1  # of a patch that stands alone, where that of the points' own normal law is 1
@@ -63,17 +63,20 @@ def _regress(
 ) -> np.ndarray:
     """A point's variance is its `noise`, and its `slack` times the misfit. A `ceiling` binds only a fit above it."""
     scales, misfit, counted = np.full(groups.max() + 1, max(values[~ceiling].var(), 0.01)), 0.1, ~ceiling
-    for _ in range(_PASSES):
+    residuals = values
+    for step in range(_PASSES):
         scales[0], scales[3] = 1e12, min(scales[3], _LARGEST_BUMP**2)
         weights = counted / (noise + misfit * slack)
         gram = np.einsum("ni,nj->ij", terms * weights[:, None], terms)
         covariance = np.linalg.inv(gram + np.diag(1 / scales[groups] + 1e-10 * np.diag(gram)))
         coefficients = np.einsum("ij,j->i", covariance, np.einsum("ni,n->i", terms, weights * values))
-        residuals = values - np.einsum("ni,i->n", terms, coefficients)
+        before, residuals = residuals, values - np.einsum("ni,i->n", terms, coefficients)
         determined = np.bincount(groups, np.einsum("ij,ji->i", covariance, gram))
         scales = np.maximum(np.bincount(groups, coefficients**2) / np.maximum(determined, 1e-6), 1e-8)
         excess = (weights * residuals**2).sum() / max(counted.sum() - determined.sum(), 1)
         misfit = float(np.clip(misfit * excess, 1e-3, 1e12))
+        if (counted | (residuals >= 0)).all() and np.abs(residuals - before).max() < _SETTLED and step > 2:
+            break
         counted = counted | (residuals < 0)
     return coefficients
 

@@ -4,6 +4,7 @@ In burn-in they wait for one another at the end of each stage, and then share on
 chain uses it, so a chain that is resumed or made again takes the same steps.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -20,15 +21,20 @@ from ismcmc.phase1.spreading import Spreader
 from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
 
+_MARGIN = 1.3  # on the length that should just reach the target, since a second round costs more
+
 
 class Sampler:
     """A context in which the chains run towards the store's goal. Leaving it stops them at a checkpoint.
 
-    With no threads they run in the caller's, on entry.
+    With no threads they run in the caller's, on entry. `weight_sd` is that of the log weights to come.
     """
 
-    def __init__(self, plan: ChainPlan, store: Store, threads: int, pool: Pool | None = None) -> None:
+    def __init__(
+        self, plan: ChainPlan, store: Store, threads: int, pool: Pool | None = None, weight_sd: float = 0
+    ) -> None:
         self._plan, self._store, self._threads = plan, store, threads
+        self._weight_sd = weight_sd
         self.goal: int = store.progress["goal"]
         self._chains = [Chain(plan, index, stored, store.burnin) for index, stored in enumerate(store.chains())]
         self._modes = stored_modes(vars(plan.start))
@@ -90,8 +96,11 @@ class Sampler:
         proposal = self._proposal(np.vstack(histories), tallies - before, is_last)
         return {"proposal": proposal, "tallies": np.asarray(tallies).tolist(), "is_last": is_last}
 
-    def _shorten(self, burnin: int) -> None:
-        self.goal = self._plan.inference.settings.first_goal(burnin)
+    def _shorten(self, burnin: int, tallies: np.ndarray) -> None:
+        """The `tallies` of the last stage also tell how long the chains will have to be."""
+        acceptance = (tallies[1] + tallies[3]) / (tallies[0] + tallies[2])
+        each = _MARGIN * (2 / acceptance - 1) * math.exp(min(self._weight_sd, 1) ** 2)
+        self.goal = self._plan.inference.settings.first_goal(burnin, each)
         self._store.update_progress(burnin=burnin, goal=self.goal)
         for chain in self._chains:
             chain.end_burnin_at(burnin)
@@ -116,10 +125,11 @@ class Sampler:
                 is_here = all(chain.iteration == end for chain in self._chains)
                 stages.append(self._pooled(end, before, is_open and is_here and number > 0))
                 self._store.set_pooled_stages(stages)
-            proposal, before = stages[number]["proposal"], np.array(stages[number]["tallies"])
+            proposal, tallies = stages[number]["proposal"], np.array(stages[number]["tallies"])
             if stages[number].get("is_last") and end < burnin:
-                self._shorten(end)
+                self._shorten(end, tallies - before)
                 break
+            before = tallies
         return proposal
 
     def _run(self, each: Callable) -> None:

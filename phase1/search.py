@@ -8,10 +8,12 @@ from ismcmc.inference.modes import Mode
 from ismcmc.kernels.special import HALF_LOG_2PI
 from ismcmc.models.parameters import Parameters
 from ismcmc.phase1.climbing import Climber, heights_at
+from ismcmc.phase1.scale import constrained, new_scale
 
 MOST_MODES = 8
 _MAGNITUDES = 10.0 ** np.arange(-5, 7)
 _WORK = 1.5e8  # for the further climbs, within the limits on their number
+_DEAR = 1e5  # of one evaluation
 _FEWEST_CLIMBS, _MOST_CLIMBS = 4, 24
 _DEEPEST = 40.0  # below the highest mode; L_a may be wrong by that much
 
@@ -21,12 +23,16 @@ class Found(NamedTuple):
     ends: np.ndarray  # of all the climbs
 
 
-def _candidates(parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
-    """Draws from the prior, and round numbers, which serve where a vague prior's draws are absurd."""
+def _candidates(parameters: Parameters, is_dear: bool, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the prior, and round numbers, which serve where a vague prior's draws are absurd.
+
+    Those far beyond the prior cost many times as much as the others, so a dear model does without them.
+    """
     draws = _prior_draws(parameters, rng, 64)
     typical = np.median(draws, axis=0)
     round_numbers = parameters.unconstrained(np.outer(_MAGNITUDES, np.ones(len(typical))))
-    round_numbers = np.where(np.isfinite(round_numbers), round_numbers, typical)
+    reach = 4 * np.abs(constrained(new_scale(parameters), draws)[0]).max(axis=0) if is_dear else np.inf
+    round_numbers = np.where(np.isfinite(round_numbers) & (_MAGNITUDES[:, None] < reach), round_numbers, typical)
     unbounded = [np.isinf([prior.low, prior.high]).all() for prior in parameters.priors.values()]
     return np.vstack([typical, round_numbers, draws[:11], np.where(unbounded, 0.0, round_numbers), draws[11:39]])
 
@@ -85,7 +91,7 @@ def find_modes(
 ) -> Found:
     """`work` is that of one evaluation. A `hint`, a point near a mode, shortens the first climb."""
     size = len(parameters.free)
-    candidates = _candidates(parameters, rng) if size else np.zeros((1, 0))
+    candidates = _candidates(parameters, work > _DEAR, rng) if size else np.zeros((1, 0))
     if is_hinted := hint is not None and np.isfinite(climber.surface(hint[None])[0]):
         candidates = np.array([hint])
     heights = climber.surface(candidates)

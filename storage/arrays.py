@@ -5,6 +5,7 @@ file, and its import and event loop would be a third of a small run. An array gr
 spans all the others.
 """
 
+import functools
 import itertools
 import json
 import math
@@ -59,11 +60,12 @@ class Layout(NamedTuple):
             axis = dimensions.index("time", 1)
             piece[axis] = math.ceil(chunk[axis] / (size // _SLAB_BYTES))
             chunk[axis] = piece[axis] * math.ceil(chunk[axis] / piece[axis])
-        if size > _SHARD_BYTES and not shape[0]:
+        if size > _SHARD_BYTES:
             piece[0] //= math.gcd(chunk_rows, _STRETCHES)
         return cls(shape, dtype, dimensions, tuple(chunk), None if piece == chunk else tuple(piece))
 
     @classmethod
+    @functools.lru_cache(256)
     def parsed(cls, content: bytes) -> "Layout":
         found = json.loads(content)
         codecs, chunk, piece = found["codecs"], tuple(found["chunk_grid"]["configuration"]["chunk_shape"]), None

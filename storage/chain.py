@@ -95,14 +95,17 @@ class StoredChain:
     def iteration(self) -> int:
         return self.record["iteration"]
 
-    def create(self) -> None:
+    def clear(self) -> None:
         self.group.delete()
-        self.group.create({name: Blank(each, "state", self.chunk_rows) for name, each in self.variables.items()})
         self.refresh()
 
     def commit(self, start: int, arrays: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> None:
         """Write the rows from `start`, the beginning of a chunk, and then the record."""
         count = len(arrays["holding"])
+        if count and not self.states:
+            self.group.create(
+                {name: Blank(row, "state", self.chunk_rows, count) for name, row in self.variables.items()}
+            )
         self.group.write_together((name, start, values) for name, values in arrays.items())
         full = {**record, "states": start + count, "last_holding": int(arrays["holding"][-1]) if count else 0}
         self.group.set_attributes(full)

@@ -1,6 +1,6 @@
 """One stored correction: for each chain, a row for each weighted state, in blocks."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -47,15 +47,7 @@ class StoredCorrection:
         self.group.delete()
         self.record = {**record, "trajectories": describe_variables(trajectories), "seconds": 0.0, "tasks": 0}
         self.record["finished_blocks"] = [0] * len(self._parts)
-        self._create_parts(range(len(self._parts)))
         self.group.set_attributes(self.record)
-
-    def _create_parts(self, chains: Iterable[int]) -> None:
-        variables = self.variables | {"receipt": Variable("uint64")}
-        blanks = {name: Blank(variable, "state", self.block_rows) for name, variable in variables.items()}
-        if self.has_approx:
-            blanks["approx_sum"] = Blank(Variable("float64", self.variables["mean"].dimensions), "block", 1)
-        self.group.create({f"{chain}/{name}": blank for chain in chains for name, blank in blanks.items()})
 
     def add_effort(self, seconds: float, tasks: int, finished_blocks: list[int] | None) -> None:
         self.record = self.group.attributes() or self.record
@@ -71,16 +63,17 @@ class StoredCorrection:
         return -(-self.rows_for(states) // self.block_rows)
 
     def grow(self, chain: int, states: int) -> None:
-        """Make room for a chain of so many states. A part whose layout is damaged starts afresh."""
-        sizes = dict.fromkeys([*self.variables, "receipt"], self.rows_for(states))
+        """Make room for a chain of so many states. A part that is new, or whose layout is damaged, starts afresh."""
+        variables, part = self.variables | {"receipt": Variable("uint64")}, self._parts[chain]
+        blanks = {name: Blank(row, "state", self.block_rows, self.rows_for(states)) for name, row in variables.items()}
         if self.has_approx:
-            sizes["approx_sum"] = self.blocks_for(states)
+            sums = Variable("float64", variables["mean"].dimensions)
+            blanks["approx_sum"] = Blank(sums, "block", 1, self.blocks_for(states))
         try:
-            self._parts[chain].grow(sizes)
+            part.grow({name: blank.rows for name, blank in blanks.items()})
         except DamagedError:
-            self._parts[chain].delete()
-            self._create_parts([chain])
-            self.grow(chain, states)
+            part.delete()
+            part.create(blanks)
 
     def write_block(
         self,

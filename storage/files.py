@@ -28,33 +28,42 @@ def _sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
-def _make_folder(folder: Path) -> None:
-    if not folder.is_dir():
-        _make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
-        _sync_folder(folder.parent)
+def _make_folder(folder: Path) -> list[Path]:
+    """Returns the folders that have a new entry."""
+    if folder.is_dir():
+        return []
+    changed = _make_folder(folder.parent)
+    folder.mkdir(exist_ok=True)
+    return [*changed, folder.parent]
+
+
+def _put(path: Path, content: Any, flushes: bool) -> None:
+    partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
+    try:
+        with open(partial, "wb", buffering=0) as file:
+            rest = memoryview(content).cast("B")
+            while rest := rest[file.write(rest) :]:
+                pass
+            if flushes:
+                _flush(file.fileno())
+        partial.replace(path)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
 
 
 def write_durably(path: Path, content: Any) -> None:
     """All of the new content or all of the old, also after a power cut."""
-    _make_folder(path.parent)
-    partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
-    try:
-        with open(partial, "wb") as file:
-            file.write(content)
-            file.flush()
-            _flush(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    _sync_folder(path.parent)
+    changed = _make_folder(path.parent)
+    _put(path, content, flushes=True)
+    for folder in (*changed, path.parent):
+        _sync_folder(folder)
 
 
 def _write_hastily(path: Path, content: Any) -> None:
     """Whole to any reader, but not after a power cut."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    (partial := path.with_name(f"{path.name}.partial")).write_bytes(content)
-    partial.replace(path)
+    _make_folder(path.parent)
+    _put(path, content, flushes=False)
 
 
 class Files(NamedTuple):

@@ -46,11 +46,12 @@ def over_time(dimensions: Sequence[str], time: slice | None) -> list[slice]:
 
 
 class Blank(NamedTuple):
-    """An array with no rows yet."""
+    """An array with nothing written yet."""
 
     variable: Variable
     row_name: str
     chunk_rows: int
+    rows: int = 0
 
 
 #: zarr does not look inside an array's folder, so other files there disturb no reader.
@@ -63,8 +64,6 @@ def _node(path: str, attributes: Mapping[str, Any]) -> tuple[str, Any]:
 
 
 class Group:
-    """The name of an array may be a path below it."""
-
     def __init__(self, files: Files, path: str) -> None:
         self.files, self.path, self.label = files, path, str(files.folder)
 
@@ -138,12 +137,10 @@ class Group:
 
     def create(self, blanks: Mapping[str, Blank]) -> None:
         layouts = {
-            name: Layout.planned((0, *variable.shape), variable.dtype, (row_name, *variable.dimensions), chunk_rows)
-            for name, (variable, row_name, chunk_rows) in blanks.items()
+            name: Layout.planned((rows, *variable.shape), variable.dtype, (row_name, *variable.dimensions), chunk_rows)
+            for name, (variable, row_name, chunk_rows, rows) in blanks.items()
         }
-        parents = {self.key(name).rpartition("/")[0] for name in blanks}
-        groups = [_node(path, {}) for path in parents if not (self.files.folder / path / "zarr.json").exists()]
-        self.files.write(groups + self._documents(layouts))
+        self.files.write([_node(self.path, {})] * ("zarr.json" not in self.children(True)) + self._documents(layouts))
 
     def put(self, arrays: Mapping[str, tuple[np.ndarray, tuple[str, ...]]]) -> None:
         """Arrays that never grow, each with the names of its dimensions."""

@@ -90,8 +90,9 @@ class MemoryGroup(Group):
         pass
 
     def create(self, blanks: Mapping[str, Blank]) -> None:
-        for name, (variable, row_name, _) in blanks.items():
+        for name, (variable, row_name, _, rows) in blanks.items():
             self._memory.arrays[self.key(name)] = _Array(variable.zeros(0), 0, [row_name, *variable.dimensions])
+            self._grow(name, rows)
 
     def put(self, arrays: Mapping[str, tuple[np.ndarray, tuple[str, ...]]]) -> None:
         for name, (values, dimensions) in arrays.items():

@@ -24,7 +24,7 @@ def big_node(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(128), raising=False)
-    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"total": 512 * GIB}))
+    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 512 * GIB // 4096, "SC_PAGE_SIZE": 4096}.get)
     for name in ("SLURM_JOB_ID", "PBS_JOBID"):
         monkeypatch.delenv(name, raising=False)
     return confined

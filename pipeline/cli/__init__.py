@@ -74,7 +74,7 @@ def _keep_freed_memory() -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are ours, and its threads are slow to start
-    gc.set_threshold(50_000, 20, 100)  # collections during the imports cost a fifth of the start-up
+    gc.set_threshold(300_000, 20, 100)  # collections during the imports cost a fifth of the start-up
     _keep_freed_memory()
     handler = logging.StreamHandler()
     logging.getLogger("ismcmc").addHandler(handler)

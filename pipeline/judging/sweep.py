@@ -14,10 +14,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from ismcmc.base.errors import RunError
 from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.special import logsumexp, softmax
 from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import Mode, stored_modes
 from ismcmc.inference.pilot import tune_weighting
