@@ -1,14 +1,13 @@
 """Count models with components and many covariates, on simulated data: beside NumPyro, and as the covariates grow."""
 
 import argparse
-import math
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from measure import HERE, Process, least_rate, print_table, run, timed
+from measure import HERE, Process, largest_gap, least_rate, print_table, run, timed
 
 
 class Design(NamedTuple):
@@ -67,8 +66,7 @@ def contest(folder: Path, name: str, python: str) -> list[str]:
     ours = run(write_case(folder, design), {"phase1.target_ess": target})
     seasons = ",".join(f"{period}:{count}" for period, count in design.seasons)
     theirs = timed(python, HERE / "peers" / "nuts.py", folder / "data.csv", seasons, *lengths, XLA_FLAGS=NO_FUSION)
-    pairs = ((row, theirs.result["estimates"][quantity]) for quantity, row in ours.result["estimates"].items())
-    gap = max(abs(a["mean"] - b["mean"]) / math.hypot(a["mcse"], b["mcse"]) for a, b in pairs)
+    gap = largest_gap(ours, theirs)
     return [name, *cells(ours), *cells(theirs), f"{least_rate(ours) / least_rate(theirs):.0f}×", f"{gap:.1f}"]
 
 

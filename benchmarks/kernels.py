@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from measure import parser, print_table, rscript
+from cases import parser, temporary_cases
+from measure import CONFIGS, print_table, rscript
 
 import ismcmc
 from ismcmc.compiler.compile import Kernel
@@ -89,8 +90,7 @@ def own_gbm(folder: Path) -> ismcmc.Model:
     return ismcmc.Model(folder / "data.csv", y="y", latent=latent, family="gaussian", parameters=priors)
 
 
-def main() -> None:
-    cases = parser(__doc__).parse_args().cases
+def measure(cases: Path) -> None:
     draw, exponentiate = (Kernel(f, cache=False, from_python=True) for f in (many_normals, many_exponentials))
     space, noise = lanes_array(64), new_noise()
     normal, exponential = best(lambda: draw(noise, space)) / 5.12e6, best(lambda: exponentiate(space)) / 5.12e6
@@ -100,7 +100,7 @@ def main() -> None:
     for name in ("sp500_sv", "poisson_trend", "van_drivers"):
         case = loaded[name] = Case(ismcmc.Model.from_config(cases / name / "config.toml"))
         fit = ismcmc.run(
-            ismcmc.Model.from_config(cases / name / "config.toml", {"phase2.particles": "auto"}),
+            ismcmc.Model.from_config(cases / name / "config.toml"),
             phase1={"iterations": 2100, "burnin": 2000},
             progress=False,
         )
@@ -131,7 +131,7 @@ def main() -> None:
             ]
         )
 
-    volatility, diffusion = loaded["sp500_sv"], Case(ismcmc.Model.from_config(cases / "gbm" / "config.toml"))
+    volatility, diffusion = loaded["sp500_sv"], Case(ismcmc.Model.from_config(CONFIGS / "gbm.toml"))
     volatility.one_filter(8, True, weighting="bsf")  # loads the code, which is no part of its memory
     traced, megabytes = volatility.one_filter(PARTICLES, True, weighting="bsf")
     bootstrap = volatility.one_filter(PARTICLES, False, weighting="bsf")[0]
@@ -168,4 +168,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with temporary_cases(parser(__doc__).parse_args().sp500) as folder:
+        measure(folder)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from measure import CONFIGS, as_options, ismcmc, print_table
 
-_IMPORTS = 0.5  # seconds, in which a kill meets no work
+_IMPORTS = 0.4  # seconds, in which a kill meets no work
 SHORT_GBM = {"phase1.iterations": 1500, "phase1.burnin": 700, "phase1.level": 0, "phase2.level": 4}
 #: Between them: the stopping rule, a chain spread over the cores, a learned approximation and an exact sampler.
 CASES = {
@@ -34,7 +34,8 @@ def phase_of(store: Path) -> str:
         return PHASES[0]
     settings = header["config"]["phase1"]
     least = min(attributes(store / "chains" / str(chain)).get("iteration", 0) for chain in range(settings["chains"]))
-    burning = least <= settings["burnin"] and len(attributes(store / "chains" / "pooled").get("stages", [])) < 4
+    stages = attributes(store / "chains" / "pooled").get("stages", [])
+    burning = least <= attributes(store / "chains")["burnin"] and not any(stage["is_last"] for stage in stages)
     return PHASES[1 if burning else 2 if least < attributes(store / "chains")["goal"] else 3]
 
 

@@ -1,7 +1,7 @@
 """Timing whole processes, and printing tables."""
 
-import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -60,17 +60,20 @@ def rscript(script: str, *arguments: Any) -> Process:
     return timed("Rscript", HERE / "peers" / script, *arguments, OPENBLAS_NUM_THREADS="1", PEER_CACHE=str(cache))
 
 
+def least_ess(process: Process) -> float:
+    return min(row["ess"] for row in process.result["estimates"].values())
+
+
 def least_rate(process: Process) -> float:
     """Effective draws a second, of the slowest quantity."""
-    return min(row["ess"] for row in process.result["estimates"].values()) / process.seconds
+    return least_ess(process) / process.seconds
 
 
-def parser(description: str) -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(description=description)
-    made.add_argument(
-        "cases", type=Path, help="a folder with CASE/config.toml and CASE/data.csv; see docs/performance.md"
-    )
-    return made
+def largest_gap(one: Process, other: Process, names: Sequence[str] = ()) -> float:
+    """Between the means of two runs, in standard errors."""
+    first, second = one.result["estimates"], other.result["estimates"]
+    pairs = ((first[name], second[name]) for name in names or first)
+    return max(abs(a["mean"] - b["mean"]) / math.hypot(a["mcse"], b["mcse"]) for a, b in pairs)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 import nonlinear_models as models
 import numpy as np
 import pandas as pd
-from measure import CONFIGS, HERE, Process, least_rate, print_table, rscript, run, timed
+from measure import CONFIGS, HERE, Process, largest_gap, least_rate, print_table, rscript, run, timed
 from scipy.special import logsumexp
 
 import ismcmc
@@ -80,9 +80,7 @@ def print_runs(title: str, runs: dict[str, Process], names: list[str]) -> None:
     """The first is the one that the others are compared with."""
     first, rows = next(iter(runs.values())), []
     for label, process in runs.items():
-        pairs = [(first.result["estimates"][name], process.result["estimates"][name]) for name in names]
-        gap = max(abs(a["mean"] - b["mean"]) / math.hypot(a["mcse"], b["mcse"]) for a, b in pairs)
-        rate = least_rate(process)
+        gap, rate = largest_gap(first, process, names), least_rate(process)
         rows.append([label, f"{process.seconds:.1f}", f"{rate:,.1f}", f"{least_rate(first) / rate:.1f}×", f"{gap:.1f}"])
     print_table([title, "seconds", "least ESS a second", "the first's lead", "largest z"], rows)
 

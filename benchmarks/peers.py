@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from cases import parser, temporary_cases
 from matplotlib.figure import Figure
-from measure import parser, print_table, rscript, run
+from measure import print_table, rscript, run
 
 from ismcmc.reducer.estimates import chain_window, mean_and_error
 
@@ -21,9 +22,9 @@ ITERATIONS = {
     "poisson_trend": 100_000,
     "van_drivers": 8000,
     "negbin_trend": 20_000,
-    "ozone_gamma": 30_000,
-    "drivers_binomial": 30_000,
-    "ukgas_gaussian": 40_000,
+    "gamma_level": 30_000,
+    "binomial_ar1": 30_000,
+    "gaussian_season": 40_000,
     "gbm": 5000,
 }
 LIKE_FOR_LIKE = ("sp500_sv", "poisson_trend", "van_drivers")
@@ -61,17 +62,14 @@ def ours(folder: Path, settings: dict) -> tuple[Outcome, list[str], np.ndarray]:
 
 def with_defaults(folder: Path) -> tuple[Outcome, list[str], np.ndarray]:
     """The default proposal, chains, burn-in and particles, for about `OUR_SECONDS`."""
-    defaults = dict.fromkeys(["phase1.chains", "phase1.burnin", "phase1.particles", "phase2.particles"], "")
-    brief = defaults | {"phase1.iterations": 40}
+    brief = {"phase1.iterations": 40}
     run(folder / "config.toml", brief)  # compiles
     fixed, iterations = (
         run(folder / "config.toml", brief).seconds,
         1000 if folder.name in ("sp500_sv", "gbm") else 10_000,
     )
-    trial = run(
-        folder / "config.toml", defaults | {"phase1.iterations": iterations, "phase1.burnin": iterations // 10}
-    ).seconds
-    return ours(folder, defaults | {"phase1.iterations": int(iterations * (OUR_SECONDS - fixed) / (trial - fixed))})
+    trial = run(folder / "config.toml", {"phase1.iterations": iterations, "phase1.burnin": iterations // 10}).seconds
+    return ours(folder, {"phase1.iterations": int(iterations * (OUR_SECONDS - fixed) / (trial - fixed))})
 
 
 def aligned(theirs: Outcome, mine: Outcome, sds: np.ndarray) -> Outcome:
@@ -101,19 +99,15 @@ def plot(draws_per_second: dict[str, dict[str, float]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--only", nargs="+", default=list(ITERATIONS))
-    options.add_argument("--plot", type=Path)
-    arguments = options.parse_args()
+def compare(cases: Path, chosen: list[str], picture: Path | None) -> None:
     speed, efficiency, rates = [], [], {}
-    for case in arguments.only:
-        folder, iterations = arguments.cases / case, ITERATIONS[case]
+    for case in chosen:
+        folder, iterations = cases / case, ITERATIONS[case]
         mine, names, sds = with_defaults(folder)
         if case == "gbm":
             peer(folder, "local", 100)  # compiles its C++
         peers = {"bssm local": peer(folder, "local", iterations)}
-        if case not in ("gbm", "ukgas_gaussian"):
+        if case not in ("gbm", "gaussian_season"):
             peers["bssm global"] = peer(folder, "global", iterations // (5 if case == "sp500_sv" else 1))
         if case == "sp500_sv":
             peers["stochvol"] = peer(folder, "stochvol", STOCHVOL_ITERATIONS)
@@ -142,6 +136,7 @@ def main() -> None:
             print(efficiency[-1], file=sys.stderr, flush=True)
         if case in LIKE_FOR_LIKE:
             same = {"phase1.iterations": iterations, "phase1.burnin": iterations // 10, "phase1.proposal": "ram"}
+            same |= {"phase1.chains": 1, "phase2.particles": 10}
             seconds, theirs_seconds = ours(folder, same)[0].seconds, peers["bssm local"].seconds
             speed.append(
                 [
@@ -155,8 +150,17 @@ def main() -> None:
     print_table(["case", "iterations", "ismcmc, s", "bssm, s", "ratio"], speed)
     columns = ["case", "peer", "seconds: ours, theirs", "our draws/s", "theirs", "ratio", "parameters alone"]
     print_table([*columns, "their slowest", "largest z"], efficiency)
-    if arguments.plot:
-        plot(rates, arguments.plot)
+    if picture:
+        plot(rates, picture)
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", default=list(ITERATIONS))
+    options.add_argument("--plot", type=Path)
+    given = options.parse_args()
+    with temporary_cases(given.sp500) as cases:
+        compare(cases, given.only, given.plot)
 
 
 if __name__ == "__main__":

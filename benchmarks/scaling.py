@@ -1,13 +1,13 @@
-"""Fixed costs, and how time and memory grow with the data, the particles, the iterations and the cores."""
+"""How time and memory grow with the data, the particles, the iterations and the cores."""
 
 import os
-import shutil
-import tempfile
 from pathlib import Path
 
-from measure import CONFIGS, as_options, ismcmc, parser, print_table, run
+from cases import parser, temporary_cases
+from measure import CONFIGS, as_options, ismcmc, print_table, run
 
 VOLATILITY = {"parameters.mu": 0, "parameters.rho": 0.98, "parameters.sigma": 0.17}
+PAPER = {"phase1.chains": 1, "phase1.iterations": 100_000, "phase1.burnin": 50_000, "phase2.particles": 10}
 #: In the second, nearly all the work is Phase 1's.
 ONE_CHAIN = {
     "van_drivers.toml": {"phase1.iterations": 200_000},
@@ -15,24 +15,12 @@ ONE_CHAIN = {
 }
 
 
-def fixed_costs() -> None:
-    example = CONFIGS / "van_drivers.toml"
-    with tempfile.TemporaryDirectory() as cache:
-        first = run(example, {}, ISMCMC_CACHE_DIR=cache).seconds
-        later = min(run(example, {}, ISMCMC_CACHE_DIR=cache).seconds for _ in range(3))
-    rows = [["`ismcmc --help`", f"{min(ismcmc('--help').seconds for _ in range(3)):.2f}"]]
-    print_table(
-        ["command", "seconds"],
-        [*rows, ["the README's example, first run", f"{first:.1f}"], ["the same, once compiled", f"{later:.1f}"]],
-    )
-
-
 def simulated(config: Path, out: Path, rows: int, settings: dict) -> Path:
     ismcmc("simulate", config, "--out", out, "--rows", rows, *as_options(settings))
     return out
 
 
-def growth(cases: Path, folder: Path) -> None:
+def growth(folder: Path) -> None:
     config, rows = CONFIGS / "sp500_sv.toml", []
 
     def measure(label: str, config: Path, settings: dict) -> None:
@@ -54,7 +42,7 @@ def growth(cases: Path, folder: Path) -> None:
     measure("10 × the rows", config, base | {"data.path": long})
     measure("10 × the particles", config, base | {"phase2.particles": 160})
     measure("10 × the iterations", config, base | {"phase1.iterations": 10_000, "phase1.burnin": 5000})
-    measure("`sp500_sv` at full length", cases / "sp500_sv" / "config.toml", {})
+    measure("`sp500_sv`, 100,000 iterations", folder / "sp500_sv" / "config.toml", PAPER)
 
     weekly = {"model.period": 52, "data.covariates": "", "parameters.beta_law": "", "data.time": ""}
     truth = {"parameters.sd_level": 0.02, "parameters.sd_seasonal": 0.01, "model.initial_variance": 0.05}
@@ -63,7 +51,7 @@ def growth(cases: Path, folder: Path) -> None:
     measure("period 52, 260 rows, 2 × 1,000 iterations", CONFIGS / "van_drivers.toml", weekly | lengths)
     for iterations in (140_000, 1_400_000):
         settings = {"phase1.chains": 2, "phase1.iterations": iterations // 2 + 2000, "phase1.burnin": 2000}
-        measure(f"`poisson_trend`, {iterations:,} iterations", cases / "poisson_trend" / "config.toml", settings)
+        measure(f"`poisson_trend`, {iterations:,} iterations", folder / "poisson_trend" / "config.toml", settings)
     print_table(["run", "accepted states", "seconds", "peak MiB", "files and folders"], rows)
 
 
@@ -95,14 +83,10 @@ def one_chain() -> None:
 
 
 def main() -> None:
-    cases, folder = parser(__doc__).parse_args().cases, Path(tempfile.mkdtemp())
-    try:
-        fixed_costs()
-        growth(cases, folder)
+    with temporary_cases(parser(__doc__).parse_args().sp500) as folder:
+        growth(folder)
         cores(folder)
-        one_chain()
-    finally:
-        shutil.rmtree(folder)
+    one_chain()
 
 
 if __name__ == "__main__":
