@@ -35,7 +35,7 @@ def phase_of(store: Path) -> str:
     settings = header["config"]["phase1"]
     least = min(attributes(store / "chains" / str(chain)).get("iteration", 0) for chain in range(settings["chains"]))
     stages = attributes(store / "chains" / "pooled").get("stages", [])
-    burning = least <= attributes(store / "chains")["burnin"] and not any(stage["is_last"] for stage in stages)
+    burning = least <= attributes(store / "chains")["most_burnin"] and not any(stage["is_last"] for stage in stages)
     return PHASES[1 if burning else 2 if least < attributes(store / "chains")["goal"] else 3]
 
 

@@ -58,8 +58,7 @@ class Chain:
         self.walker = walker = new_walker(plan, index, burnin)
         record = stored.record if stored.iteration else {}
         for name, values in record.get("walker", {}).items():
-            room = getattr(walker, name).reshape(-1)  # a history may be that of a burn-in that has been shortened since
-            room[: len(values)] = values[: len(room)]
+            getattr(walker, name).reshape(-1)[: len(values)] = values
         self._proposal = stored_mixture(record.get("proposal", NO_MIXTURE))
         self._faults = np.array(record.get("faults", new_faults()))
         #: Until it has its last proposal, and so also at the very end of burn-in.

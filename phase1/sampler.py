@@ -36,7 +36,8 @@ class Sampler:
         self._plan, self._store, self._threads = plan, store, threads
         self._weight_sd = weight_sd
         self.goal: int = store.progress["goal"]
-        self._chains = [Chain(plan, index, stored, store.burnin) for index, stored in enumerate(store.chains())]
+        self._chains = [Chain(plan, index, stored, store.most_burnin) for index, stored in enumerate(store.chains())]
+        self._end_burnin_at(store.burnin)
         self._modes = stored_modes(vars(plan.start))
         self._stopping, self._workspaces = threading.Event(), threading.local()
         self._has_goal = threading.Event()  # a burn-in that ends early lowers it
@@ -102,8 +103,11 @@ class Sampler:
         each = _MARGIN * (2 / acceptance - 1) * math.exp(min(self._weight_sd, 1) ** 2)
         self.goal = self._plan.inference.settings.first_goal(burnin, each)
         self._store.update_progress(burnin=burnin, goal=self.goal)
+        self._end_burnin_at(burnin)
+
+    def _end_burnin_at(self, iteration: int) -> None:
         for chain in self._chains:
-            chain.end_burnin_at(burnin)
+            chain.end_burnin_at(iteration)
 
     def _burn_in(self, each: Callable) -> dict[str, Any]:
         """Returns the proposal that follows it."""

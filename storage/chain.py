@@ -106,7 +106,7 @@ class StoredChain:
             self.group.create(
                 {name: Blank(row, "state", self.chunk_rows, count) for name, row in self.variables.items()}
             )
-        self.group.write_together((name, start, values) for name, values in arrays.items())
+        self.group.write_together((name, start, values) for name, values in arrays.items() if count)
         full = {**record, "states": start + count, "last_holding": int(arrays["holding"][-1]) if count else 0}
         self.group.set_attributes(full)
         self._record = full

@@ -133,7 +133,7 @@ class Store(Container):
             if len(newton_starts) > 1:
                 arrays["further_starts"] = newton_starts[1:], ("start", "row", "series")
             data.put(arrays)
-            self.group("chains").set_attributes({"goal": goal, "burnin": burnin, "seconds": 0.0})
+            self.group("chains").set_attributes({"goal": goal, "most_burnin": burnin, "seconds": 0.0})
             self.group("corrections").set_attributes({})
 
     def _required(self, path: str) -> dict[str, Any]:
@@ -179,9 +179,12 @@ class Store(Container):
 
     @property
     def burnin(self) -> int:
-        """With none in the config, this is the most until the chains have ended it."""
-        given = self.header["config"]["phase1"]["burnin"]
-        return self.progress["burnin"] if given is None else given
+        """The most, until the chains have shortened it."""
+        return self.progress.get("burnin", self.most_burnin) if self.may_shorten_burnin else self.most_burnin
+
+    @property
+    def most_burnin(self) -> int:
+        return self.progress["most_burnin"] if self.may_shorten_burnin else self.header["config"]["phase1"]["burnin"]
 
     @property
     def may_shorten_burnin(self) -> bool:

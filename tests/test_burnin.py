@@ -4,14 +4,16 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ar1_model, with_defaults
+from support import CONFIGS, ar1_model, with_defaults
 
 import ismcmc
 from ismcmc.cli import Stopped
 from ismcmc.inference.modes import Mode
 from ismcmc.phase1 import chain
 from ismcmc.phase1.pooling import doubling_ends, is_good
+from ismcmc.running import preparation
 from ismcmc.storage.store import Store
+from ismcmc.study import replication
 
 COUNTS = np.random.default_rng(0).poisson(3, 40)
 MODEL = ar1_model(COUNTS, "poisson", {"mu": "normal(1, 1)", "rho": 0.8, "sigma": "halfnormal(0.5)"})
@@ -21,7 +23,7 @@ MODE = Mode(np.zeros(2), np.eye(2), 0.0)
 def burnin(fit):
     store = fit._result.store
     assert all(stored.jump_chain().holding.sum() == store.progress["goal"] - store.burnin for stored in store.chains())
-    return store.burnin
+    return fit.diagnostics["burnin"]
 
 
 @pytest.mark.parametrize(
@@ -75,6 +77,12 @@ def test_a_stop_at_the_decision_changes_nothing(tmp_path, monkeypatch, method, a
     assert (resumed.estimates, burnin(resumed)) == (expected.estimates, burnin(expected))
 
 
+def test_checkpoints_in_burn_in_change_nothing_in_memory(monkeypatch):
+    expected = with_defaults(MODEL).estimates
+    monkeypatch.setattr(chain, "CHECKPOINT_SECONDS", 0)
+    assert with_defaults(MODEL).estimates == expected
+
+
 def test_it_is_mended_extended_and_told_from_a_given_burn_in(tmp_path):
     first = ismcmc.run(MODEL, tmp_path, progress=False)
     estimates, length = first.estimates, burnin(first)
@@ -87,3 +95,19 @@ def test_it_is_mended_extended_and_told_from_a_given_burn_in(tmp_path):
     assert (burnin(longer), longer.diagnostics["iterations"]) == (length, 1900)
     with pytest.raises(ismcmc.InputError, match=r"phase1\.burnin"):
         ismcmc.run(MODEL, tmp_path, phase1={"burnin": 2000}, progress=False)
+
+
+def test_a_later_correction_plans_for_the_chains_as_they_are(tmp_path, monkeypatch):
+    states, planned = ismcmc.run(MODEL, tmp_path, progress=False).diagnostics["accepted_states"], []
+    monkeypatch.setattr(preparation, "check_disk", lambda path, variables, count, reclaimed: planned.append(count))
+    ismcmc.run_phase2(tmp_path, name="again", progress=False)
+    assert planned == [pytest.approx(states, rel=0.3)]
+
+
+def test_a_study_runs_as_the_defaults_do(tmp_path, monkeypatch):
+    fit, lengths = replication.fit_in_memory, []
+    monkeypatch.setattr(replication, "fit_in_memory", lambda p: lengths.append((f := fit(p))[0].store.burnin) or f)
+    text = f'config = "{CONFIGS / "poisson_trend.toml"}"\nreplications = 2\n[[variants]]\nname = "a"\n'
+    (tmp_path / "study.toml").write_text(text)
+    ismcmc.run_study(tmp_path / "study.toml", tmp_path / "s", compute=ismcmc.Compute(workers=1), progress=False)
+    assert len(lengths) >= 2 and max(lengths) < 2000

@@ -221,7 +221,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_run_loads_no_library_that_it_can_do_without(vans, tmp_path):
     """Together they cost over a second."""
-    heavy = "{'scipy.stats', 'pandas', 'xarray', 'matplotlib'}"
+    heavy = "{'scipy.stats', 'scipy.special', 'pandas', 'xarray', 'matplotlib', 'zarr', 'dask'}"
     code = (
         f"import sys; from ismcmc.cli import execute; execute(sys.argv[1:]); sys.exit(str({heavy} & {{*sys.modules}}))"
     )

@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tomllib
 
 import pytest
@@ -14,6 +15,7 @@ from ismcmc.describing.config import _KEYS
 from ismcmc.study.design import load_study
 
 PAGES = [
+    "gallery",
     "tutorial",
     "tutorial-daily",
     "tutorial-epidemic",
@@ -68,6 +70,14 @@ def test_the_code_runs(page, cli, tmp_path, monkeypatch):
         assert (
             names["fit"].diagnostics["log_marginal_likelihood"] > names["other"].diagnostics["log_marginal_likelihood"]
         )
+
+
+def test_the_readme_opens_with_its_picture_and_five_lines_that_make_it(tmp_path):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs", ignore=shutil.ignore_patterns("*.png"))
+    shutil.copytree(CONFIGS, tmp_path / "configs")
+    subprocess.run([sys.executable, tmp_path / "docs/make_figures.py", ROOT / "README.md"], check=True)
+    assert [path.name for path in (tmp_path / "docs/figures").iterdir()] == ["vans.png"]
+    assert blocks("../README")[0][1].count("\n") == 5
 
 
 def test_the_study_file_is_valid(tmp_path):

@@ -161,3 +161,15 @@ def test_the_approximation_is_a_function_of_theta_alone(approximation):
     alone = [evaluate(estimator, row[None])[0] for row in theta]
     order = rng.permutation(40)
     np.testing.assert_array_equal(evaluate(estimator, theta[order]), np.array(alone)[order])
+
+
+def test_a_search_cuts_short_the_steps_that_overshoot_and_finds_the_same_mode():
+    returns = np.random.default_rng(0).standard_t(4, 300) * (np.arange(300) % 7 > 0) + 1e-3
+    inference = inference_of(ar1_model(returns, "sv", {"mu": 0, "rho": 0.98, "sigma": 4}))
+
+    def log_likelihood(steps, wary):
+        return evaluate(inference._laplace(inference._guesses, steps, 1e-12, wary=wary), np.zeros((1, 0)))[0]
+
+    converged = log_likelihood(200, wary=False)
+    assert log_likelihood(20, wary=True) == pytest.approx(converged, abs=1e-4)
+    assert log_likelihood(20, wary=False) != pytest.approx(converged, abs=1)

@@ -23,14 +23,15 @@ def test_a_great_extension_is_announced_and_the_bar_shows_the_ess(caplog, capsys
 
 def test_it_gives_up_on_degenerate_weights_and_says_what_would_help(monkeypatch):
     monkeypatch.setattr(stopping, "_DEAR_WORK", 0)
-    fit = with_defaults(ar1_model(COUNTS, "poisson", PRIORS), {"phase2.weighting": "bsf", "phase2.particles": 2})
+    settings = {"phase1.burnin": 2000, "phase2.weighting": "bsf", "phase2.particles": 2}
+    fit = with_defaults(ar1_model(COUNTS, "poisson", PRIORS), settings)
     assert (fit.diagnostics["stopped"], fit.diagnostics["iterations"]) == ("futile", 2500)
     assert re.search("would not help.*phase2.particles = ", fit.warnings[-1])
 
 
 def test_the_cap_is_named_and_raising_it_goes_on(tmp_path):
     def run(cap):
-        first = {"target_ess": 5000, "max_iterations": cap}
+        first = {"target_ess": 5000, "max_iterations": cap, "burnin": 1100}
         return ismcmc.run(ar1_model(COUNTS, "poisson", PRIORS), tmp_path, phase1=first, progress=False)
 
     assert "phase1.max_iterations" in run(2200).warnings[-1]

@@ -213,6 +213,7 @@ class Reducer:
             "diagnostics": {
                 "chains": len(sample.chains),
                 "iterations": progress["goal"],
+                "burnin": sample.store.burnin,
                 "stopped": progress.get("stopped") or "iterations",
                 "accepted_states": accepted,
                 "acceptance_rate": accepted / iterations,

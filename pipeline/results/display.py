@@ -46,7 +46,8 @@ def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
     d, seconds = summary["diagnostics"], summary["seconds"]
     ending = _ENDINGS.get(d["stopped"], "")
     lines = [
-        f"Phase 1: {d['chains']} chain(s) of {d['iterations']:,} iterations{ending}; {d['accepted_states']:,} states, "
+        f"Phase 1: {d['chains']} chain(s) of {d['iterations']:,} iterations, {d['burnin']:,} of them burn-in{ending}; "
+        f"{d['accepted_states']:,} states, "
         f"acceptance {d['acceptance_rate']:.2f}, R-hat {number(d['rhat_max'], '.3f')}, {seconds['phase1']:.1f} s"
     ]
     if "learned" in (d["approximation"] or ""):

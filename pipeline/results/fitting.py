@@ -62,7 +62,7 @@ def for_correction(bound: Problem, store: Store, name: str, settings: dict[str, 
     existing = store.correction(name, unless_damaged=True)
     if existing.exists and not overwrite and settings.keys() <= {"phase2.states_per_task"}:
         settings = settings_of(existing.record["seed"], None, existing.record["settings"]) | settings
-    return resolve(bound.overridden(settings))
+    return resolve(bound.overridden(settings), store.burnin)
 
 
 def weigh_stored(

@@ -11,6 +11,7 @@ from ismcmc.base.tasks import Pool, room
 from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.describing.config import differences, flatten
+from ismcmc.describing.defaults import resolve
 from ismcmc.describing.own import modules_of
 from ismcmc.running.identity import NEWER_KEYS
 from ismcmc.running.progress import Bars
@@ -25,7 +26,10 @@ from ismcmc.study.replication import Replication, Replicator
 def _identities(study: Study) -> dict[str, dict[str, Any]]:
     identities = {}
     for name, problem in study.variants.items():
-        identity = flatten(problem.config.to_dict()) | {"seed": study.settings.seed, "kind": study.settings.kind}
+        identity = flatten(resolve(problem).config.to_dict()) | {
+            "seed": study.settings.seed,
+            "kind": study.settings.kind,
+        }
         identity["data.path"] = f"a table with the checksum {problem.data_digest[:16]}"
         identities[name] = identity | {f"the hash of {key}": own.fingerprint[:16] for key, own in problem.own.items()}
     return identities
