@@ -14,6 +14,7 @@ from cases import parser, temporary_cases
 from measure import CONFIGS, HERE, Process, ismcmc, largest_gap, least_ess, least_rate, print_table, run, timed
 
 EXAMPLE = CONFIGS / "van_drivers.toml"
+NUTS, WAYS = HERE / "peers" / "nuts_examples.py", ("sequential", "parallel")
 REFITS = """
 import sys, time, ismcmc
 model, seconds = ismcmc.Model.from_config(sys.argv[1]), []
@@ -52,20 +53,18 @@ def compare(cases: Path, numpyro: str | None, release: str | None, seeds: range)
         runs["first"].append(first_run(seed))
         for name in names:
             runs[name].append(run(cases / name / "config.toml", {"seed": seed}))
-            if numpyro:
-                script = HERE / "peers" / "nuts_examples.py"
-                runs[name, "NumPyro"].append(timed(numpyro, script, name, cases / name / "data.csv", seed))
+            for way in WAYS if numpyro else ():
+                runs[name, way].append(timed(numpyro, NUTS, name, cases / name / "data.csv", seed, way))
         for label, python in pythons.items():
             again[label] += refits(python, seed) if python else []
 
     rows = []
     for name in names:
         rows.append([name, "ismcmc", *cells(ours := runs[name]), "", ""])
-        if theirs := runs[name, "NumPyro"]:
-            ratio = median(map(least_rate, ours)) / median(map(least_rate, theirs))
-            rows.append(
-                [name, "NumPyro", *cells(theirs), f"{ratio:.1f}×", f"{max(map(largest_gap, ours, theirs)):.1f}"]
-            )
+        for way in WAYS if numpyro else ():
+            ratio = median(map(least_rate, ours)) / median(map(least_rate, theirs := runs[name, way]))
+            gap = max(map(largest_gap, ours, theirs))
+            rows.append([name, f"NumPyro, {way}", *cells(theirs), f"{ratio:.1f}×", f"{gap:.1f}"])
     print_table(["case", "package", "seconds", "least ESS", "draws a second", "our lead", "largest z"], rows)
     rows = [["`ismcmc --help`", spread([ismcmc("--help").seconds for _ in seeds], 2)]]
     rows.append(["the example's very first run", spread([process.seconds for process in runs["first"]], 2)])
@@ -81,7 +80,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--numpyro", metavar="PYTHON", help="a Python that has NumPyro")
     options.add_argument("--release", metavar="PYTHON", help="a Python that has an earlier ismcmc")
-    options.add_argument("--seeds", type=int, default=7)
+    options.add_argument("--seeds", type=int, default=5)
     given = options.parse_args()
     with temporary_cases(given.sp500) as cases:
         compare(cases, given.numpyro, given.release, range(1, given.seeds + 1))

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import sys
 import tempfile
 import threading
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
-from measure import ismcmc, print_table
+from measure import ismcmc, print_table, timed
 
 LOOPED = 20
 CONFIG = """
@@ -46,26 +47,38 @@ def watch(peaks: list[float], done: threading.Event) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("counts", type=int, nargs="*", default=[1000, 10_000])
-    rows = []
-    for count in parser.parse_args().counts:
+    parser.add_argument("--release", metavar="PYTHON", help="a Python that has an earlier ismcmc, for a second loop")
+    rows, given = [], parser.parse_args()
+    pythons = [sys.executable, *filter(None, [given.release])]
+    for count in given.counts:
         with tempfile.TemporaryDirectory() as name:
             (config := Path(name, "long.toml")).write_text(CONFIG)
-            table, alone = long_table(count), []
+            table, alone = long_table(count), {python: [] for python in pythons}
             for shop in range(LOOPED + 1):  # the first may compile
                 table[table.shop == shop].to_csv(Path(name, "long.csv"), index=False)
-                alone.append(ismcmc("run", config, "--store", Path(name, str(shop)), "-q").seconds)
+                for python, seconds in alone.items():
+                    with tempfile.TemporaryDirectory() as store:
+                        seconds.append(
+                            timed(python, "-P", "-m", "ismcmc", "run", config, "--store", store, "-q").seconds
+                        )
             table.to_csv(Path(name, "long.csv"), index=False)
             peaks, done, store = [0.0], threading.Event(), Path(name, "all")
             threading.Thread(target=watch, args=(peaks, done), daemon=True).start()
             process = ismcmc("run", config, "--store", store, "--set=data.group=shop", "-q", "--json")
             done.set()
-            loop, paths = count * np.mean(alone[1:]), list(store.rglob("*"))
+            loops, paths = [count * np.mean(seconds[1:]) for seconds in alone.values()], list(store.rglob("*"))
             warned = sum(bool(group["warnings"]) for group in process.result["groups"].values())
-            figures = process.seconds, loop, loop / process.seconds, max(peaks), len(paths)
+            figures = (
+                process.seconds,
+                *(x for loop in loops for x in (loop, loop / process.seconds)),
+                max(peaks),
+                len(paths),
+            )
             rows.append(
                 [f"{value:,.0f}" for value in (count, *figures, sum(p.stat().st_size for p in paths) / 1e6, warned)]
             )
-    print_table(["series", "seconds", "a loop, s", "ratio", "peak MiB", "files", "MB", "with a warning"], rows)
+    loops = ["a loop, s", "ratio", "the release's loop, s", "ratio"][: 2 * len(pythons)]
+    print_table(["series", "seconds", *loops, "peak MiB", "files", "MB", "with a warning"], rows)
 
 
 if __name__ == "__main__":

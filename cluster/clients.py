@@ -11,6 +11,7 @@ from typing import Any
 
 from ismcmc.base.errors import InputError, RunError
 from ismcmc.base.machine import Machine, memory_bytes, usable_cores
+from ismcmc.base.process import tune_process
 from ismcmc.base.tasks import Pool
 from ismcmc.cluster.credentials import credentials
 from ismcmc.cluster.link import Link, Supply, tightest_worker
@@ -117,8 +118,9 @@ def _processes(compute: Compute, stack: contextlib.ExitStack) -> Any:
         silence_logs=logging.CRITICAL,
     )
     stack.callback(_close, cluster)
-    client = Client(cluster, security=security, set_as_default=False)
+    client = Client(cluster, security=security, set_as_default=False, direct_to_workers=True)
     stack.callback(_close, client)
+    client.run(tune_process)
     return client
 
 

@@ -1,13 +1,13 @@
 """Processes that compile on the other cores. They only fill the cache, so a run is the same without them."""
 
 import contextlib
-import gc
 import os
 import pickle
 import subprocess
 import sys
 import threading
 
+from ismcmc.base.process import tune_process
 from ismcmc.compiler.compile import promised
 
 _MOST = 5  # with more, all would wait for the largest kernel
@@ -28,7 +28,7 @@ def compile_ahead(cores: int) -> None:
 
 
 def _assist(employer: int) -> None:
-    gc.set_threshold(200_000, 100, 100)
+    tune_process()
     for origin in pickle.load(sys.stdin.buffer):
         if os.getppid() != employer:
             return

@@ -21,7 +21,7 @@ from ismcmc.phase1.spreading import Spreader
 from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
 
-_MARGIN = 1.3  # on the length that should just reach the target, since a second round costs more
+_MARGIN = 1.15  # on the length that should just reach the target, since a second round costs more
 
 
 class Sampler:
@@ -100,7 +100,8 @@ class Sampler:
     def _shorten(self, burnin: int, tallies: np.ndarray) -> None:
         """The `tallies` of the last stage also tell how long the chains will have to be."""
         acceptance = (tallies[1] + tallies[3]) / (tallies[0] + tallies[2])
-        each = _MARGIN * (2 / acceptance - 1) * math.exp(min(self._weight_sd, 1) ** 2)
+        # The pilot measures the filter's noise at the mode. The weights vary about twice as much.
+        each = _MARGIN * (2 / acceptance - 1) * math.exp(min(2 * self._weight_sd**2, 1))
         self.goal = self._plan.inference.settings.first_goal(burnin, each)
         self._store.update_progress(burnin=burnin, goal=self.goal)
         self._end_burnin_at(burnin)

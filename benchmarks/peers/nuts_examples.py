@@ -1,7 +1,7 @@
-"""NumPyro's NUTS on van_drivers or sp500_sv: python nuts_examples.py CASE DATA SEED. It prints JSON.
+"""NumPyro's NUTS on van_drivers or sp500_sv: python nuts_examples.py CASE DATA SEED CHAINS. It prints JSON.
 
-Both are non-centred, in single precision, with 500 steps of warm-up and 1,000 draws in each of two chains. The chains
-run side by side and share one compilation, which is nearly twice as fast as NumPyro's default of one after the other.
+Both are non-centred, in single precision, with 500 steps of warm-up and 1,000 draws in each of two chains. CHAINS is
+"sequential", which is what NumPyro does on a CPU unless it is told of the cores, or "parallel".
 """
 
 import json
@@ -15,7 +15,8 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import summary
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-numpyro.set_host_device_count(2)
+if sys.argv[4] == "parallel":
+    numpyro.set_host_device_count(2)
 table = np.genfromtxt(sys.argv[2], delimiter=",", names=True)
 rows = len(table)
 
@@ -51,7 +52,7 @@ def sp500_sv() -> None:
 
 
 kernel = NUTS({"van_drivers": van_drivers, "sp500_sv": sp500_sv}[sys.argv[1]], init_strategy=init_to_median)
-sampler = MCMC(kernel, num_warmup=500, num_samples=1000, num_chains=2, progress_bar=False)
+sampler = MCMC(kernel, num_warmup=500, num_samples=1000, num_chains=2, chain_method=sys.argv[4], progress_bar=False)
 sampler.run(jax.random.PRNGKey(int(sys.argv[3])))
 found = summary({name: np.array(draws) for name, draws in sampler.get_samples(True).items() if name[0] != "_"})
 estimates = {

@@ -1,7 +1,6 @@
 """The `ismcmc` command. Each command imports what it needs, so that `--help` answers at once."""
 
 import contextlib
-import gc
 import logging
 import os
 import signal
@@ -13,6 +12,7 @@ from typing import Any
 import click
 
 from ismcmc.base.errors import InputError, RunError
+from ismcmc.base.process import tune_process
 from ismcmc.base.version import __version__
 from ismcmc.cli import fitting, judging, results
 
@@ -62,20 +62,9 @@ def execute(arguments: list[str] | None = None) -> int:
         return 128 + stop.args[0]
 
 
-def _keep_freed_memory() -> None:
-    """glibc returns each block's arrays to the system, and faulting them in again costs a fifth of Phase 2."""
-    import ctypes
-
-    with contextlib.suppress(OSError, AttributeError):
-        trim_threshold, mmap_threshold, arenas = -1, -3, -8
-        for option, value in ((trim_threshold, 2**27), (mmap_threshold, 2**25), (arenas, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
-
-
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are ours, and its threads are slow to start
-    gc.set_threshold(300_000, 20, 100)  # collections during the imports cost a fifth of the start-up
-    _keep_freed_memory()
+    tune_process()
     handler = logging.StreamHandler()
     logging.getLogger("ismcmc").addHandler(handler)
     logging.getLogger("ismcmc").setLevel(logging.INFO)
