@@ -20,6 +20,7 @@ _WORTH_SENDING = 5  # latencies of work
 _SLICE_SECONDS = 0.5  # between two looks for workers
 _FEWEST_IN_A_RUN = 2000  # estimates, so one dear call is reason enough to call workers
 _KEPT_ESTIMATORS = 2
+_THREAD_LATENCY = 1e-3
 
 
 class Recipe(NamedTuple):
@@ -99,15 +100,20 @@ class Evaluator:
         self._advanced(rows)
 
     def _spread(self, pool: Pool, rows: _Rows, logs: np.ndarray) -> None:
-        sent = 0
-        while sent < len(logs) or pool.in_flight:
-            size = task_rows(pool, len(logs), pool.slots, self._each(rows.recipe), self.inference.batch_width)
-            if starts := range(sent, len(logs), size)[: room(pool)]:
+        def task_size() -> int:
+            return task_rows(pool, len(logs), pool.slots, self._each(rows.recipe), self.inference.batch_width)
+
+        # Where a task for each thread does it all, this thread takes one: it is awake, and has its estimator.
+        is_brief = pool.latency < _THREAD_LATENCY and task_size() * pool.slots >= len(logs)
+        sent = own = task_size() * is_brief
+        while sent < len(logs) or pool.in_flight or own:
+            if starts := range(sent, len(logs), size := task_size())[: room(pool)]:
                 pool.submit(self._job, [(start, rows.part(start, size), URGENT) for start in starts])
                 sent = starts[-1] + size
-            for start, (values, seconds) in pool.results(0.1):
+            for start, (values, seconds) in [(0, self._job(rows.part(0, own)))] if own else pool.results(0.1):
                 logs[start : start + len(values)] = values
                 self._note(rows.recipe, len(values), seconds)
+            own = 0
 
     def __call__(self, recipe: Recipe, theta: np.ndarray, key: int) -> np.ndarray:
         """The log of L_a or |V| at each row of the free θ."""
