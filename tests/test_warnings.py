@@ -1,6 +1,7 @@
 """Each warning on a case that raises it, and then its first remedy on the same case."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import oracles
@@ -11,6 +12,7 @@ from support import ar1_model, assert_agrees, quick, with_defaults
 import ismcmc
 from ismcmc.inference import laplace
 from ismcmc.reducer.diagnostics import pareto_k
+from ismcmc.reducer.weights import WeightReview
 
 FIXED = {"mu": 0.0, "rho": 0.8, "sigma": 0.6}
 SHORT = {"phase1.chains": 1, "phase1.iterations": 6000, "phase1.burnin": 1000}
@@ -176,6 +178,14 @@ def test_a_parameter_with_no_mean():
 
     assert "may not exist" in warnings("halfcauchy(5)")[0]
     assert not warnings("halfnormal(5)")
+
+
+@pytest.mark.parametrize(("shape", "is_heavy"), [(0.3, False), (0.55, True)])
+def test_a_long_run_does_not_hide_weights_of_infinite_variance(shape, is_heavy):
+    ratios = stats.genpareto.ppf((np.arange(100_000) + 0.5) / 100_000, shape)
+    assert ratios.max() < 0.01 * ratios.sum()
+    sample = SimpleNamespace(ratios=ratios, store=SimpleNamespace(header={}), correction=SimpleNamespace(record={}))
+    assert WeightReview(sample).are_heavy == is_heavy
 
 
 def test_tied_weights_are_no_heavy_tail():

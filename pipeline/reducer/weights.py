@@ -20,7 +20,7 @@ class WeightReview:
         self.k = pareto_k(sample.ratios) if sample.correction else None
         sizes = np.abs(sample.ratios)
         self.efficiency = effective_count(sample.ratios) / len(sizes)
-        # A tail that is heavy in shape does no harm while all the weights are close, or the largest are many and modest.
+        # A heavy tail does no harm while all the weights are close, or the largest are many and modest.
         k, largest = self.k or 0, sizes.max() / sizes.mean()
         self.are_heavy = bool((k > 0.7 and largest > 3) or (k > 0.5 and largest > np.clip(0.01 * len(sizes), 20, 50)))
 
