@@ -113,7 +113,7 @@ def _report(records: list[dict[str, Any]], unanswered: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=70_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=80_000, help="the first seed")
     parser.add_argument("--count", type=int, default=320)
     parser.add_argument("--seeds", type=int, nargs="*", help="only these")
     parser.add_argument("--answers", type=Path, help="a folder that keeps the grids' answers between runs")
