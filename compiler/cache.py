@@ -54,7 +54,7 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def _announce() -> None:
-    log.warning("Compiling for this machine. This takes 10 to 20 s, and later runs skip it.")
+    log.warning("Compiling for this machine. This takes up to 20 s, and later runs skip it.")
 
 
 def _seal(path: Path, content: bytes) -> bytes:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 #: How file systems say that they lack a call. 524 is the kernel's own ENOTSUPP, which Cray's DVS lets out.
 UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
@@ -37,11 +37,11 @@ def _make_folder(folder: Path) -> list[Path]:
     return [*changed, folder.parent]
 
 
-def _put(path: Path, content: Any, flushes: bool) -> None:
+def _put(path: Path, content: bytes, flushes: bool) -> None:
     partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with open(partial, "wb", buffering=0) as file:
-            rest = memoryview(content).cast("B")
+            rest = memoryview(content)
             while rest := rest[file.write(rest) :]:
                 pass
             if flushes:
@@ -52,7 +52,7 @@ def _put(path: Path, content: Any, flushes: bool) -> None:
         raise
 
 
-def write_durably(path: Path, content: Any) -> None:
+def write_durably(path: Path, content: bytes) -> None:
     """All of the new content or all of the old, also after a power cut."""
     changed = _make_folder(path.parent)
     _put(path, content, flushes=True)
@@ -60,7 +60,7 @@ def write_durably(path: Path, content: Any) -> None:
         _sync_folder(folder)
 
 
-def _write_hastily(path: Path, content: Any) -> None:
+def _write_hastily(path: Path, content: bytes) -> None:
     """Whole to any reader, but not after a power cut."""
     _make_folder(path.parent)
     _put(path, content, flushes=False)
