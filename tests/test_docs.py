@@ -77,7 +77,7 @@ def test_the_readme_opens_with_its_picture_and_five_lines_that_make_it(tmp_path)
     shutil.copytree(CONFIGS, tmp_path / "configs")
     subprocess.run([sys.executable, tmp_path / "docs/make_figures.py", ROOT / "README.md"], check=True)
     assert [path.name for path in (tmp_path / "docs/figures").iterdir()] == ["vans.png"]
-    assert blocks("../README")[0][1].count("\n") == 5
+    assert sum(map(bool, blocks("../README")[0][1].splitlines())) == 5
 
 
 def test_the_study_file_is_valid(tmp_path):
