@@ -22,6 +22,7 @@ from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
 
 _MARGIN = 1.15  # on the length that should just reach the target, since a second round costs more
+_LEAST_SHARE = 0.5  # the iterations of burn-in in all the chains, over the target ESS
 
 
 class Sampler:
@@ -120,6 +121,8 @@ class Sampler:
         proposal = self._proposal(np.zeros((0, size)), before, not burnin)
         # Once any chain has left burn-in, its length is settled, even if the stages have been lost.
         is_open = may_shorten and all(chain.is_burning_in for chain in self._chains)
+        # A long run finds the corners that a short burn-in has missed, and sticks there.
+        least = _LEAST_SHARE * (self._plan.inference.settings.target_ess or 0) / len(self._chains)
         for number, end in enumerate(
             doubling_ends(burnin, size) if may_shorten else stage_ends(burnin, self._independent)
         ):
@@ -128,7 +131,7 @@ class Sampler:
                 break
             if number == len(stages):
                 is_here = all(chain.iteration == end for chain in self._chains)
-                stages.append(self._pooled(end, before, is_open and is_here and number > 0))
+                stages.append(self._pooled(end, before, is_open and is_here and number > 0 and end >= least))
                 self._store.set_pooled_stages(stages)
             proposal, tallies = stages[number]["proposal"], np.array(stages[number]["tallies"])
             if stages[number].get("is_last") and end < burnin:

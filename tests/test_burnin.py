@@ -34,6 +34,10 @@ def test_only_the_default_is_shortened(settings):
     assert burnin(with_defaults(MODEL, settings)) == 2000
 
 
+def test_a_longer_run_has_a_longer_burn_in():
+    assert burnin(with_defaults(MODEL, {"phase1.target_ess": 6000})) == 1024
+
+
 def test_the_chains_are_pooled():
     assert burnin(with_defaults(MODEL, {"phase1.chains": 1})) > burnin(with_defaults(MODEL, {"phase1.chains": 8}))
 
