@@ -9,6 +9,7 @@ from ismcmc.inference.modes import Mode
 _DF = 10  # even, so that a χ² is a sum of exponentials
 #: Weight, df and scale of the components that reach where burn-in has not been.
 _DEFENSIVE = ((0.05, 4, 1.5), (0.04, 2, 3.0))
+_ADDED_SHARE = 0.06
 _MOST_COMPONENTS, _EM_STEPS = 4, 20
 _EM_GAIN = 1e-3  # in the mean log density, below which a step is the last
 _STRAIGHT = 1e-9  # a Box-Cox power that bends nothing
@@ -47,6 +48,23 @@ def joined(parts: list[dict[str, Any]], shares: np.ndarray) -> dict[str, Any]:
     whole["weights"] = [float(share * w) for part, share in zip(parts, shares, strict=True) for w in part["weights"]]
     whole["scales"] = [index if scale >= 0 else -1 for index, part in enumerate(parts) for scale in part["scales"]]
     return whole
+
+
+def with_wide_share(mixture: dict[str, Any], share: float) -> dict[str, Any]:
+    weights, is_wide = np.array(mixture["weights"]), np.array(mixture["scales"]) < 0
+    factors = np.where(is_wide, share / weights[is_wide].sum(), (1 - share) / weights[~is_wide].sum())
+    return mixture | {"weights": (weights * factors).tolist()}
+
+
+def with_component_at(mixture: dict[str, Any], points: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    """It spans the weighted points, and is never narrow, since they may be few."""
+    mean, whole = np.average(points, axis=0, weights=weights), np.array(mixture["factors"][0]) / _DEFENSIVE[0][2]
+    gaps = (points - mean) * np.sqrt(weights / weights.sum())[:, None]
+    root = np.linalg.qr(np.vstack([gaps, whole.T / 2]), mode="r").T  # a narrow ridge would not survive squaring
+    factor = root * np.sign(np.diag(root))
+    added = {"dfs": 4, "means": mean.tolist(), "factors": factor.tolist(), "scales": -1}
+    shares = [*((1 - _ADDED_SHARE) * weight for weight in mixture["weights"]), _ADDED_SHARE]
+    return mixture | {name: [*mixture[name], item] for name, item in added.items()} | {"weights": shares}
 
 
 def _moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

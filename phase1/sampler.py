@@ -17,6 +17,7 @@ from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import stored_modes
 from ismcmc.phase1.chain import Chain
 from ismcmc.phase1.pooling import doubling_ends, is_good, next_proposal, stage_ends
+from ismcmc.phase1.probing import mended
 from ismcmc.phase1.spreading import Spreader
 from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
@@ -96,6 +97,9 @@ class Sampler:
         is_last = end == self._store.burnin
         is_last |= may_end and is_good(histories, burning[0].walker.history_step, tallies - before, self._modes)
         proposal = self._proposal(np.vstack(histories), tallies - before, is_last)
+        is_probed = is_last and self._store.may_shorten_burnin and len(self._modes) == 1
+        if is_probed and (better := mended(proposal, self._plan, end, self._pool)):
+            proposal, is_last = better, end == self._store.burnin
         return {"proposal": proposal, "tallies": np.asarray(tallies).tolist(), "is_last": is_last}
 
     def _shorten(self, burnin: int, tallies: np.ndarray) -> None:

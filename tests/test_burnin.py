@@ -4,13 +4,17 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 from support import CONFIGS, ar1_model, with_defaults
 
 import ismcmc
 from ismcmc.cli import Stopped
 from ismcmc.inference.modes import Mode
 from ismcmc.phase1 import chain
+from ismcmc.phase1.mixtures import mixture_about, with_component_at
 from ismcmc.phase1.pooling import doubling_ends, is_good
+from ismcmc.phase1.proposals import density_rows, new_mixture
+from ismcmc.phase1.target import log_target
 from ismcmc.running import preparation
 from ismcmc.storage.store import Store
 from ismcmc.study import replication
@@ -40,6 +44,32 @@ def test_a_longer_run_has_a_longer_burn_in():
 
 def test_the_chains_are_pooled():
     assert burnin(with_defaults(MODEL, {"phase1.chains": 1})) > burnin(with_defaults(MODEL, {"phase1.chains": 8}))
+
+
+def test_a_corner_that_burn_in_has_missed_is_covered():
+    """A hundredth of this posterior lies where the season explains all, and the level is far from its mean there."""
+    y = [1.04, 0.514, 0.312, 1.127, 3.553, 3.105, 1.894, 2.802, -2.705, -3.264, -3.432]
+    priors = {"sd_level": "lognormal(0, 2)", "sd_seasonal": "halfnormal(30)", "sd_obs": 0.143}
+    model = ismcmc.Model(y, latent="structural", family="gaussian", period=4, parameters=priors)
+    z = np.stack(np.meshgrid(np.linspace(-7, 3, 100), np.linspace(-7, 3, 100)), -1).reshape(-1, 2)
+    missed = []
+    for seed in range(8):
+        result = with_defaults(model, {"seed": seed})._result
+        run = preparation.Run.of_store(result.store, result.problem, 0)
+        heights, proposal = log_target(run.chain_plan, z, 0), run.store.pooled_stages()[-1]["proposal"]
+        density_rows(new_mixture(**proposal), z, log_proposal := np.zeros(len(z)))
+        masses = softmax(heights)
+        missed.append(masses[masses / (10 / 99) ** 2 > 10 * np.exp(log_proposal)].sum())
+    assert max(missed) < 0.002
+
+
+def test_an_added_component_spans_its_points():
+    points, weights = np.array([[5.0, 1], [7, 3], [9, -4]]), np.array([1, 2, 0.5])
+    mixture = with_component_at(mixture_about(MODE), points, weights)
+    factor = np.array(mixture["factors"][-1])
+    assert sum(mixture["weights"]) == pytest.approx(1)
+    assert (np.diag(factor) > 0).all()
+    np.testing.assert_allclose(factor @ factor.T, np.cov(points.T, aweights=weights, ddof=0) + np.eye(2) / 4)
 
 
 def test_what_keeps_burn_in_going():
