@@ -335,3 +335,24 @@ def test_a_store_in_memory_behaves_as_one_on_disk(tmp_path, seed):
     )
     assert disk == memory
     assert np.array_equal(np.load(io.BytesIO(stores[1].memory.packed({})))["a/b/x"], stores[0].group("a/b").read("x"))
+
+
+def test_quick_series_share_a_task_and_a_bad_one_costs_only_itself(monkeypatch):
+    table = pd.concat(series(f"s{number}", 12) for number in range(24))
+    table.loc[table.region == "s9", "cases"] = -1
+    priors, sizes, call = {"sd_level": "halfnormal(0.3)"}, [], jobs.Job.__call__
+    model = ismcmc.Model(table, y="cases", group="region", latent="structural", family="poisson", parameters=priors)
+
+    def fitted(seconds):
+        def timed(job, bundle):
+            sizes.append(len(bundle))
+            return call(job, bundle)[0], seconds
+
+        sizes.clear()
+        monkeypatch.setattr(jobs.Job, "__call__", timed)
+        fit = ismcmc.run(model, phase1={"iterations": 200}, compute=ismcmc.Compute(workers=1), progress=False)
+        return estimates(fit.summary()), list(fit.failed), max(sizes)
+
+    (alone, failed, size), (bundled, also_failed, most) = fitted(10), fitted(0)
+    assert (len(alone), failed, size) == (23, ["s9"], 1)
+    assert (bundled, also_failed) == (alone, failed) and most > 1

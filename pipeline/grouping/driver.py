@@ -13,7 +13,7 @@ from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.describing.own import fingerprints_of, modules_of
 from ismcmc.describing.panel import Panel
 from ismcmc.describing.problem import Problem, table_digest
-from ismcmc.grouping.jobs import Answer, Fitting, Job, Series
+from ismcmc.grouping.jobs import Answer, Bundle, Fitting, Job, Series
 from ismcmc.results.fitting import require_shard
 from ismcmc.running.identity import changes, require_same_model
 from ismcmc.running.progress import Bars
@@ -24,6 +24,7 @@ from ismcmc.storage.store import checked_name
 
 Shard = tuple[int, int] | None
 NOT_FITTED = "It is not fitted yet, or its file is damaged. The command that began the run goes on with it."
+_BUNDLE_SECONDS, _MOST_IN_A_BUNDLE = 0.5, 8
 
 
 class Harvest(NamedTuple):
@@ -36,23 +37,30 @@ def _share(store: PanelStore, shard: Shard) -> list[str]:
     return store.labels[index - 1 :: count]
 
 
-def _answers(job: Job, work: Iterable[tuple[str, Series | Answer]], where: Compute) -> Iterator[tuple[str, Answer]]:
+def _answers(
+    job: Job, work: Iterable[tuple[str, Series | Answer]], count: int, where: Compute
+) -> Iterator[tuple[str, Answer]]:
     """An `Answer` in the work needs no worker."""
-    waiting = iter(work)
+    waiting, size = iter(work), 1
     with open_pool(where, modules_of(job.own.values()), holds_gil=True) as pool:
-        while (batch := list(itertools.islice(waiting, room(pool)))) or pool.in_flight:
+        while (batch := list(itertools.islice(waiting, size * room(pool)))) or pool.in_flight:
+            count -= len(batch)
             yield from ((label, item) for label, item in batch if isinstance(item, Answer))
-            if tasks := [(label, item, 0) for label, item in batch if isinstance(item, Series)]:
-                pool.submit(job, tasks)
+            series = [item for _, item in batch if isinstance(item, Series)]
+            if bundles := [Bundle(series[start : start + size]) for start in range(0, len(series), size)]:
+                pool.submit(job, [([item.label for item in bundle], bundle, 0) for bundle in bundles])
             if pool.in_flight and not (batch and room(pool)):
-                yield from pool.results(0.2)
+                for labels, (answers, each) in pool.results(0.2):
+                    yield from zip(labels, answers, strict=True)
+                    even = count // (4 * max(pool.slots, 1))  # so that the workers end together
+                    size = max(min(int(_BUNDLE_SECONDS / max(each, 1e-3)), _MOST_IN_A_BUNDLE, even), 1)
 
 
 def _carry_out(
     store: PanelStore, job: Job, work: Iterable[tuple[str, Series | Answer]], count: int, where: Compute, shown: bool
 ) -> Harvest:
     harvest = Harvest({}, {})
-    with Bars(shown) as bars, contextlib.closing(_answers(job, work, where)) as answers:  # type: ignore[type-var]
+    with Bars(shown) as bars, contextlib.closing(_answers(job, work, count, where)) as answers:  # type: ignore[type-var]
         bars.update("Groups", "series", 0, count)
         for done, (label, answer) in enumerate(answers, 1):
             if answer.content:

@@ -1,5 +1,6 @@
 """What a worker does with one series. It gets the series' packed store and gives it back, so only the driver writes."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,8 +28,12 @@ class Series(NamedTuple):
     table: Table | None = None
     earlier: bytes | None = None  # a store to start from
 
+
+class Bundle(list[Series]):
+    """One task. A small series costs the driver as much in Dask as in writing."""
+
     def __str__(self) -> str:
-        return f"the group {self.label!r}"
+        return " or ".join(f"the group {series.label!r}" for series in self)
 
 
 class Answer(NamedTuple):
@@ -44,7 +49,12 @@ class Job:
     def _work(self, series: Series) -> Answer:
         raise NotImplementedError
 
-    def __call__(self, series: Series) -> Answer:
+    def __call__(self, bundle: Bundle) -> tuple[list[Answer], float]:
+        """With the seconds that each took."""
+        began = time.perf_counter()
+        return list(map(self._answer, bundle)), (time.perf_counter() - began) / len(bundle)
+
+    def _answer(self, series: Series) -> Answer:
         try:
             with quietly():
                 return self._work(series)
