@@ -12,7 +12,7 @@ from support import ar1_model, assert_agrees, quick, with_defaults
 import ismcmc
 from ismcmc.inference import laplace
 from ismcmc.reducer.diagnostics import pareto_k
-from ismcmc.reducer.weights import WeightReview
+from ismcmc.reducer.weights import WeightReview, are_heavy
 
 FIXED = {"mu": 0.0, "rho": 0.8, "sigma": 0.6}
 SHORT = {"phase1.chains": 1, "phase1.iterations": 6000, "phase1.burnin": 1000}
@@ -186,6 +186,13 @@ def test_a_long_run_does_not_hide_weights_of_infinite_variance(shape, is_heavy):
     assert ratios.max() < 0.01 * ratios.sum()
     sample = SimpleNamespace(ratios=ratios, store=SimpleNamespace(header={}), correction=SimpleNamespace(record={}))
     assert WeightReview(sample).are_heavy == is_heavy
+
+
+def test_a_long_run_that_has_met_a_faint_tail_is_sound():
+    tail = stats.genpareto.ppf((np.arange(200_000) + 0.5) / 200_000, 0.55)
+    ratios = 1 + tail / 25
+    assert ratios.max() > 50 * ratios.mean() and pareto_k(ratios) > 0.5
+    assert not are_heavy(ratios, pareto_k(ratios))
 
 
 def test_tied_weights_are_no_heavy_tail():

@@ -13,6 +13,13 @@ _NOISY = 2.0  # the sd of log V at the mode
 _EDGE, _MOST_AT_EDGE = 0.01, 0.1  # the outermost part of the chain, and the weight that it may carry
 
 
+def are_heavy(sizes: np.ndarray, k: float) -> bool:
+    """A heavy tail does no harm while all the weights are close, or a long run has met it and it counts for little."""
+    largest, is_uneven = sizes.max() / sizes.mean(), effective_count(sizes) < len(sizes) / 2
+    is_felt = largest > max(20, 0.01 * len(sizes)) or (largest > 50 and is_uneven)
+    return bool((k > 0.7 and largest > 3) or (k > 0.5 and is_felt))
+
+
 class WeightReview:
     def __init__(self, sample: WeightedSample) -> None:
         self._sample, self._header = sample, sample.store.header
@@ -20,9 +27,7 @@ class WeightReview:
         self.k = pareto_k(sample.ratios) if sample.correction else None
         sizes = np.abs(sample.ratios)
         self.efficiency = effective_count(sample.ratios) / len(sizes)
-        # A heavy tail does no harm while all the weights are close, or the largest are many and modest.
-        k, largest = self.k or 0, sizes.max() / sizes.mean()
-        self.are_heavy = bool((k > 0.7 and largest > 3) or (k > 0.5 and largest > np.clip(0.01 * len(sizes), 20, 50)))
+        self.are_heavy = are_heavy(sizes, self.k or 0)
 
     @functools.cached_property
     def _ranks(self) -> np.ndarray:
