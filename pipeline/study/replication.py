@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.base.errors import InputError, RunError
+from ismcmc.base.errors import InputError, RunError, quietly
 from ismcmc.describing.problem import Problem
 from ismcmc.kernels.random import root_key
 from ismcmc.reducer.sample import WeightedSample
@@ -108,6 +108,7 @@ class Replicator:
 
     def __call__(self, task: Replication) -> dict[str, Any]:
         try:
-            return self._run(task)
+            with quietly():  # the table counts the warnings
+                return self._run(task)
         except (InputError, RunError) as error:  # leaving it out would flatter the variant
             raise RunError(f"In {task}: {error}") from None
