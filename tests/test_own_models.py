@@ -82,6 +82,15 @@ def test_a_family_from_its_density_alone(tmp_path):
     assert fit.predict(1).loc["count"].iloc[0]["q2.5"] == 0
 
 
+def test_a_variable_that_is_not_set_yet_is_named():
+    def log_density(y, signal):
+        return y * signal - rate * np.exp(signal)
+
+    with pytest.raises(ismcmc.InputError, match="'rate' has no value yet"):
+        ismcmc.Model([1, 2], latent="structural", family=ismcmc.Family(log_density), parameters={"sd_level": 1})
+    rate = 1
+
+
 def test_a_family_with_derivatives_and_a_helper_is_the_built_in_one():
     def mean_of(signal, exposure):
         return exposure * np.exp(signal)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.models.family import Family
-from ismcmc.models.functions import describe_failure, is_users_helper, names_used
+from ismcmc.models.functions import describe_failure, is_users_helper, names_used, place_of
 from ismcmc.models.latent import Latent
 
 _KINDS: dict[str, tuple[tuple[type, ...], Any]] = {
@@ -85,6 +85,9 @@ def load_own(reference: str, role: str) -> Own:
 def _used_by(function: Any, seen: list) -> None:
     """Collect a function, the user's helpers that it calls, and the values that they refer to."""
     seen.append(function)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if cell == types.CellType():
+            raise InputError(f"{place_of(function)}: {name!r} has no value yet. Set it before you make the model.")
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     for value in [function.__globals__.get(name) for name in names_used(function.__code__)] + cells:
         value = getattr(value, "py_func", value)
