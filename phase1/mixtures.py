@@ -60,7 +60,7 @@ def with_component_at(mixture: dict[str, Any], points: np.ndarray, weights: np.n
     """It spans the weighted points, and is never narrow, since they may be few."""
     mean, whole = np.average(points, axis=0, weights=weights), np.array(mixture["factors"][0]) / _DEFENSIVE[0][2]
     gaps = (points - mean) * np.sqrt(weights / weights.sum())[:, None]
-    root = np.linalg.qr(np.vstack([gaps, whole.T / 2]), mode="r").T  # a narrow ridge would not survive squaring
+    root = np.linalg.qr(np.vstack([gaps, whole.T / 2])).R.T  # a narrow ridge would not survive squaring
     factor = root * np.sign(np.diag(root))
     added = {"dfs": 4, "means": mean.tolist(), "factors": factor.tolist(), "scales": -1}
     shares = [*((1 - _ADDED_SHARE) * weight for weight in mixture["weights"]), _ADDED_SHARE]
