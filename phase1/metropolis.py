@@ -13,6 +13,7 @@ from ismcmc.compiler.compile import entry, helper, inline
 from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Floats2, Ints, Words, flat
 from ismcmc.kernels.estimator import Estimator, TrajectoryColumns, estimate, prepare, save_trajectory, trace
+from ismcmc.kernels.faults import NOT_A_NUMBER
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.random import normal, subkey, uniform
 from ismcmc.phase1.learned import Learned, corrected
@@ -23,6 +24,8 @@ from ismcmc.phase1.scale import Scale, constrain
 PRIOR, FIRST, SECOND = range(3)
 # Positions in `Walker.counts`.
 ITERATION, ROWS, STATE_KEY, ADAPTATIONS, WALKS_TRIED, WALKS_ACCEPTED, JUMPS_TRIED, JUMPS_ACCEPTED = range(8)
+#: A jump whose log prior falls by this much may overflow any density, and that is no fault of the model.
+_ABSURD = 50.0
 
 
 class Target(Struct):
@@ -185,7 +188,10 @@ def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: 
                 break
             first = -math.inf
             if log_prior > -math.inf:
+                not_numbers = target.first.faults[NOT_A_NUMBER]
                 first = _first_value(target, walker.proposed[lane], log_prior, lane, key)
+                if log_prior < values[PRIOR] - _ABSURD:
+                    target.first.faults[NOT_A_NUMBER] = not_numbers
             log_ratio = log_prior + first - values[PRIOR] - values[FIRST]
             if walks and mixture.adapts and iteration < walker.burnin:
                 counts[ADAPTATIONS] += 1
