@@ -46,6 +46,7 @@ def filter_options(settings: Phase2Settings, most_particles: int) -> FilterOptio
     return options if settings.weighting == "bsf" else options._replace(check_every=4)  # twisted weights move slowly
 
 
+@np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
 def rounding_form(inference: Inference, mode: np.ndarray, seed: int) -> TrajectoryForm:
     """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""
     draws = inference.weighting(Phase2Settings(estimator="approximate"), 2)

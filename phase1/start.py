@@ -87,6 +87,7 @@ def _crests(guide: Surface, points: np.ndarray, aside: np.ndarray) -> np.ndarray
     return points
 
 
+@np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
 def _outskirts(
     inference: Inference, surface: Surface, mode: Mode, guide: Surface | None, rng: np.random.Generator
 ) -> list[list[float]]:

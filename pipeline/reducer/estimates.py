@@ -15,6 +15,7 @@ def _fast_length(least: int) -> int:
     return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
 def _lagged_products(centred: np.ndarray, lengths: list[int], lags: int) -> np.ndarray:
     """Σ c_k c_{k+lag}, within each chain and summed over them."""
     products, start = np.zeros((len(centred), lags + 1)), 0

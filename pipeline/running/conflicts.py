@@ -35,6 +35,7 @@ class Normal(NamedTuple):
 Laws = dict[str | int, Normal]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
 def _laws(inference: Inference, mode: Mode) -> Laws:
     """From θ at the mode, and at one sd to each side of it along each axis."""
     model, size = inference.model, len(mode.z)
