@@ -221,6 +221,27 @@ def test_warns_of_a_posterior_at_its_priors_bound():
     assert not warnings("uniform(0, 50)")
 
 
+def test_a_bound_of_one_that_may_be_natural_gets_a_note():
+    family = ismcmc.Family(lambda y, signal, scale: -np.log(scale) - 0.5 * ((y - signal) / scale) ** 2)
+
+    def notes(y):
+        fit = quick(ar1_model(y, family, {"mu": 0, "rho": 0.5, "sigma": 0.01, "scale": "uniform(0.1, 1)"}))
+        assert not fit.warnings
+        return [text for text in fit.summary()["notes"] if "scale piles up at 1" in text]
+
+    assert notes([3.0, -3.0] * 10) and not notes([0.4, -0.4] * 10)
+
+
+@pytest.mark.parametrize(("limit", "is_warned"), [(0.8, True), (20, False)])
+def test_a_density_that_fails_only_where_the_prior_is_absurd_is_no_fault(limit, is_warned):
+    def density(y, signal, shift):
+        return -0.5 * (y - signal - shift) ** 2 if abs(shift) < limit else np.nan
+
+    priors = {"mu": 0, "rho": 0.5, "sigma": 1, "shift": "normal(0, 1)"}
+    fit = quick(ar1_model([0.1, -0.1], ismcmc.Family(density), priors), 20_000)
+    assert any("not a number" in text for text in fit.warnings) == is_warned
+
+
 def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
     monkeypatch.setattr(laplace, "NEWTON_STEPS", 2)
 

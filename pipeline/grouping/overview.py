@@ -76,7 +76,7 @@ def _text(title: str, overview: Table, summary: Summary) -> str:
             *_failures(failed),
             "",
             *gathered_notes(summary["groups"]),
-            "For one series in full, add --group LABEL to `summary` or `check`.",
+            "For one series in full, add --group LABEL to `summary` or `check`, or take fit[label] in Python.",
         ]
     )
 

@@ -96,7 +96,11 @@ class Checker:
     def first_row(self, start: int | None) -> int:
         opening, rows = self.model.opening or 0, len(self.y)
         why = f": under the diffuse start, the first {opening} have no forecast" * bool(opening)
-        first = self.usual_first if start is None else whole_number(start, "--from", opening + 1, rows, why) - 1
+        first = (
+            self.usual_first
+            if start is None
+            else whole_number(start, "The first row, --from or start=,", opening + 1, rows, why) - 1
+        )
         if np.isnan(self.y[first:]).all():
             raise InputError(f"There is nothing to check: no value is observed from row {first + 1} on.")
         return first

@@ -38,22 +38,34 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     tolerated = 0 if sample.store.header["own_code"] else far_out
     if not_numbers or in_chain[NOT_A_NUMBER] > tolerated:
         yield (
-            f"A density was not a number {in_chain[NOT_A_NUMBER]:,} times in Phase 1 and at {not_numbers:,} weighted "
+            f"A density was not a number {in_chain[NOT_A_NUMBER]:,} time(s) in Phase 1 and at {not_numbers:,} weighted "
             "states. It was taken as 0, which may bias the result. In your own functions, mend what gives NaN (with "
             "linear-Gaussian dynamics, also -inf). Otherwise give tighter priors, which keep the numbers in range."
         )
 
 
+def _piles_up(sample: WeightedSample, estimates: Estimates, name: str, bound: float) -> bool:
+    values = sample.theta[:, sample.store.header["parameters"].index(name)]
+    near = np.abs(values - bound) < 0.25 * (estimates[name]["sd"] or 0)
+    return bool(sample.weights[near].sum() > 0.04 * sample.weights.sum())
+
+
 def _about_bounds(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
     header = sample.store.header
-    for column, name in enumerate(header["parameters"]):
+    for name in header["parameters"]:
         for bound in header["prior_bounds"][name]:
-            near = np.abs(sample.theta[:, column] - bound) < 0.25 * (estimates[name]["sd"] or 0)
-            if sample.weights[near].sum() > 0.04 * sample.weights.sum():
+            if _piles_up(sample, estimates, name, bound):
                 yield (
                     f"The posterior of {name} piles up at its prior's bound, {bound:g}, so the bound shapes the "
                     "answer. Widen the prior, unless that is what you mean."
                 )
+
+
+def notes_on_shares(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
+    """Only the user knows whether such a parameter is a proportion, whose bound is natural."""
+    for name in sample.store.header.get("shares", []):
+        if _piles_up(sample, estimates, name, 1):
+            yield f"The posterior of {name} piles up at 1, where its prior ends. Widen that, unless it is a proportion."
 
 
 def _about_floats(sample: WeightedSample) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from ismcmc.base.machine import usable_cores
 from ismcmc.reducer import estimates as numerics
 from ismcmc.reducer.bridge import stored_evidence
-from ismcmc.reducer.cautions import Estimates, cautions
+from ismcmc.reducer.cautions import Estimates, cautions, notes_on_shares
 from ismcmc.reducer.diagnostics import effective_count, rhats
 from ismcmc.reducer.modality import mode_shares
 from ismcmc.reducer.sample import WeightedSample
@@ -202,6 +202,7 @@ class Reducer:
             sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes
         )
         notes, is_extended = list(self.header["notes"]), self.header["config"]["phase1"]["approximation"] == "extended"
+        notes += notes_on_shares(sample, estimates)
         if sample.is_signed:
             notes.append(
                 "Some weights are negative. Means and errors are as usual; an sd may be missing, quantiles are "

@@ -142,7 +142,8 @@ def _coming(problem: Problem, horizon: int, source: Any) -> Future:
     names = [name for name in column_names(config) if name not in listed(config.data.y)]
     if names and source is None:
         raise InputError(
-            f"A forecast needs {', '.join(names)} for the next {horizon} row(s). Give a table of them as --future FILE."
+            f"A forecast needs {', '.join(names)} for the next {horizon} row(s). Give a table of them as "
+            "--future FILE, or as future= in Python."
         )
     continuous = problem.posterior.latent.continuous
     future = read_future(

@@ -56,13 +56,18 @@ _DIFFUSE = (
 CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
 
 
+def _shares(model: Posterior) -> list[str]:
+    """Parameters with no range of their own, whose priors look like a proportion's."""
+    priors, domains = model.parameters.priors.items(), model.parameters.domains
+    return [name for name, prior in priors if prior.low >= 0 and prior.high == 1 and domains[name].low == -math.inf]
+
+
 def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
     """Those that are the user's choice, and not the parameter's nature."""
-    bounds = {}
+    bounds, shares = {}, _shares(model)
     for name, prior in model.parameters.priors.items():
         domain = model.parameters.domains[name]
-        is_share = prior.low >= 0 and prior.high == 1 and domain.low == -math.inf
-        natural = (0, domain.low, domain.high, int(is_share))
+        natural = (0, domain.low, domain.high, int(name in shares))
         bounds[name] = [float(end) for end in (prior.low, prior.high) if math.isfinite(end) and end not in natural]
     return bounds
 
@@ -221,6 +226,7 @@ def _create(
         "prior_bounds": _prior_bounds(posterior),
         "states": posterior.latent.states,
         "rows": posterior.latent_size,
+        "shares": _shares(posterior),
         "laplace": inference.has_gaussian_states,
         "start": dataclasses.asdict(start),
         "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
