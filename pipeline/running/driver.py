@@ -152,7 +152,7 @@ def sample(run: Run, correction: StoredCorrection | None, progress: bool) -> Red
             reducer, goal = Reducer(WeightedSample(store, correction)), store.progress["goal"]
             verdict = judge(run, reducer, settings.target_ess)
             if math.isfinite(verdict.ess):
-                unmet = f", but {verdict.reason}" * (verdict.ess >= settings.target_ess and verdict.growth > 1)
+                unmet = f", but {verdict.reason}" if verdict.ess >= settings.target_ess and verdict.growth > 1 else ""
                 bars.remark(f"ESS {verdict.ess:,.0f} of {settings.target_ess:,}{unmet}")
             if verdict.growth <= 1 or goal >= settings.max_iterations:
                 _record_end(run, "target_ess" if verdict.growth <= 1 else "max_iterations")
