@@ -129,16 +129,18 @@ def evaluate(
 
 
 @entry
-def _trace_first(estimator: Estimator) -> None:
+def _sample_path(estimator: Estimator, free: Floats2, particles: int, key: int, is_prepared: bool) -> None:
+    if not is_prepared:
+        prepare(estimator, free, 0, 1)
+    estimate(estimator, 0, particles, subkey(key, 0))
     trace(estimator, 0)
 
 
 def sample_paths(estimator: Estimator, free: np.ndarray, particles: int, key: int, runs: int) -> np.ndarray:
     """The trajectories of independent runs at one θ."""
-    paths = []
+    paths, row = [], np.array(free[None], np.float64)
     for run in range(runs):
-        evaluate(estimator, free[None], particles, key ^ run)
-        _trace_first(estimator)
+        _sample_path(estimator, row, particles, key ^ run, run > 0)
         paths.append(estimator.trajectory.path[0].copy())
     return np.array(paths)
 
