@@ -16,7 +16,7 @@ from ismcmc.base.tasks import URGENT, Pool, room
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.protocol import Inference
 
-_WORTH_SENDING = 5  # latencies of work
+_WORTH_SENDING = 3  # latencies of work
 _SLICE_SECONDS = 0.5  # between two looks for workers
 _FEWEST_IN_A_RUN = 2000  # estimates, so one dear call is reason enough to call workers
 _KEPT_ESTIMATORS = 2

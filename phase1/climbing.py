@@ -21,6 +21,19 @@ def heights_at(surface: Surface, points: np.ndarray) -> np.ndarray:
     return surface(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
 
 
+def remembering(surface: Surface) -> Surface:
+    """A search comes back to many of its points, and each call costs a whole batch."""
+    known: dict[bytes, float] = {}
+
+    def heights(points: np.ndarray) -> np.ndarray:
+        keys = [point.tobytes() for point in points]
+        if new := {key: row for row, key in enumerate(keys) if key not in known}:
+            known.update(zip(new, surface(points[list(new.values())]).tolist(), strict=True))
+        return np.array([known[key] for key in keys], float)
+
+    return heights
+
+
 class Climber:
     """`axes` are (point, direction, coordinate). If `surface` has fixed noise, `afresh` has other noise in each row."""
 

@@ -16,7 +16,7 @@ from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.phase1.climbing import Climber, Surface, heights_at
+from ismcmc.phase1.climbing import Climber, Surface, heights_at, remembering
 from ismcmc.phase1.clouds import cloud_about
 from ismcmc.phase1.learned import MOST_CROSSED, NOTHING_LEARNED
 from ismcmc.phase1.learning import CHEAP, ExactPosterior, learn
@@ -130,7 +130,8 @@ def _climbed(
 ) -> tuple[Found, Surface, np.random.Generator]:
     key, evaluator = root_key(seed, "search"), Evaluator(inference, pool)
     afresh = _surface(evaluator, key, searching=False) if inference.is_noisy else None
-    climber, rng = Climber(_surface(evaluator, key, searching=True), afresh), np.random.default_rng(key % 2**64)
+    climber = Climber(remembering(_surface(evaluator, key, searching=True)), afresh)
+    rng = np.random.default_rng(key % 2**64)
     work = inference.approximation_work(_SEARCH_PARTICLES)
     return find_modes(climber, inference.model.parameters, work, rng, hint), climber.surface, rng
 
