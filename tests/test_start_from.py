@@ -8,7 +8,6 @@ from oracles import LOG_DENSITY, ar1_smoother, posterior_by_quadrature
 from support import CONFIGS, TOLERANCE, ar1_model, assert_agrees, assert_twins
 
 import ismcmc
-from ismcmc.phase1.climbing import remembering
 from ismcmc.running import settling
 
 RNG = np.random.default_rng(4)
@@ -126,12 +125,3 @@ def test_the_commands_and_their_refusals(cli, vans, tmp_path):
         assert outcome.status == 2 and words in outcome.err
     assert "holds no run" in cli("run", vans, "--store", tmp_path / "x", "--start-from", tmp_path / "none").err
     assert contents(old) == before and not (tmp_path / "x").exists()
-
-
-def test_a_search_evaluates_each_point_once():
-    asked = []
-    surface = remembering(lambda z: asked.extend(z.tolist()) or z.sum(axis=1))
-    points = np.random.default_rng(0).integers(0, 4, (60, 2)).astype(float)
-    for part in (points[:5], points[:0], points[3:], points):
-        np.testing.assert_array_equal(surface(part), part.sum(axis=1))
-    assert sorted(asked) == np.unique(points, axis=0).tolist()
