@@ -1,7 +1,12 @@
-"""Random small models with the default settings, each against a grid. How often is the answer silently wrong?"""
+"""Random models with the default settings, each against an independent answer. How often is one silently wrong?
+
+The first tier has small, awkward models of every family, against grids. The second has Gaussian ones with up to 40
+parameters, against long chains. Faults go by seed, so each model is fitted with several.
+"""
 
 import argparse
 import collections
+import itertools
 import json
 import logging
 import math
@@ -9,9 +14,9 @@ import multiprocessing
 import os
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -19,6 +24,8 @@ import numpy as np
 from measure import print_table
 from stress_answers import Answer, answer
 from stress_cases import Case, random_case
+from stress_large_answers import large_answer
+from stress_large_cases import LargeCase, random_large_case
 
 import ismcmc
 from ismcmc.study.replication import fit_in_memory
@@ -29,11 +36,31 @@ _REMARKS = ("The posterior has several modes", "piles up at its prior's bound", 
 _SECONDS = 120  # of processor time
 
 
-def _stored_answer(seed: int, folder: Path | None) -> Answer | None:
-    if folder and (path := folder / f"{seed}.json").exists():
+class Tier(NamedTuple):
+    case: Callable[[int], Any]
+    answer: Callable[[Any], Answer | None]
+    seeds: range  # no change to ismcmc was tried on these
+
+
+TIERS = {
+    1: Tier(random_case, answer, range(90_000, 90_200)),
+    2: Tier(random_large_case, large_answer, range(1000, 1206)),
+}
+
+
+class Task(NamedTuple):
+    tier: int
+    seed: int
+    fits: int
+    answers: Path | None
+
+
+def _stored_answer(task: Task) -> Answer | None:
+    tier, path = TIERS[task.tier], task.answers and task.answers / f"{task.seed}.json"
+    if path and path.exists():
         return (fields := json.loads(path.read_text())) and Answer(*fields)
-    found = answer(random_case(seed))
-    if folder:
+    found = tier.answer(tier.case(task.seed))
+    if path:
         path.write_text(json.dumps(found))
     return found
 
@@ -42,7 +69,7 @@ def _give_up(*_: Any) -> None:
     raise TimeoutError(f"unfinished after {_SECONDS} s")
 
 
-def _summary(case: Case, seed: int) -> dict[str, Any]:
+def _summary(case: Case | LargeCase, seed: int) -> dict[str, Any]:
     signal.signal(signal.SIGPROF, _give_up)
     signal.setitimer(signal.ITIMER_PROF, _SECONDS)
     try:
@@ -52,14 +79,8 @@ def _summary(case: Case, seed: int) -> dict[str, Any]:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def _names(case: Case) -> list[str]:
-    state = "level" if "sd_level" in case.parameters or case.latent == "spline" else "state"
-    free = [name for name, prior in case.parameters.items() if isinstance(prior, str)]
-    return [*free, f"{state}[1]", f"{state}[{len(case.y)}]"]
-
-
-def _faults(case: Case, summary: dict[str, Any], exact: Answer) -> Iterator[str]:
-    for name, mean, sd, error in zip(_names(case), *exact[:3], strict=True):
+def _faults(case: Case | LargeCase, summary: dict[str, Any], exact: Answer) -> Iterator[str]:
+    for name, mean, sd, error in zip(case.quantities, *exact[:3], strict=True):
         row = summary["estimates"][name]
         if math.isinf(mean):
             yield f"{name} has no mean"
@@ -72,19 +93,15 @@ def _faults(case: Case, summary: dict[str, Any], exact: Answer) -> Iterator[str]
         yield f"the log marginal likelihood is {found:.3f} ± {error:.3f} for {exact.log_evidence:.3f}"
 
 
-def attempt(task: tuple[int, Path | None]) -> dict[str, Any] | None:
-    logging.getLogger("ismcmc").setLevel(logging.ERROR)
-    seed, case = task[0], random_case(task[0])
-    if not (exact := _stored_answer(*task)):
-        return None
-    began, record = time.process_time(), {"seed": seed, "groups": [case.latent, case.family, *case.traits]}
+def _judged(case: Case | LargeCase, seed: int, exact: Answer) -> dict[str, Any]:
+    began, record = time.process_time(), {"fit": seed, "groups": case.groups}
     try:
         summary = _summary(case, seed)
     except Exception as error:
         return record | {"verdict": VERDICTS[3], "said": [repr(error)], "z": [], "seconds": time.process_time() - began}
     faults = list(_faults(case, summary, exact))
     warnings = [text for text in summary["warnings"] if not any(remark in text for remark in _REMARKS)]
-    rows = [summary["estimates"][name] for name in _names(case)]
+    rows = [summary["estimates"][name] for name in case.quantities]
     scores = [
         (row["mean"] - mean) / math.hypot(row["mcse"], error, 1e-4 * sd)
         for row, mean, sd, error in zip(rows, *exact[:3], strict=True)
@@ -97,39 +114,57 @@ def attempt(task: tuple[int, Path | None]) -> dict[str, Any] | None:
     return record | {"verdict": verdict, "said": faults + warnings, "z": scores, "seconds": time.process_time() - began}
 
 
+def attempts(task: Task) -> list[dict[str, Any]]:
+    """A record for each fit; none if the model has no answer."""
+    logging.getLogger("ismcmc").setLevel(logging.ERROR)
+    if not (exact := _stored_answer(task)):
+        return []
+    case = TIERS[task.tier].case(task.seed)
+    return [{"seed": task.seed} | _judged(case, task.seed + 10**6 * fit, exact) for fit in range(task.fits)]
+
+
 def _report(records: list[dict[str, Any]], unanswered: int) -> None:
     counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     for record in records:
         for group in ("all", *record["groups"]):
             counts[group][record["verdict"]] += 1
     rows = [[group, count.total(), *(count[v] for v in VERDICTS)] for group, count in sorted(counts.items())]
-    print_table(["models", "count", *VERDICTS], rows)
+    print_table(["models", "fits", *VERDICTS], rows)
     scores, seconds = np.concatenate([r["z"] for r in records]), [r["seconds"] for r in records]
     print(f"Without a warning, {np.mean(np.abs(scores) < 1.96):.1%} of {len(scores)} intervals hold the answer.")
     print("Remarks:", dict(collections.Counter(remark for r in records for remark in r.get("remarks", []))))
     print("Processor seconds: median {:.1f}, 95% {:.0f}, most {:.0f}.".format(*np.quantile(seconds, [0.5, 0.95, 1])))
-    print(f"{unanswered} more were drawn and not run, because the grid did not settle.")
+    print(f"{unanswered} more models were drawn and not run, because their answers did not settle.")
+
+
+def _show(record: dict[str, Any], tier: Tier) -> None:
+    priors = [prior for prior in tier.case(record["seed"]).parameters.values() if isinstance(prior, str)]
+    about = ", ".join([*record["groups"], *dict.fromkeys(priors)])
+    print(f"{record['seed']}, fitted with {record['fit']} ({about}; {record['seconds']:.0f} s): {record['verdict']}")
+    print("".join(f"    {text}\n" for text in record["said"]), end="", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=80_000, help="the first seed")
-    parser.add_argument("--count", type=int, default=320)
-    parser.add_argument("--seeds", type=int, nargs="*", help="only these")
-    parser.add_argument("--answers", type=Path, help="a folder that keeps the grids' answers between runs")
+    parser.add_argument("--tier", type=int, choices=list(TIERS), default=1)
+    parser.add_argument("--first", type=int, help="the first model's seed")
+    parser.add_argument("--count", type=int)
+    parser.add_argument("--seeds", type=int, nargs="*", help="only these models")
+    parser.add_argument("--fits", type=int, default=3, help="of each model")
+    parser.add_argument("--answers", type=Path, help="a folder that keeps a tier's answers between runs")
     arguments = parser.parse_args()
-    seeds, records = arguments.seeds or range(arguments.first, arguments.first + arguments.count), []
+    tier, records = TIERS[arguments.tier], []
+    first = tier.seeds[0] if arguments.first is None else arguments.first
+    seeds = arguments.seeds or range(first, first + (arguments.count or len(tier.seeds)))
     if arguments.answers:
         arguments.answers.mkdir(exist_ok=True)
+    tasks = [Task(arguments.tier, seed, arguments.fits, arguments.answers) for seed in seeds]
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for record in filter(None, pool.imap_unordered(attempt, [(seed, arguments.answers) for seed in seeds])):
+        for record in itertools.chain.from_iterable(pool.imap_unordered(attempts, tasks)):
             records.append(record)
             if record["verdict"] != VERDICTS[0] or record["seconds"] > 30:
-                priors = [f"{k} ~ {v}" for k, v in random_case(record["seed"]).parameters.items() if isinstance(v, str)]
-                about = ", ".join([*record["groups"], *priors])
-                print(f"{record['seed']} ({about}; {record['seconds']:.0f} s): {record['verdict']}", flush=True)
-                print("".join(f"    {text}\n" for text in record["said"]), end="", flush=True)
-    _report(records, len(seeds) - len(records))
+                _show(record, tier)
+    _report(records, len(seeds) - len(records) // arguments.fits)
 
 
 if __name__ == "__main__":

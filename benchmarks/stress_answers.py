@@ -13,7 +13,9 @@ _LAWS = {
     "normal": stats.norm,
     "uniform": lambda low, high: stats.uniform(low, high - low),
     "loguniform": stats.loguniform,
-    "beta": lambda a, b, low, high: stats.beta(a, b, low, high - low),
+    "beta": lambda a, b, low=0, high=1: stats.beta(a, b, low, high - low),
+    "cauchy": stats.cauchy,
+    "student_t": stats.t,
     "halfnormal": lambda sd: stats.halfnorm(0, sd),
     "halfcauchy": lambda scale: stats.halfcauchy(0, scale),
     "exponential": lambda rate: stats.expon(0, 1 / rate),
@@ -26,12 +28,17 @@ _LARGEST_LOG = 17.0
 _GOOD, _USABLE = 0.006, 0.02  # errors, over the posterior sd
 
 
+def prior_law(prior: str) -> Any:
+    """SciPy's distribution for a prior's text."""
+    name, _, numbers = prior.rstrip(")").partition("(")
+    return _LAWS[name](*map(float, numbers.split(",")))
+
+
 class Axis:
     """A parameter's nodes are centre + width · sinh(u) for even u, on the log, logit or plain scale."""
 
     def __init__(self, prior: str) -> None:
-        name, _, numbers = prior.rstrip(")").partition("(")
-        self._law = _LAWS[name](*map(float, numbers.split(",")))
+        self._law = prior_law(prior)
         self._low, self._high = self._law.support()
         self.is_log = self._low == 0 and self._high == math.inf
         with np.errstate(all="ignore"):

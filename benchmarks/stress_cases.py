@@ -69,6 +69,17 @@ class Case(NamedTuple):
     size: float  # the exposure or the trials
     traits: list[str]
 
+    @property
+    def groups(self) -> list[str]:
+        return [self.latent, self.family, *self.traits]
+
+    @property
+    def quantities(self) -> list[str]:
+        """Those of its answer."""
+        state = "level" if "sd_level" in self.parameters or self.latent == "spline" else "state"
+        free = [name for name, prior in self.parameters.items() if isinstance(prior, str)]
+        return [*free, f"{state}[1]", f"{state}[{len(self.y)}]"]
+
     def model_arguments(self) -> dict[str, Any]:
         size = {"poisson": "exposure", "negative_binomial": "exposure", "binomial": "trials"}.get(self.family)
         data = {"t": self.times, "y": self.y, "u": np.full(len(self.y), self.size)}
