@@ -85,6 +85,7 @@ class Phase1Settings:
     tempering: float = within(1.0, 0.001, 1)
     learn: bool = True
     integrate: bool = True
+    effort: float | None = within(None, 0.1, 1000)
 
     def first_goal(self, burnin: int, each: float = 2) -> int:
         """The iterations of each chain before the stopping rule first looks, if an effective draw takes `each`."""
@@ -130,6 +131,7 @@ class Phase1Options(TypedDict, total=False):
     tempering: float
     learn: bool
     integrate: bool
+    effort: float | None
 
 
 class Phase2Options(TypedDict, total=False):

@@ -20,7 +20,7 @@ from ismcmc.kernels.estimator import evaluate, sample_paths
 from ismcmc.kernels.random import Noise, new_noise, normals, reseed
 from ismcmc.kernels.special import exp
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.start import find_start
+from ismcmc.phase1.warmup import WarmUp
 
 PARTICLES, LEVEL = 3400, 13
 
@@ -54,7 +54,7 @@ class Case:
     def __init__(self, model: ismcmc.Model) -> None:
         problem = resolve(model._problem)
         self.config, self.rows = problem.config, len(problem.posterior.data.y)
-        start, self.inference = find_start(problem.inference, 1)
+        start, self.inference, _ = WarmUp(1).locate(problem.inference)
         self.mode = np.array(start.mode)
         z = start.z + np.random.default_rng(1).normal(size=(64, len(start.z))) @ np.array(start.factor).T
         self.theta = constrained(new_scale(self.inference.model.parameters), z)[0]

@@ -16,14 +16,15 @@ from measure import CONFIGS, as_options, ismcmc, print_table
 
 _IMPORTS = 0.4  # seconds, in which a kill meets no work
 SHORT_GBM = {"phase1.iterations": 1500, "phase1.burnin": 700, "phase1.level": 0, "phase2.level": 4}
-#: Between them: the stopping rule, a chain spread over the cores, a learned approximation and an exact sampler.
+#: Between them: the stopping rule, the warm-up's checkpoints, a chain on several cores, a surrogate, an exact sampler.
 CASES = {
     "van_drivers, to a target ESS": ("van_drivers.toml", {"phase1.target_ess": 4000}),
+    "van_drivers, a long warm-up": ("van_drivers.toml", {"phase1.effort": 20}),
     "van_drivers, one chain": ("van_drivers.toml", {"phase1.chains": 1, "phase1.iterations": 12_000}),
     "gbm, with a learned approximation": ("gbm.toml", SHORT_GBM | {"phase1.learn": "true", "phase1.particles": "auto"}),
     "gbm, delayed acceptance": ("gbm.toml", SHORT_GBM | {"phase1.level": 2, "phase1.sampler": "da"}),
 }
-PHASES = ("search and pilots", "burn-in", "chains", "weights and summary")
+PHASES = ("early warm-up", "checkpointed warm-up", "chains", "weights and summary")
 
 
 def phase_of(store: Path) -> str:
@@ -31,12 +32,10 @@ def phase_of(store: Path) -> str:
         return json.loads((group / "zarr.json").read_text())["attributes"] if (group / "zarr.json").exists() else {}
 
     if not (header := attributes(store)).get("ismcmc", {}).get("ready"):
-        return PHASES[0]
+        return PHASES[1 if attributes(store / "warmup" / "0") else 0]
     settings = header["config"]["phase1"]
     least = min(attributes(store / "chains" / str(chain)).get("iteration", 0) for chain in range(settings["chains"]))
-    stages = attributes(store / "chains" / "pooled").get("stages", [])
-    burning = least <= attributes(store / "chains")["most_burnin"] and not any(stage["is_last"] for stage in stages)
-    return PHASES[1 if burning else 2 if least < attributes(store / "chains")["goal"] else 3]
+    return PHASES[2 if least < attributes(store / "chains")["goal"] else 3]
 
 
 def was_killed(arguments: list, seconds: float) -> bool:

@@ -1,7 +1,7 @@
 """Simulations of a whole run on many slots, and the driver's limits. Run it on a quiet machine.
 
 The two likelihoods only sleep, so a few cores can stand in for hundreds. The rest is real: `dask scheduler` and
-`dask worker` processes on loopback, the search, the pilots, the chains, the writes to the store and the summary.
+`dask worker` processes on loopback, the warm-up, the pilots, the chains, the writes to the store and the summary.
 One slot is credited with the sleeps of a run on one thread, and with no other cost.
 """
 
@@ -101,21 +101,24 @@ def drivers_limit(client: Client, store: Path, iterations: int, values: int) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, choices=[48, 480], help="only the runs on so many")
-    only = parser.parse_args().slots
+    parser.add_argument("--default-length", action="store_true", help="only the runs of the default length")
+    given = parser.parse_args()
     print("| slots | cheap, s | exact, s | iterations | one slot, s | these, s | speed-up |\n|" + "---:|" * 7)
     with tempfile.TemporaryDirectory() as name:
         folder, limits = Path(name), ""
         for (workers, threads), runs in RUNS.items():
-            if only not in (None, slots := workers * threads):
+            if given.slots not in (None, slots := workers * threads):
                 continue
             with cluster(folder, workers, threads) as client:
                 whole_run(client, 0.002, 0.002, {"iterations": 1000})  # each worker loads its compiled code
                 for cheap, exact, phase1 in runs:
+                    if phase1 and given.default_length:
+                        continue
                     one, here = whole_run(client, cheap, exact, phase1)
                     length = f"{4 * phase1['iterations']:,}" if phase1 else "default"
                     cells = slots, cheap, exact, length, f"{one:,.0f}", f"{here:.1f}", f"{one / here:.1f}×"
                     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-                if slots == 48:
+                if slots == 48 and not given.default_length:
                     tasks = drivers_limit(client, folder / "empty", 4000, 1)[0]
                     megabytes = drivers_limit(client, folder / "large", 400, 2**16)[1]
                     limits = f"The driver's limits: {tasks:,.0f} empty tasks a second, and {megabytes:,.0f} MB/s."

@@ -6,8 +6,9 @@ Each row has its own random stream, so the clock may decide where it is evaluate
 import math
 import threading
 import time
+import zlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,7 +29,15 @@ class Recipe(NamedTuple):
 
     particles: int = 0
     weighting: Phase2Settings | None = None
-    searching: bool = False  # then every row has the same noise
+    searching: bool = False  # for L_a with no anchor yet, and smooth enough for an optimiser
+
+
+class Journal(Protocol):
+    """The batches of evaluations that an earlier attempt made, in order."""
+
+    def recall(self, checksum: int) -> np.ndarray | None: ...
+
+    def record(self, checksum: int, values: np.ndarray) -> None: ...
 
 
 class _Rows(NamedTuple):
@@ -82,8 +91,13 @@ class Evaluator:
     """`advanced` is told the number of rows that have been done, as they are."""
 
     def __init__(
-        self, inference: Inference, pool: Pool | None = None, advanced: Callable[[int], None] = lambda rows: None
+        self,
+        inference: Inference,
+        pool: Pool | None = None,
+        advanced: Callable[[int], None] = lambda rows: None,
+        journal: Journal | None = None,
     ) -> None:
+        self._journal = journal
         self.inference, self._pool, self._advanced, self._job = inference, pool, advanced, _Job(inference)
         self._slowness: dict[bool, float] = {}  # seconds over counted work, for L_a and for V
 
@@ -117,7 +131,18 @@ class Evaluator:
 
     def __call__(self, recipe: Recipe, theta: np.ndarray, key: int) -> np.ndarray:
         """The log of L_a or |V| at each row of the free θ."""
-        rows = _Rows(recipe, theta, key, np.arange(len(theta)) * (not recipe.searching))
+        if not (self._journal and len(theta)):
+            return self._evaluate(recipe, theta, key)
+        checksum = zlib.crc32(theta.tobytes(), zlib.crc32(repr((recipe, key, self.inference.anchor[1:])).encode()))
+        if (logs := self._journal.recall(checksum)) is None:
+            logs = self._evaluate(recipe, theta, key)
+            self._journal.record(checksum, logs)
+        else:
+            self._advanced(len(logs))
+        return logs
+
+    def _evaluate(self, recipe: Recipe, theta: np.ndarray, key: int) -> np.ndarray:
+        rows = _Rows(recipe, theta, key, np.arange(len(theta)))
         logs, done, pool, width = np.empty(len(theta)), 0, self._pool, self.inference.batch_width
         while left := len(theta) - done:
             each, is_timed = self._each(recipe), bool(recipe.weighting) in self._slowness

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+DEEPEST = 40.0  # the log mass, below the heaviest mode's, down to which a mode is kept; L_a may be wrong by that much
+_LIGHTEST = 12.0  # the same, down to which the chains have to visit it
+_DIP = 0.3  # the density in a valley, over that at the lower mode
+
 
 class Mode(NamedTuple):
     z: np.ndarray
@@ -35,8 +39,49 @@ def stored_modes(start: dict[str, Any]) -> list[Mode]:
     ]
 
 
+def weighty(modes: list[Mode]) -> list[Mode]:
+    """Of some that are ranked."""
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]
+
+
+def is_known(mode: Mode, known: Sequence[Mode]) -> bool:
+    """Whether it lies in the bulk of a known mode, or one lies in its own."""
+    pairs = [pair for other in known for pair in ((mode, other), (other, mode))]
+    return any(one.squared_distances(other.z[None])[0] < len(mode.z) + 4 for one, other in pairs)
+
+
+def ranked(modes: Sequence[Mode]) -> list[Mode]:
+    """The heaviest first, and without the negligible."""
+    in_order = sorted(modes, key=lambda mode: -mode.log_mass)
+    return [mode for mode in in_order if mode.log_mass > in_order[0].log_mass - DEEPEST]
+
+
 def nearest(modes: Sequence[Mode], points: np.ndarray) -> np.ndarray:
     """For each point, the mode that it belongs to."""
     if len(modes) == 1:
         return np.zeros(len(points), np.int64)
     return np.argmax([mode.log_t_density(points, 4) for mode in modes], axis=0)
+
+
+def _are_apart(one: Mode, other: Mode, z: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the sample thins out between them, along the direction that best tells them apart."""
+    gap = other.z - one.z
+    direction = np.linalg.lstsq(one.factor @ one.factor.T + other.factor @ other.factor.T, gap, rcond=0)[0]
+    positions = np.einsum("ni,i->n", z - one.z, direction) / (gap @ direction)
+    masses = np.histogram(positions, np.linspace(-0.1, 1.1, 7), weights=weights)[0]
+    return bool(masses[1:-1].min() < _DIP * min(masses[0], masses[-1]))
+
+
+def separate_modes(modes: Sequence[Mode], z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each point of a sample, its mode. A mode that no valley parts from a heavier one counts as that one."""
+    owners = nearest(modes, z)
+    masses, kept = np.bincount(owners, weights, len(modes)), list[int]()
+    for index in np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)].tolist():
+        for heavier in kept:
+            both = (owners == index) | (owners == heavier)
+            if not _are_apart(modes[heavier], modes[index], z[both], weights[both]):
+                owners[owners == index] = heavier
+                break
+        else:
+            kept.append(index)
+    return owners

@@ -77,6 +77,11 @@ class Parameters:
         """θ with its fixed values, and room for the free ones."""
         return self.complete(np.zeros(len(self.free)))
 
+    @property
+    def is_bounded(self) -> np.ndarray:
+        """For each free parameter, whether its prior has a bound, so that its z is a log or a logit."""
+        return np.array([np.isfinite([prior.low, prior.high]).any() for prior in self.priors.values()], bool)
+
     @functools.cached_property
     def trial(self) -> dict[str, float]:
         return self.named(self.trial_values()[0])

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,20 +15,21 @@ from ismcmc.inference.modes import stored_modes
 from ismcmc.kernels.estimator import new_faults, trajectory_columns
 from ismcmc.kernels.random import root_key
 from ismcmc.phase1 import metropolis as loop
-from ismcmc.phase1.proposals import NO_MIXTURE, new_mixture, stored_mixture
+from ismcmc.phase1.mixtures import Record
+from ismcmc.phase1.proposals import new_mixture
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.storage.chain import StoredChain
 
 CHECKPOINT_SECONDS = 2.0
 _SLICE_SECONDS = 0.1  # between two looks at the clock and at a request to stop
-_HISTORY = 4096
+_MOST_STARTS = 200
 STATE = ("z", "theta", "values", "counts", "factor")  # the parts of a `Walker` that say where it stands
 #: The trajectories of the proposals of some iterations.
 Trajectories = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 def new_walker(plan: ChainPlan, index: int, burnin: int) -> loop.Walker:
-    size, step = len(plan.start.z), burnin // _HISTORY + 1
+    size = len(plan.start.z)
     return loop.Walker(
         key=root_key(plan.seed, "phase1", index),
         burnin=burnin,
@@ -38,8 +39,6 @@ def new_walker(plan: ChainPlan, index: int, burnin: int) -> loop.Walker:
         values=np.zeros(3),
         counts=np.zeros(8, np.int64),
         factor=np.zeros((size, size)),
-        history=np.zeros((-(-burnin // step), size)),
-        history_step=step,
         stream=np.zeros(1, np.uint64),
         normals=np.zeros((WIDTH, size)),
         proposed=np.zeros((WIDTH, size)),
@@ -53,16 +52,17 @@ def new_walker(plan: ChainPlan, index: int, burnin: int) -> loop.Walker:
 class Chain:
     """It keeps its own state. The workspace, a `Target`, is lent to it for each stretch."""
 
-    def __init__(self, plan: ChainPlan, index: int, stored: StoredChain, burnin: int) -> None:
+    def __init__(self, plan: ChainPlan, index: int, stored: StoredChain, burnin: int, proposal: Record) -> None:
         self._plan, self.index, self.stored = plan, index, stored
         self.walker = walker = new_walker(plan, index, burnin)
         record = stored.record if stored.iteration else {}
-        for name, values in record.get("walker", {}).items():
+        for name in STATE if record else ():
+            values = record["walker"][name]
             getattr(walker, name).reshape(-1)[: len(values)] = values
-        self._proposal = stored_mixture(record.get("proposal", NO_MIXTURE))
         self._faults = np.array(record.get("faults", new_faults()))
-        #: Until it has its last proposal, and so also at the very end of burn-in.
-        self.is_burning_in = not record or "history" in record["walker"]
+        #: Until it is opened for a later goal, and so also at the very end of burn-in.
+        self.is_burning_in = self.iteration <= burnin
+        self._proposal = proposal
         self._arrays: dict[str, np.ndarray] = {}
         self._rows: loop.Rows | None = None  # while it is open
         self._first_row = 0  # the stored row that the arrays begin with
@@ -73,32 +73,29 @@ class Chain:
     def iteration(self) -> int:
         return int(self.walker.counts[loop.ITERATION])
 
-    @property
-    def tallies(self) -> np.ndarray:
-        return self.walker.counts[loop.WALKS_TRIED :]
-
-    def history(self, end: int) -> np.ndarray:
-        """Where it has been up to that iteration, but for its first steps."""
-        seen = -(-end // self.walker.history_step)
-        return self.walker.history[seen // 8 : seen]
-
-    def end_burnin_at(self, iteration: int) -> None:
-        self.walker = dataclasses.replace(self.walker, burnin=iteration)
+    def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Members of the warm-up's population, from this chain's own on. Formats 1 and 2 have only the modes."""
+        start = self._plan.start
+        modes = stored_modes(vars(start))
+        mode = modes[self.index % len(modes)]
+        for attempt in range(_MOST_STARTS):
+            if start.members:
+                yield np.array(start.members[(self.index + attempt) % len(start.members)])
+            else:
+                yield mode.z + 0.9**attempt * (mode.factor @ rng.standard_normal(len(mode.z)))
 
     def _begin(self, target: loop.Target) -> None:
-        """Stand at a point drawn about a mode. The chains take the modes in turn, so that they start apart."""
-        walker, modes = self.walker, stored_modes(vars(self._plan.start))
-        mode, size = modes[self.index % len(modes)], len(walker.z)
-        walker.factor[:] = modes[0].factor * 2.38 / math.sqrt(max(size, 1))
+        walker, start, size = self.walker, self._plan.start, len(self.walker.z)
+        walker.factor[:] = np.reshape(start.factor, (size, size)) * 2.38 / math.sqrt(max(size, 1))
         rng = np.random.default_rng(root_key(self._plan.seed, "start", self.index) % 2**64)
-        for attempt in range(200):
-            centre = mode.z if attempt < 100 else np.array(self._plan.start.z)
-            walker.z[:] = centre + 0.8 ** (attempt % 100) * (mode.factor @ rng.standard_normal(size))
-            walker.counts[loop.STATE_KEY], walker.values[:] = rng.integers(2**63), 0
+        for z in self._starts(rng):
+            walker.z[:], walker.counts[loop.STATE_KEY], walker.values[:] = z, rng.integers(2**63), 0
             if loop.settle(target, walker):
                 break
         else:
-            raise RunError("No chain can start: every particle died in 200 filters near the mode. Use more particles.")
+            raise RunError(
+                f"No chain can start: every particle died in {_MOST_STARTS} filters near the mode. Use more particles."
+            )
         self.stored.clear()
 
     def _open_rows(self, capacity: int) -> loop.Rows:
@@ -116,13 +113,13 @@ class Chain:
         if self.iteration <= self.stored.iteration:
             return
         walker, chunk = self.walker, self.stored.chunk_rows
-        names = [*STATE, *["history"] * self.is_burning_in]
         record: dict[str, Any] = {
             "iteration": self.iteration,
-            "walker": {name: getattr(walker, name).ravel().tolist() for name in names},
-            "proposal": NO_MIXTURE if self.is_burning_in else self._proposal,
+            "walker": {name: getattr(walker, name).ravel().tolist() for name in STATE},
             "faults": self._faults.tolist(),
         }
+        if not self._plan.start.proposal:  # formats 1 and 2
+            record["proposal"] = self._proposal
         count = int(walker.counts[loop.ROWS])
         if self._plan.filter and self._plan.filter.means == "trajectory":
             shares = self._arrays["share"][:count, :, None] if "share" in self._arrays else 1
@@ -158,14 +155,14 @@ class Chain:
             self._rows = None
             self._arrays = self._arrays if self.is_burning_in else {}
 
-    def open(self, target: loop.Target, proposal: dict[str, Any], goal: int) -> None:
-        """Be ready to go on to iteration `goal`. Past burn-in, it keeps one proposal."""
+    def open(self, target: loop.Target, goal: int) -> None:
+        """Be ready to go on to iteration `goal`."""
         if self._rows is not None:
             return
         if not self.iteration:
             self._begin(target)
         if self.is_burning_in:
-            self._proposal, self.is_burning_in = proposal, goal <= self.walker.burnin
+            self.is_burning_in = goal <= self.walker.burnin
             self._faults[:] = 0
         self._rows = self._open_rows(0 if self.is_burning_in else self.stored.chunk_rows)
         self.mixture, self._goal = new_mixture(**self._proposal), goal

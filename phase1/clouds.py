@@ -18,12 +18,6 @@ def tempered(logs: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
     return weights, power
 
 
-def resampled(weights: np.ndarray, count: int) -> np.ndarray:
-    """So many rows, at even steps of the cumulative weight."""
-    ends = np.cumsum(weights)
-    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
-
-
 class Cloud(NamedTuple):
     """Its methods take `heights`, the log of some density at its points."""
 

@@ -17,8 +17,8 @@ import numpy as np
 
 from ismcmc.base.special import logsumexp
 from ismcmc.inference.modes import Mode, nearest
-from ismcmc.phase1.climbing import Surface
 from ismcmc.phase1.clouds import Cloud, cloud_about
+from ismcmc.phase1.density import LogDensity
 from ismcmc.phase1.learned import MOST_CROSSED, correct_rows, new_learned
 from ismcmc.phase1.patches import Evidence, fit_patch
 
@@ -62,8 +62,8 @@ class _Site:
     def __init__(
         self,
         mode: Mode,
-        prior: Surface,
-        approximate: Surface,
+        prior: LogDensity,
+        approximate: LogDensity,
         exact: ExactPosterior,
         is_mine: Callable[[np.ndarray], np.ndarray],
         rng: np.random.Generator,
@@ -260,8 +260,8 @@ def _heavy(sites: list[_Site]) -> list[_Site]:
 
 def learn(
     modes: list[Mode],
-    prior: Surface,
-    approximate: Surface,
+    prior: LogDensity,
+    approximate: LogDensity,
     exact: ExactPosterior,
     noisy: bool,
     may_drop: bool,

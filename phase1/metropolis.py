@@ -17,7 +17,7 @@ from ismcmc.kernels.faults import NOT_A_NUMBER
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.random import normal, subkey, uniform
 from ismcmc.phase1.learned import Learned, corrected
-from ismcmc.phase1.proposals import CYCLE, Mixture, adapt_walk, add_product, draw, log_density
+from ismcmc.phase1.proposals import CYCLE, Mixture, adapt_walk, add_product, draw, log_density, step_along
 from ismcmc.phase1.scale import Scale, constrain
 
 # Positions in `Walker.values`, the logs that go with the current state.
@@ -53,8 +53,6 @@ class Walker(Struct):
     values: Floats
     counts: Ints
     factor: Floats2  # of the random walk's covariance
-    history: Floats2  # z at every `history_step`-th iteration of burn-in
-    history_step: int
     stream: Words
     # The batch, a row for each proposal.
     normals: Floats2
@@ -83,6 +81,12 @@ def softened(log_likelihood: float, tempering: float, log_inflation: float) -> f
     if log_inflation == -math.inf:
         return value
     return max(value, log_inflation) + math.log1p(math.exp(-abs(value - log_inflation)))
+
+
+@entry
+def soften_rows(logs: Floats, tempering: float, log_inflation: float) -> None:
+    for row in range(len(logs)):
+        logs[row] = softened(logs[row], tempering, log_inflation)
 
 
 @inline
@@ -149,12 +153,14 @@ def _propose(target: Target, walker: Walker, mixture: Mixture, count: int) -> No
     for lane in range(count):
         iteration, z = walker.counts[ITERATION] + lane, walker.proposed[lane]
         walker.stream[0] = subkey(subkey(walker.key, iteration), 2)
-        if is_walk(mixture, iteration):
+        if not is_walk(mixture, iteration):
+            draw(mixture, walker.stream, z)
+        elif len(mixture.directions):
+            step_along(mixture.directions, walker.stream, walker.z, z)
+        else:
             for i in range(len(z)):
                 walker.normals[lane, i] = normal(walker.stream)
             add_product(walker.factor, walker.normals[lane], 1.0, walker.z, z)
-        else:
-            draw(mixture, walker.stream, z)
         for stage in range(2):
             walker.log_uniforms[lane, stage] = math.log(uniform(walker.stream))
         walker.log_priors[lane] = constrain(target.scale, z, walker.proposed_theta[lane])
@@ -227,6 +233,4 @@ def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: 
                 if accepted:
                     _append(target, walker, rows, lane)
                 rows.holding[counts[ROWS] - 1] += 1
-            elif iteration % walker.history_step == 0:
-                copy(walker.z, walker.history[iteration // walker.history_step])
             counts[ITERATION] = iteration + 1

@@ -1,128 +1,135 @@
-"""Fitting the independent proposal. A mixture is kept as the arguments of `proposals.new_mixture`."""
+"""Building the independence proposal. A mixture is kept as a record: the arguments of `proposals.new_mixture`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ismcmc.inference.modes import Mode
+from ismcmc.base.special import softmax
+from ismcmc.inference.modes import Mode, nearest, separate_modes
+from ismcmc.kernels.special import HALF_LOG_2PI
+from ismcmc.phase1.directions import walk_directions
+from ismcmc.phase1.em import Components, fit_components, moments
+from ismcmc.phase1.marginals import normal_scores, score_knots
+from ismcmc.phase1.proposals import NO_MIXTURE, mixture_density, new_mixture
 
-_DF = 10  # even, so that a χ² is a sum of exponentials
-#: Weight, df and scale of the components that reach where burn-in has not been.
-_DEFENSIVE = ((0.05, 4, 1.5), (0.04, 2, 3.0))
-_ADDED_SHARE = 0.06
-_MOST_COMPONENTS, _EM_STEPS = 4, 20
-_EM_GAIN = 1e-3  # in the mean log density, below which a step is the last
-_STRAIGHT = 1e-9  # a Box-Cox power that bends nothing
+Record = dict[str, Any]
+_WIDE_SHARE, _WIDE_DF, _WIDENING = 0.04, 4, 1.5  # of the component that bounds posterior / proposal
+_EVEN_SHARE = 0.15  # divided equally among the modes, so that a light one is proposed too
+_FLATTENING = 0.8  # the power of a component's weight, for the same reason
+_MOST_POINTS = 2**13
+_REACHED = 0.005  # a share of the draws
 
 
-def _with_defence(
-    mean: np.ndarray,
-    factor: np.ndarray,
-    weights: np.ndarray,
-    means: np.ndarray,
-    factors: np.ndarray,
-    powers: np.ndarray,
-) -> dict[str, Any]:
-    """Two wide components with heavy tails keep the ratio of posterior to proposal bounded."""
-    wide_weights, wide_dfs, wide_scales = zip(*_DEFENSIVE, strict=True)
+def _record(components: Components, df: int, knots: np.ndarray | None = None) -> Record:
+    count = len(components.weights)
     return {
-        "weights": [*wide_weights, *((1 - sum(wide_weights)) * weights).tolist()],
-        "dfs": [*wide_dfs] + [max(_DF, len(mean) // 2 * 2)] * len(weights),
-        "means": [mean.tolist()] * len(_DEFENSIVE) + means.tolist(),
-        "factors": [(scale * factor).tolist() for scale in wide_scales] + factors.tolist(),
-        "scales": [-1] * len(_DEFENSIVE) + [0] * len(weights),
-        "powers": [powers.tolist()],
-        "origins": [mean.tolist()],
+        "weights": components.weights.tolist(),
+        "dfs": [df] * count,
+        "means": components.means.tolist(),
+        "factors": components.factors.tolist(),
+        "scales": [-1 if knots is None else 0] * count,
+        "knots": [] if knots is None else [knots.tolist()],
     }
 
 
-def mixture_about(mode: Mode) -> dict[str, Any]:
-    size = len(mode.z)
-    return _with_defence(
-        mode.z, mode.factor, np.ones(1), np.zeros((1, size)), mode.factor[None], np.full(size, _STRAIGHT)
-    )
+def _usual_df(size: int) -> int:
+    """It grows with the dimension, or most draws would have the wrong length. It is even, as `draw` needs."""
+    return 2 * max(5, size * 3 // 2)
 
 
-def joined(parts: list[dict[str, Any]], shares: np.ndarray) -> dict[str, Any]:
-    whole = {name: [item for part in parts for item in part[name]] for name in parts[0]}
-    whole["weights"] = [float(share * w) for part, share in zip(parts, shares, strict=True) for w in part["weights"]]
-    whole["scales"] = [index if scale >= 0 else -1 for index, part in enumerate(parts) for scale in part["scales"]]
+def t_density(mean: np.ndarray, factor: np.ndarray, df: int | None = None) -> Record:
+    return _record(Components(np.ones(1), mean[None], factor[None]), df or _usual_df(len(mean)))
+
+
+def joined(parts: Sequence[Record], shares: Sequence[float] | np.ndarray) -> Record:
+    """The shares need not sum to 1."""
+    whole: Record = {name: [] for name in NO_MIXTURE}
+    for part, share in zip(parts, np.divide(shares, np.sum(shares)).tolist(), strict=True):
+        whole["weights"] += [share * weight for weight in part["weights"]]
+        whole["scales"] += [scale + len(whole["knots"]) if scale >= 0 else -1 for scale in part["scales"]]
+        for name in ("dfs", "means", "factors", "knots"):
+            whole[name] += part[name]
     return whole
 
 
-def with_wide_share(mixture: dict[str, Any], share: float) -> dict[str, Any]:
-    weights, is_wide = np.array(mixture["weights"]), np.array(mixture["scales"]) < 0
-    factors = np.where(is_wide, share / weights[is_wide].sum(), (1 - share) / weights[~is_wide].sum())
-    return mixture | {"weights": (weights * factors).tolist()}
+def _with_wide_component(mixture: Record, mean: np.ndarray, factor: np.ndarray) -> Record:
+    return joined([mixture, t_density(mean, _WIDENING * factor, _WIDE_DF)], [1 - _WIDE_SHARE, _WIDE_SHARE])
 
 
-def with_component_at(mixture: dict[str, Any], points: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
-    """It spans the weighted points, and is never narrow, since they may be few."""
-    mean, whole = np.average(points, axis=0, weights=weights), np.array(mixture["factors"][0]) / _DEFENSIVE[0][2]
-    gaps = (points - mean) * np.sqrt(weights / weights.sum())[:, None]
-    root = np.linalg.qr(np.vstack([gaps, whole.T / 2])).R.T  # a narrow ridge would not survive squaring
-    factor = root * np.sign(np.diag(root))
-    added = {"dfs": 4, "means": mean.tolist(), "factors": factor.tolist(), "scales": -1}
-    shares = [*((1 - _ADDED_SHARE) * weight for weight in mixture["weights"]), _ADDED_SHARE]
-    return mixture | {name: [*mixture[name], item] for name, item in added.items()} | {"weights": shares}
+def mixture_about(mode: Mode) -> Record:
+    return _with_wide_component(t_density(mode.z, mode.factor), mode.z, mode.factor)
 
 
-def _moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and the covariance's Cholesky factor."""
-    gaps = points - points.mean(axis=0)
-    return points.mean(axis=0), np.linalg.cholesky(np.einsum("ni,nj->ij", gaps, gaps) / len(points))
+def _shares(masses: np.ndarray, others: int = 0) -> np.ndarray:
+    shares = np.append((1 - _EVEN_SHARE) * masses / masses.sum(), np.zeros(others))
+    return shares + _EVEN_SHARE / len(shares)
 
 
-def _best_power(gaps: np.ndarray) -> float:
-    """The Box-Cox power of greatest normal likelihood. Below 1, the proposal's tail at 0 outweighs an sd's."""
-    powers = np.linspace(-1, 1, 16) * min(0.7, 1.5 / gaps.std())  # an even count leaves out 0
-    warped = np.expm1(np.minimum(powers[:, None] * gaps, 300)) / powers[:, None]
-    return float(powers[np.argmin(warped.var(axis=1))])
+def about_modes(modes: Sequence[Mode]) -> Record:
+    """From their normal laws alone."""
+    masses = softmax(np.array([mode.log_mass for mode in modes]))
+    return joined([mixture_about(mode) for mode in modes], _shares(masses))
 
 
-def moves_for_a_component(size: int) -> int:
-    return 16 * (size + 1) * (size + 2)
+def effective_points(points: np.ndarray) -> float:
+    """A value that is there several times counts once. A walk moves few coordinates, so they are taken one by one."""
+    repeats = [
+        (np.unique(column, return_counts=True)[1] ** 2).sum() for column in points.T[:: points.shape[1] // 3 + 1]
+    ]
+    return len(points) ** 2 / max([1, *repeats])
 
 
-def fit_mixture(history: np.ndarray) -> dict[str, Any] | None:
-    """None where the history is too short to tell."""
-    count, size = history.shape
-    moves = int((history[1:] != history[:-1]).any(axis=1).sum())
-    if not size or moves < 12 * size:
+def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Record | None:
+    """Of t densities on the points' normal scores. None where the points are too few or too alike."""
+    size, effective = points.shape[1], effective_points(points)
+    if not size or effective < 3 * (size + 2):
         return None
     try:
-        origin, plain_root = _moments(history)
-        powers = np.array([_best_power(gaps) for gaps in (history - origin).T])
-        # Bending a coordinate of a narrow ridge would bend the ridge.
-        on_ridge = (np.linalg.inv(plain_root) ** 2).sum(axis=0) * history.var(axis=0) > 100
-        powers = np.where(on_ridge, _STRAIGHT, powers)
-        warped = np.expm1(powers * (history - origin)) / powers
-        centre, root = _moments(warped)
+        mean, factor = moments(points)
+        narrowness = ((np.linalg.inv(factor) * points.std(axis=0)) ** 2).sum(axis=0)
+        knots = score_knots(points, effective, narrowness)
+        components = fit_components(normal_scores(points, knots), effective, rng)
     except np.linalg.LinAlgError:
         return None
-    points = np.einsum("ij,nj->in", np.linalg.inv(root), warped - centre, order="C")
-    components = min(max(moves // moves_for_a_component(size), 1), _MOST_COMPONENTS)
-    weights, means, roots = _gaussian_mixture(points, components, shrinkage=(size + 2) * count / moves)
-    return _with_defence(origin, plain_root, weights, centre + means @ root.T, root @ roots, powers)
+    if not (np.diff(knots) > 0).all():
+        return None
+    weights = components.weights**_FLATTENING
+    fitted = _record(components._replace(weights=weights / weights.sum()), _usual_df(size), knots)
+    return _with_wide_component(fitted, mean, factor)
 
 
-def _gaussian_mixture(points: np.ndarray, components: int, shrinkage: float) -> tuple[np.ndarray, ...]:
-    """EM on whitened points (coordinate, point). Covariances are shrunk to I, so none collapses."""
-    size, count = points.shape
-    seeds = points[:, np.linspace(0, count - 1, components).astype(int)].T
-    logs = -0.5 * ((points - seeds[:, :, None]) ** 2).sum(axis=1)
-    fit = -np.inf
-    for step in range(_EM_STEPS if components > 1 else 1):
-        totals = (shares := np.exp(logs - (tops := logs.max(axis=0)))).sum(axis=0)
-        shares /= totals
-        before, fit = fit, (tops + np.log(totals)).mean()
-        if step > 2 and fit < before + _EM_GAIN:
-            break
-        masses = shares.sum(axis=1) + shrinkage
-        means = np.einsum("kn,in->ki", shares, points) / masses[:, None]
-        gaps = points - means[:, :, None]
-        scatter = np.einsum("kin,kjn->kij", gaps * shares[:, None], gaps) + shrinkage * np.eye(size)
-        roots = np.linalg.cholesky(scatter / masses[:, None, None])
-        distances = (np.einsum("kij,kjn->kin", np.linalg.inv(roots), gaps) ** 2).sum(axis=1)
-        logs = (np.log(masses) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1))[:, None] - 0.5 * distances
-    return masses / masses.sum(), means, roots
+def _fit_about(mode: Mode, points: np.ndarray, rng: np.random.Generator) -> Record:
+    """The mode's own normal law keeps a share while the points are too few for a good covariance."""
+    if not (fitted := fit_mixture(points, rng)):
+        return mixture_about(mode)
+    share = min((len(mode.z) ** 2 / 2 / effective_points(points)) ** 2, 0.5)
+    return joined([fitted, t_density(mode.z, mode.factor)], [1 - share, share]) if share > _WIDE_SHARE else fitted
+
+
+def fit_proposal(
+    sample: np.ndarray, modes: list[Mode], rng: np.random.Generator, others: Sequence[Mode] = ()
+) -> Record:
+    """A mixture like the posterior from which the sample comes, with a part for each mode.
+
+    A mode that the sample has hardly seen keeps the normal law that the search found. So do the `others`, which get a
+    few draws whatever their mass.
+    """
+    if len(sample) > _MOST_POINTS:
+        sample = sample[rng.choice(len(sample), _MOST_POINTS, replace=False)]
+    owners = separate_modes(modes, sample, np.ones(len(sample)))
+    counts = np.bincount(owners, minlength=len(modes)) + softmax(np.array([mode.log_mass for mode in modes]))
+    parts = [_fit_about(mode, sample[owners == index], rng) for index, mode in enumerate(modes)]
+    return joined([*parts, *map(mixture_about, others)], _shares(counts, len(others)))
+
+
+def with_directions(
+    mixture: Record, sample: np.ndarray, modes: Sequence[Mode], is_bounded: np.ndarray, rng: np.random.Generator
+) -> Record:
+    return mixture | {"directions": walk_directions(sample, nearest(modes, sample), is_bounded, rng).tolist()}
+
+
+def reaches(mixture: Record, mode: Mode) -> bool:
+    """Whether some of a few hundred draws would land on the mode."""
+    log_volume = len(mode.z) * HALF_LOG_2PI + np.log(np.diag(mode.factor)).sum()
+    return bool(mixture_density(new_mixture(**mixture), mode.z[None])[0] + log_volume > np.log(_REACHED))

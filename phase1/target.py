@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
-from ismcmc.base.tasks import Pool
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.evaluation import Evaluator, Recipe
+from ismcmc.inference.pilot import LARGEST_SD
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import flat_estimator
+from ismcmc.phase1.density import Density, LogDensity
 from ismcmc.phase1.learned import correct_rows, new_learned
-from ismcmc.phase1.metropolis import Target, softened
-from ismcmc.phase1.scale import constrained, new_scale
+from ismcmc.phase1.metropolis import Target, soften_rows
+from ismcmc.phase1.scale import new_scale
 from ismcmc.phase1.start import Start
 
 _ACCEPTANCE = 0.234
@@ -30,6 +31,20 @@ class ChainPlan:
     @property
     def log_inflation(self) -> float:
         return -math.inf if self.start.log_inflation is None else self.start.log_inflation
+
+    @property
+    def evaluation_work(self) -> float:
+        """Of the target at one point."""
+        if self.filter:
+            return self.inference.weighting_work(self.filter, int(self.filter.particles))
+        return 1.0 if self.start.learned["alone"] else self.inference.approximation_work(self.start.particles)
+
+    @property
+    def noise_time(self) -> float:
+        """The autocorrelation time that the noise of the target's estimates would give even a perfect proposal."""
+        is_noisy = self.filter or self.start.particles
+        sd = self.filter_sd if self.filter else self.start.noise_sd
+        return 2 * math.exp(min(LARGEST_SD if sd is None else sd, 3) ** 2) - 1 if is_noisy else 1.0
 
     @property
     def wanted_acceptance(self) -> float:
@@ -65,16 +80,17 @@ def new_target(plan: ChainPlan) -> Target:
     )
 
 
-def log_target(plan: ChainPlan, z: np.ndarray, key: int, pool: Pool | None = None) -> np.ndarray:
-    """The log of the density that the chain samples, or of an unbiased estimate of it, at each row of z."""
+def chain_target(plan: ChainPlan, evaluator: Evaluator, rng: np.random.Generator) -> LogDensity:
+    """The log of the density that the chain samples, or of an unbiased estimate of it."""
     inference, start = plan.inference, plan.start
-    theta, log_prior = constrained(new_scale(inference.model.parameters), z)
-    rows, logs = np.flatnonzero(np.isfinite(log_prior)), np.full(len(z), -np.inf)
+    learned = new_learned(len(start.z), **start.learned)
     recipe = Recipe(int(plan.filter.particles), plan.filter) if plan.filter else Recipe(start.particles)
-    logs[rows] = 0.0 if start.learned["alone"] else Evaluator(inference, pool)(recipe, theta[rows], key)
-    if not plan.filter:
-        correct_rows(new_learned(z.shape[1], **start.learned), z, log_prior, logs)
-        softening = inference.settings.tempering, plan.log_inflation
-        logs[rows] = [softened.py_func(value, *softening) for value in logs[rows].tolist()]
-    logs[rows] += log_prior[rows]
-    return logs
+    posterior = Density(evaluator, recipe, rng)
+
+    def log_target(z: np.ndarray) -> np.ndarray:
+        log_prior, logs = (posterior.log_prior(z), np.zeros(len(z))) if start.learned["alone"] else posterior.parts(z)
+        correct_rows(learned, np.ascontiguousarray(z), log_prior, logs)
+        soften_rows(logs, inference.settings.tempering, plan.log_inflation)
+        return np.where(np.isfinite(log_prior), log_prior + logs, -np.inf)
+
+    return posterior if plan.filter else log_target

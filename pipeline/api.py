@@ -92,8 +92,8 @@ def run(
     progress : bool, default True
         Show progress bars on stderr.
     start_from : Fit or path, optional
-        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the
-        pilot and most of the burn-in.
+        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and
+        shortens the warm-up.
 
     Returns
     -------
@@ -186,8 +186,8 @@ def run_phase1(
     progress : bool, default True
         Show progress bars on stderr.
     start_from : Fit or path, optional
-        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and saves the
-        pilot and most of the burn-in.
+        An earlier run of the same model, on fewer rows or unrevised ones. It is only read, and
+        shortens the warm-up.
 
     Returns
     -------

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ismcmc.base.errors import InputError
+from ismcmc.base.errors import InputError, RunError
 from ismcmc.storage.chain import StoredChain, describe_variables, read_variables
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import Files
@@ -18,7 +18,7 @@ from ismcmc.storage.locks import Locks
 from ismcmc.storage.memory import Memory, MemoryGroup
 from ismcmc.storage.pages import Pages, digest, read_checked, write_checked
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Container:
@@ -74,6 +74,8 @@ class Container:
     @functools.cached_property
     def header(self) -> dict[str, Any]:
         if not self.exists:
+            if self.group("warmup").children():
+                raise RunError(f"{self.label}: the warm-up is incomplete. Run the command that began it again.")
             raise InputError(f"{self.label} holds no {self.kind}. Check the path.")
         return self._root.attributes() or {}
 
@@ -99,6 +101,15 @@ class Container:
         if self.path and "zarr.json" not in self.group("locks").children(everything=True):
             self._root.create({"locks": UNUSED})
 
+    @contextlib.contextmanager
+    def warming_up(self) -> Iterator[None]:
+        """For writing the group `warmup`. Whatever the store holds stays as it is."""
+        marker = self._marker()
+        with self.locks.hold("warmup", "the warm-up"):
+            if not marker:
+                self._root.set_attributes({"ismcmc": {"format": FORMAT, "kind": self.kind, "ready": False}})
+            yield
+
     def in_use(self) -> contextlib.AbstractContextManager:
         """Held by every writer, so that nobody overwrites the store under it."""
         return self.locks.hold("store", "this store", shared=True)
@@ -116,7 +127,6 @@ class Store(Container):
         newton_starts: np.ndarray,
         chain_variables: Mapping[str, Variable],
         goal: int,
-        burnin: int,
     ) -> None:
         with self.creating(
             {**header, "newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
@@ -133,7 +143,7 @@ class Store(Container):
             if len(newton_starts) > 1:
                 arrays["further_starts"] = newton_starts[1:], ("start", "row", "series")
             data.put(arrays)
-            self.group("chains").set_attributes({"goal": goal, "most_burnin": burnin, "seconds": 0.0})
+            self.group("chains").set_attributes({"goal": goal, "seconds": 0.0})
             self.group("corrections").set_attributes({})
 
     def _required(self, path: str) -> dict[str, Any]:
@@ -163,32 +173,15 @@ class Store(Container):
         if self.header["ismcmc"]["format"] < FORMAT:
             self.update_header(ismcmc=self.header["ismcmc"] | {"format": FORMAT})
 
-    def pooled_stages(self) -> list[dict[str, Any]]:
-        """The chains' shared proposal after each stage of burn-in so far. Lost ones are fitted again."""
-        try:
-            return (self.group("chains/pooled").attributes() or {}).get("stages", [])
-        except DamagedError:
-            return []
-
-    def set_pooled_stages(self, stages: list[dict[str, Any]]) -> None:
-        self.group("chains/pooled").set_attributes({"stages": stages})
-
     @property
     def chain_count(self) -> int:
         return self.header["config"]["phase1"]["chains"]
 
     @property
     def burnin(self) -> int:
-        """The most, until the chains have shortened it."""
-        return self.progress.get("burnin", self.most_burnin) if self.may_shorten_burnin else self.most_burnin
-
-    @property
-    def most_burnin(self) -> int:
-        return self.progress["most_burnin"] if self.may_shorten_burnin else self.header["config"]["phase1"]["burnin"]
-
-    @property
-    def may_shorten_burnin(self) -> bool:
-        return self.header["config"]["phase1"]["burnin"] is None
+        """Format 2 could end it early, and then has none in its config."""
+        given = self.header["config"]["phase1"]["burnin"]
+        return self.progress.get("burnin", self.progress["most_burnin"]) if given is None else given
 
     def chain(self, index: int) -> StoredChain:
         return StoredChain(self.group(f"chains/{index}"), read_variables(self.header["chain_variables"]))

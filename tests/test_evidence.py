@@ -42,6 +42,6 @@ def test_the_error_is_honest():
 
 
 def test_a_chain_that_is_too_short_gives_none_and_says_why():
-    diagnostics = sampled(regression(30)[0], 300, 100).diagnostics
+    diagnostics = sampled(regression(30)[0], 125, 100).diagnostics
     assert diagnostics["log_marginal_likelihood"] is None
     assert "phase1.iterations" in diagnostics["log_marginal_likelihood_reason"]

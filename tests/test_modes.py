@@ -7,7 +7,6 @@ from scipy import special, stats
 from support import TOLERANCE, ar1_model, assert_agrees, with_defaults
 
 import ismcmc
-from ismcmc.phase1.climbing import remembering
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -82,12 +81,3 @@ def test_well_behaved_data_pay_for_none_of_this():
     fit = with_defaults(ar1_model(y, "poisson", {"mu": "normal(3, 1)", "rho": 0.5, "sigma": "halfnormal(1)"}))
     assert fit.diagnostics["twisting"] != "mixed"
     assert (fit.diagnostics["approximation"], fit.diagnostics["modes"], fit.warnings) == ("local", [], [])
-
-
-def test_a_search_evaluates_each_point_once():
-    asked = []
-    surface = remembering(lambda z: asked.extend(z.tolist()) or z.sum(axis=1))
-    points = np.random.default_rng(0).integers(0, 4, (60, 2)).astype(float)
-    for part in (points[:5], points[:0], points[3:], points):
-        np.testing.assert_array_equal(surface(part), part.sum(axis=1))
-    assert sorted(asked) == np.unique(points, axis=0).tolist()

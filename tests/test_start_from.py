@@ -8,7 +8,7 @@ from oracles import LOG_DENSITY, ar1_smoother, posterior_by_quadrature
 from support import CONFIGS, TOLERANCE, ar1_model, assert_agrees, assert_twins
 
 import ismcmc
-from ismcmc.running import settling
+from ismcmc.phase1 import warmup
 
 RNG = np.random.default_rng(4)
 COUNTS = RNG.poisson(np.exp(1.5 + 0.7 * RNG.standard_normal(60))).astype(float)
@@ -39,10 +39,11 @@ def test_it_agrees_with_quadrature_and_leaves_the_store_alone(y, family, fixed, 
     unrevised[-1] = unrevised[-1] == 0
     run(ar1_model(unrevised, family, priors), tmp_path / "old")
     before = contents(tmp_path / "old")
-    monkeypatch.setattr(settling, "find_start", None)
+    if "learned" in approximation:
+        monkeypatch.setattr(warmup, "learn", None)
     fit = run(ar1_model(y, family, priors), tmp_path / "new", start_from=tmp_path / "old")
     assert contents(tmp_path / "old") == before
-    assert fit.diagnostics["approximation"] == approximation and fit._result.store.burnin == 100
+    assert fit.diagnostics["approximation"] == approximation
     assert f"earlier run of {len(y) - 12} rows" in note(fit) and fit.diagnostics["acceptance_rate"] > 0.5
 
     def smoother(sigma):
@@ -89,17 +90,25 @@ def test_a_mode_that_grows_week_by_week_is_found():
     assert reused >= 4
 
 
+def test_a_posterior_that_has_moved_far_is_followed():
+    priors = {"mu": 1.5, "rho": 0.2, "sigma": "uniform(0.1, 4)"}
+    model = ar1_model(np.append(COUNTS, [3000, 0, 5000]), "poisson", priors)
+    fit = run(model, start_from=run(ar1_model(COUNTS, "poisson", priors)))
+    assert "It started from" in note(fit)
+    assert_twins(fit, run(model, seed=2), {"sigma": "sigma"})
+
+
 @pytest.mark.parametrize(
-    ("added", "settings", "reason"),
+    ("y", "settings", "reason"),
     [
-        ([3000, 0, 5000], {}, "moved too far"),
-        ([4], {"tempering": 0.8}, "phase1.tempering differs"),
+        (np.append(BINARY, np.arange(300) % 2), {}, "moved too far"),
+        (np.append(BINARY, 1), {"tempering": 0.8}, "phase1.tempering differs"),
     ],
 )
-def test_where_the_earlier_run_is_no_guide_it_is_a_fresh_one(added, settings, reason):
-    priors = {"mu": 1.5, "rho": 0.2, "sigma": "uniform(0.1, 4)"}
-    model = ar1_model(np.append(COUNTS, added), "poisson", priors)
-    fit = run(model, phase1=settings, start_from=run(ar1_model(COUNTS, "poisson", priors)))
+def test_where_the_earlier_run_is_no_guide_it_is_a_fresh_one(y, settings, reason):
+    priors = {"mu": 0, "rho": 0.7, "sigma": "uniform(0.1, 4)"}
+    model = ar1_model(y, "binomial", priors)
+    fit = run(model, phase1=settings, start_from=run(ar1_model(BINARY, "binomial", priors)))
     assert reason in note(fit)
     assert fit.estimates == run(model, phase1=settings).estimates
 

@@ -25,7 +25,7 @@ def test_it_gives_up_on_degenerate_weights_and_says_what_would_help(monkeypatch)
     monkeypatch.setattr(stopping, "_DEAR_WORK", 0)
     settings = {"phase1.burnin": 2000, "phase2.weighting": "bsf", "phase2.particles": 2}
     fit = with_defaults(ar1_model(COUNTS, "poisson", PRIORS), settings)
-    assert (fit.diagnostics["stopped"], fit.diagnostics["iterations"]) == ("futile", 2500)
+    assert fit.diagnostics["stopped"] == "futile" and "trail" not in fit._result.store.progress
     assert re.search("would not help.*phase2.particles = ", fit.warnings[-1])
 
 

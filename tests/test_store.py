@@ -10,19 +10,29 @@ import zarr
 from support import ROOT, assert_twins, quick
 
 import ismcmc
+from ismcmc.inference.evaluation import Evaluator
+from ismcmc.phase1.proposals import stored_mixture
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.target import log_target
+from ismcmc.phase1.target import chain_target
 from ismcmc.running.preparation import Run
 from ismcmc.storage.store import FORMAT
 
 ARCHIVES = sorted((ROOT / "tests" / "stores").glob("*.tar.gz"))
 
 
+def released(archive, folder):
+    """Its store, its result and its model."""
+    shutil.unpack_archive(archive, folder, filter="data")
+    result, model = ismcmc.open_store(folder / "store")._result, ismcmc.Model.__new__(ismcmc.Model)
+    model._problem = result.problem
+    return folder / "store", result, model
+
+
 @pytest.mark.filterwarnings("error")
 def test_xarray_reads_every_group_and_gets_the_same_mean(cli, vans, tmp_path):
     result = cli("run", vans, "--store", tmp_path / "s", "--json", "--set", "phase1.iterations=3000").json
     tree = xr.open_datatree(tmp_path / "s", engine="zarr", consolidated=False, chunks=None).load()
-    assert tree.attrs["ismcmc"]["format"] == 2
+    assert tree.attrs["ismcmc"]["format"] == 3
     assert tree.attrs["config"]["seed"] == 1
     assert {"ismcmc", "numba", "zarr"} <= tree.attrs["versions"].keys()
     assert tree["data"]["label"].values[0] == "1969-01"
@@ -57,7 +67,7 @@ def test_states_that_float32_would_blur_are_stored_as_float64(tmp_path):
 def test_a_later_format_is_refused(cli, vans, tmp_path):
     assert cli("phase1", vans, "--store", tmp_path / "s").status == 0
     root = tmp_path / "s" / "zarr.json"
-    root.write_text(root.read_text().replace('"format": 2', '"format": 99'))
+    root.write_text(root.read_text().replace('"format": 3', '"format": 99'))
     outcome = cli("summary", tmp_path / "s")
     assert (outcome.status, "Upgrade ismcmc" in outcome.err) == (2, True)
 
@@ -81,19 +91,34 @@ def test_a_released_store_opens_whole_and_can_be_weighted_again(cli, tmp_path, a
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
 def test_a_released_store_is_extended_under_the_approximation_that_it_began_with(tmp_path, archive):
-    shutil.unpack_archive(archive, tmp_path, filter="data")
-    store = tmp_path / "store"
-    before = ismcmc.open_store(store)._result
-    config, model = before.store.header["config"], ismcmc.Model.__new__(ismcmc.Model)
-    model._problem, first = before.problem, before.store.chain(0).jump_chain()
+    store, before, model = released(archive, tmp_path)
+    config, first = before.store.header["config"], before.store.chain(0).jump_chain()
+    proposal = stored_mixture(before.store.chain(0).record["proposal"])
     fit = ismcmc.run(model, store, phase1={"iterations": config["phase1"]["iterations"] + 4000}, progress=False)
 
     run = Run.of_store(fit._result.store, before.problem, 1)
     chain, parameters = run.store.chain(0).jump_chain(), before.problem.posterior.parameters
     np.testing.assert_array_equal(chain.theta[: len(first.theta)], first.theta)
+    assert run.store.chain(0).record["proposal"] == proposal
     z = parameters.unconstrained(chain.theta)
-    logs = log_target(run.chain_plan, z, 0) - constrained(new_scale(parameters), z)[1]
+    target = chain_target(run.chain_plan, Evaluator(run.inference), np.random.default_rng(0))
+    logs = target(z) - constrained(new_scale(parameters), z)[1]
     np.testing.assert_allclose(logs, chain.log_approx, atol=1e-6)
     assert run.store.header["ismcmc"]["format"] == FORMAT
     assert fit.diagnostics["log_marginal_likelihood"] is not None
     assert_twins(fit, quick(model, 9000, seed=2), {name: name for name in fit.estimates})
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
+def test_a_released_store_with_no_draws_begins_again_and_a_lost_chain_is_made_again(tmp_path, archive, caplog):
+    store, before, model = released(archive, tmp_path)
+    expected, names = quick(model, 9000, seed=2), {name: name for name in before.reducer.headline}
+    shutil.rmtree(store / "chains/0/theta")
+    assert_twins(ismcmc.run(model, store, phase1={"iterations": 5000}, progress=False), expected, names)
+    assert "begins again" not in caplog.text
+
+    for chain in range(before.store.chain_count):
+        shutil.rmtree(store / f"chains/{chain}")
+    fit = ismcmc.run(model, store, phase1={"iterations": 5000}, progress=False)
+    assert "begins again" in caplog.text and fit._result.store.header["start"]["warmup"]
+    assert_twins(fit, expected, names)

@@ -23,7 +23,7 @@ own_code = click.option(
     "--model", "own_code", type=PATH, multiple=True, help="Your model file, where the store needs one."
 )
 start_from = click.option(
-    "--start-from", type=PATH, metavar="STORE", help="An earlier run of this model, to save the pilot and the burn-in."
+    "--start-from", type=PATH, metavar="STORE", help="An earlier run of this model, to shorten the warm-up."
 )
 group = click.option("--group", metavar="LABEL", help="Only this series, in a store of many.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is stored.")

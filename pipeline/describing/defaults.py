@@ -7,6 +7,8 @@ from ismcmc.base.settings import DEFAULT_TARGET_ESS
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import check_settings
 
+_SHORT_BURNIN = 50  # the warm-up leaves the chains at draws from their target, with nothing to adapt
+
 
 def on_coarse_mesh(problem: Problem) -> Problem:
     """What a run falls back to where its approximation is unfit."""
@@ -19,7 +21,8 @@ def resolve(problem: Problem, stored_burnin: int | None = None) -> Problem:
     first, second, model, inference = problem.config.phase1, problem.config.phase2, problem.posterior, problem.inference
     limit = first.iterations or first.max_iterations
     size = len(model.parameters.free) - len(inference.reduced().anchor.integrated)
-    usual = min(limit // 2, max(2000, 1000 * size)) if stored_burnin is None else stored_burnin
+    wanted = max(2000, 1000 * size) if first.proposal == "ram" else _SHORT_BURNIN
+    usual = min(limit // 2, wanted) if stored_burnin is None else stored_burnin
     first = dataclasses.replace(
         first,
         approximation=first.approximation or inference.approximations[0],  # type: ignore[arg-type]

@@ -1,8 +1,8 @@
 """The posterior given each prefix of the series, from the whole of it backwards.
 
 One importance sample of θ serves a *stretch* of prefixes. The first is drawn from a mixture fitted to the stored draws.
-When the weights have worn out, the modes are searched for again and the mixture is refitted, and a new stretch begins.
-A mode that the draws never reach would not wear them, so there is a search at each *landmark* too, ahead of the sweep.
+When the weights have worn out, the warm-up's sampler tempers a population to that prefix, and a new stretch begins.
+A mode that the draws never reach would not wear them, so the warm-up's search runs at each *landmark*, ahead of them.
 The mean weight estimates the marginal likelihood of the prefix, and a row's log score is the difference of two of them.
 """
 
@@ -19,17 +19,22 @@ from ismcmc.base.errors import RunError
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.base.special import logsumexp, softmax
 from ismcmc.base.tasks import Pool
-from ismcmc.inference.modes import Mode, stored_modes
+from ismcmc.inference.evaluation import Evaluator, Recipe
+from ismcmc.inference.modes import Mode, stored_modes, weighty
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Inference
 from ismcmc.judging.prefixes import Draws, Forecaster, Weighed
 from ismcmc.judging.scores import forecast_record, state_records
 from ismcmc.kernels.random import root_key
-from ismcmc.phase1.clouds import resampled, tempered
-from ismcmc.phase1.pooling import cover, reaches
-from ismcmc.phase1.proposals import mixture_draws
+from ismcmc.phase1.adaptation import proposal_fitter
+from ismcmc.phase1.density import Density
+from ismcmc.phase1.mixtures import fit_proposal, joined, reaches, t_density
+from ismcmc.phase1.proposals import mixture_draws, new_mixture
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.start import modes_as_it_is, theta_at, weighty
+from ismcmc.phase1.search import Found
+from ismcmc.phase1.smc import drawn_from, resampled, temper
+from ismcmc.phase1.start import theta_at
+from ismcmc.phase1.warmup import WarmUp
 from ismcmc.reducer.diagnostics import effective_count
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.storage.pages import Pages
@@ -37,7 +42,8 @@ from ismcmc.storage.pages import Pages
 CHECKPOINT_SECONDS = 3.0
 _WORN, _LEAST = 0.6, 1 / 8  # shares of a stretch's best ESS, and of the draws
 _LANDMARK_ROWS = (3, 64)  # between two, where an eighth of the prefix is fewer or more
-_MOST_ROUNDS, _HISTORY, _PROBES = 8, 2048, 16
+_HISTORY, _FEWEST_MEMBERS, _DESIGN_POINTS = 2048, 384, 16
+_WIDE_SHARE, _WIDENING = 0.08, 2.0
 Records = dict[int, dict[str, Any]]
 
 
@@ -58,7 +64,9 @@ class _Stretch:
 
     def __init__(self, inference: Inference, plan: Plan, recipe: dict[str, Any]) -> None:
         self.recipe, self._count = recipe, plan.draws
-        z, log_proposal = mixture_draws(recipe["proposal"], plan.draws, root_key(recipe["seed"], "check"))
+        z, log_proposal = mixture_draws(
+            new_mixture(**recipe["proposal"]), plan.draws, root_key(recipe["seed"], "check")
+        )
         theta, log_prior = constrained(new_scale(inference.model.parameters), z)
         inside = log_prior > -np.inf
         self.z, offsets = z[inside], (log_prior - log_proposal)[inside] - math.log(plan.draws)
@@ -96,7 +104,7 @@ class Sweep:
 
     def _modes(self, known: int) -> list[Mode]:
         if known not in self._found:
-            found = modes_as_it_is(self._inference.until(known), self._plan.seed, self._pool, self._stored_modes[0].z)
+            found = WarmUp(self._plan.seed, self._pool).modes(self._inference.until(known), self._stored_modes)
             self._found[known] = found or self._stored_modes
         return self._found[known]
 
@@ -119,28 +127,29 @@ class Sweep:
         """The particles are chosen afresh too."""
         seed, inference = root_key(self._plan.seed, "stretch", known, attempt) % 2**63, self._inference.until(known)
         points = history[np.argsort(((history - history.mean(axis=0)) ** 2).sum(axis=1), kind="stable")]
-        probes = theta_at(inference, points[:: max(len(points) // _PROBES, 1)])
+        probes = theta_at(inference, points[:: max(len(points) // _DESIGN_POINTS, 1)])
         chosen = tune_weighting(inference, self._plan.settings, probes, seed, 0, self._pool)[0]
-        usual, coming = cover(history, modes), self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
+        rng = np.random.default_rng(seed)
+        usual, coming = fit_proposal(history, modes, rng), self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
         others = [mode for mode in [*modes, *coming] if not reaches(usual, mode)]
-        proposal = cover(history, modes, others) if others else usual
+        proposal = fit_proposal(history, modes, rng, others) if others else usual
+        # The posterior widens as rows are taken away, and the proposal has to reach its tails then too.
+        wide = [t_density(mode.z, _WIDENING * mode.factor, df=2) for mode in modes]
+        proposal = joined([proposal, *wide], [1 - _WIDE_SHARE, *[_WIDE_SHARE / len(wide)] * len(wide)])
         recipe = {"proposal": proposal, "particles": chosen.particles, "twisting": chosen.twisting}
         return _Stretch(self._inference, self._plan, recipe | {"seed": seed})
 
-    def _settled(self, known: int, stretch: _Stretch, weighed: Weighed, wanted: float) -> tuple[_Stretch, Weighed]:
-        """Refitted until its ESS is what is wanted, or no longer grows."""
-        least = self._plan.draws * _LEAST
-        for attempt in range(1, _MOST_ROUNDS + 1):
-            logs = weighed.logs
-            if (ess := _ess(logs)) >= wanted:
-                break
-            modes = weighty(self._modes(known))
-            weights = tempered(logs, least)[0] if ess else np.ones(len(logs))
-            stretch = self._fitted(known, stretch.z[resampled(weights, _HISTORY)], modes, attempt)
-            weighed = self._weigh(stretch, known)
-            if least <= ess > _ess(weighed.logs) / 1.15:
-                break
-        if not _ess(weighed.logs):
+    def _refitted(self, known: int, stretch: _Stretch) -> tuple[_Stretch, Weighed]:
+        """From a population that is tempered from the stretch's proposal to the exact posterior given that prefix."""
+        inference, settings = self._inference.until(known), stretch.draws.settings
+        rng = np.random.default_rng(root_key(self._plan.seed, "refit", known) % 2**64)
+        posterior = Density(Evaluator(inference, self._pool), Recipe(int(settings.particles), settings), rng)
+        modes, is_bounded = weighty(self._modes(known)), inference.model.parameters.is_bounded
+        population = drawn_from(stretch.recipe["proposal"], max(self._plan.draws, _FEWEST_MEMBERS), posterior, rng)
+        if population.is_alive:
+            temper(population, proposal_fitter(Found(modes), is_bounded, rng))
+        stretch = self._fitted(known, population.z, modes, 1)
+        if not _ess((weighed := self._weigh(stretch, known)).logs):
             raise RunError(f"Given the first {known} row(s), every particle died. Check from a later row, with --from.")
         return stretch, weighed
 
@@ -148,7 +157,8 @@ class Sweep:
         sample, rows = self._sample, len(self._y)
         history = sample.z[resampled(np.abs(sample.weights), max(_HISTORY, 2 * self._plan.draws))]
         stretch = self._fitted(rows, history, self._stored_modes, 0)
-        return self._settled(rows, stretch, self._weigh(stretch, rows), self._plan.draws * _LEAST)
+        weighed = self._weigh(stretch, rows)
+        return (stretch, weighed) if _ess(weighed.logs) >= self._plan.draws * _LEAST else self._refitted(rows, stretch)
 
     def _again(self, known: int) -> _Seen:
         """What a stored record was made from."""
@@ -187,9 +197,7 @@ class Sweep:
         """To the next landmark, or until the weights wear out and then to the first prefix of a new stretch."""
         stretch, known = self._previous.stretch, min(self._records) - 1
         above, landmark = self._landmarks(known)
-        if known + 1 == above and not all(reaches(stretch.recipe["proposal"], m) for m in self._modes(landmark)):
-            weighed, wanted = self._weigh(stretch, known), math.inf
-        else:
+        if known + 1 != above or all(reaches(stretch.recipe["proposal"], m) for m in self._modes(landmark)):
             prefixes = range(known, max(landmark, lowest) - 1, -1)
             with contextlib.closing(self._forecaster.each(prefixes, stretch.draws, self._pool)) as results:  # type: ignore[type-var]
                 for known, weighed in zip(prefixes, results, strict=True):
@@ -199,8 +207,7 @@ class Sweep:
                     self._keep(known, stretch, weighed)
                 else:
                     return
-            wanted = max(0.85 * best, least)
-        self._keep(known, *self._settled(known, stretch, weighed, wanted))
+        self._keep(known, *self._refitted(known, stretch))
 
     def run(self, lowest: int, advanced: Callable[[int], None]) -> Records:
         """The records of the prefixes with at least so many rows. Those that are stored are not computed again."""

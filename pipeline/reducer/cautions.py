@@ -11,11 +11,13 @@ from ismcmc.inference.kinds import kind_named
 from ismcmc.inference.protocol import MESH_TOLERANCE
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
 from ismcmc.models.priors import unconstrained
+from ismcmc.reducer.bridge import stored_evidence
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.weights import WeightReview
 
 FEW_DRAWS = 200
 HIGH_RHAT = 1.02
+_LEAST_GAP = 0.05  # between two estimates of a log marginal likelihood, beyond their errors
 Estimates = dict[str, dict[str, Any]]
 
 
@@ -145,6 +147,25 @@ def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[
         )
 
 
+def _about_warmup(sample: WeightedSample) -> Iterator[str]:
+    """Its two checks of itself. Formats 1 and 2 have neither."""
+    header, chains = sample.store.header, stored_evidence(sample.store) or {}
+    warmup, effort = header["start"].get("warmup", {}), header["config"]["phase1"].get("effort") or 1
+    remedy = f"Run it again with phase1.effort = {4 * effort:g}, or give priors that leave fewer ways to fit the data."
+    if not warmup.get("is_sure", True):
+        yield (
+            "The warm-up was still finding new modes when it stopped, so the estimates may miss a part of the "
+            f"posterior. {remedy}"
+        )
+    if warmup.get("log_evidence") is not None and "log" in chains:
+        gap = chains["log"] - warmup["log_evidence"]
+        if abs(gap) > _LEAST_GAP + 4 * math.hypot(warmup["log_evidence_error"], chains["draws"], chains["chain"]):
+            yield (
+                f"The chains and the warm-up disagree by {abs(gap):.2g} on the approximate log marginal likelihood, so "
+                f"the {'warm-up' if gap > 0 else 'chains'} missed a part of the posterior. {remedy}"
+            )
+
+
 def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[float]) -> Iterator[str]:
     if few := [
         name for name, row in estimates.items() if row["sd"] != 0 and row["mcse"] != 0 and (row["ess"] or 0) < FEW_DRAWS
@@ -156,7 +177,7 @@ def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[floa
     if apart := [name for name, rhat in zip(sample.store.header["parameters"], rhats, strict=True) if rhat > HIGH_RHAT]:
         yield (
             f"R-hat is above {HIGH_RHAT} for {some_of(apart)}: the chains disagree. Raise phase1.iterations and "
-            "phase1.burnin. If it stays high, the posterior may have several modes, which tighter priors can rule out."
+            "phase1.effort. If it stays high, the posterior may have several modes, which tighter priors can rule out."
         )
 
 
@@ -179,7 +200,8 @@ def cautions(
     modes: list[dict[str, Any]],
 ) -> list[str]:
     """Causes come before their symptoms."""
-    found = [*_about_floats(sample), *_about_mesh(sample), *_about_precision(sample, estimates), *weights.cautions()]
+    found = [*_about_floats(sample), *_about_mesh(sample), *_about_precision(sample, estimates)]
+    found += [*_about_warmup(sample), *weights.cautions()]
     if heavy_tailed:
         found.append(
             f"The posterior of {some_of(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "

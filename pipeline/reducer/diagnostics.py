@@ -1,5 +1,6 @@
 """R-hat for the chains, and the tail index of the weights."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,10 +11,16 @@ from ismcmc.storage.chain import JumpChain
 _RHAT_DRAWS = 40_000
 
 
+@functools.lru_cache(1)
+def _rank_scores(count: int) -> np.ndarray:
+    """The normal scores of the ranks 1, 1.5, 2 … count, which all the parameters share. Ties give the halves."""
+    return normal_quantiles((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
 def _scores(draws: np.ndarray) -> np.ndarray:
     _, positions, counts = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return normal_quantiles((ranks - 3 / 8) / (draws.size + 1 / 4))[positions].reshape(draws.shape)
+    twice_ranks = 2 * np.cumsum(counts) - (counts - 1)
+    return _rank_scores(draws.size)[twice_ranks - 2][positions].reshape(draws.shape)
 
 
 def _spread_ratio(halves: np.ndarray) -> float:

@@ -124,10 +124,10 @@ class Reducer:
 
     @property
     def pulled(self) -> list[str]:
-        """The parameters whose means would move by more than their errors, if the chains had seen the outskirts."""
-        outskirts, found = np.reshape(self.header["start"].get("outskirts", []), (-1, 3)), []
+        """The parameters whose means would move by more than their errors, if the chains had seen the far tails."""
+        tails, found = np.reshape(self.header["start"].get("outskirts", []), (-1, 3)), []
         for column, name in enumerate(self.header["parameters"]):
-            _, values, masses = outskirts[outskirts[:, 0] == column].T
+            _, values, masses = tails[tails[:, 0] == column].T
             pull = unseen_pull(values, masses, self.sample.theta[:, column])
             found += [name] * (pull > (self.parameters[name]["mcse"] or math.inf))
         return found

@@ -143,8 +143,7 @@ def _precision(result: Result) -> Iterator[str]:
 def _settings(result: Result) -> Iterator[str]:
     header, correction = result.store.header, result.reducer.sample.correction
     settings = flatten(header["config"])
-    if result.store.may_shorten_burnin:
-        settings["phase1.burnin"] = f"not set; it ended after {result.store.burnin:,}"
+    settings["phase1.burnin"] = result.store.burnin
     if correction:  # it may have been made later, with other settings than the run's
         settings |= flatten({"phase2": correction.record["settings"]})
         if correction.record["seed"] != settings["seed"]:

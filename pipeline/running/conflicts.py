@@ -20,7 +20,8 @@ from ismcmc.inference.modes import Mode, stored_modes
 from ismcmc.inference.protocol import Inference
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.start import Start, heaviest_mode
+from ismcmc.phase1.start import Start
+from ismcmc.phase1.warmup import WarmUp
 
 _START_KEY = "model.initial_variance"
 _LOOSENING = 1000.0  # of a prior's sd
@@ -95,10 +96,10 @@ def _shift(stated: Normal, loose: Normal) -> float:
 
 
 class _Comparison:
-    def __init__(self, problem: Problem, priors: Laws, stated: Laws, pool: Pool | None) -> None:
+    def __init__(self, problem: Problem, priors: Laws, stated: Laws, warm_up: WarmUp) -> None:
         self.problem, self.priors, self.stated = problem, priors, stated
         self.model = _loosened(problem, priors)
-        self.loose = _laws(*heaviest_mode(inference_for(self.model, problem.config.phase1), problem.config.seed, pool))
+        self.loose = _laws(*warm_up.heaviest_mode(inference_for(self.model, problem.config.phase1)))
         self.shifts = {name: _shift(stated[name], self.loose[name]) for name in stated}
 
     def _reshaped(self, name: str | int, widening: float) -> bool:
@@ -157,11 +158,12 @@ def prior_conflicts(problem: Problem, inference: Inference, start: Start, pool: 
     coefficients = list(filter(_is_coefficient, suspects))
     trials = [intercepts] * (len(coefficients) < len(suspects)) + [intercepts + coefficients] * bool(coefficients)
     warnings: dict[str, str] = {}
+    warm_up = WarmUp(problem.config.seed, pool)
     for names in trials:
         with contextlib.suppress(InputError, RunError):  # the loosened model is not the user's, and may fail
             if start.learned["patches"] and names is trials[0]:
-                stated = _laws(*heaviest_mode(problem.inference, problem.config.seed, pool))
-            comparison = _Comparison(problem, {name: priors[name] for name in names}, stated, pool)
+                stated = _laws(*warm_up.heaviest_mode(problem.inference))
+            comparison = _Comparison(problem, {name: priors[name] for name in names}, stated, warm_up)
             for key, text in map(comparison.warning, comparison.culprits()):
                 warnings.setdefault(key, text)
     return list(warnings.values())[:5]

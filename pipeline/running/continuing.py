@@ -1,20 +1,19 @@
 """What a new run takes from an earlier store of the same model, which it only reads."""
 
-import dataclasses
-
 import numpy as np
 
 from ismcmc.base.settings import Phase1Settings
 from ismcmc.describing.config import parse_config
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
+from ismcmc.inference.modes import stored_modes
 from ismcmc.inference.protocol import Anchor, Inference
-from ismcmc.phase1.clouds import resampled
+from ismcmc.phase1.mixtures import fit_proposal
 from ismcmc.phase1.reuse import Earlier, StaleError
+from ismcmc.phase1.smc import resampled
 from ismcmc.phase1.start import Start
 from ismcmc.storage.store import Store
 
-SHORT_BURNIN = 100
 _SHAPING = (
     "sampler",
     "approximation",
@@ -53,11 +52,5 @@ def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
     theta = np.vstack([chain.theta[resampled(chain.holding, _HISTORY // len(chains))] for chain in chains])
     corrections = [store.correction(name, unless_damaged=True).record for name in store.correction_names()]
     particles = max([_FEWEST_PARTICLES, *(record.get("particles", 0) for record in corrections[:1])])
-    history, proposal = inference.model.parameters.unconstrained(theta), store.chain(0).record["proposal"]
-    return inference, Earlier(Start(**header["start"]), history, proposal, particles)
-
-
-def with_short_burnin(problem: Problem) -> Problem:
-    first = problem.config.phase1
-    first = dataclasses.replace(first, burnin=min(first.burnin or 0, SHORT_BURNIN))
-    return dataclasses.replace(problem, config=dataclasses.replace(problem.config, phase1=first))
+    z, modes = inference.model.parameters.unconstrained(theta), stored_modes(header["start"])
+    return inference, Earlier(Start(**header["start"]), fit_proposal(z, modes, np.random.default_rng(0)), particles)

@@ -105,17 +105,12 @@ def approximate_states(store: Store, problem: Problem, states: int) -> StoredCor
 
 def _round(run: Run, correction: StoredCorrection | None, bars: Bars, verify: bool) -> None:
     """Take the chains to the store's goal, and weight them: side by side, once there are workers to spare."""
-    weight_sd = (correction.record["log_weight_sd"] if correction else None) or 0
-    with Sampler(run.chain_plan, run.store, run.threads, run.pool, weight_sd) as sampler:
+    with Sampler(run.chain_plan, run.store, run.threads, run.pool) as sampler:
 
         def report() -> None:
             bars.update("Phase 1", "iterations", sampler.iterations, sampler.goal * run.store.chain_count)
 
         report()
-        while not sampler.has_goal(0.1):
-            if correction:
-                run.pool.warm_up()
-            report()
         while not (correction and run.pool.warm_up()) and not sampler.finished(0.1):
             report()
         if correction:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.tasks import Pool
+from ismcmc.inference.evaluation import Evaluator
 from ismcmc.inference.modes import stored_modes
 from ismcmc.kernels.random import root_key
-from ismcmc.phase1.pooling import cover
-from ismcmc.phase1.proposals import density_rows, mixture_draws, new_mixture
+from ismcmc.phase1.mixtures import fit_proposal
+from ismcmc.phase1.proposals import mixture_density, mixture_draws, new_mixture
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.target import ChainPlan, log_target
+from ismcmc.phase1.target import ChainPlan, chain_target
 from ismcmc.reducer.bridge import bridge
 from ismcmc.storage.chain import JumpChain
 
@@ -36,17 +37,18 @@ def chain_evidence(plan: ChainPlan, chains: list[JumpChain], pool: Pool | None =
     model, size = plan.inference.model, len(plan.start.z)
     history = np.vstack([_first_half(chain, max(_HISTORY, 200 * size) // len(chains)) for chain in chains])
     history = model.parameters.unconstrained(history)
-    mixture = cover(history, stored_modes(vars(plan.start)))
+    key = root_key(plan.seed, "evidence")
+    rng = np.random.default_rng(key % 2**64)
+    mixture = new_mixture(**fit_proposal(history, stored_modes(vars(plan.start)), rng))
 
     # A small part of what the chains have cost, in which `da` seldom runs its filter.
     every, least = (100, 256) if plan.inference.settings.sampler == "da" else (25, 512)
     count = int(np.clip(sum(chain.holding.sum() for chain in chains) // every, least, 2**15))
-    drawn, log_proposal = mixture_draws(mixture, count, key := root_key(plan.seed, "evidence"))
-    at_draws = log_target(plan, drawn, key, pool) - log_proposal
+    drawn, log_proposal = mixture_draws(mixture, count, key)
+    at_draws = chain_target(plan, Evaluator(plan.inference, pool), rng)(drawn) - log_proposal
 
     halves = [_second_half(chain, max(_MOST_STATES // len(chains), 1)) for chain in chains]
     theta, holding, log_approx = (np.concatenate(column) for column in zip(*halves, strict=True))
-    z, log_proposal = model.parameters.unconstrained(theta), np.zeros(len(theta))
-    density_rows(new_mixture(**mixture), z, log_proposal)
-    at_states = constrained(new_scale(model.parameters), z)[1] + log_approx - log_proposal
+    z = model.parameters.unconstrained(theta)
+    at_states = constrained(new_scale(model.parameters), z)[1] + log_approx - mixture_density(mixture, z)
     return bridge(at_states, holding, [len(half.holding) for half in halves], theta, at_draws)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.base.version import __version__
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import on_coarse_mesh, resolve
 from ismcmc.describing.problem import Problem, bare_table, bind
 from ismcmc.reading import Timeline
+from ismcmc.storage.pages import digest
 from ismcmc.storage.store import Container, Store
 
 log = logging.getLogger("ismcmc")
@@ -17,7 +19,7 @@ LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
 NEWER_KEYS = ("phase1.learn", "phase1.integrate")  # format 1 lacks them, and ran as if they were false
 
 
-def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str]) -> dict[str, Any]:
+def _chain_identity(config: dict[str, Any], data_digest: str, own_code: dict[str, str]) -> dict[str, Any]:
     """All that decides the chains, but for their length."""
     keys = flatten(config)
     exact = config["phase1"]["sampler"] != "approximate"
@@ -45,8 +47,14 @@ def _chain_identity(config: dict[str, Any], digest: str, own_code: dict[str, str
         name for name, v in config["parameters"].items() if isinstance(v, str)
     ]
     identity["the order of the components"] = list(config.get("components", ()))
-    identity["the checksum of the data"] = digest[:16]
+    identity["the checksum of the data"] = data_digest[:16]
     return identity | {f"the hash of {reference}": fingerprint[:16] for reference, fingerprint in own_code.items()}
+
+
+def run_digest(problem: Problem) -> str:
+    """Of all that decides its likelihoods."""
+    identity = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
+    return digest([identity, __version__])
 
 
 def _as_arranged_then(problem: Problem, store: Store) -> Problem:
@@ -98,12 +106,11 @@ def require_same_model(config: Config, own_code: dict[str, str], earlier: Contai
 
 def same_run(problem: Problem, store: Store) -> Problem:
     """The problem, resolved as the store has it. Any difference but the length is refused."""
-    is_open = store.may_shorten_burnin and problem.config.phase1.burnin is None
     problem = resolve(_as_arranged_then(on_stored_mesh(problem, store), store), store.burnin)
     stored = _chain_identity(store.header["config"], store.header["data_sha256"], store.header["own_code"])
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
     stored = {key: given[key] for key in NEWER_KEYS} | stored  # a chain of format 1 goes on as it began
-    stored |= {"phase1.burnin": store.burnin} if is_open else {}
+    stored["phase1.burnin"] = store.burnin
     if found := differences(stored, given):
         raise InputError(
             f"{store.label} holds another run: {'; '.join(found)}. Choose another --store, or replace it "

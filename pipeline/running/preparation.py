@@ -1,5 +1,6 @@
 """Opening a run: a new store is planned and created, and an old one is compared with what is asked."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib.metadata
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError, some_of
-from ismcmc.base.settings import Phase2Settings
+from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.base.tasks import Pool
 from ismcmc.base.version import __version__
 from ismcmc.cluster.local import InlinePool
@@ -21,17 +22,16 @@ from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.misfits import misfits
 from ismcmc.describing.problem import Problem
+from ismcmc.inference.evaluation import Journal
 from ismcmc.inference.kinds import inference_for
-from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Anchor, Inference
-from ismcmc.kernels.random import root_key
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.start import Start
 from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase2.plan import plan_correction, trajectories_for
 from ismcmc.running.compiling import compile_for
 from ismcmc.running.conflicts import prior_conflicts
-from ismcmc.running.identity import LENGTH_KEYS, same_run
+from ismcmc.running.identity import LENGTH_KEYS, run_digest, same_run
 from ismcmc.running.limits import (
     check_disk,
     check_memory,
@@ -40,11 +40,12 @@ from ismcmc.running.limits import (
     this_machine,
     threads_that_fit,
 )
-from ismcmc.running.settling import noted, settle
+from ismcmc.running.settling import chain_plan, noted, settle
 from ismcmc.storage.chain import coefficient_variables
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import folder_bytes
-from ismcmc.storage.group import Variable
+from ismcmc.storage.group import DamagedError, Variable
+from ismcmc.storage.journal import StoredJournal
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
@@ -53,6 +54,7 @@ _DIFFUSE = (
     "The start is diffuse, so the marginal likelihood compares only models with the same diffuse states, on the same "
     "scale of the signal."
 )
+_MARGIN = 1.25  # on the first length of the chains, since a second round costs more
 CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
 
 
@@ -97,17 +99,7 @@ class Run:
     @property
     def chain_plan(self) -> ChainPlan:
         header = self.store.header
-        exact = header["filter"] or {}
-        settings = exact and dataclasses.replace(
-            self.config.phase2, particles=exact["particles"], twisting=exact["twisting"]
-        )
-        return ChainPlan(
-            self.inference,
-            Start(**header["start"]),
-            self.config.seed,
-            settings or None,
-            exact.get("log_weight_sd"),
-        )
+        return chain_plan(self.config, self.inference, Start(**header["start"]), header["filter"])
 
     def check_weighting_fits(self) -> None:
         particles = most_particles(self.config.phase1, self.config.phase2)[1]
@@ -167,10 +159,34 @@ def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
     return [text] * bool(kept)
 
 
+def _first_goal(settings: Phase1Settings, start: Start, weight_sd: float) -> int:
+    """The length that should just reach the target ESS, by the warm-up's measure of the proposal."""
+    if settings.proposal == "ram" or not start.warmup:
+        return settings.first_goal(settings.burnin or 0)
+    # The pilot measures the filter's noise at the mode. The weights vary about twice as much.
+    each = _MARGIN * start.warmup["autocorrelation_time"] * math.exp(min(2 * weight_sd**2, 1))
+    return settings.first_goal(settings.burnin or 0, each)
+
+
+def _stopped_in_old_burnin(store: Store) -> bool:
+    """Formats 1 and 2 fitted the proposal in burn-in, so such a store has none to go on with."""
+    try:
+        return not store.header["start"].get("proposal") and not any(chain.states for chain in store.chains())
+    except DamagedError:
+        return False
+
+
 def _create(
-    given: Problem, store: Store, threads: int, corrected: bool, pool: Pool, progress: bool, earlier: Store | None
+    given: Problem,
+    store: Store,
+    threads: int,
+    corrected: bool,
+    pool: Pool,
+    progress: bool,
+    earlier: Store | None,
+    journal: Journal | None,
 ) -> tuple[Run, CorrectionPlan | None]:
-    """Everything that can refuse the run comes before the store is touched."""
+    """Everything that can refuse the run comes before anything in the store is replaced."""
 
     def fitting(problem: Problem) -> int:
         if corrected:
@@ -180,9 +196,8 @@ def _create(
     fitting(problem := resolve(given))
     compile_for(problem.inference, threads)
     warnings, remarks = _told(misfits(problem)), list(map(noted, _remarks(problem)))
-    problem, start, inference, fallback, origin = settle(given, pool, progress, earlier)
+    problem, start, inference, filter_record, fallback, origin = settle(given, pool, progress, earlier, journal)
     config, first, threads = problem.config, problem.config.phase1, fitting(problem)
-    exact = first.sampler != "approximate"
     warnings += _told(prior_conflicts(problem, inference, start, pool))
     run, mode, posterior = Run(store, config, inference, threads, pool), np.array(start.mode), inference.model
 
@@ -191,30 +206,19 @@ def _create(
         "holding": Variable("int64"),
         "log_approx": Variable("float64"),
     }
-    filter_record = None
-    if exact:
-        chosen, pilot = tune_weighting(
-            run.inference, config.phase2, np.array(start.probes), config.seed, start.particles, pool
-        )
-        filter_record = {
-            "particles": chosen.particles,
-            "twisting": chosen.twisting,
-            "log_weight_sd": pilot.sd,
-            "mesh_error": inference.mesh_error(chosen, np.array(start.probes), root_key(config.seed, "mesh")),
-        }
-        variables |= trajectories_for(run.inference, chosen, mode, config.seed)
+    if exact_filter := chain_plan(config, inference, start, filter_record).filter:
+        variables |= trajectories_for(run.inference, exact_filter, mode, config.seed)
     elif inference.chain_has_states and not start.learned["alone"]:
         variables |= trajectories_for(run.inference, Phase2Settings(), mode, config.seed)
     elif not start.learned["alone"]:
         variables |= coefficient_variables(len(posterior.parameters.integrated))
     goal, reclaimed = first.first_goal(first.burnin or 0), folder_bytes(store.path) if store.exists else 0
     check_disk(store.path, variables, expected_states(first, goal), reclaimed)
-    plan = run.plan(dataclasses.asdict(start), goal, reclaimed) if corrected and not exact else None
+    plan = run.plan(vars(start), goal, reclaimed) if corrected and not exact_filter else None
+    goal = _first_goal(first, start, (plan[0]["log_weight_sd"] if plan else None) or 0)
 
     stored, notes = config.to_dict(), (fallback, origin, _DIFFUSE * bool(posterior.opening))
     stored["data"]["path"] = config.data.path and Path(config.data.path).name
-    if given.config.phase1.burnin is None and not first.iterations and not start.proposal:
-        stored["phase1"]["burnin"] = None  # it may end early
     header = {
         "config": stored,
         "versions": _versions(),
@@ -228,7 +232,7 @@ def _create(
         "rows": posterior.latent_size,
         "shares": _shares(posterior),
         "laplace": inference.has_gaussian_states,
-        "start": dataclasses.asdict(start),
+        "start": vars(start),
         "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
         "filter": filter_record,
         "fell_back": bool(fallback),
@@ -242,7 +246,6 @@ def _create(
         inference.anchor.starts,
         variables,
         goal=goal,
-        burnin=first.burnin or 0,
     )
     return run, plan
 
@@ -260,9 +263,13 @@ def open_run(
     """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
     pool = pool or InlinePool()
     if store.exists and not overwrite:
-        problem = same_run(problem, store)
-        return Run.of_store(store, problem, _chain_threads(problem, threads, pool), pool), None
-    return _create(problem, store, threads, corrected, pool, progress, earlier)
+        stored = same_run(problem, store)
+        if not _stopped_in_old_burnin(store):
+            return Run.of_store(store, stored, _chain_threads(stored, threads, pool), pool), None
+        noted(f"{store.label} was stopped in the burn-in of an earlier release, and holds no draws. It begins again.")
+    is_kept = store.path is not None and not store.is_temporary
+    with StoredJournal(store, run_digest(problem)) if is_kept else contextlib.nullcontext() as journal:
+        return _create(problem, store, threads, corrected, pool, progress, earlier, journal)
 
 
 def set_length(run: Run) -> None:

@@ -78,7 +78,7 @@ def _variant_problem(path: Path, settings: StudySettings, changes: dict[str, Any
         require_simulation(problem)
         if len(problem.posterior.latent.start.diffuse):
             raise InputError("A calibration draws from the prior, so model.initial_variance cannot be 'diffuse'.")
-    return resolve(problem).overridden({"phase1.burnin": config.phase1.burnin})  # unset, it may end early
+    return resolve(problem).overridden({"phase1.burnin": config.phase1.burnin})  # unset, a stored study decides it
 
 
 def _check_names(settings: StudySettings, variants: dict[str, Problem]) -> list[str]:

@@ -36,9 +36,14 @@ def _identities(study: Study) -> dict[str, dict[str, Any]]:
 
 
 def _as_begun(study: Study, store: StudyStore) -> Study:
-    """A variant that format 1 began had no learned correction and no integrated coefficients, and goes on without."""
-    lacking = {name: {k: False for k in NEWER_KEYS if k not in keys} for name, keys in store.header["variants"].items()}
-    variants = {name: problem.overridden(lacking.get(name, {})) for name, problem in study.variants.items()}
+    """A variant goes on with the defaults that it began with: format 1's, and an earlier release's burn-in."""
+    variants = dict(study.variants)
+    for name in variants.keys() & store.header["variants"].keys():
+        stored = store.header["variants"][name]
+        settings = {key: False for key in NEWER_KEYS if key not in stored}
+        if variants[name].config.phase1.burnin is None:
+            settings["phase1.burnin"] = stored["phase1.burnin"]
+        variants[name] = variants[name].overridden(settings)
     return dataclasses.replace(study, variants=variants)
 
 

@@ -1,0 +1,43 @@
+"""The log of prior × likelihood on the unconstrained scale, for batches of points."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ismcmc.inference.evaluation import Evaluator, Recipe
+from ismcmc.phase1.scale import constrained, new_scale
+
+#: The log density at each row of z, or the log of an unbiased estimate of it.
+LogDensity = Callable[[np.ndarray], np.ndarray]
+_SEARCH_PARTICLES = 256
+
+
+class Density:
+    """A `LogDensity` with the likelihood of a `recipe`. Each call of a noisy one has new noise."""
+
+    def __init__(self, evaluator: Evaluator, recipe: Recipe, rng: np.random.Generator) -> None:
+        self.inference, self.recipe = evaluator.inference, recipe
+        self.evaluations = 0
+        self._evaluator, self._rng = evaluator, rng
+        self._scale = new_scale(self.inference.model.parameters)
+
+    def log_prior(self, z: np.ndarray) -> np.ndarray:
+        return constrained(self._scale, z)[1]
+
+    def parts(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior and the log likelihood. Both are −∞ where θ is impossible, which the model never sees."""
+        theta, log_prior = constrained(self._scale, z)
+        possible, log_likelihood = np.isfinite(log_prior), np.full(len(z), -np.inf)
+        log_likelihood[possible] = self._evaluator(self.recipe, theta[possible], int(self._rng.integers(2**63)))
+        self.evaluations += len(z)
+        return np.where(possible, log_prior, -np.inf), log_likelihood
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return np.add(*self.parts(z))
+
+
+def approximate_posterior(evaluator: Evaluator, rng: np.random.Generator, searching: bool) -> Density:
+    """With L_a before the pilot has chosen its particles. While `searching` it has no anchor either."""
+    given = evaluator.inference.settings.particles
+    particles = max(given, _SEARCH_PARTICLES) if isinstance(given, int) else _SEARCH_PARTICLES
+    return Density(evaluator, Recipe(particles, searching=searching), rng)

@@ -1,0 +1,104 @@
+"""The parts of the warm-up, on densities whose answers are known."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import TOLERANCE
+
+from ismcmc.inference.modes import Mode
+from ismcmc.phase1.adaptation import Budget, Stage, adapt, proposal_fitter
+from ismcmc.phase1.mixtures import t_density
+from ismcmc.phase1.multistart import Optima
+from ismcmc.phase1.optimiser import mode_near, optimise
+from ismcmc.phase1.proposals import mixture_density, new_mixture
+from ismcmc.phase1.search import Found
+from ismcmc.phase1.smc import drawn_from, temper
+from ismcmc.phase1.umbrella import NO_UMBRELLA, umbrella_for
+
+
+def test_tempering_gives_the_mean_the_variance_and_the_normalising_constant():
+    def target(z):
+        return 7 + stats.norm.logpdf(z, [3, -2, 0], [0.05, 0.5, 2]).sum(axis=1)
+
+    found = []
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        population = drawn_from(t_density(np.zeros(3), 5 * np.eye(3)), 1000, target, rng)
+        temper(population, proposal_fitter(Found([Mode(np.zeros(3), np.eye(3), 0)]), np.zeros(3, bool), rng))
+        found.append([population.z[:, 0].mean(), population.z[:, 1].var(), population.log_evidence])
+    errors = np.std(found, axis=0, ddof=1) / 4
+    assert (np.abs(np.mean(found, axis=0) - [3, 0.25, 7]) < TOLERANCE * errors).all()
+    assert (errors < [0.002, 0.01, 0.1]).all()
+
+
+def test_the_moves_keep_the_target():
+    rng, count = np.random.default_rng(0), 20_000
+    population = drawn_from(t_density(np.zeros(1), np.eye(1), 8), count, lambda z: stats.t.logpdf(z[:, 0], 8), rng)
+    population.raise_power()
+    before = population.z.copy()
+    population.move(t_density(np.ones(1), 2 * np.eye(1)) | {"directions": [[1.0]]}, most=3, walks=2)
+    assert population.power == 1 and np.mean(population.z != before) > 0.9
+    assert stats.kstest(population.z[:, 0], stats.t(8).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("size", [1, 5, 30])
+def test_the_optimiser_finds_a_normal_law_from_far_away_whatever_its_scales(size):
+    rng = np.random.default_rng(size)
+    factor = 10 ** rng.uniform(-3, 3, (size, 1)) * (np.tril(rng.normal(0, 0.3, (size, size)), -1) + np.eye(size))
+    mean, inverse = rng.normal(size=size), np.linalg.inv(factor)
+
+    def density(z):
+        return -0.5 * (((z - mean) @ inverse.T) ** 2).sum(axis=1)
+
+    ends, logs = optimise(density, mean + 30 * rng.normal(size=(8, size)) @ factor.T)
+    assert logs.min() > -0.5
+    mode = mode_near(density, ends[0], logs[0])[0]
+    np.testing.assert_allclose(inverse @ mode.factor, np.eye(size), atol=0.01)
+    assert mode.log_mass == pytest.approx(size / 2 * np.log(2 * np.pi) + np.linalg.slogdet(factor)[1], abs=0.05)
+
+
+def test_optima_are_counted_once_and_call_for_more_starts():
+    optima = Optima(lambda z: (-2 * (z**2 - 4) ** 2).sum(axis=1))
+    optima.add(np.random.default_rng(0).normal(0, 3, (64, 3)), 64)
+    assert sorted(np.round(mode.z, 1).tolist() for mode in optima.modes) == [
+        [x, y, z] for x in (-2, 2) for y in (-2, 2) for z in (-2, 2)
+    ]
+    assert optima.starts_lacking(4, 1) < 0 < optima.starts_lacking(len(optima), 1)
+
+
+def test_the_chance_of_leaving_is_that_of_metropolis_and_hastings():
+    rng = np.random.default_rng(0)
+    at_draws, at_members = np.append(rng.normal(size=300), -np.inf), rng.normal(1, 2, 50)
+    stage = Stage(at_draws[:, None], at_draws, at_members[:, None], at_members, at_members[:, None], NO_UMBRELLA, 0)
+    expected = np.minimum(np.exp(at_draws - at_members[:, None]), 1).mean(axis=1)
+    np.testing.assert_allclose(stage.leaving_chances, expected)
+
+
+def test_the_umbrella_favours_a_long_tail_and_not_a_normal_one():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((50_000, 2))
+    z[:1000, 1] = rng.uniform(-40, 0, 1000)
+    assert np.exp(umbrella_for(z, np.array([True, False])).log_factor(z)).mean() < 1.05
+    factors = np.exp(umbrella_for(z, np.array([True, True])).log_factor(z))
+    assert factors.mean() < 1.61 and factors[:1000].sum() > 0.25 * factors.sum()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_proposal_covers_both_arms_of_a_bent_ridge(seed):
+    """Two log sds of which the data know the sum of squares, and 15 others. The search gave only the bend."""
+
+    def target(z):
+        with np.errstate(over="ignore"):
+            variances = np.exp(2 * z[:, :2]).sum(axis=1)
+        return -0.5 * ((variances**0.5 - 1) / 0.04) ** 2 + z[:, :2].sum(axis=1) - 0.5 * (z[:, 2:] ** 2).sum(axis=1)
+
+    rng, factor = np.random.default_rng(seed), np.eye(17)
+    factor[:2, :2] = [[0.3, 0], [-0.3, 0.08]]
+    found = Found([Mode(np.append([-0.35, -0.35], np.zeros(15)), factor, 0)])
+    proposal, stages = adapt(target, found, np.arange(17) < 2, Budget(1e3, 1000), rng, lambda text: None)
+
+    angles, radii = rng.uniform(0, np.pi / 2, 4000), rng.normal(1, 0.04, 4000)
+    z = np.column_stack([np.log(radii * np.cos(angles)), np.log(radii * np.sin(angles)), rng.normal(size=(4000, 15))])
+    log_evidence = np.log(np.pi / 2 * 0.04) + 8 * np.log(2 * np.pi)
+    assert special.expit(target(z) - mixture_density(new_mixture(**proposal), z) - log_evidence - 5).mean() < 0.02
+    assert abs(stages[-1].log_evidence - log_evidence) < TOLERANCE * stages[-1].log_evidence_error
