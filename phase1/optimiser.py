@@ -28,12 +28,22 @@ def evaluated(density: LogDensity, points: np.ndarray) -> np.ndarray:
     return density(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
 
 
-def _falls(density: LogDensity, points: np.ndarray, logs: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """How far the log density falls from each point to the two sides of it, on average."""
-    return logs - evaluated(density, points + np.array([steps, -steps])).mean(axis=0)
+def _falls(
+    density: LogDensity, points: np.ndarray, logs: np.ndarray, steps: np.ndarray, ignores_walls: bool = False
+) -> np.ndarray:
+    """How far the log density falls from each point to the two sides of it, on average.
+
+    A wall is where the density is 0. With `ignores_walls`, a side beyond one is left out.
+    """
+    sides = evaluated(density, points + np.array([steps, -steps]))
+    if ignores_walls:
+        sides = np.where(sides > -np.inf, sides, sides[::-1])
+    return logs - sides.mean(axis=0)
 
 
-def _scaled(density: LogDensity, points: np.ndarray, logs: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _scaled(
+    density: LogDensity, points: np.ndarray, logs: np.ndarray, axes: np.ndarray, ignores_walls: bool = False
+) -> np.ndarray:
     """Each axis with the length of the sd of a normal density that falls along it as this one does, by ½.
 
     A guess from a parabola mostly settles it, and bisection takes over where the guess leaves its bracket.
@@ -43,7 +53,8 @@ def _scaled(density: LogDensity, points: np.ndarray, logs: np.ndarray, axes: np.
     near, far, lengths = np.full(len(axes), _LENGTHS[0]), np.full(len(axes), _LENGTHS[-1]), np.ones(len(axes))
     for attempt in range(12):
         tried = lengths[rows]
-        falls = np.abs(_falls(density, points[owners[rows]], logs[owners[rows]], axes[rows] * tried[:, None]))
+        steps = axes[rows] * tried[:, None]
+        falls = np.abs(_falls(density, points[owners[rows]], logs[owners[rows]], steps, ignores_walls))
         near[rows], far[rows] = np.where(falls < 0.5, [tried, far[rows]], [near[rows], tried])
         guesses = tried / np.sqrt(2 * falls)
         is_settled = (falls > 0.2) & (falls < 1.25)
@@ -120,13 +131,13 @@ def mode_near(density: LogDensity, point: np.ndarray, log: float) -> tuple[Mode,
     """With Laplace's approximation about it, and its log density.
 
     The widths are measured along the principal axes, and these are found again in the new scale, so that a ridge keeps
-    its length however narrow it is.
+    its length however narrow it is. A mode that lies against a wall gets the widths of its open sides.
     """
     points, logs = point[None].copy(), np.array([log])
-    axes = _scaled(density, points, logs, np.eye(len(point))[None])
+    axes = _scaled(density, points, logs, np.eye(len(point))[None], ignores_walls=True)
     for _ in range(_MOST_ROTATIONS):
         strengths, directions = np.linalg.eigh(_correlations(density, points[0], logs, axes[0]))
-        axes = _scaled(density, points, logs, np.einsum("ji,jk->ik", directions, axes[0])[None])
+        axes = _scaled(density, points, logs, np.einsum("ji,jk->ik", directions, axes[0])[None], ignores_walls=True)
         if _bfgs(density, points, logs, axes, _RUN_LENGTHS[-1], None)[0] < _NOTABLE_GAIN and strengths[0] > 0.03:
             break
     factor = lower_root(axes[0])

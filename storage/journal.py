@@ -5,7 +5,6 @@ and comes to the same point, to the last bit.
 """
 
 import contextlib
-import shutil
 import time
 from typing import Any
 
@@ -29,7 +28,7 @@ class StoredJournal:
         self._saved_batches = self._saved_parts = 0
         self._saved_at = time.monotonic()
         self._locks: contextlib.ExitStack | None = None
-        self._made_folder = not (store.path and store.path.exists())
+        self._was_absent = not (store.path and store.path.exists())
 
     def _read(self) -> None:
         """The parts up to the first that is missing, damaged or another run's."""
@@ -63,8 +62,9 @@ class StoredJournal:
         if not (new := self._batches[self._saved_batches :]):
             return
         if not self._locks:
-            self._locks = contextlib.ExitStack()
-            self._locks.enter_context(self._store.warming_up())
+            locks = contextlib.ExitStack()
+            locks.enter_context(self._store.warming_up())
+            self._locks = locks  # only now, since a process that is refused must delete nothing
         if not self._saved_parts:
             self._group.delete()
             self._group.set_attributes({})
@@ -100,5 +100,5 @@ class StoredJournal:
         """A refused run leaves no trace, and does not touch what another process is writing."""
         if self._locks or not is_refused:
             self._group.delete()
-            if is_refused and self._made_folder and self._store.path and not self._store.exists:
-                shutil.rmtree(self._store.path)
+            if is_refused and self._was_absent:
+                self._store.remove_if_blank()

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -109,6 +110,11 @@ class Container:
             if not marker:
                 self._root.set_attributes({"ismcmc": {"format": FORMAT, "kind": self.kind, "ready": False}})
             yield
+
+    def remove_if_blank(self) -> None:
+        """Undo `warming_up`, unless anything else has been put into the folder since."""
+        if self.path and not self.exists and self._root.children(everything=True) == ["locks", "zarr.json"]:
+            shutil.rmtree(self.path)
 
     def in_use(self) -> contextlib.AbstractContextManager:
         """Held by every writer, so that nobody overwrites the store under it."""

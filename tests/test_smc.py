@@ -66,6 +66,20 @@ def test_optima_are_counted_once_and_call_for_more_starts():
     assert optima.starts_lacking(4, 1) < 0 < optima.starts_lacking(len(optima), 1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_against_a_wall_keeps_its_mass(seed):
+    """The likelihood is 0 beyond the wall. The two modes have equal mass, which Laplace's law gives only roughly."""
+
+    def density(z):
+        cut = stats.truncnorm(0.5, np.inf, -0.5).logpdf(z).sum(axis=1)
+        return np.where((z > 10).all(axis=1), stats.norm(20).logpdf(z).sum(axis=1), cut)
+
+    optima = Optima(density)
+    optima.add(np.random.default_rng(seed).uniform(0, 4, (16, 3)) + np.repeat([0, 17], 8)[:, None], 16)
+    masses = [max(mode.log_mass for mode in optima.modes if (mode.z[0] > 10) == is_far) for is_far in (False, True)]
+    assert abs(masses[0] - masses[1]) < 4
+
+
 def test_the_chance_of_leaving_is_that_of_metropolis_and_hastings():
     rng = np.random.default_rng(0)
     at_draws, at_members = np.append(rng.normal(size=300), -np.inf), rng.normal(1, 2, 50)

@@ -15,6 +15,7 @@ from ismcmc.inference import evaluation
 from ismcmc.phase1 import search, warmup
 from ismcmc.running import preparation, progress
 from ismcmc.storage import journal
+from ismcmc.storage.store import Store
 
 COUNTS = np.random.default_rng(0).poisson(3, 40)
 MODEL = ar1_model(COUNTS, "poisson", {"mu": "normal(1, 1)", "rho": 0.8, "sigma": "halfnormal(0.5)"})
@@ -48,8 +49,7 @@ def test_every_sign_of_two_factors_has_its_share(first_means, seed):
     assert [text[:31] for text in fit.warnings] == ["The posterior has several modes"]
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
-def test_a_plateau_under_a_vague_prior_has_its_share(seed):
+def test_a_plateau_under_a_vague_prior_has_its_share():
     """The level may explain all, and sd_obs is then anything down to 0.001."""
     rng, rows = np.random.default_rng(3), 60
     y = rng.normal(0, 0.5, rows).cumsum() + rng.normal(0, 0.55, rows)
@@ -61,13 +61,17 @@ def test_a_plateau_under_a_vague_prior_has_its_share(seed):
     logs = -0.5 * (rotated**2 / variances + np.log(variances)).sum(axis=2)
     prior = stats.invgamma(0.001, scale=0.001)
     posterior = special.softmax(logs + sum(prior.logpdf(sd) + np.log(sd) for sd in (level, noise)))
-    assert 0.005 < posterior[noise < 0.1].sum() < 0.1
 
     parameters = dict.fromkeys(["sd_level", "sd_obs"], "invgamma(0.001, 0.001)")
     model = ismcmc.Model(y, latent="structural", family="gaussian", initial_variance="diffuse", parameters=parameters)
-    fit = with_defaults(model, {"seed": seed})
-    assert_agrees(fit, {"sd_level": (posterior * level).sum(), "sd_obs": (posterior * noise).sum()})
-    assert fit._result.reducer.sample.theta[:, 1].min() < 0.01
+    shares = []
+    for seed in range(1, 13):
+        fit = with_defaults(model, {"seed": seed})
+        assert_agrees(fit, {"sd_level": (posterior * level).sum(), "sd_obs": (posterior * noise).sum()})
+        sample = fit._result.reducer.sample
+        shares.append(np.average(sample.theta[:, 1] < 0.1, weights=sample.weights))
+    assert min(shares) > 0
+    assert abs(np.mean(shares) - posterior[noise < 0.1].sum()) < TOLERANCE * stats.sem(shares)
 
 
 def test_a_corner_with_a_hundredth_of_the_mass_is_covered():
@@ -189,6 +193,20 @@ def test_a_refused_run_leaves_no_warm_up_behind(tmp_path, monkeypatch):
     with pytest.raises(ismcmc.InputError, match="no room"):
         ismcmc.run(MODEL, tmp_path / "store", progress=False)
     assert not (tmp_path / "store").exists()
+
+
+def test_a_refused_run_deletes_neither_a_users_file_nor_another_process_s_journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "CHECKPOINT_SECONDS", 0)
+    path = tmp_path / "store"
+    first, second = (journal.StoredJournal(Store(path), "run") for _ in range(2))
+    with pytest.raises(ismcmc.InputError, match="no room"), first:
+        first.record(1, np.ones(3))
+        with pytest.raises(ismcmc.InputError, match="another process"), second:
+            second.record(1, np.ones(3))
+        assert (path / "warmup/0").exists()
+        (path / "notes.txt").write_text("mine")
+        raise ismcmc.InputError("no room")
+    assert (path / "notes.txt").read_text() == "mine" and not (path / "warmup").exists()
 
 
 def test_it_shows_its_progress(monkeypatch, capsys):
