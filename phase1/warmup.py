@@ -10,7 +10,6 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import DEFAULT_TARGET_ESS
-from ismcmc.base.special import softmax
 from ismcmc.base.tasks import Pool
 from ismcmc.inference.evaluation import Evaluator, Journal
 from ismcmc.inference.modes import Mode, nearest, weighty
@@ -18,7 +17,7 @@ from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
 from ismcmc.kernels.special import HALF_LOG_2PI
-from ismcmc.phase1.adaptation import Budget, Stage, adapt, reference_mixture
+from ismcmc.phase1.adaptation import Budget, adapt, reference_mixture
 from ismcmc.phase1.clouds import Cloud
 from ismcmc.phase1.density import Density, approximate_posterior
 from ismcmc.phase1.learned import NOTHING_LEARNED
@@ -30,6 +29,7 @@ from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.search import Found, find_modes
 from ismcmc.phase1.smc import BATCH
 from ismcmc.phase1.start import Start, theta_at
+from ismcmc.phase1.tails import far_tails, wide_sample
 from ismcmc.phase1.target import ChainPlan, chain_target
 
 DEFAULT_INFLATION = 0.001
@@ -38,7 +38,6 @@ _DESIGN_POINTS = 16  # for each mode
 _MOST_LIGHT_MODES = 8  # that the surrogate's pilot visits, in case L_a has misjudged their mass
 _EFFORT_AFTER_A_RUN, _BRIEF_EFFORT = 0.5, 0.25
 _MOST_STARTS = 64  # members that the store keeps for the chains
-_LEAST_TAIL = math.exp(-40)  # the mass of one that is kept
 #: The walk takes so many steps in a cycle, up to this autocorrelation time of the independence proposal alone.
 _WALKS = ((1, 4.5), (3, 100.0), (CYCLE - 2, math.inf))
 
@@ -163,12 +162,14 @@ class WarmUp:
         budget = Budget(plan.evaluation_work, target_ess, settings.effort or 1, plan.noise_time)
         proposal, stages = adapt(target, found, inference.model.parameters.is_bounded, budget, rng, self.tell)
         last = stages[-1]
+        self.tell("measuring the tails")
+        wide = wide_sample(target, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
         own_time = last.autocorrelation_time / plan.noise_time
         return dataclasses.replace(
             start,
             proposal=_chains_proposal(proposal, own_time, settings.proposal == "ram", len(found.modes)),
             members=_by_turns(last.members, found.modes, rng)[: min(_MOST_STARTS, 4 * settings.chains)].tolist(),
-            outskirts=_far_tails(inference, stages),
+            outskirts=far_tails(inference, *wide, last.members),
             warmup={
                 "rounds": found.rounds,
                 "is_sure": found.is_sure,
@@ -230,20 +231,3 @@ def _by_turns(z: np.ndarray, modes: list[Mode], rng: np.random.Generator) -> np.
     for owner in range(len(modes)):
         turns[owners == owner] = np.arange(np.count_nonzero(owners == owner))
     return z[np.argsort(turns, kind="stable")]
-
-
-@np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
-def _far_tails(inference: Inference, stages: list[Stage]) -> list[list[float]]:
-    """The mass beyond the last population, in bins of each parameter whose distances double. It could move a mean."""
-    masses, tails = softmax(np.concatenate([stage.log_weights for stage in stages])), []
-    draws, masses = theta_at(inference, np.vstack([stage.draws for stage in stages])[masses > 0]), masses[masses > 0]
-    masses = np.minimum(masses, 1 / len(stages[-1].members))  # or the population would have had a member there
-    for index, members in enumerate(theta_at(inference, stages[-1].members).T):
-        is_far = (draws[:, index] < members.min()) | (draws[:, index] > members.max())
-        values, weights = draws[is_far, index], masses[is_far]
-        fractions, exponents = np.frexp(values - np.median(members))
-        bins = np.unique(2 * exponents + (fractions > 0), return_inverse=True)[1]
-        for mass, moment in zip(np.bincount(bins, weights), np.bincount(bins, weights * values), strict=True):
-            if mass > _LEAST_TAIL and math.isfinite(moment):
-                tails.append([index, float(moment / mass), float(mass)])
-    return tails

@@ -15,7 +15,7 @@ from ismcmc.reducer.cautions import Estimates, cautions, notes_on_shares
 from ismcmc.reducer.diagnostics import effective_count, rhats
 from ismcmc.reducer.modality import mode_shares
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, never_settles, sd_errors, tail_shapes, unseen_pull
+from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, kurtoses, never_settles, sd_errors, tail_shapes, unseen_pull
 from ismcmc.reducer.weights import WeightReview
 
 _EVIDENCE_RHAT = 1.05
@@ -139,11 +139,12 @@ class Reducer:
         found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
         headline, draws_worth = self.headline, effective_count(sample.weights)
         found += self.pulled
-        for name, error in self.sd_errors.items():
-            found += [name] * never_settles(error, min(headline[name]["ess"] or 0, draws_worth))
         for names, draws, shares in self._headline_draws():
-            shapes = tail_shapes(draws, (self.sample.weights[:, None] * shares).ravel())
-            found += [name for name, shape in zip(names, shapes, strict=True) if shape > NO_MEAN]
+            weights = (self.sample.weights[:, None] * shares).ravel()
+            for name, shape, kurtosis in zip(names, tail_shapes(draws, weights), kurtoses(draws, weights), strict=True):
+                count = min(headline[name]["ess"] or 0, draws_worth)
+                if shape > NO_MEAN or never_settles(self.sd_errors[name], count, kurtosis):
+                    found.append(name)
         return list(dict.fromkeys(found))
 
     @functools.cached_property

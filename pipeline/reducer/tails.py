@@ -61,9 +61,19 @@ def sd_errors(
     return np.divide(error, 2 * variance, np.zeros(len(draws)), where=(variance > 0) & ~counts)
 
 
-def never_settles(sd_error: float, draws: float) -> bool:
-    """Whether an sd is rough although its draws are many. Then a rare, far region decides it, and may be half seen."""
-    return bool(sd_error > _ROUGH_SD and 4 * sd_error**2 * draws > _MOST_KURTOSIS)
+@np.errstate(all="ignore")  # a constant has none
+def kurtoses(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    gaps = np.where(weights != 0, draws - weighted_mean(draws, weights)[:, None], 0)
+    squares = (gaps / np.abs(gaps).max(axis=1, keepdims=True)) ** 2
+    return np.nan_to_num(weighted_mean(squares**2, weights) / weighted_mean(squares, weights) ** 2)
+
+
+def never_settles(sd_error: float, draws: float, kurtosis: float) -> bool:
+    """Whether a rough sd is decided by a rare, far region, which may be half seen.
+
+    The kurtosis shows that. So does an error that is large for so many draws, where a chain seldom got there.
+    """
+    return bool(sd_error > _ROUGH_SD and max(kurtosis, 4 * sd_error**2 * draws) > _MOST_KURTOSIS)
 
 
 def why_withheld(what: str) -> str:
