@@ -212,7 +212,7 @@ def test_a_refused_run_deletes_neither_a_users_file_nor_another_process_s_journa
 def test_it_shows_its_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_SILENT_SECONDS", 0)
     ismcmc.run(MODEL)
-    assert "Warm-up: " in (shown := capsys.readouterr().err) and "fitting the proposal" in shown
+    assert "Warm-up: " in (shown := capsys.readouterr().err) and "measuring the tails" in shown
 
 
 def test_a_lost_chain_is_made_again_and_another_burn_in_is_refused(tmp_path):
