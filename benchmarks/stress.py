@@ -43,8 +43,8 @@ class Tier(NamedTuple):
 
 
 TIERS = {
-    1: Tier(random_case, answer, range(90_000, 90_200)),
-    2: Tier(random_large_case, large_answer, range(1000, 1206)),
+    1: Tier(random_case, answer, range(91_000, 91_203)),
+    2: Tier(random_large_case, large_answer, range(1101, 1307)),
 }
 
 

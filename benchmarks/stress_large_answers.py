@@ -1,7 +1,8 @@
 """A second-tier case's posterior, from many long Metropolis chains. It shares no code with ismcmc.
 
 Up to half of the chains are annealed from the prior, and the rest start at the true values. The signs of factors are
-summed over exactly, so no chain has to cross between those modes. The errors come from the spread between the chains.
+summed over exactly, so no chain has to cross between those modes. A moving average has a mode for each way to invert its
+roots, and some chains start in each. The errors come from the spread between the chains.
 """
 
 import itertools
@@ -55,6 +56,22 @@ class _Posterior:
         u = self._u(theta)
         u = np.where((np.abs(u) < 20) | ~self._is_log, u, rng.uniform(-6, 6, u.shape))
         return self.folded(u)
+
+    def with_inverted_roots(self, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Points with the same autocovariances, in which a random choice of the moving average's roots is inverted."""
+        columns = [i for i, name in enumerate(self.case.quantities) if name.startswith("ma_")]
+        if not columns:
+            return u
+        theta, sigma = self.theta(u), self.case.quantities.index("sigma")
+        for row in theta:
+            roots = np.roots([1, *row[columns]])
+            lengths = np.unique(np.abs(roots))  # a conjugate pair is inverted together
+            is_inverted = np.isin(np.abs(roots), lengths[rng.random(len(lengths)) < 0.5])
+            row[sigma] *= np.abs(roots[is_inverted]).prod()
+            row[columns] = np.poly(np.where(is_inverted, 1 / roots, roots)).real[1:]
+        twins = self._u(theta)
+        is_possible = self(np.nan_to_num(twins)).sum(axis=1) > self(u).sum(axis=1) - 15
+        return np.where((is_possible & np.isfinite(twins).all(axis=1))[:, None], twins, u)
 
     def folded(self, u: np.ndarray) -> np.ndarray:
         for side in self._sides:
@@ -192,7 +209,9 @@ def _first_chains(posterior: _Posterior, rng: np.random.Generator) -> _Chains:
     annealed.anneal()
     others = _about_truth(posterior, rng)
     kept = annealed.u[annealed.logs.sum(axis=1) > np.quantile(others.logs.sum(axis=1), 0.02) - 3]
-    return _Chains(posterior, np.vstack([kept, others.u])[:_CHAINS], rng)
+    starts = np.vstack([kept, others.u])[:_CHAINS]
+    starts[::2] = posterior.with_inverted_roots(starts[::2], rng)
+    return _Chains(posterior, starts, rng)
 
 
 def _wide_mixture(chains: _Chains, rng: np.random.Generator) -> _Mixture:

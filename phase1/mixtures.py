@@ -53,8 +53,14 @@ def joined(parts: Sequence[Record], shares: Sequence[float] | np.ndarray) -> Rec
     return whole
 
 
+def with_wide_densities(mixture: Record, laws: Sequence[Mode], share: float) -> Record:
+    """Heavy-tailed densities with the centres and scales of these `laws` divide that `share` of the draws."""
+    wide = [t_density(law.z, law.factor, _WIDE_DF) for law in laws]
+    return joined([mixture, *wide], [1 - share] + [share / len(wide)] * len(wide))
+
+
 def _with_wide_component(mixture: Record, mean: np.ndarray, factor: np.ndarray) -> Record:
-    return joined([mixture, t_density(mean, _WIDENING * factor, _WIDE_DF)], [1 - _WIDE_SHARE, _WIDE_SHARE])
+    return with_wide_densities(mixture, [Mode(mean, _WIDENING * factor, 0.0)], _WIDE_SHARE)
 
 
 def mixture_about(mode: Mode) -> Record:

@@ -20,7 +20,7 @@ def _proposals(plan: ChainPlan, store: Store) -> list[Record]:
     """Each chain's. In formats 1 and 2 burn-in fitted it, so a chain that is made again borrows another's."""
     if plan.start.proposal:
         return [plan.start.proposal] * store.chain_count
-    own = [chain.states and stored_mixture(chain.record["proposal"]) for chain in store.chains()]
+    own = [stored_mixture(chain.record["proposal"]) if chain.states else None for chain in store.chains()]
     is_walk = plan.inference.settings.proposal == "ram" or not plan.start.z
     spare = next(filter(None, own), None) or (NO_MIXTURE if is_walk else about_modes(stored_modes(vars(plan.start))))
     return [proposal or spare for proposal in own]

@@ -13,7 +13,7 @@ import numpy as np
 from ismcmc.base.special import logsumexp, softmax
 from ismcmc.phase1.density import LogDensity
 from ismcmc.phase1.mixtures import Record
-from ismcmc.phase1.proposals import Mixture, mixture_density, mixture_draws, new_mixture, step_rows
+from ismcmc.phase1.proposals import mixture_density, mixture_draws, new_mixture, step_rows
 
 #: A proposal for the law of some points: a mixture, with the directions of a walk.
 Fitter = Callable[[np.ndarray], Record]
@@ -21,6 +21,7 @@ BATCH = 96  # populations are multiples of it, which fills 8 lanes and 48 or 96 
 _KEPT_SHARE = 0.5  # of the effective sample, by a rise of the power
 _RISES = 2.0 ** np.arange(-6, 8, 0.25)
 _UNMOVED_SHARE = 0.35  # of the members, below which a step needs no more moves
+_STEPS_FOR_DIRECTIONS = 8  # of a walk, after which they are chosen again from where its members now are
 
 
 def resampled(weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarray:
@@ -89,37 +90,50 @@ class Population:
     def _tempered(self, log_target: np.ndarray, log_reference: np.ndarray) -> np.ndarray:
         return log_target if self.power == 1 else self.power * log_target + (1 - self.power) * log_reference
 
-    def _accept(self, z: np.ndarray, log_correction: np.ndarray | float) -> np.ndarray:
-        """One Metropolis-Hastings step of every member. Returns which of them moved."""
+    def _try(
+        self, rows: np.ndarray, z: np.ndarray, log_correction: np.ndarray | float = 0.0, lowest_ratio: float = -math.inf
+    ) -> np.ndarray:
+        """One Metropolis-Hastings step of some members, within the region above `lowest_ratio`. Returns who moved."""
         log_target, log_reference = self._target(z), self._reference(z)
         self.evaluations += len(z)
         with np.errstate(invalid="ignore"):
-            gains = self._tempered(log_target, log_reference) - self._tempered(self.log_target, self.log_reference)
-            accepted = -self._rng.standard_exponential(len(z)) < gains + log_correction
-        self.z = np.where(accepted[:, None], z, self.z)
-        self.log_target = np.where(accepted, log_target, self.log_target)
-        self.log_reference = np.where(accepted, log_reference, self.log_reference)
-        return accepted
+            current = self._tempered(self.log_target[rows], self.log_reference[rows])
+            log_chances = self._tempered(log_target, log_reference) - current + log_correction
+            accepted = -self._rng.standard_exponential(len(z)) < log_chances
+            accepted &= ~(log_target - log_reference < lowest_ratio)
+        moved = rows[accepted]
+        self.z[moved] = z[accepted]
+        self.log_target[moved] = log_target[accepted]
+        self.log_reference[moved] = log_reference[accepted]
+        return moved
 
-    def move_independently(self, mixture: Mixture) -> np.ndarray:
-        z, at_draws = mixture_draws(mixture, len(self.z), int(self._rng.integers(2**63)))
-        return self._accept(z, mixture_density(mixture, self.z) - at_draws)
+    def _steps(self, rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        z = np.empty_like(self.z[rows])
+        step_rows(directions, int(self._rng.integers(2**63)), np.zeros(1, np.uint64), self.z[rows], z)
+        return z
 
-    def walk(self, directions: np.ndarray) -> None:
-        z = np.empty_like(self.z)
-        step_rows(directions, int(self._rng.integers(2**63)), np.zeros(1, np.uint64), self.z, z)
-        self._accept(z, 0.0)
-
-    def move(self, proposal: Record, most: int, walks: int = 1) -> None:
-        """Independence proposals, each followed by steps of the walk, until most members have taken one."""
-        mixture, is_unmoved = new_mixture(**proposal), np.ones(len(self.z), bool)
+    def move(self, proposal: Record, most: int) -> None:
+        """Independence proposals, each followed by a step of the walk, until most members have taken one."""
+        mixture, rows, is_unmoved = new_mixture(**proposal), np.arange(len(self.z)), np.ones(len(self.z), bool)
         for _ in range(most):
-            is_unmoved &= ~self.move_independently(mixture)
-            self.walk(mixture.directions)
+            z, at_draws = mixture_draws(mixture, len(rows), int(self._rng.integers(2**63)))
+            is_unmoved[self._try(rows, z, mixture_density(mixture, self.z) - at_draws)] = False
+            self._try(rows, self._steps(rows, mixture.directions))
             if is_unmoved.mean() < _UNMOVED_SHARE:
                 break
-            for _ in range(walks - 1):
-                self.walk(mixture.directions)
+
+    def walk_where_thin(self, count: int, steps: int, directions: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Walk the `count` members at which the reference is thinnest beside the target, along their `directions`.
+
+        They stay within the region where it is that thin, so the target remains invariant. A long ridge takes many
+        steps to follow, and only these few members have to take them.
+        """
+        rows = np.argsort(-self.log_ratios, kind="stable")[:count]
+        lowest = self.log_ratios[rows[-1]]
+        for step in range(steps):
+            if step % _STEPS_FOR_DIRECTIONS == 0:
+                along = directions(self.z[rows])
+            self._try(rows, self._steps(rows, along), lowest_ratio=lowest)
 
 
 def drawn_from(reference: Record, count: int, target: LogDensity, rng: np.random.Generator) -> Population:

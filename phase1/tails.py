@@ -7,7 +7,7 @@ import numpy as np
 from ismcmc.base.special import softmax
 from ismcmc.inference.protocol import Inference
 from ismcmc.phase1.density import LogDensity
-from ismcmc.phase1.mixtures import Record, joined, t_density
+from ismcmc.phase1.mixtures import Record, with_wide_densities
 from ismcmc.phase1.proposals import mixture_draws, new_mixture
 from ismcmc.phase1.search import Found
 from ismcmc.phase1.smc import BATCH
@@ -15,6 +15,7 @@ from ismcmc.phase1.start import theta_at
 
 _WORK, _BATCHES = 3e7, (2, 64)
 _WIDENING = 3.0  # of the modes' laws, where no population was tempered from the prior
+_WIDE_SHARE = 0.75
 _LEAST_MASS = math.exp(-40)
 
 
@@ -23,9 +24,7 @@ def wide_sample(
 ) -> tuple[np.ndarray, np.ndarray]:
     """An importance sample of z, and its masses. Most of it is from the search's lower powers, which are wide."""
     laws = found.tempered or [mode._replace(factor=_WIDENING * mode.factor) for mode in found.modes]
-    mixture = joined(
-        [proposal, *(t_density(law.z, law.factor, df=4) for law in laws)], [len(laws) / 3] + [1] * len(laws)
-    )
+    mixture = with_wide_densities(proposal, laws, _WIDE_SHARE)
     z, log_mixture = mixture_draws(new_mixture(**mixture), BATCH * int(np.clip(_WORK / work / BATCH, *_BATCHES)), key)
     logs = target(z) - log_mixture
     is_alive = logs > -np.inf

@@ -160,21 +160,21 @@ class WarmUp:
         target = chain_target(plan, self.evaluator(inference), rng)
         target_ess = settings.target_ess or DEFAULT_TARGET_ESS
         budget = Budget(plan.evaluation_work, target_ess, settings.effort or 1, plan.noise_time)
-        proposal, stages = adapt(target, found, inference.model.parameters.is_bounded, budget, rng, self.tell)
+        proposal, stages = adapt(target, found, inference.model.parameters, budget, rng, self.tell)
         last = stages[-1]
         self.tell("measuring the tails")
         wide = wide_sample(target, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
-        own_time = last.autocorrelation_time / plan.noise_time
+        own_time = last.typical_time / plan.noise_time
         return dataclasses.replace(
             start,
             proposal=_chains_proposal(proposal, own_time, settings.proposal == "ram", len(found.modes)),
-            members=_by_turns(last.members, found.modes, rng)[: min(_MOST_STARTS, 4 * settings.chains)].tolist(),
-            outskirts=far_tails(inference, *wide, last.members),
+            members=_by_turns(last.sample, found.modes, rng)[: min(_MOST_STARTS, 4 * settings.chains)].tolist(),
+            outskirts=far_tails(inference, *wide, last.sample),
             warmup={
                 "rounds": found.rounds,
                 "is_sure": found.is_sure,
-                "acceptance": float(last.leaving_chances.mean()),
-                "autocorrelation_time": last.autocorrelation_time,
+                "acceptance": last.acceptance,
+                "autocorrelation_time": last.typical_time,
                 "log_evidence": None if settings.sampler == "da" else last.log_evidence,
                 "log_evidence_error": last.log_evidence_error,
             },

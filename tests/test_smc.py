@@ -6,13 +6,14 @@ from scipy import special, stats
 from support import TOLERANCE
 
 from ismcmc.inference.modes import Mode
+from ismcmc.models.parameters import Domain, Parameters
 from ismcmc.phase1.adaptation import Budget, Stage, adapt, proposal_fitter
 from ismcmc.phase1.mixtures import t_density
 from ismcmc.phase1.multistart import Optima
 from ismcmc.phase1.optimiser import mode_near, optimise
 from ismcmc.phase1.proposals import mixture_density, new_mixture
 from ismcmc.phase1.search import Found
-from ismcmc.phase1.smc import drawn_from, temper
+from ismcmc.phase1.smc import Population, drawn_from, temper
 from ismcmc.phase1.umbrella import NO_UMBRELLA, umbrella_for
 
 
@@ -36,9 +37,22 @@ def test_the_moves_keep_the_target():
     population = drawn_from(t_density(np.zeros(1), np.eye(1), 8), count, lambda z: stats.t.logpdf(z[:, 0], 8), rng)
     population.raise_power()
     before = population.z.copy()
-    population.move(t_density(np.ones(1), 2 * np.eye(1)) | {"directions": [[1.0]]}, most=3, walks=2)
+    population.move(t_density(np.ones(1), 2 * np.eye(1)) | {"directions": [[1.0]]}, most=3)
     assert population.power == 1 and np.mean(population.z != before) > 0.9
     assert stats.kstest(population.z[:, 0], stats.t(8).cdf).pvalue > 1e-4
+
+
+def test_a_walk_where_the_reference_is_thin_keeps_the_target():
+    """The target has heavier tails than the reference, so those who walk are in its tails."""
+    rng, law = np.random.default_rng(0), stats.t(3)
+    start = law.rvs((20_000, 1), random_state=rng)
+    population = Population(lambda z: law.logpdf(z[:, 0]), lambda z: stats.norm.logpdf(z[:, 0]), start, rng)
+    population.power = 1.0
+    population.walk_where_thin(1000, 30, lambda z: np.ones((1, 1)))
+    is_moved = population.z[:, 0] != start[:, 0]
+    assert 950 < is_moved.sum() <= 1000 and np.abs(start[is_moved]).min() > 2.9
+    edge = np.sort(np.abs(start[:, 0]))[-1000]
+    assert stats.kstest(np.abs(population.z[is_moved, 0]), lambda x: 1 - law.sf(x) / law.sf(edge)).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("size", [1, 5, 30])
@@ -83,7 +97,7 @@ def test_a_mode_against_a_wall_keeps_its_mass(seed):
 def test_the_chance_of_leaving_is_that_of_metropolis_and_hastings():
     rng = np.random.default_rng(0)
     at_draws, at_members = np.append(rng.normal(size=300), -np.inf), rng.normal(1, 2, 50)
-    stage = Stage(at_draws[:, None], at_draws, at_members[:, None], at_members, at_members[:, None], NO_UMBRELLA, 0)
+    stage = Stage(at_draws, at_members[:, None], at_members, NO_UMBRELLA, 0)
     expected = np.minimum(np.exp(at_draws - at_members[:, None]), 1).mean(axis=1)
     np.testing.assert_allclose(stage.leaving_chances, expected)
 
@@ -109,7 +123,9 @@ def test_the_proposal_covers_both_arms_of_a_bent_ridge(seed):
     rng, factor = np.random.default_rng(seed), np.eye(17)
     factor[:2, :2] = [[0.3, 0], [-0.3, 0.08]]
     found = Found([Mode(np.append([-0.35, -0.35], np.zeros(15)), factor, 0)])
-    proposal, stages = adapt(target, found, np.arange(17) < 2, Budget(1e3, 1000), rng, lambda text: None)
+    priors = {f"p{i}": "halfnormal(1)" if i < 2 else "normal(0, 1)" for i in range(17)}
+    parameters = Parameters(priors, dict.fromkeys(priors, Domain()))
+    proposal, stages = adapt(target, found, parameters, Budget(1e3, 1000), rng, lambda text: None)
 
     angles, radii = rng.uniform(0, np.pi / 2, 4000), rng.normal(1, 0.04, 4000)
     z = np.column_stack([np.log(radii * np.cos(angles)), np.log(radii * np.sin(angles)), rng.normal(size=(4000, 15))])

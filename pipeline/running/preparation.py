@@ -213,9 +213,9 @@ def _create(
     elif not start.learned["alone"]:
         variables |= coefficient_variables(len(posterior.parameters.integrated))
     goal, reclaimed = first.first_goal(first.burnin or 0), folder_bytes(store.path) if store.exists else 0
-    check_disk(store.path, variables, expected_states(first, goal), reclaimed)
     plan = run.plan(vars(start), goal, reclaimed) if corrected and not exact_filter else None
     goal = _first_goal(first, start, (plan[0]["log_weight_sd"] if plan else None) or 0)
+    check_disk(store.path, variables, expected_states(first, goal), reclaimed)
 
     stored, notes = config.to_dict(), (fallback, origin, _DIFFUSE * bool(posterior.opening))
     stored["data"]["path"] = config.data.path and Path(config.data.path).name
