@@ -47,6 +47,7 @@ class DataSettings:
     holidays: str | None = None
     mean_covariates: str | list[str] | None = None
     group: str | None = None
+    time_unit: Literal["day", "week", "month", "year"] | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Phase1Settings:
     burnin: int | None = within(None, 0)
     target_ess: int | None = within(None, 1)
     max_iterations: int = within(1_000_000, 2, 10**10)
+    max_seconds: float | None = within(None, 0.001)
     sampler: Sampler = "approximate"
     proposal: Proposal = "independence"
     approximation: Approximation | None = None
@@ -122,6 +124,7 @@ class Phase1Options(TypedDict, total=False):
     burnin: int | None
     target_ess: int | None
     max_iterations: int
+    max_seconds: float | None
     sampler: Sampler
     proposal: Proposal
     approximation: Approximation | None

@@ -1,7 +1,8 @@
 """Random models with the default settings, each against an independent answer. How often is one silently wrong?
 
 The first tier has small, awkward models of every family, against grids. The second has Gaussian ones with up to 40
-parameters, against long chains. Faults go by seed, so each model is fitted with several.
+parameters, against long chains. The third has small epidemics, against exact recursions.
+Faults go by seed, so each model is fitted with several.
 """
 
 import argparse
@@ -24,6 +25,7 @@ import numpy as np
 from measure import print_table
 from stress_answers import Answer, answer
 from stress_cases import Case, random_case
+from stress_compartments import epidemic_answer, random_epidemic
 from stress_large_answers import large_answer
 from stress_large_cases import LargeCase, random_large_case
 
@@ -43,8 +45,9 @@ class Tier(NamedTuple):
 
 
 TIERS = {
-    1: Tier(random_case, answer, range(91_000, 91_203)),
+    1: Tier(random_case, answer, range(90_000, 90_200)),
     2: Tier(random_large_case, large_answer, range(1101, 1307)),
+    3: Tier(random_epidemic, epidemic_answer, range(1000, 1040)),
 }
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,7 +146,22 @@ def answer(case: Case) -> Answer | None:
             _close_in(axes, sweep := _sweep(case, axes, 41 if len(axes) == 1 else 15, likelihood))
         if (signal_error := _signal_error(sweep, likelihood, Likelihood(case, spacing / 2))) < _GOOD / 2:
             break
-    for count in (81, 321, 1281) if len(axes) == 1 else (31, 61) + (161,) * (case.family == "gaussian"):
+    counts = (81, 321, 1281) if len(axes) == 1 else (31, 61) + (161,) * (case.family == "gaussian")
+    return _integrated(case, axes, likelihood, counts, signal_error)
+
+
+def answer_on_grids(case: Any, likelihood: Callable, counts: Sequence[int]) -> Answer | None:
+    """For a case with an exact likelihood, on grids with so many nodes for each parameter."""
+    axes = {name: Axis(prior) for name, prior in case.parameters.items() if isinstance(prior, str)}
+    for _ in range(3):
+        _close_in(axes, _sweep(case, axes, 15, likelihood))
+    return _integrated(case, axes, likelihood, counts, 0.0)
+
+
+def _integrated(
+    case: Any, axes: dict[str, Axis], likelihood: Callable, counts: Sequence[int], signal_error: float
+) -> Answer | None:
+    for count in counts:
         sweep = _sweep(case, axes, count, likelihood)
         (means, sds, log_evidence), (rough, _, rough_evidence) = sweep.summary(), sweep.summary(2)
         at_edge = np.zeros(len(means), bool)

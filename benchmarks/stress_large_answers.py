@@ -1,8 +1,8 @@
 """A second-tier case's posterior, from many long Metropolis chains. It shares no code with ismcmc.
 
 Up to half of the chains are annealed from the prior, and the rest start at the true values. The signs of factors are
-summed over exactly, so no chain has to cross between those modes. A moving average has a mode for each way to invert its
-roots, and some chains start in each. The errors come from the spread between the chains.
+summed over exactly, so no chain has to cross between those modes. A moving average has a mode for each way to invert
+its roots, and some chains start in each. The errors come from the spread between the chains.
 """
 
 import itertools

@@ -85,12 +85,11 @@ class Site:
     @property
     def margin(self) -> float:
         """Workers retire so many seconds before their wall time, while they can still hand their results over."""
-        seconds = _seconds(self.walltime)
-        return min(max(0.1 * seconds, min(30, 0.5 * seconds)), 300)
+        return _margin(self.walltime)
 
     @property
     def lifetime(self) -> float:
-        return _seconds(self.walltime) - self.margin
+        return working_seconds(self.walltime)
 
     def require_submitter(self) -> str:
         if not shutil.which(command := SUBMITTERS[self.system]):
@@ -107,6 +106,16 @@ class Site:
 def _seconds(walltime: str) -> int:
     hours, minutes, seconds = map(int, walltime.split(":"))
     return 3600 * hours + 60 * minutes + seconds
+
+
+def _margin(walltime: str) -> float:
+    seconds = _seconds(walltime)
+    return min(max(0.1 * seconds, min(30, 0.5 * seconds)), 300)
+
+
+def working_seconds(walltime: str) -> float:
+    """What a job can use of its wall time, and still end in order."""
+    return _seconds(walltime) - _margin(walltime)
 
 
 def log_directives(system: str, folder: Path, job: str) -> list[str]:

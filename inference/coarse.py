@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ismcmc.compiler.lanes import WIDTH
 from ismcmc.compiler.views import lanes_array
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.protocol import MESH_TOLERANCE, Anchor, Inference, Memory, TrajectoryForm, Trial
+from ismcmc.inference.tries import best_tries, row_variances
 from ismcmc.kernels.draws import new_draws
 from ismcmc.kernels.estimator import Estimator, theta_lanes
 from ismcmc.kernels.filter import FilterOptions, particle_bytes
@@ -23,6 +25,8 @@ from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 
 _PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
+_HISTORY_BYTES = 2**27  # beyond it a filter simulates everything again for its trajectory
+_TRYING_PROBES, _TRYING_WORK, _TRYING_PARTICLES = 12, 2e7, (64, 4096)  # of the pilot that counts the tries
 _LARGEST_GAP = 3.0
 _GAP_TRIALS = ((5, 64, _LARGEST_GAP), (10, 512, 0.0))  # the finest level, the particles, and the gap of dead filters
 
@@ -82,6 +86,13 @@ class Coarse(Inference):
     def _steps(self, level: int) -> int:
         return int(self._mesh[1].sum()) << level * self._latent.uses_level
 
+    @property
+    def _tries(self) -> np.ndarray:
+        """For each row. A forecast has more rows than the anchor knows."""
+        tries, known = np.ones(len(self.model.data.y), np.int64), self.anchor.tries[: len(self.model.data.y)]
+        tries[: len(known)] = known
+        return np.where(np.isnan(self.model.data.y).all(axis=1), 1, tries)
+
     def _dynamics(self, cheap: bool = False, antithetic: bool = False) -> Dynamics:
         model, kernels, moves, noise = self.model, self._kernels, self._kernels.moves, new_noise(antithetic)
         clock = Clock(
@@ -102,21 +113,50 @@ class Coarse(Inference):
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         theta = self.model.parameters.blank
-        return simulated_estimator(self._dynamics(cheap=True), theta, self.settings.level, FilterOptions(particles))
+        return simulated_estimator(
+            self._dynamics(cheap=True), theta, self.settings.level, FilterOptions(particles), self._tries
+        )
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
-        options = FilterOptions(most_particles, settings.resampling, settings.resample_below, settings.smoother)
+        options = FilterOptions(
+            most_particles, settings.resampling, settings.resample_below, settings.smoother, _HISTORY_BYTES
+        )
         theta = self.model.parameters.blank
         if settings.weighting == "multilevel":
-            return simulated_estimator(self._dynamics(), theta, self.settings.level, options, self._level_chances)
-        return simulated_estimator(self._dynamics(), theta, settings.level, options)
+            return simulated_estimator(
+                self._dynamics(), theta, self.settings.level, options, self._tries, self._level_chances
+            )
+        return simulated_estimator(self._dynamics(), theta, settings.level, options, self._tries)
+
+    def with_tries(self, probes: np.ndarray, key: int) -> Self:
+        level = self.settings.level
+        work = self._filter_work(level, WIDTH) / self._repetition
+        lanes = int(np.clip(_TRYING_WORK / work, *np.divide(_TRYING_PARTICLES, WIDTH)))
+        seen, rows = lanes_array(2 * len(self.model.data.y), lanes), len(self.model.data.y)
+        options, theta = FilterOptions(WIDTH * lanes, threshold=1), self.model.parameters.blank
+        estimator = simulated_estimator(self._dynamics(), theta, level, options, np.full(rows, 2), seen=seen)
+        variances = []
+        for number, probe in enumerate(probes[:_TRYING_PROBES]):
+            seen[:] = 0
+            evaluate_named(self.model, estimator, probe[None], WIDTH * lanes, key ^ number)
+            variances.append(row_variances(seen.reshape(rows, 2, -1)))
+        within, between = np.mean(variances, axis=0)
+        anchor = self.anchor._replace(tries=best_tries(within, between, self._mesh[1]))
+        return dataclasses.replace(self, anchor=anchor._replace(filter_noise=float((within + between).sum())))
+
+    def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
+        return self.with_tries(probes, 0)
 
     def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
         finest = self.settings.level + _LEARNING_LEVELS
         level = finest if settings.weighting == "multilevel" else min(settings.level, finest)
-        same = not self._kernels.moves.cheap_move and (level == self.settings.level or not self._latent.uses_level)
-        # Where this is the fallback, no cheaper filter was chosen, and a fit is better than the same one twice.
-        return None if same and self._latent.is_blind_by_default else Phase2Settings(weighting="bsf", level=level)
+        weighting = Phase2Settings(weighting="bsf", level=level)
+        is_chosen = self.settings.particles != "auto" and self._latent.is_blind_by_default
+        return None if is_chosen and self.repeats(weighting) else weighting
+
+    def repeats(self, settings: Phase2Settings) -> bool:
+        has_same_mesh = settings.level == self.settings.level or not self._latent.uses_level
+        return has_same_mesh and not self._kernels.moves.cheap_move
 
     @property
     def _level_chances(self) -> np.ndarray:
@@ -130,9 +170,14 @@ class Coarse(Inference):
         """How many times finer than the base the multilevel weighting's mesh is, on average."""
         return float((self._level_chances * 2.0 ** np.arange(1, len(self._level_chances) + 1)).sum())
 
+    @functools.cached_property
+    def _repetition(self) -> float:
+        """The tries of a usual step."""
+        return float(np.average(self._tries, weights=self._mesh[1]))
+
     def _filter_work(self, level: int, particles: int) -> float:
         y, moving = self.model.data.y, self._steps(level) * self._kernels.moves.step_work
-        return 50 * len(y) + math.ceil(particles / WIDTH) * (moving + 50 * y.size)
+        return 50 * len(y) + math.ceil(particles / WIDTH) * (moving + 50 * y.size) * self._repetition
 
     def approximation_work(self, particles: int = 0) -> float:
         return self._filter_work(self.settings.level, particles)
@@ -158,7 +203,7 @@ class Coarse(Inference):
         `dead` is the gap where both filters die, as they do when both meshes explode.
         """
         theta, options = self.model.parameters.blank, FilterOptions(particles)
-        estimator, gaps = simulated_estimator(self._dynamics(), theta, level - 1, options, np.ones(1)), []
+        estimator, gaps = simulated_estimator(self._dynamics(), theta, level - 1, options, self._tries, np.ones(1)), []
         for run, row in enumerate(np.repeat(np.resize(probes, (16, probes.shape[1])), 2, axis=0)):
             evaluate_named(self.model, estimator, row[None], particles, key ^ run)
             with np.errstate(all="ignore"):

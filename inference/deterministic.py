@@ -43,6 +43,9 @@ class Deterministic(Coarse):
             raise UnfitError("the dynamics are random, although no function takes rng")
         return self
 
+    def with_tries(self, probes: np.ndarray, key: int) -> Self:
+        return self
+
     def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
         return super().learning(settings) if self._latent.uses_level or self._kernels.moves.cheap_move else None
 

@@ -101,6 +101,10 @@ class Evaluator:
         self.inference, self._pool, self._advanced, self._job = inference, pool, advanced, _Job(inference)
         self._slowness: dict[bool, float] = {}  # seconds over counted work, for L_a and for V
 
+    def of(self, inference: Inference) -> "Evaluator":
+        """One like it, for another form of the model."""
+        return self if inference is self.inference else Evaluator(inference, self._pool, self._advanced, self._journal)
+
     def _work(self, recipe: Recipe) -> float:
         inference, (particles, weighting, _) = self.inference, recipe
         return inference.weighting_work(weighting, particles) if weighting else inference.approximation_work(particles)

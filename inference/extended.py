@@ -28,6 +28,8 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.models.simulated import Linearisation, SimulatedLatent
 
 _PASSES, _USUAL_PASSES = 20, 4
+_FEWER_PASSES, _PASS_TOLERANCE = (3, 4, 6, 10), 0.05  # the second in log L_a
+_SEARCH_PASSES = 6  # far from the posterior, more would cost much and change nothing
 _TOLERANCE, _SEARCH_TOLERANCE, _GUIDE_TOLERANCE = 0.03, 0.001, 0.3  # for the path, in sds
 _GUIDE_LEVEL = 4  # a finer smoother would steer no better
 _MIXED_SHARE, _FEWEST_MIXED = 0.25, 48
@@ -41,6 +43,7 @@ class Extended(Coarse):
     why_no_others = "these dynamics are not linear, and only a diffusion has levels that can be coupled"
     batch_width = WIDTH
     chain_has_states = is_blind = False
+    search_slowness = 16.0  # far from the posterior the smoother takes all its passes
     has_fallback, fewest_particles = True, 16
 
     @staticmethod
@@ -72,15 +75,19 @@ class Extended(Coarse):
         assert self._kernels.moves.linearisation
         return self._kernels.moves.linearisation
 
-    def _smoother(self, level: int, tolerance: float = _TOLERANCE, has_points: bool = False) -> Estimator:
+    def _smoother(
+        self, level: int, tolerance: float = _TOLERANCE, passes: int = _PASSES, has_points: bool = False
+    ) -> Estimator:
         latent, (moments, start, _, take, is_random, carried) = self._latent, self._parts
         kept = np.array([1.0 * (name not in latent.counters) for name in latent.states])
         steps = Steps(moments, start, take, take is not None, is_random, carried, self._kernels.moves.sources, kept)
         sites = new_sites(self._dynamics(), self._kernels.reads, latent.is_positive, bool(latent.named_states))
-        return extended_estimator(sites, steps, self.model.parameters.blank, level, _PASSES, tolerance, has_points)
+        return extended_estimator(sites, steps, self.model.parameters.blank, level, passes, tolerance, has_points)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
-        return self._smoother(self.settings.level, _SEARCH_TOLERANCE if searching else _TOLERANCE)
+        if searching:
+            return self._smoother(self.settings.level, _SEARCH_TOLERANCE, _SEARCH_PASSES)
+        return self._smoother(self.settings.level, passes=self.anchor.passes or _PASSES)
 
     def _guide_level(self, level: int) -> int:
         return min(level, max(self.settings.level, _GUIDE_LEVEL))
@@ -202,7 +209,21 @@ class Extended(Coarse):
         misses = gaps.mean() > 0.15 + 4 * gaps.std() / WIDTH**0.5
         return not misses and bool(np.median(ours.var(axis=1)) < 0.5 * np.median(theirs.var(axis=1)))
 
+    def _enough_passes(self, probes: np.ndarray) -> int:
+        """0 if it needs them all. A batch waits for its slowest lane, which is often a proposal far out in a tail."""
+        settled = self._logs(self._smoother(self.settings.level), probes)
+        for passes in _FEWER_PASSES:
+            with np.errstate(invalid="ignore"):
+                errors = np.abs(self._logs(self._smoother(self.settings.level, passes=passes), probes) - settled)
+            if np.mean(errors < _PASS_TOLERANCE) > 0.8:
+                return passes
+        return 0
+
     def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
         self._check_smoothness(probes)
         self._check_rivals(modes[0])
-        return dataclasses.replace(self, anchor=self.anchor._replace(steers=self._steers(probes)))
+        anchor = self.anchor._replace(steers=self._steers(probes), passes=self._enough_passes(probes))
+        return dataclasses.replace(self, anchor=anchor).with_tries(probes, 0)
+
+    def with_tries(self, probes: np.ndarray, key: int) -> Self:
+        return self if self.anchor.steers else super().with_tries(probes, key)

@@ -39,6 +39,11 @@ def stored_modes(start: dict[str, Any]) -> list[Mode]:
     ]
 
 
+def laplace_mass(log_density: float, factor: np.ndarray) -> float:
+    """The log mass under a normal curve with this log density at its top, and this Cholesky factor."""
+    return float(log_density + len(factor) * math.log(2 * math.pi) / 2 + np.log(np.diag(factor)).sum())
+
+
 def weighty(modes: list[Mode]) -> list[Mode]:
     """Of some that are ranked."""
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]

@@ -9,17 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ismcmc.base.settings import MOST_PARTICLES, Phase2Settings
-from ismcmc.base.tasks import Pool
+from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.allocation import Allocation, fit_allocation
 from ismcmc.inference.evaluation import Evaluator, Recipe
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.random import root_key
 
 LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
 _LARGEST_WEIGHT_SD = 0.8  # in a weight. The cost is flat up to 1.2, but the tail grows, and more so off the mode
+PILOT_ESTIMATES = 300  # about, for showing progress
 _MOST_AUTOMATIC = 2**15
 _STORING_WORK = 8.0  # for each number of a trajectory
 _MEASURING_WORK = 3e8
+_CHECKING_WORK, _CHECKING_RUNS = 2e7, 4  # of the filters that check those with fewer particles
+_PROBES, _FAR_PROBES = 32, 12  # at which the noise is measured. The first lie in the bulk, and the later in the tails
+_RUNS = 4  # of the filter at each
+_MOST_FEWEST = 48  # that a kind asks for; more were asked for by an earlier round
 _CORNER_WORK = 3e6  # of one filter, up to which a corner of the posterior gets the particles that it asks for
 #: How much of the weights' variance reaches an estimate, beside the chain's own.
 _WEIGHT_SHARE = 0.7
@@ -30,11 +36,29 @@ class Pilot(NamedTuple):
     sd: float | None  # of log V at that number of particles
     zero_share: float = 0.0
     cost: float = math.inf  # work × variance
+    allocation: Allocation | None = None
 
 
 def _variance(logs: np.ndarray) -> float:
     alive = logs[logs > -1e100]
     return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf
+
+
+def sure_particles(inference: Inference, settings: Phase2Settings) -> int:
+    """As many as a few checking filters can afford, where a filter can miss a rare path; else 0."""
+    if not inference.fewest_particles:
+        return 0
+    ladder = (2**power for power in range(_MOST_AUTOMATIC.bit_length()))
+    return max((m for m in ladder if inference.weighting_work(settings, m) < _CHECKING_WORK), default=0)
+
+
+def _misses_paths(evaluator: Evaluator, recipe: Recipe, theta: np.ndarray, logs: np.ndarray, key: int) -> bool:
+    """Whether far more particles find much more than these `logs`, which then only seem precise."""
+    sure = sure_particles(evaluator.inference, recipe.weighting) if recipe.weighting else 0
+    if sure < 4 * recipe.particles:
+        return False
+    sure_logs = evaluator(recipe._replace(particles=sure), np.tile(theta, (_CHECKING_RUNS, 1)), key ^ 2)
+    return bool(np.median(sure_logs) > logsumexp(logs) - math.log(len(logs)) + 1)
 
 
 def tune(
@@ -56,18 +80,24 @@ def tune(
             return Pilot(given, None)
         logs = evaluator(Recipe(m, weighting), np.tile(probes[0], (min(max(affordable, 32), 96), 1)), key)
         variance, zero_share = _variance(logs), float(np.mean(~(logs > -1e100)))
-        if isinstance(given, int) or (variance < 2 and not zero_share) or m >= _MOST_AUTOMATIC:
+        if isinstance(given, int) or m >= _MOST_AUTOMATIC:
+            break
+        if variance < 2 and not zero_share and not _misses_paths(evaluator, Recipe(m, weighting), probes[0], logs, key):
             break
         m = min(4 * m, _MOST_AUTOMATIC)
     if not math.isfinite(variance):
         return Pilot(m, None, zero_share)
-    at_mode = variance
+    at_mode, allocation = variance, None
     if evaluator.inference.fewest_particles and given == "auto":
         # A bootstrap filter can be far noisier off the mode, and the weights then uneven. A steered one adapts to θ.
         is_blind = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
-        logs = evaluator(Recipe(m, weighting), np.repeat(probes[:: len(probes) // 24 + 1], 6, axis=0), key ^ 1)
-        variances = [_variance(runs) for runs in logs.reshape(-1, 6)]
-        most = fewest * (np.clip(_CORNER_WORK / work(fewest), 4, 16) if is_blind else 2)
+        points = np.vstack([probes[:_PROBES], probes[_PROBES :: len(probes) // _FAR_PROBES + 1]])
+        logs = evaluator(Recipe(m, weighting), np.repeat(points, _RUNS, axis=0), key ^ 1)
+        variances = np.array([_variance(runs) for runs in logs.reshape(-1, _RUNS)])
+        z = evaluator.inference.model.parameters.unconstrained(probes[:_PROBES])
+        allocation = fit_allocation(z, variances[: len(z)], _RUNS)
+        usual = min(fewest, _MOST_FEWEST)
+        most = max(fewest, usual * (np.clip(_CORNER_WORK / work(usual), 4, 16) if is_blind else 2))
         fewest = int(np.clip(max(variances) * m / _LARGEST_WEIGHT_SD**2, fewest, most))
         variance = float(np.clip(np.median(variances), variance, 3 * variance))
 
@@ -80,32 +110,33 @@ def tune(
     least = max(variance * m / largest**2, m // 2 if m > first else 0, fewest)
     choices = [count for count in ladder if least <= count <= min(max(4 * m + 256, 1.2 * least), MOST_PARTICLES)] or [m]
     best = given if isinstance(given, int) else min(choices, key=cost)
-    return Pilot(best, math.sqrt(at_mode * m / best), zero_share, cost(best))
+    return Pilot(best, math.sqrt(at_mode * m / best), zero_share, cost(best), allocation)
 
 
-def tune_chain(inference: Inference, probes: np.ndarray, seed: int, pool: Pool | None = None) -> Pilot:
+def tune_chain(evaluator: Evaluator, probes: np.ndarray, seed: int) -> Pilot:
     """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
+    inference = evaluator.inference
     given, key = inference.chain_particles, root_key(seed, "coarse")
     # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
     share = 30.0 if inference.settings.sampler == "da" else 3.0
-    evaluator, work = Evaluator(inference, pool), inference.approximation_work
-    return tune(evaluator, None, work, given, probes, key, share, inference.fewest_particles)
+    return tune(evaluator, None, inference.approximation_work, given, probes, key, share, inference.fewest_particles)
 
 
 def tune_weighting(
-    inference: Inference,
+    evaluator: Evaluator,
     settings: Phase2Settings,
     probes: np.ndarray,
     seed: int,
     chain_particles: int = 0,
-    pool: Pool | None = None,
+    fewest: int = 0,
 ) -> tuple[Phase2Settings, Pilot]:
     """The settings with `particles` and `twisting` decided, and the pilot behind them. The first probe is the mode."""
+    inference = evaluator.inference
     model, sampler, given = inference.model, inference.settings.sampler, settings.particles
     proposals = 1.5 if inference.settings.proposal == "independence" else 4.3  # for each accepted state
     other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
     other_work += inference.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
-    evaluator, key = Evaluator(inference, pool), root_key(seed, "pilot")
+    key = root_key(seed, "pilot")
 
     def state_work(tried: Phase2Settings, particles: int) -> float:
         return inference.state_work(tried, particles, other_work)
@@ -116,7 +147,7 @@ def tune_weighting(
         work = functools.partial(state_work, trial.chosen if given == "auto" else trial.measured)
         if best and best[1].cost < work(given if isinstance(given, int) else WIDTH):
             continue  # it would lose even with no noise
-        pilot = tune(evaluator, trial.measured, work, given, probes, key, share, trial.fewest_particles)
+        pilot = tune(evaluator, trial.measured, work, given, probes, key, share, max(trial.fewest_particles, fewest))
         if not best or pilot.cost < best[1].cost:
             best = dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
     return best or (dataclasses.replace(settings, particles=count), Pilot(count, None))

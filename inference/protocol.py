@@ -27,6 +27,9 @@ class Anchor(NamedTuple):
     divides_gaps: bool = True  # a long gap between rows has more steps than a usual one
     integrated: Sequence[str] = ()  # the coefficients that L_a integrates out, which are then no part of the chain
     steers: bool = True  # a filter that the approximation twists does better than a blind one
+    passes: int = 0  # at which an iterated smoother stops, if that has been seen to be enough
+    tries: Sequence[int] = ()  # of a bootstrap filter's particles on each row; by default one
+    filter_noise: float = 0.0  # the variance of that filter's log V with one try, times its particles, if measured
 
 
 class UnfitError(Exception):
@@ -69,6 +72,7 @@ class Inference(Protocol):
     is_blind: ClassVar[bool] = False  # its particles move without seeing the data
     has_fallback: ClassVar[bool] = False  # the approximation "coarse" suits its models too
     holds_gil: ClassVar[bool] = False
+    search_slowness: ClassVar[float] = 1.0  # the work of L_a while searching, over its usual work
     fewest_particles: ClassVar[int] = 0  # that the pilot may choose for a noisy approximation
 
     # Settings.
@@ -147,9 +151,17 @@ class Inference(Protocol):
         """
         return self
 
+    def with_tries(self, probes: np.ndarray, key: int) -> Self:
+        """Itself with the `Anchor.tries` that suit these values of θ. They change no expectation, only the noise."""
+        return self
+
     def learning(self, settings: Phase2Settings) -> Phase2Settings | None:
         """The weighting whose estimates correct L_a before the chains start; None if there is nothing to learn."""
         return None
+
+    def repeats(self, settings: Phase2Settings) -> bool:
+        """Whether a noisy L_a is the very filter of this weighting, and so no cheaper."""
+        return False
 
     @abstractmethod
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:

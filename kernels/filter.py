@@ -1,7 +1,7 @@
 """The particle filter, for any Feynman-Kac model, with eight particles to a `Lanes`.
 
 It is the algorithm "Particle filter" of the paper's last appendix, in Del Moral's notation, but resamples only when
-the ESS is low.
+the ESS is low. Where the states are counts, it keeps some particles in each bin of small counts (`bins.py`).
 
 Particle p is lane p % 8 of row p // 8. Where the whole history would pass `HISTORY_BYTES`, the filter
 keeps a checkpoint every √T steps, and smoothing replays one stretch at a time.
@@ -16,6 +16,7 @@ from ismcmc.compiler.compile import helper, inline, kernel
 from ismcmc.compiler.lanes import WIDTH, any_lane, lane_max, lane_sum, spread, where
 from ismcmc.compiler.structs import Context, Struct, call, pointer
 from ismcmc.compiler.views import Floats, Floats2, Ints, Lanes1, Lanes2, Words, flat, lanes_array, window
+from ismcmc.kernels.bins import Bins, favour_rare_bins, new_bins, restore_weights
 from ismcmc.kernels.faults import NOT_A_NUMBER
 from ismcmc.kernels.linear import copy, fill
 from ismcmc.kernels.random import Noise, reseed, subkey
@@ -49,6 +50,7 @@ class FilterOptions(NamedTuple):
     smoother: str = "filter"
     history_bytes: int = HISTORY_BYTES
     check_every: int = 1  # steps between looks at the ESS, a power of two
+    has_counts: bool = False  # whether the recorded components may be counts
 
 
 class Filter(Struct):
@@ -58,6 +60,7 @@ class Filter(Struct):
     safe_range: float  # log weights within this range cannot have an ESS below the threshold
     check_every: int
     keeps_weights: bool
+    bins: Bins
     budget: int  # in `Lanes`
     faults: Ints
     run: Ints
@@ -103,6 +106,7 @@ def new_filter(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) ->
         safe_range,
         1 if keeps_weights or threshold == 1 else options.check_every,
         keeps_weights,
+        new_bins(rows, model.recorded) if options.has_counts else new_bins(0, 0),
         budget,
         faults,
         np.zeros(4, np.int64),
@@ -165,7 +169,7 @@ def exponentiate(log_weights: Lanes1, weights: Lanes1) -> tuple[float, float, fl
 
 
 @helper
-def _resample(f: Filter, total: float, slot: int) -> None:
+def _resample(f: Filter, total: float, slot: int, is_binned: bool) -> None:
     count, rows, x = f.run[PARTICLES], row_count(f), particles_of(f)
     ancestors = window(f.ancestors, slot * rows * WIDTH, (count,))
     call(f.resample, per_particle(f, f.weights), total, f.model.noise.stream, flat(f.spare), ancestors)
@@ -176,6 +180,16 @@ def _resample(f: Filter, total: float, slot: int) -> None:
         for i in range(x.shape[1]):
             x[child >> 3, i, child & 7] = parents[parent >> 3, i, parent & 7]
     copy(f.padding, window(f.log_weights, 0, (rows,)))
+    if is_binned:
+        restore_weights(f.bins, ancestors, flat(f.log_weights))
+
+
+@helper
+def _sum_of_squares(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * values[i]
+    return total
 
 
 @inline
@@ -217,10 +231,13 @@ def run_stretch(f: Filter, index: int, record: bool) -> float:
         f.resampled[slot] = 0
         if highest - lowest > f.safe_range and first + slot < model.steps - 1:
             top, total, squares = exponentiate(log_weights, f.weights)
+            is_binned = favour_rare_bins(f.bins, x, per_particle(f, f.weights), total)
+            if is_binned:
+                squares = _sum_of_squares(per_particle(f, f.weights))
             if total * total < f.threshold * f.run[PARTICLES] * squares:
                 removed += top + math.log(total / f.run[PARTICLES])
                 f.resampled[slot] = 1
-                _resample(f, total, slot)
+                _resample(f, total, slot, is_binned)
     return removed
 
 

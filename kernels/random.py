@@ -22,6 +22,11 @@ _SINE_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(8))
 _POOL = 32
 
 
+def round_seed(seed: int, number: int) -> int:
+    """A round's surrogate depends on the random numbers of the round before, so it must not use them again."""
+    return root_key(seed, "round", number) % 2**63 if number else seed
+
+
 def root_key(seed: int, purpose: str, *position: int) -> int:
     """The key for one use of the seed, such as ("phase2", chain)."""
     sequence = np.random.SeedSequence(seed, spawn_key=(int.from_bytes(purpose.encode()), *position))

@@ -28,10 +28,10 @@ from ismcmc.kernels.estimator import (
 from ismcmc.kernels.filter import FeynmanKac, Filter, FilterOptions, particles_of
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.observations import Observations, bind, normaliser, read
-from ismcmc.kernels.random import Noise, reseed, subkey
+from ismcmc.kernels.random import Noise, reseed, subkey, uniforms
 from ismcmc.kernels.resampling import pick
 from ismcmc.kernels.smoothers import Sweep, new_sweep
-from ismcmc.kernels.special import exp, log
+from ismcmc.kernels.special import exp, log, log1p
 
 
 class Clock(Struct):
@@ -63,6 +63,17 @@ class Dynamics(Struct):
     dimension: int
 
 
+class Bootstrap(Struct):
+    """`inference/tries.py` explains the tries."""
+
+    dynamics: Dynamics
+    tries: Ints  # (time,)
+    parents: Lanes2  # (row of particles, state)
+    moved: Lanes2
+    totals: Lanes1  # the log of each particle's summed potentials
+    seen: Lanes2  # (2 · time + try, row of particles): the log potentials, for a pilot with two tries
+
+
 class Simulated(Struct):
     dynamics: Dynamics
     level: int
@@ -91,16 +102,22 @@ def simulated_estimator(
     theta: np.ndarray,
     level: int,
     options: FilterOptions,
+    tries: np.ndarray,
     level_chances: np.ndarray | None = None,
+    seen: np.ndarray | None = None,
 ) -> Estimator:
-    """With `level_chances`, the multilevel weighting above `level`."""
+    """With `level_chances`, the multilevel weighting above `level`. `tries` and `seen` are as in `Bootstrap`."""
     steps, size, noise, faults = (
         len(dynamics.clock.data.y),
         dynamics.dimension,
         dynamics.clock.noise,
         new_faults(),
     )
-    sweep = new_sweep(FeynmanKac(dynamics, _advance, None, noise, steps, size, size), options, faults)
+    counting = options._replace(has_counts=True)
+    rows = -(-options.most_particles // WIDTH) if tries.max() > 1 else 0
+    spaces = lanes_array(rows, size), lanes_array(rows, size), lanes_array(rows)
+    bootstrap = Bootstrap(dynamics, tries, *spaces, lanes_array(0, 0) if seen is None else seen)
+    sweep = new_sweep(FeynmanKac(bootstrap, _advance, None, noise, steps, size, size), counting, faults)
     base = new_simulated(dynamics, theta, level, sweep, draws=1 if level_chances is None else 3)
     trajectory = base.trajectory
     if level_chances is None:
@@ -111,11 +128,42 @@ def simulated_estimator(
     return Estimator(context, nothing_shared, _estimate_levels, _trace_levels, trajectory, faults, base.theta)
 
 
-@kernel
-def _advance(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    call(dynamics.move, dynamics.clock, t, x, False)
+@helper
+def _try_again(bootstrap: Bootstrap, t: int, attempt: int, x: Lanes2) -> None:
+    """Move the parents once more. The new try replaces `x` by its share of the potentials so far."""
+    dynamics, moved = bootstrap.dynamics, window(bootstrap.moved[0], 0, x.shape)
     for row in range(len(x)):
-        log_weights[row] += call(dynamics.potential, dynamics.clock, t, x[row])
+        copy(bootstrap.parents[row], moved[row])
+    call(dynamics.move, dynamics.clock, t, moved, False)
+    for row in range(len(x)):
+        potential, before = call(dynamics.potential, dynamics.clock, t, moved[row]), bootstrap.totals[row]
+        if len(bootstrap.seen):
+            bootstrap.seen[2 * t + attempt, row] = potential
+        top = max(potential, before)
+        total = where(top == -math.inf, top, top + log1p(exp(-abs(potential - before))))
+        bootstrap.totals[row] = where(
+            (potential < math.inf) & (before < math.inf), total, math.nan
+        )  # for the filter to count
+        is_taken = ~(uniforms(dynamics.clock.noise) >= exp(potential - total)) | (before == -math.inf)
+        for i in range(x.shape[1]):
+            x[row, i] = where(is_taken, moved[row, i], x[row, i])
+
+
+@kernel
+def _advance(bootstrap: Bootstrap, t: int, x: Lanes2, log_weights: Lanes1) -> None:
+    dynamics, tries = bootstrap.dynamics, bootstrap.tries[t]
+    if tries == 1:
+        call(dynamics.move, dynamics.clock, t, x, False)
+        for row in range(len(x)):
+            log_weights[row] += call(dynamics.potential, dynamics.clock, t, x[row])
+        return
+    for row in range(len(x)):
+        copy(x[row], bootstrap.parents[row])
+        bootstrap.totals[row] = spread(-math.inf)
+    for attempt in range(tries):
+        _try_again(bootstrap, t, attempt, x)
+    for row in range(len(x)):
+        log_weights[row] += bootstrap.totals[row] - math.log(tries)
 
 
 @kernel

@@ -71,7 +71,8 @@ def steered_estimator(
         lanes_array(2, widest**2), np.ones(smoother.steps.sources),
     )  # fmt: skip
     model = FeynmanKac(guide, _advance, None, dynamics.clock.noise, len(dynamics.clock.data.y), d + 1, d)
-    base = new_simulated(dynamics, smoothing.theta[:, 0], level, new_sweep(model, options, faults))
+    sweep = new_sweep(model, options._replace(has_counts=True), faults)
+    base = new_simulated(dynamics, smoothing.theta[:, 0], level, sweep)
     return Estimator(Steered(guide, base), _prepare, _estimate, _trace, base.trajectory, faults, base.theta)
 
 

@@ -19,7 +19,7 @@ from ismcmc.models.compiling import from_source
 from ismcmc.models.functions import argument_names, place_of, plain, try_out
 from ismcmc.models.odes import runge_kutta
 from ismcmc.models.parameters import SD
-from ismcmc.models.simulated import RESERVED, Compiler, Linearisation, Moves, SimulatedLatent, starting
+from ismcmc.models.simulated import RESERVED, Compiler, Linearisation, Moves, SimulatedLatent, starting, usual_gap
 
 Amount = Callable | str | float  # a function, a parameter's name or a number
 _MOST_PIECES = 2**20
@@ -131,7 +131,8 @@ class Compartments(SimulatedLatent):
         )
         self._counted = [[self._index(text) for text in listed(texts)] for texts in counters.values()]
         self._noisy = {self._index(text): sd for text, sd in noise.items()}
-        self._dt, self._start, self._is_random = dt if random else None, start, bool(random)
+        self._dt, self._is_random = dt if random else None, bool(random)
+        self._start_at(start)
         self.uses_level = self._dt is None  # an ODE's steps are no part of its meaning
         amounts = [*self._sizes, *(flow.rate for flow in self._flows)]
         super().__init__([item for item in amounts if callable(item)], self.named_states, signal, log_density, simulate)
@@ -161,11 +162,6 @@ class Compartments(SimulatedLatent):
             raise InputError(
                 "noise gives a flow the name of a parameter, as in {'S -> I': 'sigma'}, and needs random=True."
             )
-        if not (self._start is None or isinstance(self._start, Real)):
-            raise InputError(
-                f"start is {self._start!r}, and must be a number. With dates, the first row is at 1 and a period is "
-                "one unit, so start = -9 is ten periods before it."
-            )
         if not (self._dt is None or (isinstance(self._dt, Real) and 0 < self._dt < math.inf)):
             raise InputError(f"dt is {self._dt!r}, and must be above 0.")
         for size in filter(callable, self._sizes):
@@ -182,12 +178,8 @@ class Compartments(SimulatedLatent):
         return self._is_random or self.takes_rng
 
     def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
-        usual = float(np.quantile(np.diff(times), 0.5, method="lower")) if len(times) > 1 else 1.0
-        start = times[0] - usual if self._start is None else self._start
-        if not start < times[0]:
-            raise InputError(
-                f"The compartments' start is {start:g}, and must be before the first row, at {times[0]:g}."
-            )
+        usual = usual_gap(times)
+        start = self._initial_time(times, usual)
         gaps = np.diff([start, *times])
         pieces = np.round(gaps / usual) if self._dt is None else np.ceil(gaps / self._dt - 1e-6)
         if pieces.max() > _MOST_PIECES:

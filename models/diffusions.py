@@ -18,7 +18,7 @@ from ismcmc.kernels.steering import steer_normals
 from ismcmc.models.functions import argument_names, as_function, place_of, plain
 from ismcmc.models.odes import runge_kutta
 from ismcmc.models.parameters import POSITIVE, RATE, REAL, SD
-from ismcmc.models.simulated import Compiler, Linearisation, Moves, SimulatedLatent, spread_noise, starting
+from ismcmc.models.simulated import Compiler, Linearisation, Moves, SimulatedLatent, spread_noise, starting, usual_gap
 
 # σσ′ is a difference along σ itself, which needs no division and no step size for x's scale.
 _NUDGE = 1e-6
@@ -118,9 +118,11 @@ class Diffusion(SimulatedLatent):
         An sd for each state, or the rows of a matrix with a column for each Brownian motion. None makes it an ordinary
         differential equation.
     initial : float, list of floats or callable
-        The state one time unit before the first row. A function may take ``rng``.
+        The state at ``start``. A function may take ``rng``.
     states : list of str, default ("state",)
         The names of the components.
+    start : float, optional
+        The time of the initial state; by default one unit before the first row.
     reflect : bool, default False
         Mirror the states at 0 after each step.
     signal : callable, optional
@@ -147,6 +149,7 @@ class Diffusion(SimulatedLatent):
         initial: Callable | float | Sequence[float],
         states: Sequence[str] = ("state",),
         *,
+        start: float | None = None,
         reflect: bool = False,
         signal: Callable | None = None,
         log_density: Callable | None = None,
@@ -158,6 +161,8 @@ class Diffusion(SimulatedLatent):
         super().__init__([self._drift, self._diffusion, self._initial], states, signal, log_density, simulate)
         self.couples_levels = self.is_linearisable = diffusion is not None
         self.is_deterministic = diffusion is None and not self.takes_rng
+        self._start_at(start)
+        self.definition = "" if start is None else f"start={start!r}"
         if diffusion is None and reflect:
             raise InputError("reflect is for noise that crosses 0, and without a diffusion there is none. Remove it.")
         for function in filter(None, (self._drift, self._diffusion)):
@@ -166,10 +171,12 @@ class Diffusion(SimulatedLatent):
 
     def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
         """A long gap's error reaches one row, so its steps may be longer."""
-        (start, pieces), gaps = super().mesh(times, divides_gaps), np.diff(times)
-        if len(gaps) and divides_gaps:
-            ratios = gaps / np.quantile(gaps, 0.5, method="lower")
-            pieces[1:] = np.clip(np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_STEP)), 1, _MOST_PIECES)
+        start, pieces = super().mesh(times, divides_gaps)
+        if divides_gaps:
+            ratios = np.diff([start, *times]) / usual_gap(times)
+            pieces[:] = np.clip(np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_STEP)), 1, _MOST_PIECES)
+            if self.start_time is None:  # as released, the unit before the first row is one piece
+                pieces[0] = 1
         return start, pieces
 
     def moves(self, compiler: Compiler) -> Moves:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from ismcmc.models.parameters import REAL, Parameters
 RESERVED = ("x", "t", "dt", "level", "inputs", "rng", "y")
 _ARGUMENTS = {"clock": Clock, "row": int, "time": float, "x": Lanes1}
 _STEP_ARGUMENTS = {"clock": Clock, "row": int, "time": float, "dt": float, "x": Lanes1}
+_MOST_FIRST_STEPS = 10**6
 _NO_SIGNAL = -700.0  # for the log of a mean of 0, under which a count of 0 is certain
 
 
@@ -64,6 +66,10 @@ class DynamicsKernels(NamedTuple):
 
 def _first_state(x: Lanes) -> Lanes:
     return x
+
+
+def usual_gap(times: np.ndarray) -> float:
+    return float(np.quantile(np.diff(times), 0.5, method="lower")) if len(times) > 1 else 1.0
 
 
 def packed(items: Sequence[Any]) -> Any:
@@ -167,6 +173,7 @@ class SimulatedLatent(Latent):
     counters: Sequence[str] = ()  # the states that each row resets
     named_states: Sequence[str] = ()  # the states and the columns that functions may take by their names
     covariates: Sequence[str] = ()
+    start_time: float | None = None  # of the initial state, if the user gave it
 
     def __init__(
         self,
@@ -198,9 +205,23 @@ class SimulatedLatent(Latent):
         columns = dict(zip(data.input_names, data.inputs[row].tolist(), strict=True))
         return {"inputs": data.inputs[row], **{name: columns[name] for name in self.covariates}}
 
+    def _start_at(self, start: float | None) -> None:
+        if not (start is None or (isinstance(start, Real) and math.isfinite(start))):
+            raise InputError(
+                f"start is {start!r}, and must be a number. With dates the first row is at 1, so start = -9 is ten "
+                "time units before it."
+            )
+        self.start_time = start
+
+    def _initial_time(self, times: np.ndarray, usual_lead: float) -> float:
+        start = times[0] - usual_lead if self.start_time is None else self.start_time
+        if not start < times[0]:
+            raise InputError(f"The latent's start is {start:g}, and must be before the first row, at {times[0]:g}.")
+        return start
+
     def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
         """The time of the initial state, and `Clock.pieces`."""
-        return times[0] - 1, np.ones(len(times), np.int64)
+        return self._initial_time(times, 1), np.ones(len(times), np.int64)
 
     def moves(self, compiler: Compiler) -> Moves:
         raise NotImplementedError
@@ -286,7 +307,9 @@ def _stepping(initial: Any, step: Any) -> Callable:
         for row in range(len(x)):
             if t == 0:
                 initial(clock, t, clock.times[0], x[row], clock.parameters, x[row])
-            step(clock, t, clock.times[t], x[row], clock.parameters, x[row])
+            for piece in range(clock.pieces[t]):
+                time = clock.times[t] + piece * (clock.times[t + 1] - clock.times[t]) / clock.pieces[t]
+                step(clock, t, time, x[row], clock.parameters, x[row])
 
     return move
 
@@ -300,11 +323,14 @@ class Simulator(SimulatedLatent):
     Parameters
     ----------
     initial : callable
-        The state one time unit before the first row.
+        The state at ``start``.
     step : callable
         Takes ``x`` to the next row. Phase 1 passes it ``phase1.level``, and Phase 2 ``phase2.level``.
     states : list of str, default ("state",)
         The names of the components.
+    start : float, optional
+        The time of the initial state; by default one unit before the first row. A ``step`` that takes ``dt`` goes from
+        there to the first row at once. Any other is repeated, once for each usual gap between rows.
     cheap_step : callable, optional
         Stands in for ``step`` in Phase 1.
     signal : callable, optional
@@ -330,6 +356,7 @@ class Simulator(SimulatedLatent):
         step: Callable,
         states: Sequence[str] = ("state",),
         *,
+        start: float | None = None,
         cheap_step: Callable | None = None,
         signal: Callable | None = None,
         log_density: Callable | None = None,
@@ -341,6 +368,20 @@ class Simulator(SimulatedLatent):
         taken = parameter_names(self.functions, [])
         self.continuous, self.uses_level = "dt" in taken, "level" in taken
         self.is_deterministic = not self.takes_rng
+        self._start_at(start)
+        self.definition = "" if start is None else f"start={start!r}"
+
+    def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
+        start, pieces = super().mesh(times, divides_gaps)
+        if self.start_time is not None and not self.continuous:
+            steps = (times[0] - start) / usual_gap(times)
+            if abs(steps - round(steps)) > 1e-6 or not 1 <= round(steps) <= _MOST_FIRST_STEPS:
+                raise InputError(
+                    f"start = {start:g} is {steps:.6g} steps before the first row, at {times[0]:g}. It has to be a "
+                    f"whole number up to {_MOST_FIRST_STEPS:,}, unless step takes dt."
+                )
+            pieces[0] = round(steps)
+        return start, pieces
 
     def moves(self, compiler: Compiler) -> Moves:
         size = len(self.states)

@@ -1,12 +1,12 @@
 """The warm-up's second half: populations on the chains' own target, which give their proposal and their starts.
 
 In each stage a new population is drawn from the proposal, tempered to the target, and moved. The members at which the
-proposal is thinnest walk on, and so follow a ridge to its end. Then the proposal is fitted again. The first is a mixture
-of all that the search has found. A stage tries the last fit on new points, which tells how long the chains would be.
+proposal is thinnest walk on, and so follow a ridge to its end. Then the proposal is fitted again. The first is a
+mixture of all that the search has found. A stage tries the last fit on new points, and so predicts its chain.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +22,20 @@ from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.search import Found
 from ismcmc.phase1.smc import BATCH, Fitter, drawn_from, resampled, temper
 from ismcmc.phase1.umbrella import NO_UMBRELLA, Umbrella, umbrella_for
+from ismcmc.phase1.watch import Watch
 
 _TAIL_SHARE, _MOST_TAILS = 0.06, 6  # of the components from the search's lower powers
 _MEMBERS_FOR_A_PARAMETER, _MOST_COUNTED_MODES, _FEWEST_MEMBERS = 16, 4, 144  # of the first stage, for each mode
 _FIRST_SHARE = 1 / 12  # its members over the fewest evaluations, which two stages then about reach
 _GROWTH = 1.5  # from each stage to the next
 _MOST_MOVES = 2  # of the whole population in a stage
-_WALKING_SHARE, _WALK_EVALUATIONS = 1 / 16, 2  # the members that then walk on, and their steps over all the members
+_EVALUATIONS_FOR_A_MEMBER = 8  # about, in a stage
 _LEAST_WORK = 3e7  # worth spending in any case, since a small sample sees no tails
 _FEWEST_FOR_A_PARAMETER = 1000  # the most evaluations for that reason
 _MOST_EVALUATIONS, _MOST_FOR_A_PARAMETER = 200_000, 8000  # their sum ends the stages, however poor the proposal
-_EVALUATIONS_FOR_AN_ITERATION = 6  # that the chains would waste. An iteration costs more, as it may be weighted
+_WORTH_OF_AN_ITERATION = 2  # evaluations for each that the chains would waste, as an iteration may be weighted too
+_WEIGHTING_SHARE = 0.1  # or this share of the work of weighting it, if that is more
+_THOROUGH_WORTH, _SPARE_WORK = 6, 5e9  # up to this work, more: the rare parts of an awkward shape take long to find
 _BEST_TIME = 1.5  # the autocorrelation time that a good proposal has, with its wide components
 _LONGEST_STAY = 1000.0  # iterations
 
@@ -107,6 +110,7 @@ class Budget(NamedTuple):
     target_ess: int
     effort: float = 1.0
     noise_time: float = 1.0  # the factor of the autocorrelation time that no proposal can remove
+    weighting_work: float = 0.0  # of one state in Phase 2, where that is known to be large
 
     def fewest_evaluations(self, size: int) -> float:
         return min(_LEAST_WORK / self.work, _FEWEST_FOR_A_PARAMETER * size)
@@ -114,7 +118,9 @@ class Budget(NamedTuple):
     def evaluations(self, size: int, autocorrelation_time: float) -> float:
         own_time = autocorrelation_time / self.noise_time
         wasted = (own_time - _BEST_TIME) * self.target_ess
-        wanted = max(_EVALUATIONS_FOR_AN_ITERATION * wasted, self.fewest_evaluations(size))
+        worth = max(_WORTH_OF_AN_ITERATION, _WEIGHTING_SHARE * self.weighting_work / self.work) * wasted
+        thorough = min(_THOROUGH_WORTH * wasted, _SPARE_WORK / self.work)
+        wanted = max(worth, thorough, self.fewest_evaluations(size))
         return self.effort * min(wanted, _MOST_EVALUATIONS + _MOST_FOR_A_PARAMETER * size)
 
 
@@ -150,10 +156,11 @@ def _stage(
     proposal: Record,
     count: int,
     found: Found,
-    is_bounded: np.ndarray,
+    parameters: Parameters,
     rng: np.random.Generator,
 ) -> Stage:
-    population = drawn_from(proposal, count, lambda z: target(z) + umbrella.log_factor(z), rng)
+    is_bounded = parameters.is_bounded
+    population = drawn_from(proposal, count, lambda z: target(z) + umbrella.log_factor(z), rng, parameters)
     if not population.is_alive:
         raise RunError("No chain can start: every particle died in all the filters near the mode. Use more particles.")
     draw_log_weights = population.log_ratios - umbrella.log_factor(population.z)
@@ -163,8 +170,7 @@ def _stage(
         return walk_directions(z, nearest(found.modes, z), is_bounded, rng)
 
     population.move(proposal | {"directions": directions(population.z)}, _MOST_MOVES)
-    walkers = BATCH // 2 * math.ceil(_WALKING_SHARE * count / (BATCH // 2))
-    population.walk_where_thin(walkers, _WALK_EVALUATIONS * count // walkers, directions)
+    population.walk_where_thin(directions)
     log_weights = population.log_ratios - umbrella.log_factor(population.z)
     return Stage(draw_log_weights, population.z, log_weights, umbrella, population.evaluations)
 
@@ -175,7 +181,7 @@ def adapt(
     parameters: Parameters,
     budget: Budget,
     rng: np.random.Generator,
-    tell: Callable[[str], None],
+    watch: Watch,
 ) -> Adapted:
     is_bounded, size = parameters.is_bounded, len(parameters.free)
     fit = proposal_fitter(found, is_bounded, rng)
@@ -186,14 +192,14 @@ def adapt(
     )
     proposal, umbrella, stages = reference_mixture(found), NO_UMBRELLA, list[Stage]()
     while True:
-        tell(f"fitting the proposal, stage {len(stages) + 1}")
-        stages.append(_stage(target, umbrella, proposal, BATCH * math.ceil(count / BATCH), found, is_bounded, rng))
+        watch.begin(f"fitting the proposal, stage {len(stages) + 1}", _EVALUATIONS_FOR_A_MEMBER * count)
+        stages.append(_stage(target, umbrella, proposal, BATCH * math.ceil(count / BATCH), found, parameters, rng))
         recent = stages[-max(len(stages) // 2, 2) :]
         umbrella = umbrella_for(np.vstack([stage.sample for stage in recent]), is_bounded)
         proposal = fit(np.vstack([stage.umbrella.thinned(stage.members, umbrella, rng) for stage in recent]))
         spent = sum(stage.evaluations for stage in stages)
         # On a noisy target a chain sticks at lucky estimates, and which parameter they seem to slow is chance.
         time = stages[-1].typical_time if budget.noise_time > 1 else stages[-1].longest_time(parameters)
-        if len(stages) > 1 and spent >= budget.evaluations(size, time):
+        if watch.is_hurried() or (len(stages) > 1 and spent >= budget.evaluations(size, time)):
             return Adapted(proposal, stages)
         count *= _GROWTH

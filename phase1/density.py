@@ -9,7 +9,7 @@ from ismcmc.phase1.scale import constrained, new_scale
 
 #: The log density at each row of z, or the log of an unbiased estimate of it.
 LogDensity = Callable[[np.ndarray], np.ndarray]
-_SEARCH_PARTICLES = 256
+_SEARCH_PARTICLES = 128
 
 
 class Density:

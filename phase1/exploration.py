@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,16 +14,23 @@ from ismcmc.phase1.dispersal import dispersed_points, prior_draws
 from ismcmc.phase1.em import fit_components, moments
 from ismcmc.phase1.mixtures import effective_points, fit_mixture, mixture_about, with_directions
 from ismcmc.phase1.smc import BATCH, Population
+from ismcmc.phase1.watch import Watch
 
 _FIRST_WORK = 1e8  # of the population in the search's first round
 _EVALUATION_OVERHEAD = 3000  # the work of proposing and accepting, for one member
 _MEMBERS_FOR_A_PARAMETER, _MOST_MEMBERS = (32, 128), 3072
 _FEWEST_ALIVE = 0.25  # a share of the draws from the prior
+_FOR_SURVIVAL = 4  # times the particles, where fewer are alive
 _FIRST_PARTICLES, _LARGEST_NOISE = 32, 1.5  # of a noisy L_a; the sd is of its tempered log
 
 
 def _most_moves(size: int) -> int:
     return 2 + size // 2
+
+
+def _evaluations_of_a_member(size: int) -> float:
+    """About: the powers times the moves at each."""
+    return 5 * math.sqrt(size) * _most_moves(size)
 
 
 def affordable_members(inference: Inference, number: int, effort: float) -> int:
@@ -32,8 +39,8 @@ def affordable_members(inference: Inference, number: int, effort: float) -> int:
     fewest, most = (each * size for each in _MEMBERS_FOR_A_PARAMETER)
     if inference.is_noisy:
         return BATCH * math.ceil(effort * fewest * 2 ** max(number - 1, 0) / BATCH)
-    steps = 5 * math.sqrt(size)  # about so many powers
-    each = steps * _most_moves(size) * (inference.approximation_work() + _EVALUATION_OVERHEAD)
+    work = inference.search_slowness * inference.approximation_work()
+    each = _evaluations_of_a_member(size) * (work + _EVALUATION_OVERHEAD)
     affordable = effort * _FIRST_WORK * 2**number / each
     if affordable < max(fewest, BATCH):
         return 0
@@ -58,23 +65,24 @@ def _law_of(population: Population, fallback: np.ndarray) -> Mode:
 
 
 def tempered_from_prior(
-    evaluator: Evaluator, count: int, rng: np.random.Generator, tell: Callable[[str], None]
+    evaluator: Evaluator, count: int, rng: np.random.Generator, watch: Watch
 ) -> tuple[Population, list[Mode]]:
     """The population, and its mean and covariance at each power below the last."""
     parameters, is_noisy, laws = evaluator.inference.model.parameters, evaluator.inference.is_noisy, list[Mode]()
     posterior = approximate_posterior(evaluator, rng, searching=True)
-    most_particles = 2 * posterior.recipe.particles
+    watch.begin(f"tempering {count} draws from the prior", count * _evaluations_of_a_member(len(parameters.free)))
+    most_particles = posterior.recipe.particles
     posterior.recipe = posterior.recipe._replace(particles=_FIRST_PARTICLES)
-    population = Population(posterior, posterior.log_prior, prior_draws(parameters, rng, count), rng)
+    population = Population(posterior, posterior.log_prior, prior_draws(parameters, rng, count), rng, parameters)
     if np.mean(population.log_target > -np.inf) < _FEWEST_ALIVE:
-        posterior.recipe = posterior.recipe._replace(particles=most_particles)
+        posterior.recipe = posterior.recipe._replace(particles=_FOR_SURVIVAL * most_particles)
         points = dispersed_points(posterior, parameters, rng, count)[0]
-        population = Population(posterior, posterior.log_prior, points, rng)
+        population = Population(posterior, posterior.log_prior, points, rng, parameters)
+        posterior.recipe = posterior.recipe._replace(particles=most_particles)
     law = _law_of(population, np.diag(population.z.std(axis=0)))
     while population.is_alive and population.power < 1:
         laws.append(law)
         population.raise_power()
-        tell(f"tempering, power {population.power:.2g}")
         law = _law_of(population, law.factor)
         mixture = fit_mixture(population.z, rng) or mixture_about(law)
         proposal = with_directions(mixture, population.z, [law], parameters.is_bounded, rng)

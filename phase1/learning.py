@@ -1,306 +1,188 @@
-"""Learning the approximation: a pilot of exact estimates corrects Phase 1's target before any chain runs.
+"""Learning the surrogate before a chain starts. docs/surrogate.md has the method.
 
-About each mode: estimate the likelihood at some points of the target, fit a patch, move to the corrected target, and
-repeat until new estimates leave it as it is. If the first ones do, nothing is corrected. The method is exact for any
-L_a that is fixed before the chain starts, so a poor fit costs only efficiency.
-
-A coarse filter that is far off is also very noisy where the posterior really is, so there the fit replaces it. So it
-does where the filter would need many particles, if only in a corner: the chain is then free, and the weights lose its
-noise. And so it does where any L_a collapses in a part of the posterior.
+Each pass estimates the exact likelihood at points from all over the present target, and so tests that target. Then the
+surrogate is fitted to all the estimates so far, and gives the next target. The method is exact for any L_a that is
+fixed before a chain starts, so a poor fit costs only efficiency.
 """
 
-import itertools
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ismcmc.base.special import logsumexp
-from ismcmc.inference.modes import Mode, nearest
-from ismcmc.phase1.clouds import Cloud, cloud_about
-from ismcmc.phase1.density import LogDensity
-from ismcmc.phase1.learned import MOST_CROSSED, correct_rows, new_learned
-from ismcmc.phase1.patches import Evidence, fit_patch
+from ismcmc.base.settings import DEFAULT_TARGET_ESS, Phase2Settings
+from ismcmc.inference.modes import Mode, is_known
+from ismcmc.phase1.density import Density, LogDensity
+from ismcmc.phase1.design import Design, ExactEstimates, beyond_frontier, design_for
+from ismcmc.phase1.log_scale import LogScale
+from ismcmc.phase1.mixtures import Record
+from ismcmc.phase1.proposals import mixture_density, new_mixture
+from ismcmc.phase1.target import surrogate_posterior
+from ismcmc.phase1.trial import Trial
+from ismcmc.phase1.watch import Watch
 
-_GOOD = 0.85  # the efficiency at which a target needs no more correcting
-_POWER = 0.9
-_MOST_ROUNDS, _MOST_MOVES = 16, 3
+_MOST_PASSES, _GROWTH, _MOST_GROWTH = 16, 1.25, 3.0  # the last two of the points, in one pass and in all
 _FIRST_PARTICLES = 32
-_STRAY = 4.0  # a round whose points lie so far below an earlier one's has followed a false peak
-_HOPELESS = 200.0  # a site whose points lie so far below another's is a flaw of L_a
-_NEAR = 3.0  # sds between two sites that one patch serves better
-_SCOUTING = np.outer([-1, 1], [2.2, 3, 4, 5.5, 8, 12]).ravel()  # sds from the mode, along each axis
-_FAITHFUL = 0.3  # the range of log(L / L_a) about the mode within which no scouts are needed
-_SCOUT_DEPTH = 10.0  # the weighting has to serve a scout that is less far down
-_HIDDEN = 0.8  # how far log(L / L_a) at such a scout may lie above its values about the mode
-_COLLAPSED = 12.0  # the same, where L_a is too ragged to be mended
-_ERRATIC = 3.0  # between the logs of two estimates at one point
-CHEAP = 2048  # particles that an estimate can afford; with fewer, scouts go only near, for a fit that stands alone
+_MOST_NOISE = 2.5  # the variance of an estimate's log. Below it, more points teach as much as more particles
+_HOPELESS_NOISE = 25.0  # from here on, no fit is made to them
+_GOOD_MISFIT = 0.15  # the variance of log(L / target). Weighting keeps about e to the minus that
+_ESTIMATES_FOR_A_DRAW = 3.0  # that Phase 2 makes for each effective draw, under a good target
 _BOTTOM = -1e12  # a log density below it has overflowed, and has no digits to fit
-_HEADROOM = 1e4
-_AUDIT_WIDTH, _FAR_SHARE = 2.5, 0.02
-_NEGLIGIBLE = 25.0  # log mass below the heaviest mode's
+_CHECKED, _MOST_MISSED = 4, 2.0  # points at which far more particles check the estimates, and the log gap allowed
+_KEPT_MEMBERS = 32  # of the last design, for the pilot that chooses Phase 2's particles
 
 
 class ExactPosterior(Protocol):
+    settings: Phase2Settings
     most_particles: int
+    sure_particles: int  # with which a filter has a fair chance to find a rare path; 0 if it needs no luck
 
     def __call__(self, z: np.ndarray, particles: int) -> np.ndarray:
         """(2, point): the logs of two independent unbiased estimates of the density."""
 
 
-class Lesson(NamedTuple):
-    learned: dict[str, Any]
-    modes: list[Mode]
-    summit: np.ndarray  # the highest point seen
-    probes: np.ndarray
+class Learned(NamedTuple):
+    surrogate: dict[str, Any]
+    design: Design  # the last, which has the modes
+    points: np.ndarray  # z at which the weighting has to work, the highest first
+    estimates: ExactEstimates
+    work: float  # of one of the last estimates
 
 
-class _Site:
-    """The learning about one mode."""
+def _chain_power(size: int, alone: bool) -> float:
+    """Of the surrogate's posterior. A target narrower than the posterior would give heavy-tailed weights."""
+    return float(np.clip(1 - 0.4 / size**0.5, 0.75, 0.9)) if alone else 0.9
+
+
+class Learner:
+    """`posterior` is under L_a, and `modes` are where the posterior may be."""
 
     def __init__(
-        self,
-        mode: Mode,
-        prior: LogDensity,
-        approximate: LogDensity,
-        exact: ExactPosterior,
-        is_mine: Callable[[np.ndarray], np.ndarray],
-        rng: np.random.Generator,
+        self, posterior: Density, exact: ExactPosterior, modes: list[Mode], rng: np.random.Generator, watch: Watch
     ) -> None:
-        self.mode, self._prior, self._approximate, self._exact = mode, prior, approximate, exact
-        self._is_mine, self._rng, self.particles = is_mine, rng, _FIRST_PARTICLES
-        self._count = min(16 * (len(mode.z) + 1), 400)
-        self.alone = self.settled = self._strayed = self._unsure = self._hides = self.erratic = self.collapses = False
-        self.shift = 0.0  # of the log mass, by the last round
-        self.level = -np.inf  # the upper quartile of the best round so far
-        self.patch: dict[str, Any] = {}
-        self.probes = np.zeros((0, len(mode.z)))  # where the weighting has to work
-        self.evidence: Evidence | None = None
-        self._place: Any = None
+        self._posterior, self._inference = posterior, posterior.inference
+        self._exact, self._first_modes, self._rng, self._watch = exact, modes, rng, watch
+        self._size = len(modes[0].z)
+        self._estimates = ExactEstimates(np.zeros((0, self._size)), *np.zeros((3, 0)))
+        self._particles = _FIRST_PARTICLES
+        self._noise = 0.0  # the variance of an estimate's log, times its particles
 
-    def _draw(self) -> None:
-        self._cloud = cloud = cloud_about(self.mode, max(3 * self._count, 160), self._rng)
-        self._log_prior, self._base = self._before_patch(cloud.z)
+    def _design(self, target: LogDensity, modes: list[Mode], reference: Record | None, number: int) -> Design:
+        others = [mode for mode in self._first_modes if not is_known(mode, modes)]
+        growth, parameters = min(_GROWTH**number, _MOST_GROWTH), self._inference.model.parameters
+        design = design_for(target, modes, others, reference, growth, parameters, self._rng, self._watch)
+        z = np.vstack([design.z, beyond_frontier(self._estimates, self._rng)])
+        return design._replace(z=z[self._posterior.log_prior(z) > -np.inf])
 
-    def _before_patch(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log prior, and what the patch is added to. Both are −∞ at another mode's points."""
-        log_prior = np.where(self._is_mine(z), self._prior(z), -np.inf)
-        base = log_prior.copy()
-        if not self.alone:
-            base[base > -np.inf] = self._approximate(z[base > -np.inf])
-        return log_prior, base
+    def _approximate(self, z: np.ndarray) -> np.ndarray:
+        return np.maximum(self._posterior(z), _BOTTOM)
 
-    def _scouts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points far out, where L_a may hide a plateau or a long tail, and their base."""
-        (z, factor, _), size = self.mode, len(self.mode.z)
-        is_dear = self._exact.most_particles < CHEAP
-        if (is_dear and not (self.alone and self.patch)) or size > MOST_CROSSED:
-            return np.zeros((0, size)), np.zeros(0)
-        reaches = _SCOUTING[np.abs(_SCOUTING) <= 4] if is_dear else _SCOUTING
-        covariance = np.einsum("ik,jk->ij", factor, factor)
-        steps = reaches[:, None, None] * self._rng.uniform(0.85, 1.15, (len(reaches), size, 1))
-        points = (z + steps * covariance / np.sqrt(np.diag(covariance))[:, None]).reshape(-1, size)
-        log_prior, base = self._before_patch(points)
-        return points[log_prior > -np.inf], base[log_prior > -np.inf]
+    def _base(self, z: np.ndarray) -> np.ndarray:
+        """What the surrogate may be added to. A noisy L_a is never that."""
+        return np.zeros(len(z)) if self._inference.is_noisy else self._approximate(z)
 
-    def heights(self) -> np.ndarray:
-        """The target as it now stands, over the cloud."""
-        return self._patched(self._cloud.z, self._log_prior, self._base) if self.patch else self._base
+    def _missed(self, z: np.ndarray, logs: np.ndarray) -> float:
+        """How far these logs lie below those from far more particles.
 
-    def _patched(self, z: np.ndarray, log_prior: np.ndarray, base: np.ndarray) -> np.ndarray:
-        values = base - np.where(log_prior > -np.inf, log_prior, 0)
-        assert self.evidence is not None
-        # The fit may rise above all that the pilot has seen: that is how it finds the way.
-        learned = new_learned(len(self.mode.z), self.alone, 1, self.evidence.exact.max() + _HEADROOM, [self.patch])
-        correct_rows(learned, z, log_prior, values)
-        return values + log_prior
+        A filter that nearly always misses a rare path, such as that of an epidemic that all but dies, seems precise.
+        """
+        rows = np.argsort(-logs.min(axis=0), kind="stable")[len(z) // 5 :][:_CHECKED]  # high, and not by luck
+        rows = rows[logs[:, rows].min(axis=0) > -np.inf]
+        if self._exact.sure_particles < 4 * self._particles or not len(rows):
+            return 0.0
+        gaps = np.logaddexp(*self._exact(z[rows], self._exact.sure_particles)) - np.logaddexp(*logs[:, rows])
+        return float(np.median(gaps))
 
-    def _loses_false_peak(self) -> bool:
-        """Between the scouts a fit can rise where no cloud goes. Estimates there pull it down, or bear it out."""
-        mode = self.final_mode()
-        wide = cloud_about(mode._replace(factor=_AUDIT_WIDTH * mode.factor), 8000 if self.alone else 600, self._rng)
-        log_prior, base = self._before_patch(wide.z)
-        heights = self._patched(wide.z, log_prior, base)
-        distances = np.linalg.norm(np.linalg.solve(mode.factor, (wide.z - mode.z).T), axis=0)
-        far = np.where(distances > len(mode.z) ** 0.5 + 3, heights, -np.inf)
-        if logsumexp(far - wide.log_proposal) - np.log(len(far)) < mode.log_mass + np.log(_FAR_SHARE):
-            return False
-        rows = wide.spread_out(far, self._count // 4, self._rng)
-        exact = self._estimates(wide.z[rows])[1]
-        self._add(Evidence(wide.z[rows], exact, np.ones(len(rows)), np.maximum(base[rows], _BOTTOM)))
-        self.refit()
-        return bool(np.median(heights[rows] - exact) > 2)
+    def _try(self, design: Design, target: np.ndarray, base: np.ndarray) -> tuple[Trial, bool]:
+        """Add estimates at the design's points. Returns the trial, and whether they had too few particles."""
+        self._watch.begin(f"estimating the likelihood with {self._particles} particles", 2 * len(design.z))
+        logs = self._exact(design.z, self._particles)
+        trial = Trial(target, np.where(logs > _BOTTOM, logs, -np.inf), design.members)
+        particles = np.full(len(design.z), 2.0 * self._particles)
+        self._estimates = self._estimates.joined(ExactEstimates(design.z, trial.means, particles, base))
+        missed = self._missed(design.z, trial.exact)
+        noise = max(trial.noise, min(missed**2, _HOPELESS_NOISE)) if missed > _MOST_MISSED else trial.noise
+        self._noise = noise * self._particles
+        # While the target is far off, rough estimates show the way.
+        is_rough = noise > max(_MOST_NOISE, trial.misfit / 4) and self._particles < self._exact.most_particles
+        if is_rough:
+            factor = 2 ** math.ceil(math.log2(min(noise / _MOST_NOISE, 8)))
+            self._particles = min(self._particles * factor, self._exact.most_particles)
+        return trial, is_rough
 
-    def final_mode(self) -> Mode:
-        return self._cloud.moments(self.heights(), self.mode)[0]
+    def _approximation_serves(self, design: Design) -> bool:
+        """Whether L_a is good as it is. A filter that needs many particles is not, unless the user has chosen them."""
+        is_noisy, first = self._inference.is_noisy, self._approximate(design.z)
+        target = np.array([first, self._approximate(design.z) if is_noisy else first])
+        may_drop = is_noisy and self._inference.settings.particles == "auto"
+        while True:
+            trial, is_rough = self._try(design, target, first)
+            if may_drop and (trial.is_erratic or self._particles > 2 * _FIRST_PARTICLES):
+                return False
+            if trial.misfit > _GOOD_MISFIT + trial.noise / design.members**0.5 or trial.hides_mass(1):
+                return False
+            if not is_rough:
+                return True
 
-    @property
-    def log_mass(self) -> float:
-        return self.final_mode().log_mass
+    def _is_hopeless(self) -> bool:
+        """Whether the last estimates were too noisy to fit, and the next would have more particles."""
+        last = self._estimates.particles[-1] / 2
+        return bool(self._noise >= _HOPELESS_NOISE * last and self._particles > last)
 
-    @property
-    def summit(self) -> np.ndarray:
-        return self._cloud.z[self.heights().argmax()]
+    def _is_enough(self, trial: Trial, alone: bool) -> bool:
+        """Whether the estimates so far have cost what a better target could save in Phase 2."""
+        spent = self._estimates.particles.sum() / (self._particles * max(trial.noise, 1))
+        draws = self._inference.settings.target_ess or DEFAULT_TARGET_ESS
+        # The members are spread wider than the posterior, and so have about twice its misfit.
+        saving = _ESTIMATES_FOR_A_DRAW * draws * math.expm1(min((trial.misfit - _GOOD_MISFIT) / 2, 10))
+        return spent >= saving and not trial.hides_mass(_chain_power(self._size, alone))
 
-    @property
-    def edges(self) -> np.ndarray:
-        return self._cloud.edges(self.heights())
+    def _fit(self, modes: list[Mode]) -> dict[str, Any]:
+        from ismcmc.phase1.regression import fit_surrogate
 
-    def _follow(self) -> None:
-        """Move to the target as it now stands, setting out from the last place where the posterior was seen high."""
-        self.mode, self._cloud, self._log_prior, self._base = (
-            self._place if self._strayed and self._place else self._here
-        )
-        self._place = self._here
-        for _ in range(_MOST_MOVES):
-            before = self._here
-            self.mode, covered = self._cloud.moments(self.heights(), self.mode)
-            self._draw()
-            if not np.isfinite(self._base).any():
-                self.mode, self._cloud, self._log_prior, self._base = before
-            if covered:
+        scale, may_add = LogScale(self._inference.model.parameters), not self._inference.is_noisy
+        return fit_surrogate(self._estimates, self._noise, modes, scale, may_add, self._rng)
+
+    def _passes(self, modes: list[Mode], reference: Record) -> Learned:
+        for number in range(1, _MOST_PASSES):
+            surrogate = self._fit(modes)
+            target = surrogate_posterior(surrogate, self._posterior)
+            design = self._design(target, modes, reference, number)
+            modes, reference, logs = design.modes, design.mixture, target(design.z)
+            trial, is_rough = self._try(design, np.array([logs, logs]), self._base(design.z))
+            if self._watch.is_hurried() or (not is_rough and self._is_enough(trial, surrogate["alone"])):
                 break
+        surrogate = self._fit(modes)
+        surrogate["power"] = _chain_power(self._size, surrogate["alone"])
+        is_kept = trial.matters
+        is_kept[_KEPT_MEMBERS : design.members] = False
+        points = np.vstack([design.z[logs.argmax()], design.z[is_kept]])
+        work = self._inference.weighting_work(self._exact.settings, self._particles)
+        return Learned(surrogate, design, points, self._estimates, work)
 
-    @property
-    def _here(self) -> tuple[Mode, Cloud, np.ndarray, np.ndarray]:
-        return self.mode, self._cloud, self._log_prior, self._base
+    def learn(self, guide: Record | None) -> Learned | None:
+        """None where L_a is good as it is, or the exact estimates are nearly all 0.
 
-    def refit(self) -> None:
-        assert self.evidence is not None
-        self.patch = fit_patch(self.evidence, self.mode.factor, self.alone)
+        The first points are from L_a's posterior, or else from the mixture that is given as a `guide`.
+        """
+        inference, target = self._inference, self._posterior.__call__
+        if guide:
+            mixture = new_mixture(**guide)
+            target = lambda z: mixture_density(mixture, z)  # noqa: E731
+        design = self._design(target, self._first_modes, guide, 0)
+        if inference.is_noisy and inference.settings.particles == "auto" and inference.repeats(self._exact.settings):
+            self._try(design, np.zeros((2, len(design.z))), self._base(design.z))
+        elif self._approximation_serves(design):
+            return None
+        while self._is_hopeless():
+            self._try(design, np.zeros((2, len(design.z))), self._base(design.z))
+        if np.isfinite(self._estimates.exact).sum() < self._size + 4:
+            return None
+        return self._passes(design.modes, design.mixture)
 
-    def _estimates(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The logs of two at each point, and of their mean."""
-        pair = self._exact(z, self.particles)
-        pair[pair < _BOTTOM] = -np.inf
-        return pair, np.logaddexp(*pair) - np.log(2)
-
-    def _measure(self, rows: np.ndarray, expected: np.ndarray) -> float:
-        """Add exact estimates at these points, and take more particles next time if need be. Returns their noise."""
-        z, base = self._cloud.z[rows], self._base[rows]
-        pair, exact = self._estimates(z)
-        high = exact >= np.median(exact)
-        with np.errstate(all="ignore"):
-            noise = float(np.mean(np.fmin((pair[0] - pair[1])[high] ** 2, 100))) / 2
-            surprise = np.nan_to_num(np.var((exact - expected)[high]))
-        if noise > max(1.5, surprise / 8):  # while the target is far off, rough estimates show the way
-            self.particles = min(int(self.particles * min(noise, 4)), self._exact.most_particles)
-        with np.errstate(invalid="ignore"):
-            self.erratic |= bool((np.ptp(pair, axis=0) > _ERRATIC)[exact > exact.max() - _SCOUT_DEPTH].any())
-        level = float(np.quantile(exact, 0.75, method="lower"))
-        self._strayed, self.level = level < self.level - _STRAY, max(self.level, level)
-        # The log of a noisy estimate is too low by half its variance.
-        variance, self.probes = noise / 2 + noise**2 / 4, z[:16]
-        self._add(Evidence(z, exact, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
-        if self.patch or not (exact > -np.inf).all() or np.ptp(exact - base) > _FAITHFUL:
-            usual, (z, base) = np.median((exact - base)[high]), self._scouts()
-            far = self._estimates(z)[1]
-            self._add(Evidence(z, far, np.full(len(z), variance), np.maximum(base, _BOTTOM)))
-            matters = far > exact.max() - _SCOUT_DEPTH
-            self.probes = np.vstack([self.probes, z[matters]])
-            with np.errstate(invalid="ignore"):
-                hidden = (far[matters] - base[matters]).max(initial=-np.inf) - usual
-            self._hides = bool(hidden > _HIDDEN + 2 * variance**0.5)
-            self.collapses |= bool(hidden > _COLLAPSED and not self.alone)
-        return noise
-
-    def _add(self, new: Evidence) -> None:
-        self.evidence = self.evidence.joined(new) if self.evidence else new
-
-    def overlaps(self, other: "_Site") -> bool:
-        one, two = self.final_mode(), other.final_mode()
-        gap, spread = one.z - two.z, one.factor @ one.factor.T + two.factor @ two.factor.T
-        return bool(gap @ np.linalg.solve(spread, gap) < _NEAR**2)
-
-    def absorb(self, other: "_Site") -> None:
-        assert other.evidence is not None
-        self._add(other.evidence)
-        self.settled = False
-        self.refit()
-
-    def settle(self) -> None:
-        for _ in range(_MOST_ROUNDS):
-            if not self.settled:
-                self.look()
-                self.settled = self.settled and not self._loses_false_peak()
-
-    def look(self) -> None:
-        """One round of the pilot."""
-        self._follow() if self.patch else self._draw()
-        before = self.heights()
-        if not len(rows := self._cloud.spread_out(before, self._count, self._rng)):
-            return
-        can_grow, noise = self.particles < self._exact.most_particles, self._measure(rows, before[rows])
-        if self.evidence and np.isfinite(self.evidence.exact).sum() > len(self.mode.z) + 3:
-            self.refit()
-            self.shift = self.log_mass - self._cloud.moments(before, self.mode)[0].log_mass
-            after = self.heights()  # the square roots weigh the tails, where a mean may lie
-            good = min(self._cloud.efficiency(before / n, after / n) for n in (1, 2)) > _GOOD and not self._strayed
-            self._unsure = good and noise > 3 and can_grow
-            self.settled = good and not self._unsure
-
-    def first_look(self) -> None:
-        """Judge the approximation as it is, again with more particles while their noise could hide a fault."""
-        for _ in range(4):
-            self.patch = {}
-            self.look()
-            if self.patch and not self._unsure:
-                break
-        self.settled &= not self._hides
-
-
-def _heavy(sites: list[_Site]) -> list[_Site]:
-    """Those that may matter, the heaviest first."""
-    sites = [site for site in sites if site.level >= max(other.level for other in sites) - _HOPELESS]
-    masses = [site.log_mass for site in sites]
-    order = np.argsort(masses)[::-1]
-    return [sites[i] for i in order if masses[i] > max(masses) - _NEGLIGIBLE / (1 + sites[i].settled)]
-
-
-def learn(
-    modes: list[Mode],
-    prior: LogDensity,
-    approximate: LogDensity,
-    exact: ExactPosterior,
-    noisy: bool,
-    may_drop: bool,
-    rng: np.random.Generator,
-) -> Lesson | None:
-    """None where L_a is good as it is, or the exact estimates are all 0. With `may_drop`, a dear filter is not good."""
-
-    def site_for(mode: Mode) -> _Site:
-        def is_mine(z: np.ndarray) -> np.ndarray:
-            return nearest([other.mode for other in sites], z) == sites.index(site)
-
-        site = _Site(mode, prior, approximate, exact, is_mine, rng)
-        return site
-
-    sites = [site_for(mode) for mode in modes]
-    leader = sites[0]
-    for site in sites:
-        site.first_look()
-    sites = _heavy([site for site in sites if site.patch])
-    good = leader in sites and all(s.settled for s in sites) and np.ptp([s.shift for s in sites]) < 0.7
-    if not sites or (good and not (may_drop and (leader.erratic or leader.particles > 2 * _FIRST_PARTICLES))):
-        return None
-    if not noisy:
-        for site in sites:
-            site.settle()
-    if alone := noisy or any(site.collapses for site in sites):
-        for site in sites:
-            site.alone, site.settled = True, False
-            site.refit()
-            site.settle()
-    sites = _heavy(sites)
-    while pair := next(((a, b) for a, b in itertools.combinations(sites, 2) if a.overlaps(b)), None):
-        sites.remove(pair[1])
-        pair[0].absorb(pair[1])
-        pair[0].settle()
-    sites = _heavy(sites)
-    top = float(max(site.heights().max() for site in sites))
-    # A fit that stands alone has dips in its tails. Widening it so far costs a tenth of the sample.
-    power = float(np.clip(1 - 0.5 / len(sites[0].summit) ** 0.5, 0.75, _POWER)) if alone else _POWER
-    learned = {"alone": alone, "power": power, "top": top, "patches": [site.patch for site in sites]}
-    found = [site.final_mode() for site in sites]
-    return Lesson(learned, found, sites[0].summit, np.vstack([sites[0].edges, *(site.probes for site in sites)]))
+    def learn_again(self, earlier: ExactEstimates, noise: float, modes: list[Mode], guide: Record) -> Learned:
+        """From the estimates of earlier rounds. The log of one has the variance noise / particles."""
+        self._estimates, self._noise = earlier._replace(approximate=self._base(earlier.z)), noise
+        while self._particles < min(noise, self._exact.most_particles):
+            self._particles *= 2
+        return self._passes(modes, guide)

@@ -16,9 +16,9 @@ from ismcmc.kernels.estimator import Estimator, TrajectoryColumns, estimate, pre
 from ismcmc.kernels.faults import NOT_A_NUMBER
 from ismcmc.kernels.linear import copy
 from ismcmc.kernels.random import normal, subkey, uniform
-from ismcmc.phase1.learned import Learned, corrected
 from ismcmc.phase1.proposals import CYCLE, Mixture, adapt_walk, add_product, draw, log_density, step_along
 from ismcmc.phase1.scale import Scale, constrain
+from ismcmc.phase1.surrogate import Surrogate, with_surrogate
 
 # Positions in `Walker.values`, the logs that go with the current state.
 PRIOR, FIRST, SECOND = range(3)
@@ -34,7 +34,7 @@ class Target(Struct):
     scale: Scale
     first: Estimator
     second: Estimator
-    learned: Learned
+    surrogate: Surrogate
     first_particles: int
     second_particles: int
     accepts_on_first: bool
@@ -100,7 +100,7 @@ def _unsigned(estimator: Estimator, lane: int, particles: int, key: int) -> floa
 @helper
 def _first_value(target: Target, z: Floats, log_prior: float, lane: int, key: int) -> float:
     value = _unsigned(target.first, lane, target.first_particles, subkey(key, 0))
-    return softened(corrected(target.learned, z, log_prior, value), target.tempering, target.log_inflation)
+    return softened(with_surrogate(target.surrogate, z, log_prior, value), target.tempering, target.log_inflation)
 
 
 @helper

@@ -1,13 +1,13 @@
 """Building the independence proposal. A mixture is kept as a record: the arguments of `proposals.new_mixture`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ismcmc.base.special import softmax
-from ismcmc.inference.modes import Mode, nearest, separate_modes
-from ismcmc.kernels.special import HALF_LOG_2PI
+from ismcmc.inference.modes import Mode, laplace_mass, nearest, separate_modes
 from ismcmc.phase1.directions import walk_directions
 from ismcmc.phase1.em import Components, fit_components, moments
 from ismcmc.phase1.marginals import normal_scores, score_knots
@@ -137,5 +137,4 @@ def with_directions(
 
 def reaches(mixture: Record, mode: Mode) -> bool:
     """Whether some of a few hundred draws would land on the mode."""
-    log_volume = len(mode.z) * HALF_LOG_2PI + np.log(np.diag(mode.factor)).sum()
-    return bool(mixture_density(new_mixture(**mixture), mode.z[None])[0] + log_volume > np.log(_REACHED))
+    return laplace_mass(mixture_density(new_mixture(**mixture), mode.z[None])[0], mode.factor) > math.log(_REACHED)

@@ -74,6 +74,11 @@ class Optima:
             self._logs.append(log)
 
 
+def evaluations_of_a_start(size: int) -> int:
+    """About. The optimiser takes more steps, and more differences in each, as the parameters grow."""
+    return 100 + 35 * size
+
+
 def _random_starts(posterior: Density, count: int, rng: np.random.Generator) -> np.ndarray:
     """A quarter are the best of many draws from the prior. The rest are any of the better half."""
     points, logs = dispersed_points(posterior, posterior.inference.model.parameters, rng, _DRAWS_FOR_A_START * count)

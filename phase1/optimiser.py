@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ismcmc.inference.modes import Mode
-from ismcmc.kernels.special import HALF_LOG_2PI
+from ismcmc.inference.modes import Mode, laplace_mass
 from ismcmc.phase1.density import LogDensity
 from ismcmc.phase1.em import lower_root
 
@@ -141,8 +140,7 @@ def mode_near(density: LogDensity, point: np.ndarray, log: float) -> tuple[Mode,
         if _bfgs(density, points, logs, axes, _RUN_LENGTHS[-1], None)[0] < _NOTABLE_GAIN and strengths[0] > 0.03:
             break
     factor = lower_root(axes[0])
-    log_mass = logs[0] + len(point) * HALF_LOG_2PI + np.log(np.diag(factor)).sum()
-    return Mode(points[0], factor, float(log_mass)), float(logs[0])
+    return Mode(points[0], factor, laplace_mass(logs[0], factor)), float(logs[0])
 
 
 def _updated(inverse: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ population's clusters. The rounds grow until one finds nothing new. A population
 the parameters are many, so it is left out of a round that cannot afford it. A noisy L_a has the populations alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,12 @@ from ismcmc.phase1.exploration import (
     tempered_from_prior,
 )
 from ismcmc.phase1.mixtures import Record, fit_mixture
-from ismcmc.phase1.multistart import Optima, optimised
+from ismcmc.phase1.multistart import Optima, evaluations_of_a_start, optimised
 from ismcmc.phase1.smc import Population
+from ismcmc.phase1.watch import Watch
 
 _MOST_ROUNDS, _FEWEST_STARTS = 5, 4
+_NOTABLE = 2.0  # log mass below the heaviest mode's
 _MOST_WORK = 5e9  # of the optimiser; beyond it, optima with no mass call for no more starts
 
 
@@ -40,7 +42,7 @@ def find_modes(
     rng: np.random.Generator,
     effort: float = 1.0,
     earlier: Sequence[Mode] = (),
-    tell: Callable[[str], None] = lambda text: None,
+    watch: Watch | None = None,
 ) -> Found:
     """`effort` multiplies the starts and the members. The `earlier` modes count as known."""
     inference, posterior = evaluator.inference, approximate_posterior(evaluator, rng, searching=True)
@@ -48,12 +50,13 @@ def find_modes(
         log_mass = float(posterior(np.zeros((1, 0)))[0])
         return Found([Mode(np.zeros(0), np.zeros((0, 0)), log_mass)] if log_mass > -np.inf else [])
 
+    watch, size = watch or Watch(), len(inference.model.parameters.free)
     optima, found, populations = Optima(posterior), Found(list(earlier)), list[Population]()
     random_starts = max(optima.starts_lacking(1, effort), _FEWEST_STARTS)
     for number in range(_MOST_ROUNDS):
         known, starts = found.modes, [mode.z[None] for mode in earlier if number == 0]
         if count := affordable_members(inference, number, effort):
-            population, laws = tempered_from_prior(evaluator, count, rng, tell)
+            population, laws = tempered_from_prior(evaluator, count, rng, watch)
             if population.is_alive:
                 populations.append(population)
                 starts.append(best_of_each_cluster(population, rng))
@@ -62,16 +65,20 @@ def find_modes(
         if inference.is_noisy:
             modes = modes_of_populations(populations, found.tempered, rng)
         else:
-            tell(f"optimising, round {number + 1}")
+            watch.begin(f"optimising from {random_starts} starts", random_starts * evaluations_of_a_start(size))
             modes = optimised(optima, posterior, starts, random_starts, rng)
             known = known or modes[:1]  # the starts of one round already check each other
         if not modes:
             return Found([])
-        is_sure = all(is_known(mode, known) for mode in weighty(modes))
+        notable = weighty(modes)
+        if inference.is_noisy:  # in a small population on a noisy target, a few stragglers can pass for a mode
+            notable = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NOTABLE]
+        is_sure = all(is_known(mode, known) for mode in notable)
         found = found._replace(modes=modes, is_sure=is_sure, rounds=number + 1)
-        is_spent = posterior.evaluations * inference.approximation_work() > effort * _MOST_WORK
+        work = posterior.evaluations * inference.search_slowness * inference.approximation_work()
+        is_spent = work > effort * _MOST_WORK
         lacking = optima.starts_lacking(len(weighty(modes) if is_spent else optima), effort)
-        if is_sure and (inference.is_noisy or lacking <= 0):
+        if watch.is_hurried() or (is_sure and (inference.is_noisy or lacking <= 0)):
             break
         random_starts = max(min(lacking, 3 * optima.starts), optima.starts // 2, _FEWEST_STARTS)
     return found

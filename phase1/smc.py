@@ -11,7 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ismcmc.base.special import logsumexp, softmax
+from ismcmc.models.parameters import Parameters
 from ismcmc.phase1.density import LogDensity
+from ismcmc.phase1.log_scale import LogScale
 from ismcmc.phase1.mixtures import Record
 from ismcmc.phase1.proposals import mixture_density, mixture_draws, new_mixture, step_rows
 
@@ -21,6 +23,8 @@ BATCH = 96  # populations are multiples of it, which fills 8 lanes and 48 or 96 
 _KEPT_SHARE = 0.5  # of the effective sample, by a rise of the power
 _RISES = 2.0 ** np.arange(-6, 8, 0.25)
 _UNMOVED_SHARE = 0.35  # of the members, below which a step needs no more moves
+_WALKING_SHARE, _WALK_EVALUATIONS = 1 / 16, 2  # the members that walk on, and their steps over all the members
+_LOG_SHARE = 0.4  # of the steps of the walk
 _STEPS_FOR_DIRECTIONS = 8  # of a walk, after which they are chosen again from where its members now are
 
 
@@ -50,8 +54,17 @@ def _next_rise(gaps: np.ndarray, most: float) -> float:
 class Population:
     """Its members have equal weights. They begin as draws `z` from the reference."""
 
-    def __init__(self, target: LogDensity, reference: LogDensity, z: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        target: LogDensity,
+        reference: LogDensity,
+        z: np.ndarray,
+        rng: np.random.Generator,
+        parameters: Parameters | None = None,
+    ) -> None:
+        """Given the `parameters`, some steps of its walk are on their logs."""
         self._target, self._reference, self._rng = target, reference, rng
+        self._log_scale = LogScale(parameters) if parameters else None
         self.z = z.copy()
         self.log_target = target(z)
         self.log_reference = reference(z)
@@ -107,10 +120,14 @@ class Population:
         self.log_reference[moved] = log_reference[accepted]
         return moved
 
-    def _steps(self, rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        z = np.empty_like(self.z[rows])
+    def _steps(self, rows: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Proposals of the walk, and their log Hastings ratios."""
+        z, log_ratios = np.empty_like(self.z[rows]), np.zeros(len(rows))
         step_rows(directions, int(self._rng.integers(2**63)), np.zeros(1, np.uint64), self.z[rows], z)
-        return z
+        if self._log_scale and self._log_scale.straightens:
+            on_logs = self._rng.random(len(rows)) < _LOG_SHARE
+            z[on_logs], log_ratios[on_logs] = self._log_scale.steps(self.z[rows[on_logs]], self.z, self._rng)
+        return z, log_ratios
 
     def move(self, proposal: Record, most: int) -> None:
         """Independence proposals, each followed by a step of the walk, until most members have taken one."""
@@ -118,28 +135,31 @@ class Population:
         for _ in range(most):
             z, at_draws = mixture_draws(mixture, len(rows), int(self._rng.integers(2**63)))
             is_unmoved[self._try(rows, z, mixture_density(mixture, self.z) - at_draws)] = False
-            self._try(rows, self._steps(rows, mixture.directions))
+            self._try(rows, *self._steps(rows, mixture.directions))
             if is_unmoved.mean() < _UNMOVED_SHARE:
                 break
 
-    def walk_where_thin(self, count: int, steps: int, directions: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Walk the `count` members at which the reference is thinnest beside the target, along their `directions`.
+    def walk_where_thin(self, directions: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Walk the few members at which the reference is thinnest beside the target, along their own `directions`.
 
         They stay within the region where it is that thin, so the target remains invariant. A long ridge takes many
-        steps to follow, and only these few members have to take them.
+        steps to follow, and only these members have to take them.
         """
+        count = BATCH // 2 * math.ceil(_WALKING_SHARE * len(self.z) / (BATCH // 2))
         rows = np.argsort(-self.log_ratios, kind="stable")[:count]
         lowest = self.log_ratios[rows[-1]]
-        for step in range(steps):
+        for step in range(_WALK_EVALUATIONS * len(self.z) // count):
             if step % _STEPS_FOR_DIRECTIONS == 0:
                 along = directions(self.z[rows])
-            self._try(rows, self._steps(rows, along), lowest_ratio=lowest)
+            self._try(rows, *self._steps(rows, along), lowest_ratio=lowest)
 
 
-def drawn_from(reference: Record, count: int, target: LogDensity, rng: np.random.Generator) -> Population:
+def drawn_from(
+    reference: Record, count: int, target: LogDensity, rng: np.random.Generator, parameters: Parameters | None = None
+) -> Population:
     mixture = new_mixture(**reference)
     z = mixture_draws(mixture, count, int(rng.integers(2**63)))[0]
-    return Population(target, lambda z: mixture_density(mixture, z), z, rng)
+    return Population(target, lambda z: mixture_density(mixture, z), z, rng, parameters)
 
 
 def temper(population: Population, fit: Fitter) -> None:

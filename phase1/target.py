@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from ismcmc.inference.pilot import LARGEST_SD
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import flat_estimator
 from ismcmc.phase1.density import Density, LogDensity
-from ismcmc.phase1.learned import correct_rows, new_learned
 from ismcmc.phase1.metropolis import Target, soften_rows
 from ismcmc.phase1.scale import new_scale
 from ismcmc.phase1.start import Start
+from ismcmc.phase1.surrogate import apply_rows, new_surrogate
 
 _ACCEPTANCE = 0.234
+_SURROGATE_WORK = 4000.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ class ChainPlan:
         """Of the target at one point."""
         if self.filter:
             return self.inference.weighting_work(self.filter, int(self.filter.particles))
-        return 1.0 if self.start.learned["alone"] else self.inference.approximation_work(self.start.particles)
+        if self.start.learned["alone"]:
+            return _SURROGATE_WORK
+        return self.inference.approximation_work(self.start.particles)
 
     @property
     def noise_time(self) -> float:
@@ -69,7 +73,7 @@ def new_target(plan: ChainPlan) -> Target:
         scale=new_scale(model.parameters),
         first=first,
         second=second or first,
-        learned=new_learned(len(plan.start.z), **plan.start.learned),
+        surrogate=new_surrogate(len(plan.start.z), plan.start.learned),
         first_particles=particles,
         second_particles=exact_particles,
         accepts_on_first=settings.sampler != "pm" or second is None,
@@ -80,17 +84,24 @@ def new_target(plan: ChainPlan) -> Target:
     )
 
 
-def chain_target(plan: ChainPlan, evaluator: Evaluator, rng: np.random.Generator) -> LogDensity:
-    """The log of the density that the chain samples, or of an unbiased estimate of it."""
-    inference, start = plan.inference, plan.start
-    learned = new_learned(len(start.z), **start.learned)
-    recipe = Recipe(int(plan.filter.particles), plan.filter) if plan.filter else Recipe(start.particles)
-    posterior = Density(evaluator, recipe, rng)
+def surrogate_posterior(
+    record: dict[str, Any], posterior: Density, tempering: float = 1.0, log_inflation: float = -math.inf
+) -> LogDensity:
+    """The `posterior` under L_a, with the surrogate of this record, if it has one."""
+    surrogate = new_surrogate(len(posterior.inference.model.parameters.free), record)
 
-    def log_target(z: np.ndarray) -> np.ndarray:
-        log_prior, logs = (posterior.log_prior(z), np.zeros(len(z))) if start.learned["alone"] else posterior.parts(z)
-        correct_rows(learned, np.ascontiguousarray(z), log_prior, logs)
-        soften_rows(logs, inference.settings.tempering, plan.log_inflation)
+    def log_density(z: np.ndarray) -> np.ndarray:
+        log_prior, logs = (posterior.log_prior(z), np.zeros(len(z))) if record["alone"] else posterior.parts(z)
+        apply_rows(surrogate, np.ascontiguousarray(z), log_prior, logs)
+        soften_rows(logs, tempering, log_inflation)
         return np.where(np.isfinite(log_prior), log_prior + logs, -np.inf)
 
-    return posterior if plan.filter else log_target
+    return log_density
+
+
+def chain_target(plan: ChainPlan, evaluator: Evaluator, rng: np.random.Generator) -> LogDensity:
+    """The log of the density that the chain samples, or of an unbiased estimate of it."""
+    if plan.filter:
+        return Density(evaluator, Recipe(int(plan.filter.particles), plan.filter), rng)
+    posterior = Density(evaluator, Recipe(plan.start.particles), rng)
+    return surrogate_posterior(plan.start.learned, posterior, plan.inference.settings.tempering, plan.log_inflation)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,25 +11,25 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.settings import DEFAULT_TARGET_ESS
 from ismcmc.base.tasks import Pool
 from ismcmc.inference.evaluation import Evaluator, Journal
-from ismcmc.inference.modes import Mode, nearest, weighty
+from ismcmc.inference.modes import Mode, laplace_mass, nearest, stored_modes, weighty
 from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
-from ismcmc.kernels.special import HALF_LOG_2PI
 from ismcmc.phase1.adaptation import Budget, adapt, reference_mixture
-from ismcmc.phase1.clouds import Cloud
 from ismcmc.phase1.density import Density, approximate_posterior
-from ismcmc.phase1.learned import NOTHING_LEARNED
-from ismcmc.phase1.learning import ExactPosterior, Lesson, learn
+from ismcmc.phase1.design import ExactEstimates
+from ismcmc.phase1.learning import ExactPosterior, Learned, Learner
 from ismcmc.phase1.mixtures import Record
 from ismcmc.phase1.proposals import CYCLE, NO_MIXTURE, mixture_draws, new_mixture
-from ismcmc.phase1.reuse import Earlier, StaleError, kept_surrogate
+from ismcmc.phase1.reuse import Earlier, StaleError
 from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.search import Found, find_modes
 from ismcmc.phase1.smc import BATCH
 from ismcmc.phase1.start import Start, theta_at
+from ismcmc.phase1.surrogate import has_surrogate
 from ismcmc.phase1.tails import far_tails, wide_sample
 from ismcmc.phase1.target import ChainPlan, chain_target
+from ismcmc.phase1.watch import Watch
 
 DEFAULT_INFLATION = 0.001
 _MOST_ZEROS = 0.03
@@ -46,23 +45,21 @@ class Located(NamedTuple):
     start: Start  # with no proposal yet
     inference: Inference  # anchored there
     found: Found
+    estimates: ExactEstimates | None = None  # to which a surrogate was fitted
+    weighting_work: float = 0.0  # of one of the last of those
 
 
 @dataclass
 class WarmUp:
-    """Every choice follows from the seed and the likelihoods, so a `journal` of those lets a stopped one go on.
-
-    `advanced` is told the number of evaluations as they are made, and `tell` what they are for.
-    """
+    """Every choice follows from the seed and the likelihoods, so a `journal` of those lets a stopped one go on."""
 
     seed: int
     pool: Pool | None = None
     journal: Journal | None = None
-    advanced: Callable[[int], None] = lambda rows: None
-    tell: Callable[[str], None] = lambda text: None
+    watch: Watch = dataclasses.field(default_factory=Watch)
 
     def evaluator(self, inference: Inference) -> Evaluator:
-        return Evaluator(inference, self.pool, self.advanced, self.journal)
+        return Evaluator(inference, self.pool, self.watch.advance, self.journal)
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(root_key(self.seed, purpose) % 2**64)
@@ -81,7 +78,7 @@ class WarmUp:
     ) -> tuple[Inference, Found, np.ndarray]:
         """The modes and design points about them, by a form of the inference that is sound at all of those."""
         evaluator, rng = self.evaluator(inference), self._rng("search")
-        found = find_modes(evaluator, rng, effort, earlier.modes if earlier else (), self.tell)
+        found = find_modes(evaluator, rng, effort, earlier.modes if earlier else (), self.watch)
         size = len(inference.model.parameters.free)
         tops = np.array([mode.z for mode in found.modes]).reshape(len(found.modes), size)
         points = tops[:1]
@@ -101,57 +98,77 @@ class WarmUp:
             )
         return inference, found, points
 
-    def _surrogate(
-        self, inference: Inference, found: Found, exact: ExactPosterior, earlier: Earlier | None
-    ) -> Lesson | None:
-        """None where L_a is good as it is."""
-        self.tell("trying the approximation")
-        evaluator, rng, is_noisy = self.evaluator(inference), self._rng("learning"), inference.is_noisy
-        if earlier and earlier.start.learned["patches"]:
-            return kept_surrogate(evaluator, earlier, found, exact, rng)
-        posterior = approximate_posterior(evaluator, rng, searching=False)
-        modes = found.modes[: max(len(weighty(found.modes)), _MOST_LIGHT_MODES)]
-        may_replace = is_noisy and inference.settings.particles == "auto"
-        return learn(modes, posterior.log_prior, posterior, exact, is_noisy, may_replace, rng)
+    def _learner(self, inference: Inference, modes: list[Mode], exact: ExactPosterior) -> Learner:
+        rng = self._rng("learning")
+        posterior = approximate_posterior(self.evaluator(inference), rng, searching=False)
+        return Learner(posterior, exact, modes[: max(len(weighty(modes)), _MOST_LIGHT_MODES)], rng, self.watch)
 
-    def locate(
-        self,
-        inference: Inference,
-        pilot: Callable[[Inference], ExactPosterior] | None = None,
-        earlier: Earlier | None = None,
-    ) -> Located:
-        """Find the posterior and settle L_a. With a `pilot` of exact estimates, a poor L_a gets a surrogate."""
-        effort = (inference.settings.effort or 1) * (_EFFORT_AFTER_A_RUN if earlier else 1)
-        inference, found, points = self._search(inference if earlier else inference.reduced(), effort, earlier)
-        tops = np.array([mode.z for mode in found.modes])
-        inference = inference.anchored(theta_at(inference, tops), theta_at(inference, points))
-
-        learned, modes, top, unlearned = NOTHING_LEARNED, found.modes, tops[0], []
-        if pilot and len(top) and (lesson := self._surrogate(inference, found, pilot(inference), earlier)):
-            learned, modes, top, points = lesson
-            unlearned = [mode.record() for mode in found.modes]
-        found = found._replace(modes=weighty(modes), fits=[*found.fits, *([earlier.fit] if earlier else [])])
-
-        mode = theta_at(inference, top[None])[0].tolist()
+    def _located(self, inference: Inference, found: Found, points: np.ndarray) -> Located:
+        """`points` are z from all over the posterior, with the highest first."""
+        theta = theta_at(inference, points).tolist()
+        found = found._replace(modes=weighty(found.modes))
         start = Start(
-            mode=mode,
-            z=top.tolist(),
-            factor=modes[0].factor.tolist(),
+            mode=theta[0],
+            z=points[0].tolist(),
+            factor=found.modes[0].factor.tolist(),
             log_inflation=None,
             particles=0,
             noise_sd=None,
-            modes=[each.record() for each in found.modes],
-            probes=[mode, *theta_at(inference, points).tolist()],
-            learned=learned,
-            unlearned=unlearned,
+            modes=[mode.record() for mode in found.modes],
+            probes=theta,
         )
-        if inference.is_noisy and not learned["alone"]:
-            start = _with_particles(start, inference, self.seed, self.pool)
-        return Located(_with_inflation(start, inference, modes[0]), inference, found)
+        return Located(start, inference, found)
 
-    def with_proposal(self, plan: ChainPlan, found: Found) -> Start:
+    def _with_surrogate(self, inference: Inference, found: Found, learned: Learned) -> Located:
+        moved = found._replace(modes=learned.design.modes, fits=[learned.design.mixture])
+        located = self._located(inference, moved, learned.points)
+        unlearned = [mode.record() for mode in found.modes]
+        start = dataclasses.replace(located.start, learned=learned.surrogate, unlearned=unlearned)
+        start = _with_inflation(start, inference, moved.modes[0])
+        return Located(start, inference, located.found, learned.estimates, learned.work)
+
+    def search(self, inference: Inference, earlier: Earlier | None = None) -> Located:
+        """Find the posterior under L_a, and anchor L_a there."""
+        effort = (inference.settings.effort or 1) * (_EFFORT_AFTER_A_RUN if earlier else 1)
+        inference, found, points = self._search(inference if earlier else inference.reduced(), effort, earlier)
+        peaks = np.array([mode.z for mode in found.modes])
+        self.watch.begin("trying the approximation")
+        inference = inference.anchored(theta_at(inference, peaks), theta_at(inference, points))
+        if earlier:
+            found = found._replace(fits=[*found.fits, earlier.fit])
+        return self._located(inference, found, np.vstack([peaks[:1], points]))._replace(found=found)
+
+    def settle(self, located: Located, exact: ExactPosterior | None, earlier: Earlier | None = None) -> Located:
+        """Fix L_a. Given `exact` estimates, a poor one gets a surrogate."""
+        start, inference, found = located.start, located.inference, located.found
+        if exact and start.z:
+            guide = reference_mixture(found) if inference.is_noisy else None
+            if earlier and has_surrogate(earlier.start.learned):
+                guide = earlier.fit
+            if learned := self._learner(inference, found.modes, exact).learn(guide):
+                return self._with_surrogate(inference, found, learned)
+
+        if inference.is_noisy:
+            self.watch.begin("choosing the particles of Phase 1")
+            start = _with_particles(start, self.evaluator(inference), self.seed)
+        return Located(
+            _with_inflation(start, inference, found.modes[0]), inference, found._replace(modes=weighty(found.modes))
+        )
+
+    def locate_again(
+        self, inference: Inference, exact: ExactPosterior, earlier: Earlier, estimates: ExactEstimates, noise: float
+    ) -> Located:
+        """For a new round of the same run. The log of one of its `estimates` has the variance noise / particles."""
+        warmup = earlier.start.warmup
+        found = Found(earlier.modes, is_sure=warmup["is_sure"], rounds=warmup["rounds"])
+        learner = self._learner(inference, found.modes, exact)
+        learned = learner.learn_again(estimates, noise, stored_modes(vars(earlier.start)), earlier.fit)
+        return self._with_surrogate(inference, found, learned)
+
+    def with_proposal(self, plan: ChainPlan, located: Located) -> Start:
         """The plan's start, with all that the chains need to run."""
         inference, start, settings = plan.inference, plan.start, plan.inference.settings
+        found = located.found
         if not start.z:
             return dataclasses.replace(start, proposal=NO_MIXTURE)
         if settings.sampler == "da":  # its proposals meet L_a first, and most of them nothing else
@@ -159,10 +176,10 @@ class WarmUp:
         rng = self._rng("proposal")
         target = chain_target(plan, self.evaluator(inference), rng)
         target_ess = settings.target_ess or DEFAULT_TARGET_ESS
-        budget = Budget(plan.evaluation_work, target_ess, settings.effort or 1, plan.noise_time)
-        proposal, stages = adapt(target, found, inference.model.parameters, budget, rng, self.tell)
+        budget = Budget(plan.evaluation_work, target_ess, settings.effort or 1, plan.noise_time, located.weighting_work)
+        proposal, stages = adapt(target, found, inference.model.parameters, budget, rng, self.watch)
         last = stages[-1]
-        self.tell("measuring the tails")
+        self.watch.begin("measuring the tails")
         wide = wide_sample(target, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
         own_time = last.typical_time / plan.noise_time
         return dataclasses.replace(
@@ -177,6 +194,7 @@ class WarmUp:
                 "autocorrelation_time": last.typical_time,
                 "log_evidence": None if settings.sampler == "da" else last.log_evidence,
                 "log_evidence_error": last.log_evidence_error,
+                "was_hurried": self.watch.is_hurried(),
             },
         )
 
@@ -185,14 +203,17 @@ def _design_points(posterior: Density, found: Found, rng: np.random.Generator) -
     """The modes, and for each some draws from the square root of the posterior, which reach into its tails."""
     modes = weighty(found.modes)
     reference = new_mixture(**reference_mixture(found._replace(modes=modes)))
-    draws = Cloud(*mixture_draws(reference, BATCH * len(modes), int(rng.integers(2**63))))
-    logs, owners = posterior(draws.z), nearest(modes, draws.z)
-    rows = [draws.spread_out(np.where(owners == i, logs, -np.inf), _DESIGN_POINTS, rng) for i in range(len(modes))]
-    return np.vstack([[mode.z for mode in modes], draws.z[np.concatenate(rows)]])
+    z, log_reference = mixture_draws(reference, BATCH * len(modes), int(rng.integers(2**63)))
+    keys = posterior(z) / 2 - log_reference + rng.gumbel(size=len(z))  # the largest are draws without replacement
+    order = np.argsort(-keys, kind="stable")[: np.isfinite(keys).sum()]
+    owners = nearest(modes, z[order])
+    return np.vstack(
+        [*(mode.z for mode in modes), *(z[order[owners == i][:_DESIGN_POINTS]] for i in range(len(modes)))]
+    )
 
 
-def _with_particles(start: Start, inference: Inference, seed: int, pool: Pool | None) -> Start:
-    settings, pilot = inference.settings, tune_chain(inference, np.array(start.probes), seed, pool)
+def _with_particles(start: Start, evaluator: Evaluator, seed: int) -> Start:
+    settings, pilot = evaluator.inference.settings, tune_chain(evaluator, np.array(start.probes), seed)
     if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
         raise InputError(
             f"Near the posterior mode, {pilot.zero_share:.0%} of Phase 1's likelihood estimates are 0, with "
@@ -211,7 +232,7 @@ def _with_inflation(start: Start, inference: Inference, mode: Mode) -> Start:
         return start
     power, size = settings.tempering, len(mode.z)
     log_prior = constrained(new_scale(inference.model.parameters), mode.z[None])[1][0]
-    log_volume = log_prior + size * HALF_LOG_2PI + np.log(np.diag(mode.factor)).sum()
+    log_volume = laplace_mass(log_prior, mode.factor)
     log_mass = power * (mode.log_mass - log_volume) + log_volume - size / 2 * math.log(power)
     return dataclasses.replace(start, log_inflation=math.log(inflation) + float(log_mass))
 

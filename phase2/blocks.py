@@ -53,7 +53,7 @@ class Block:
         `usual` is the number of usual states that make a task's work.
         """
         rows = np.flatnonzero(self._wanted)
-        costs = job.relative_costs(self.chain, self.indexes[rows], self.states.holding[rows])
+        costs = job.relative_costs(self.chain, self.indexes[rows], self.states.take(rows))
         order = np.argsort(-costs, kind="stable")
         rows, costs = rows[order], costs[order]
         if isinstance(states_per_task, int):

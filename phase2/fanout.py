@@ -63,6 +63,7 @@ class Corrector:
         self._readers = [_Reader(chain) for chain in store.chains()]
         self._goal: int = store.progress["goal"]
         self.weighted = self.tasks = 0
+        self.is_cut_short = False
         self.began: float | None = None
 
     @property
@@ -77,20 +78,22 @@ class Corrector:
         """Each block once its states are final; None while the chains have nothing new."""
         correction, goal = self._correction, self._goal
         span, (shard, shards) = correction.block_rows * correction.thin, self._shard
-        numbers, passed = [0] * len(self._readers), 0
+        numbers = [0] * len(self._readers)
         while True:
-            last_look = self._chains_finished(0)
+            last_look, ready = self._chains_finished(0), []
             for chain, reader in enumerate(self._readers):
                 states = reader.stored.refresh().states
-                ready = correction.blocks_for(states) if reader.stored.iteration >= goal else (states - 1) // span
-                if ready > numbers[chain] and shards == 1:
+                is_final = last_look or reader.stored.iteration >= goal
+                count = correction.blocks_for(states) if is_final else max(states - 1, 0) // span
+                if count > numbers[chain] and shards == 1:
                     self._write(functools.partial(correction.grow, chain, states), waits=True)
-                while numbers[chain] < ready:
-                    number = numbers[chain]
-                    numbers[chain], passed = number + 1, passed + 1
-                    if (passed - shard) % shards == 0:
-                        rows = reader.states(number * span, min((number + 1) * span, states), correction.thin)
-                        yield Block(correction, chain, number, rows, self._verify)
+                ready += [(number, chain, states) for number in range(numbers[chain], count)]
+                numbers[chain] = max(numbers[chain], count)
+            # The chains take turns, so that an unfinished correction has the beginning of each.
+            for number, chain, states in sorted(ready):
+                if (number * len(numbers) + chain) % shards == shard - 1:
+                    rows = self._readers[chain].states(number * span, min((number + 1) * span, states), correction.thin)
+                    yield Block(correction, chain, number, rows, self._verify)
             if last_look:
                 return
             yield None
@@ -129,17 +132,20 @@ class Corrector:
         while self._writes:
             self._writes.popleft().result()
 
-    def run(self, pool: Pool, report: Callable[[], None] = lambda: None) -> None:
+    def run(
+        self, pool: Pool, report: Callable[[], None] = lambda: None, must_stop: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Once it `must_stop`, the tasks in flight are the last."""
         with ThreadPoolExecutor(1, "ismcmc-writer") as self._writer:
             try:
-                self._loop(pool, report)
+                self._loop(pool, report, must_stop)
             except BaseException:
                 with contextlib.suppress(OSError):  # the first error is the one to tell
                     self._save_open_blocks()
                 raise
             self._save_open_blocks()
 
-    def _loop(self, pool: Pool, report: Callable[[], None]) -> None:
+    def _loop(self, pool: Pool, report: Callable[[], None], must_stop: Callable[[], bool]) -> None:
         tasks, saved, exhausted = self._tasks(pool), time.monotonic(), False
         while not exhausted or pool.in_flight:
             batch: list[Entry] = []
@@ -150,6 +156,8 @@ class Corrector:
                     batch.append(task)
                 except StopIteration:
                     exhausted = True
+            if not exhausted and self.began and must_stop():
+                exhausted = self.is_cut_short = True
             if batch:
                 self.began = self.began or time.perf_counter()
                 pool.submit(self._job, batch)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
-from ismcmc.base.tasks import Pool
+from ismcmc.inference.allocation import Allocation
+from ismcmc.inference.evaluation import Evaluator
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Inference
-from ismcmc.kernels.random import root_key
+from ismcmc.kernels.random import root_key, round_seed
 from ismcmc.phase2.task import Job
 from ismcmc.storage.chain import coefficient_variables, rows_that_fit, trajectory_variables
 from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
@@ -33,20 +34,18 @@ def _chose_safely(settings: Phase2Settings) -> bool:
 
 
 def plan_correction(
-    inference: Inference,
-    settings: Phase2Settings,
-    seed: int,
-    start: dict[str, Any],
-    expected_states: int,
-    pool: Pool | None = None,
+    evaluator: Evaluator, settings: Phase2Settings, seed: int, start: dict[str, Any], expected_states: int
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
     """The record and the trajectory arrays of a new correction."""
+    inference, sd, allocation = evaluator.inference, None, None
     mode, probes = np.array(start["mode"]), np.array(start.get("probes") or [start["mode"]])
     if settings.estimator == "approximate":  # an antithetic pair has the exact mean
-        chosen, sd = dataclasses.replace(settings, particles=2, twisting="laplace"), None
+        chosen = dataclasses.replace(settings, particles=2, twisting="laplace")
     else:
-        chosen, pilot = tune_weighting(inference, settings, probes, seed, start["particles"], pool)
-        sd = pilot.sd
+        fewest = start.get("fewest_particles", 0)
+        inference = inference.with_tries(probes, root_key(seed, "tries"))
+        chosen, pilot = tune_weighting(evaluator.of(inference), settings, probes, seed, start["particles"], fewest)
+        sd, allocation = pilot.sd, pilot.allocation
     trajectories, work = trajectories_for(inference, chosen, mode, seed), inference.task_work(chosen, mode)
     rows = expected_states / settings.thin
     # Blocks set the order in which the approximate states are summed, so they must not depend on the run's length.
@@ -56,6 +55,9 @@ def plan_correction(
         "seed": seed,
         "settings": dataclasses.asdict(settings),
         "particles": chosen.particles,
+        "allocation": allocation._asdict() if allocation else None,
+        "tries": list(inference.anchor.tries),
+        "round": start.get("round", 0),
         "twisting": chosen.twisting,
         "log_weight_sd": sd,
         "misses_tails": not _chose_safely(settings) and inference.misses_tails(chosen, probes),
@@ -71,4 +73,7 @@ def job_for(inference: Inference, correction: StoredCorrection) -> Job:
     record = correction.record
     settings = Phase2Settings(**record["settings"] | {"particles": record["particles"], "twisting": record["twisting"]})
     trajectories = {name: variable for name, variable in correction.variables.items() if name not in WEIGHT_VARIABLES}
-    return Job(inference, settings, record["seed"], trajectories)
+    if "tries" in record and record["tries"] != list(inference.anchor.tries):
+        inference = dataclasses.replace(inference, anchor=inference.anchor._replace(tries=record["tries"]))  # type: ignore[type-var]
+    allocation = Allocation(**record["allocation"]) if record.get("allocation") else None
+    return Job(inference, settings, round_seed(record["seed"], record.get("round", 0)), trajectories, allocation)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ismcmc.base.errors import RunError
 from ismcmc.base.settings import Phase2Settings
+from ismcmc.inference.allocation import Allocation
 from ismcmc.inference.failures import failure_at
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import Estimator, Trajectory, column, trajectory_columns
@@ -36,6 +37,7 @@ class Job:
     settings: Phase2Settings  # with particles and twisting decided
     seed: int
     trajectories: dict[str, Variable]
+    allocation: Allocation | None = None
 
     def __post_init__(self) -> None:
         self._workspaces = threading.local()
@@ -46,9 +48,19 @@ class Job:
     def key(self, chain: int) -> int:
         return root_key(self.seed, "phase2", chain)
 
-    def relative_costs(self, chain: int, indexes: np.ndarray, holding: np.ndarray) -> np.ndarray:
+    def particles(self, states: JumpChain) -> np.ndarray:
+        """Of each state's filter."""
+        counts = np.full(len(states.holding), int(self.settings.particles))
+        if self.allocation:
+            z = self.inference.model.parameters.unconstrained(states.theta)
+            counts = self.allocation.particles(int(self.settings.particles), z)
+        return counts * states.holding if self.settings.estimator == "is1" else counts
+
+    def relative_costs(self, chain: int, indexes: np.ndarray, states: JumpChain) -> np.ndarray:
         """Each state's cost, where that of a usual one is 1."""
-        costs = holding.astype(float) if self.settings.estimator in ("is1", "simple") else np.ones(len(holding))
+        costs = self.particles(states) / int(self.settings.particles)
+        if self.settings.estimator == "simple":
+            costs *= states.holding
         return costs * self.inference.relative_work(self.settings, self.key(chain), indexes)
 
     def _estimator(self, particles: int) -> Estimator:
@@ -59,8 +71,7 @@ class Job:
 
     def _weigh(self, task: Task) -> dict[str, np.ndarray]:
         count, settings, holding = len(task.indexes), self.settings, task.states.holding
-        ones = np.ones(count, np.int64)
-        particles = int(settings.particles) * (holding if settings.estimator == "is1" else ones) * ~task.approx_only
+        particles = np.where(task.approx_only, 0, self.particles(task.states))
         estimator = self._estimator(max(int(particles.max()), 1))
         arrays = {name: variable.zeros(count) for name, variable in self.trajectories.items()}
         if self.inference.has_gaussian_states:

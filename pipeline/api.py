@@ -31,8 +31,9 @@ from ismcmc.results.fitting import (
     weigh_stored,
 )
 from ismcmc.results.result import Result
+from ismcmc.running.deadline import Deadline
 from ismcmc.running.identity import require_same_model
-from ismcmc.running.preparation import Run
+from ismcmc.running.run import Run
 from ismcmc.running.simulation import simulated_frame
 from ismcmc.storage.output import disk_errors
 from ismcmc.storage.panels import PanelStore, holds_groups
@@ -224,6 +225,7 @@ def run_phase2(
     model: ModelCode = None,
     compute: Compute | Any = None,
     shard: tuple[int, int] | None = None,
+    max_seconds: float | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Fit:
@@ -245,6 +247,8 @@ def run_phase2(
         Where the tasks run. By default on every core of this machine.
     shard : (int, int), optional
         ``(i, n)`` does part i of n, counted from 1. The result is whole once all are done.
+    max_seconds : float, optional
+        Stop by then, with the estimates of the states that are weighted. It does not apply to many series.
     overwrite : bool, default False
         Replace what is stored. Without it, other settings than the stored ones are refused.
     progress : bool, default True
@@ -273,8 +277,10 @@ def run_phase2(
     require_correctable(target := Store(store), shard, overwrite)
     bound = stored_problem(target, _own_code(model))
     problem = for_correction(bound, target, name, settings, overwrite)
+    deadline = Deadline(bound.overridden({"phase1.max_seconds": max_seconds}).config.phase1.max_seconds)
     with open_pool(where, bound.own_modules, problem.inference.holds_gil) as pool, disk_errors(store):
-        weigh_stored(Run.of_store(target, problem, where.local_threads, pool), name, overwrite, shard, progress)
+        run = Run.of_store(target, problem, where.local_threads, pool)
+        weigh_stored(run, name, overwrite, shard, progress, deadline)
     return Fit(Result(target, name, bound))
 
 

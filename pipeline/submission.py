@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.cluster.batch import JobId, submit_arguments, submit_in_order
 from ismcmc.cluster.scripts import BatchJob, command, into_file, job_script, shard_option
-from ismcmc.cluster.site import Site, read_site
+from ismcmc.cluster.site import Site, read_site, working_seconds
 from ismcmc.describing.binding import code_references
 from ismcmc.describing.config import Config, load_config, parse_settings
 from ismcmc.describing.defaults import resolve
@@ -21,7 +22,7 @@ from ismcmc.grouping.driver import require_same_panel
 from ismcmc.phase1.spreading import may_spread
 from ismcmc.running.identity import require_same_model, same_run
 from ismcmc.running.limits import check_memory, most_particles
-from ismcmc.running.preparation import Run
+from ismcmc.running.run import Run
 from ismcmc.storage.output import disk_errors
 from ismcmc.storage.panels import PanelStore
 from ismcmc.storage.store import Store, checked_name
@@ -88,6 +89,11 @@ def _summary_job(site: Site, summary: list[Any], results: dict[str, Path], toler
     return BatchJob("summary", lines, 1, site.walltime)
 
 
+def _time_option(walltime: str, given: Config) -> str:
+    """A job that ends by itself leaves an answer for the next one, which a job that is killed would never start."""
+    return f"--set=phase1.max_seconds={min(working_seconds(walltime), given.phase1.max_seconds or math.inf):.10g}"
+
+
 def _single_jobs(site: Site, request: _Request, problem: Problem) -> list[BatchJob]:
     store = Store(request.store)
     resuming = store.exists and not request.overwrite
@@ -101,10 +107,13 @@ def _single_jobs(site: Site, request: _Request, problem: Problem) -> list[BatchJ
     summary = [request.store, *[f"--name={request.name}"] * is_weighted]
     phase2 = [*summary, *_phase2_options(request.given, resolved.phase2, stored)]
     cores = _phase1_cores(site, dataclasses.replace(problem, config=resolved))
+    phase1_walltime = site.phase1_walltime or site.walltime
+    fitting.append(_time_option(phase1_walltime, request.given))
+    phase2.append(_time_option(site.walltime, request.given))
     chains = f"exec {command(['phase1', *fitting, f'--workers={cores}'])}"
     weights = f"exec {command(['phase2', *phase2, f'--workers={site.cores}'])}{shard_option(site)}"
     return [
-        BatchJob("phase1", [request.forgetting, chains], cores, site.phase1_walltime or site.walltime),
+        BatchJob("phase1", [request.forgetting, chains], cores, phase1_walltime),
         *[BatchJob("phase2", [weights], site.cores, site.walltime, site.jobs)] * is_weighted,
         _summary_job(site, summary, request.results),
     ]

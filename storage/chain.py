@@ -21,6 +21,13 @@ class JumpChain(NamedTuple):
     def take(self, rows: Any) -> "JumpChain":
         return JumpChain(*(column[rows] for column in self))
 
+    def first(self, iterations: int) -> "JumpChain":
+        """As it was after so many."""
+        ends = np.cumsum(self.holding)
+        count = int(np.searchsorted(ends, iterations)) + 1
+        holding = np.diff(np.minimum(ends[:count], iterations), prepend=0)
+        return self.take(slice(count))._replace(holding=holding)
+
     def receipts(self) -> np.ndarray:
         """A checksum of each state, never 0. A correction keeps it, to show what it has weighted."""
         total = self.holding.astype(np.uint64)

@@ -49,10 +49,14 @@ class StoredCorrection:
         self.record["finished_blocks"] = [0] * len(self._parts)
         self.group.set_attributes(self.record)
 
-    def add_effort(self, seconds: float, tasks: int, finished_blocks: list[int] | None) -> None:
+    def add_effort(
+        self, seconds: float, tasks: int, finished_blocks: list[int] | None, is_cut_short: bool = False
+    ) -> None:
+        """It `is_cut_short` if its time ran out."""
         self.record = self.group.attributes() or self.record
         self.record["seconds"] += seconds
         self.record["tasks"] += tasks
+        self.record["is_cut_short"] = is_cut_short or (self.record.get("is_cut_short", False) and not finished_blocks)
         self.record["finished_blocks"] = finished_blocks or self.record["finished_blocks"]
         self.group.set_attributes(self.record)
 

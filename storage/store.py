@@ -133,6 +133,7 @@ class Store(Container):
         newton_starts: np.ndarray,
         chain_variables: Mapping[str, Variable],
         goal: int,
+        exact_estimates: np.ndarray | None = None,
     ) -> None:
         with self.creating(
             {**header, "newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
@@ -148,6 +149,8 @@ class Store(Container):
             }
             if len(newton_starts) > 1:
                 arrays["further_starts"] = newton_starts[1:], ("start", "row", "series")
+            if exact_estimates is not None:
+                arrays["exact_estimates"] = exact_estimates, ("estimate", "field")
             data.put(arrays)
             self.group("chains").set_attributes({"goal": goal, "seconds": 0.0})
             self.group("corrections").set_attributes({})
@@ -173,6 +176,12 @@ class Store(Container):
         first = self.group("data").read("newton_start")[None]
         further = self.header.get("newton_starts", 1) > 1
         return np.concatenate([first, self.group("data").read("further_starts")]) if further else first
+
+    def exact_estimates(self) -> np.ndarray:
+        """Those to which the surrogate was fitted. A row is z, the log of the posterior density and the particles."""
+        if not self.header["start"].get("learned", {}).get("process"):
+            return np.zeros((0, len(self.header["parameters"]) + 2))
+        return self.group("data").read("exact_estimates")
 
     def upgrade(self) -> None:
         """Before the chains of an older store are written to, which its own release could then not extend."""

@@ -249,7 +249,7 @@ def test_the_memory_that_counts_is_the_jobs(cli, vans, submit, site, says, tmp_p
     monkeypatch.setattr("ismcmc.running.limits.memory_bytes", lambda: 2**28)  # a small login node
     assert submit(site(cores=12, memory=advice), "--dry-run", *many).status == 0
     assert submit(site(cores=12, memory="500MB", directives=["--mem-per-cpu=4G"]), "--dry-run", *many).status == 0
-    monkeypatch.setattr("ismcmc.results.fitting.sample", lambda *arguments: None)
+    monkeypatch.setattr("ismcmc.results.fitting.sample", lambda *arguments: (None, ""))
     monkeypatch.setattr("ismcmc.cli.options.show_summary", lambda *arguments: None)
     large = site(cores=12, memory="200GB", host="127.0.0.1")
     assert cli("run", vans, "--store", tmp_path / "store", "--cluster", large, *many).status == 0

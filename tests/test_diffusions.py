@@ -123,7 +123,7 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
     model = ismcmc.Model(y, latent="ou", family=ismcmc.Family(boxed), parameters=parameters)
     with pytest.raises(ismcmc.InputError, match=r"C4.*phase1\.inflation"):
         quick(model, phase1={"particles": 2})
-    assert quick(model, 50, 10)._result.store.header["start"]["log_inflation"] is not None
+    assert quick(model, 50, 10, phase1={"learn": False})._result.store.header["start"]["log_inflation"] is not None
 
     def smoother(mu):
         grid, normal = np.arange(-0.995, 1.2, 0.01), oracles.stats.norm.pdf  # cells that end at the boxes' edges

@@ -28,8 +28,11 @@ def test_sigkill_at_random_moments_in_both_phases(cli, vans, tmp_path, seed):
         assert killed.returncode == -signal.SIGKILL, killed.stderr
         status = cli("status", tmp_path / "store", "--json").json
         assert status["intact"] and not status["complete"]
-        refused = cli("summary", tmp_path / "store", "--json")
-        assert (refused.status, refused.out) == (1, "") and "incomplete" in refused.err
+        early = cli("summary", tmp_path / "store", "--json")
+        if early.status:
+            assert (early.status, early.out) == (1, "") and "incomplete" in early.err
+        else:
+            assert early.json["diagnostics"]["stopped"] == "unfinished" and "unfinished" in early.json["warnings"][-1]
     assert cli(*command).json["estimates"] == undisturbed(cli, vans)["estimates"]
     assert not list((tmp_path / "store").rglob("*.partial"))
 

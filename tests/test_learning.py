@@ -5,27 +5,24 @@ import threading
 
 import numpy as np
 import oracles
-import pytest
 from scipy import special, stats
-from support import TOLERANCE, ar1_model, assert_agrees, assert_twins, quick, with_defaults
+from support import ar1_model, assert_agrees, assert_twins, quick, with_defaults
 
 import ismcmc
 from ismcmc.inference import evaluation
-from ismcmc.phase1.learned import correct_rows, new_learned
-from ismcmc.phase1.patches import Evidence, fit_patch
 
 
 @functools.cache
-def binary_case():
+def binary_case(rows=600):
     """Independent states, so that each row's likelihood is one integral."""
-    y = np.random.default_rng(1).binomial(1, 0.75, 600)
+    y = np.random.default_rng(1).binomial(1, 0.75, rows)
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
 
     def smoother(mu):
         chance = special.expit(mu + 2 * nodes) @ weights / weights.sum()
         return oracles.Smoothed(stats.bernoulli.logpmf(y, chance).sum(), np.zeros(1), None, None)
 
-    expected, log_evidence = oracles.posterior_by_quadrature(smoother, "mu", 0, 4, nodes=100)
+    expected, log_evidence = oracles.posterior_by_quadrature(smoother, "mu", 0, 4, nodes=300)
     model = ar1_model(y, "binomial", {"mu": "uniform(0, 4)", "rho": 0.0, "sigma": 2.0})
     return model, {"mu": expected["mu"]}, log_evidence
 
@@ -90,31 +87,6 @@ def test_the_pilot_runs_on_the_cluster_and_a_stored_chain_keeps_what_it_learned(
     submitted.clear()
     assert run("parts", 700, 1).estimates == whole.estimates
     assert not submitted
-
-
-@pytest.mark.parametrize("alone", [False, True])
-@pytest.mark.parametrize("size", [1, 2, 5, 14])
-def test_a_patch_follows_its_points_and_has_no_peak_beyond_them(size, alone):
-    rng = np.random.default_rng(size)
-
-    def exact(z):
-        return -0.5 * ((z - 0.5) ** 2).sum(axis=1)
-
-    def corrected(z, log_prior=0.0):
-        values = np.zeros(len(z)) if alone else exact(z + 0.4)
-        correct_rows(learned, z, np.full(len(z), log_prior), values)
-        return values + log_prior
-
-    z, count = 0.5 + 1.4 * rng.normal(size=(400, size)), 400
-    evidence = Evidence(z, exact(z) + rng.normal(0, 0.5, count), np.full(count, 0.25), exact(z + 0.4))
-    learned = new_learned(size, alone, 1.0, 0.0, [fit_patch(evidence, np.eye(size), alone)])
-    new = 0.5 + rng.normal(size=(500, size))
-    # No more than least squares with a line and a parabola in each coordinate would leave, and the noise's own error.
-    assert np.std(corrected(new) - exact(new)) < TOLERANCE * 0.5 * ((2 * size + 1) / count) ** 0.5
-    far = rng.normal(size=(2000, size))
-    far *= 10 ** rng.uniform(1.3, 4, (2000, 1)) / np.linalg.norm(far, axis=1, keepdims=True)
-    assert corrected(far).max() < np.median(exact(new)) - 5
-    assert corrected(new, -1e40).max() < -1e30
 
 
 def test_an_approximation_that_collapses_in_the_tail_is_replaced():

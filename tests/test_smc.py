@@ -15,6 +15,7 @@ from ismcmc.phase1.proposals import mixture_density, new_mixture
 from ismcmc.phase1.search import Found
 from ismcmc.phase1.smc import Population, drawn_from, temper
 from ismcmc.phase1.umbrella import NO_UMBRELLA, umbrella_for
+from ismcmc.phase1.watch import Watch
 
 
 def test_tempering_gives_the_mean_the_variance_and_the_normalising_constant():
@@ -45,13 +46,13 @@ def test_the_moves_keep_the_target():
 def test_a_walk_where_the_reference_is_thin_keeps_the_target():
     """The target has heavier tails than the reference, so those who walk are in its tails."""
     rng, law = np.random.default_rng(0), stats.t(3)
-    start = law.rvs((20_000, 1), random_state=rng)
+    start = law.rvs((15_360, 1), random_state=rng)
     population = Population(lambda z: law.logpdf(z[:, 0]), lambda z: stats.norm.logpdf(z[:, 0]), start, rng)
     population.power = 1.0
-    population.walk_where_thin(1000, 30, lambda z: np.ones((1, 1)))
+    population.walk_where_thin(lambda z: np.ones((1, 1)))
     is_moved = population.z[:, 0] != start[:, 0]
-    assert 950 < is_moved.sum() <= 1000 and np.abs(start[is_moved]).min() > 2.9
-    edge = np.sort(np.abs(start[:, 0]))[-1000]
+    assert 900 < is_moved.sum() <= 960 and np.abs(start[is_moved]).min() > 2.7
+    edge = np.sort(np.abs(start[:, 0]))[-960]
     assert stats.kstest(np.abs(population.z[is_moved, 0]), lambda x: 1 - law.sf(x) / law.sf(edge)).pvalue > 1e-4
 
 
@@ -125,7 +126,7 @@ def test_the_proposal_covers_both_arms_of_a_bent_ridge(seed):
     found = Found([Mode(np.append([-0.35, -0.35], np.zeros(15)), factor, 0)])
     priors = {f"p{i}": "halfnormal(1)" if i < 2 else "normal(0, 1)" for i in range(17)}
     parameters = Parameters(priors, dict.fromkeys(priors, Domain()))
-    proposal, stages = adapt(target, found, parameters, Budget(1e3, 1000), rng, lambda text: None)
+    proposal, stages = adapt(target, found, parameters, Budget(1e3, 1000), rng, Watch())
 
     angles, radii = rng.uniform(0, np.pi / 2, 4000), rng.normal(1, 0.04, 4000)
     z = np.column_stack([np.log(radii * np.cos(angles)), np.log(radii * np.sin(angles)), rng.normal(size=(4000, 15))])

@@ -13,6 +13,7 @@ import ismcmc
 from ismcmc.cluster.local import InlinePool
 from ismcmc.phase1 import spreading
 from ismcmc.phase1.scouting import AnswerJob
+from ismcmc.running.deadline import Deadline
 from ismcmc.running.driver import sample
 from ismcmc.running.preparation import open_run
 from ismcmc.storage.store import Store
@@ -55,7 +56,7 @@ def stored(model, pool, **phase1):
     """Everything that Phase 1 leaves in a store, but for its seconds."""
     settings = {"chains": 2, "iterations": 1500, "burnin": 600, "target_ess": None, **phase1}
     problem, store = model._problem.overridden({f"phase1.{k}": v for k, v in settings.items()}), Store(None)
-    sample(open_run(problem, store, 1, True, False, pool)[0], None, progress=False)
+    sample(open_run(problem, store, 1, True, False, pool)[0], None, False, Deadline())
     found = {"start": store.header["start"], "filter": store.header["filter"], "evidence": store.progress["evidence"]}
     for index, chain in enumerate(store.chains()):
         found[index] = chain.record | {name: chain.read(name, 0, chain.states).tobytes() for name in chain.variables}

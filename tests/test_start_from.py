@@ -8,7 +8,6 @@ from oracles import LOG_DENSITY, ar1_smoother, posterior_by_quadrature
 from support import CONFIGS, TOLERANCE, ar1_model, assert_agrees, assert_twins
 
 import ismcmc
-from ismcmc.phase1 import warmup
 
 RNG = np.random.default_rng(4)
 COUNTS = RNG.poisson(np.exp(1.5 + 0.7 * RNG.standard_normal(60))).astype(float)
@@ -34,13 +33,11 @@ def note(fit):
         (BINARY, "binomial", {"mu": 0, "rho": 0.7}, "local + learned"),
     ],
 )
-def test_it_agrees_with_quadrature_and_leaves_the_store_alone(y, family, fixed, approximation, tmp_path, monkeypatch):
+def test_it_agrees_with_quadrature_and_leaves_the_store_alone(y, family, fixed, approximation, tmp_path):
     priors, unrevised = fixed | {"sigma": "uniform(0.1, 4)"}, y[:-12].copy()
     unrevised[-1] = unrevised[-1] == 0
     run(ar1_model(unrevised, family, priors), tmp_path / "old")
     before = contents(tmp_path / "old")
-    if "learned" in approximation:
-        monkeypatch.setattr(warmup, "learn", None)
     fit = run(ar1_model(y, family, priors), tmp_path / "new", start_from=tmp_path / "old")
     assert contents(tmp_path / "old") == before
     assert fit.diagnostics["approximation"] == approximation
@@ -98,18 +95,19 @@ def test_a_posterior_that_has_moved_far_is_followed():
     assert_twins(fit, run(model, seed=2), {"sigma": "sigma"})
 
 
-@pytest.mark.parametrize(
-    ("y", "settings", "reason"),
-    [
-        (np.append(BINARY, np.arange(300) % 2), {}, "moved too far"),
-        (np.append(BINARY, 1), {"tempering": 0.8}, "phase1.tempering differs"),
-    ],
-)
-def test_where_the_earlier_run_is_no_guide_it_is_a_fresh_one(y, settings, reason):
+def test_a_surrogate_is_fitted_anew_to_a_posterior_that_has_moved():
     priors = {"mu": 0, "rho": 0.7, "sigma": "uniform(0.1, 4)"}
-    model = ar1_model(y, "binomial", priors)
+    model = ar1_model(np.append(BINARY, np.arange(300) % 2), "binomial", priors)
+    fit = run(model, start_from=run(ar1_model(BINARY, "binomial", priors)))
+    assert "It started from" in note(fit)
+    assert_twins(fit, run(model, seed=2), {"sigma": "sigma"})
+
+
+def test_where_the_earlier_run_is_no_guide_it_is_a_fresh_one():
+    priors, settings = {"mu": 0, "rho": 0.7, "sigma": "uniform(0.1, 4)"}, {"tempering": 0.8}
+    model = ar1_model(np.append(BINARY, 1), "binomial", priors)
     fit = run(model, phase1=settings, start_from=run(ar1_model(BINARY, "binomial", priors)))
-    assert reason in note(fit)
+    assert "phase1.tempering differs" in note(fit)
     assert fit.estimates == run(model, phase1=settings).estimates
 
 

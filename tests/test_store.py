@@ -14,7 +14,7 @@ from ismcmc.inference.evaluation import Evaluator
 from ismcmc.phase1.proposals import stored_mixture
 from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.target import chain_target
-from ismcmc.running.preparation import Run
+from ismcmc.running.run import Run
 from ismcmc.storage.store import FORMAT
 
 ARCHIVES = sorted((ROOT / "tests" / "stores").glob("*.tar.gz"))

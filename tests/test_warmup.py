@@ -211,6 +211,7 @@ def test_a_refused_run_deletes_neither_a_users_file_nor_another_process_s_journa
 
 def test_it_shows_its_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
     ismcmc.run(MODEL)
     assert "Warm-up: " in (shown := capsys.readouterr().err) and "measuring the tails" in shown
 
@@ -225,7 +226,7 @@ def test_a_lost_chain_is_made_again_and_another_burn_in_is_refused(tmp_path):
 
 def test_a_later_correction_plans_for_the_chains_as_they_are(tmp_path, monkeypatch):
     states, planned = ismcmc.run(MODEL, tmp_path, progress=False).diagnostics["accepted_states"], []
-    monkeypatch.setattr(preparation, "check_disk", lambda path, variables, count, reclaimed: planned.append(count))
+    monkeypatch.setattr("ismcmc.running.run.check_disk", lambda path, variables, count, _: planned.append(count))
     ismcmc.run_phase2(tmp_path, name="again", progress=False)
     assert planned == [pytest.approx(states, rel=0.3)]
 

@@ -11,6 +11,7 @@ from support import ar1_model, assert_agrees, quick, with_defaults
 
 import ismcmc
 from ismcmc.inference import laplace
+from ismcmc.reducer import cautions
 from ismcmc.reducer.diagnostics import pareto_k
 from ismcmc.reducer.weights import WeightReview, are_heavy
 
@@ -100,7 +101,7 @@ def test_a_far_plateau_of_little_mass_that_decides_a_mean():
         model = ismcmc.Model([*y, 5, 6, 10, 7, 4], latent="ou_exact", family="poisson", parameters=parameters)
         return " ".join(with_defaults(model, {"seed": seed}).warnings)
 
-    assert all("so heavy a tail" in warnings("loguniform(1e-4, 1e3)", seed) for seed in (1, 2, 5))
+    assert all("a few draws far out in a tail" in warnings("loguniform(1e-4, 1e3)", seed) for seed in (1, 2, 5))
     assert not warnings("halfnormal(1)", 1)
 
 
@@ -251,3 +252,26 @@ def test_warns_of_a_laplace_iteration_cut_short(monkeypatch):
 
     assert warns("uniform(0.1, 5)")
     assert not warns("lognormal(1, 0.001)")
+
+
+def test_a_state_that_is_all_but_certain_has_its_true_sd_and_holds_nothing_up():
+    """Independent regimes. An end row's chance of regime 1 is known, and too small for any path to show it."""
+    regimes = ismcmc.Simulator(lambda: 0.0, lambda rng: 1.0 if rng.random() < 0.5 else 0.0, signal=lambda x: 5 * x)
+    model = ismcmc.Model([0.0, 5.1, 0.0], latent=regimes, family="gaussian", parameters={"sd_obs": "uniform(0.99, 1)"})
+    fit, sds = with_defaults(model), np.linspace(0.99, 1, 101)
+    chance = np.average(1 / (1 + np.exp(12.5 / sds**2)), weights=sds**-3)
+    for row in (fit.estimates["state[1]"], fit.estimates["state[3]"]):
+        assert row["mean"] == pytest.approx(chance, abs=4 * row["mcse"])
+        assert row["sd"] == pytest.approx((row["mean"] * (1 - row["mean"])) ** 0.5)
+    assert fit.estimates["state[3]"]["sd"] == pytest.approx(chance**0.5, rel=0.05)  # no resampling follows the last row
+    assert fit.diagnostics["stopped"] == "target_ess" and not [w for w in fit.warnings if "piles up" not in w]
+
+
+@pytest.mark.parametrize(
+    ("prior", "may_not_exist"), [("exponential(1)", False), ("uniform(0, 9)", False), ("halfcauchy(1)", True)]
+)
+def test_only_a_heavy_prior_can_leave_a_mean_undefined(prior, may_not_exist):
+    parameters = {"sd_level": prior, "sd_obs": 1}
+    fit = quick(ismcmc.Model([0.0, 1.0, 0.5], latent="structural", family="gaussian", parameters=parameters), 40, 20)
+    (text,) = cautions._about_tails(fit._result.reducer.sample, ["sd_level", "level[3]"])
+    assert ("may not exist" in text) == may_not_exist

@@ -124,10 +124,12 @@ def phase2(
     from ismcmc.storage.store import Store
 
     given = parse_settings(settings)
+    max_seconds = given.pop("max_seconds", given.pop("phase1.max_seconds", None))
     for key in given:
         if key != "seed" and not key.startswith("phase2."):
             raise InputError(
-                f"--set {key}: a stored chain fixes all but seed and the phase2 keys. Start a new run for this."
+                f"--set {key}: a stored chain fixes all but seed, max_seconds and the phase2 keys. Start a new run "
+                "for this."
             )
     fit = ismcmc.run_phase2(
         store,
@@ -137,6 +139,7 @@ def phase2(
         model=own_code,
         compute=ismcmc.Compute(**where, processes=holds_groups(store) or kind_of(Store(store)).holds_gil),
         shard=_shard(shard),
+        max_seconds=max_seconds,
         overwrite=overwrite,
         progress=not quiet,
     )

@@ -15,6 +15,7 @@ from ismcmc.base.settings import ComponentSettings, DataSettings, ModelSettings,
 from ismcmc.reading import TableFormat
 
 DEFAULT_SEED = 1
+_TOP_LEVEL = ("target_ess", "max_seconds")  # keys of [phase1] that may also stand before the tables
 _KEYS = {
     "data": field_names(DataSettings) + field_names(TableFormat),
     "model": field_names(ModelSettings),
@@ -63,7 +64,7 @@ def _components(raw: Any) -> dict[str, ComponentSettings]:
 
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
-    refuse_unknown("", raw, ["seed", "target_ess", "parameters", "components", *_KEYS], _HOMES)
+    refuse_unknown("", raw, ["seed", *_TOP_LEVEL, "parameters", "components", *_KEYS], _HOMES)
     for section in ("data", "model", "parameters"):
         if section not in raw:
             raise InputError(f"The table [{section}] is missing. Add it; `ismcmc init DATA` writes a whole config.")
@@ -75,8 +76,7 @@ def parse_config(raw: Mapping[str, Any]) -> Config:
         raw["parameters"],
         list(raw["parameters"]) if isinstance(raw["parameters"], Mapping) else [],
     )
-    if raw.get("target_ess") is not None:
-        tables["phase1"] = {**tables["phase1"], "target_ess": raw["target_ess"]}
+    tables["phase1"] = {**tables["phase1"], **{key: raw[key] for key in _TOP_LEVEL if raw.get(key) is not None}}
     seed = DEFAULT_SEED if raw.get("seed") is None else raw["seed"]
     return Config(
         seed=checked("seed", seed, int, {"low": 0, "high": 2**64}),
@@ -111,8 +111,8 @@ def apply_settings(raw: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[
     result = copy.deepcopy(dict(raw))
     for key, value in settings.items():
         section, dot, name = key.partition(".")
-        if key == "phase1.target_ess":
-            result.pop("target_ess", None)
+        if section == "phase1" and name in _TOP_LEVEL:
+            result.pop(name, None)
         table = result.setdefault(section, {}) if dot else result
         if section == "components" and "." in name and isinstance(table, dict):
             section, _, name = name.partition(".")

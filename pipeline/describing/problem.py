@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.base.settings import listed
 from ismcmc.describing.binding import code_references, column_names, make_latent, make_posterior, needs_of
 from ismcmc.describing.config import Config, parse_config
 from ismcmc.describing.own import Own, file_hash, fingerprints_of, is_own, load_own, modules_of
@@ -20,6 +21,7 @@ from ismcmc.inference.protocol import Inference
 from ismcmc.models.posterior import Posterior
 from ismcmc.models.priors import canonical
 from ismcmc.reading import HOLIDAY, Needs, Table, Timeline, numbered_timeline, read_table, with_holidays
+from ismcmc.reading.times.units import in_unit, unit_text
 from ismcmc.storage.store import Container, Store
 
 log = logging.getLogger("ismcmc")
@@ -50,6 +52,14 @@ class Problem:
     @property
     def own_modules(self) -> list[str]:
         return modules_of(self.own.values())
+
+    @property
+    def time_unit(self) -> str | None:
+        """Of the model's rates, in words; None if it has none."""
+        if not self.posterior.latent.continuous:
+            return None
+        column = ", ".join(listed(self.config.data.time))
+        return unit_text(self.table.timeline, column, self.config.table_format.frequency)
 
     @property
     def data_digest(self) -> str:
@@ -105,6 +115,10 @@ def bind(config: Config, reader: Reader = from_file, known: Mapping[str, Own] | 
     table = reader(config, needs_of(config, latent))
     if config.data.holidays and table.levels.get(HOLIDAY, [None])[0] != "":  # a store has them already
         table = with_holidays(table, config.data.holidays)
+    if (unit := config.data.time_unit) and not table.timeline.unit:  # a store has it already
+        if not latent.continuous:
+            raise InputError("data.time_unit is the unit of rates, and this model steps from row to row. Remove it.")
+        table = dataclasses.replace(table, timeline=in_unit(table.timeline, unit, config.table_format.frequency))
     posterior = make_posterior(config, latent, own, table)
     priors = {name: canonical(v) if isinstance(v, str) else v for name, v in config.parameters.items()}
     for note in table.notes:

@@ -15,7 +15,7 @@ from ismcmc.reading import Table, Timeline
 from ismcmc.reading.times.timeline import CALENDAR_KINDS
 from ismcmc.results.fitting import chosen_correction, for_correction, sampled, weigh_stored
 from ismcmc.results.result import Result
-from ismcmc.running.preparation import Run
+from ismcmc.running.run import Run
 from ismcmc.storage.group import DamagedError
 from ismcmc.storage.panels import packed, unpacked
 from ismcmc.storage.store import Store

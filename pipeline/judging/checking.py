@@ -24,8 +24,8 @@ from ismcmc.reducer.estimates import QUANTILES
 from ismcmc.reducer.summary import plain
 from ismcmc.results.forecast import FINEST_LEVEL
 from ismcmc.results.result import Result
-from ismcmc.running.preparation import Run
 from ismcmc.running.progress import Bars
+from ismcmc.running.run import Run
 from ismcmc.storage.output import disk_errors
 
 MOST_HORIZON, FEWEST_DRAWS, MOST_DRAWS = 400, 200, 10**6

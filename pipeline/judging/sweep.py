@@ -128,7 +128,7 @@ class Sweep:
         seed, inference = root_key(self._plan.seed, "stretch", known, attempt) % 2**63, self._inference.until(known)
         points = history[np.argsort(((history - history.mean(axis=0)) ** 2).sum(axis=1), kind="stable")]
         probes = theta_at(inference, points[:: max(len(points) // _DESIGN_POINTS, 1)])
-        chosen = tune_weighting(inference, self._plan.settings, probes, seed, 0, self._pool)[0]
+        chosen = tune_weighting(Evaluator(inference, self._pool), self._plan.settings, probes, seed)[0]
         rng = np.random.default_rng(seed)
         usual, coming = fit_proposal(history, modes, rng), self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
         others = [mode for mode in [*modes, *coming] if not reaches(usual, mode)]

@@ -50,7 +50,8 @@ def stored_evidence(store: Store) -> dict[str, Any] | None:
     Format 1 has each chain's importance sampling estimate instead, which is biased where the parameters are many.
     """
     progress = store.progress
-    if (progress.get("evidence") or {}).get("goal") == progress["goal"]:
+    length = min(progress["goal"], *(chain.iteration for chain in store.chains()))
+    if (progress.get("evidence") or {}).get("goal") == length:
         return progress["evidence"]
     parts = [chain.record.get("evidence") for chain in store.chains()]
     if None in parts or len(store.header["parameters"]) > _MOST_FOR_FORMAT_1:

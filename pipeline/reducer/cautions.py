@@ -13,6 +13,7 @@ from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
 from ismcmc.models.priors import unconstrained
 from ismcmc.reducer.bridge import stored_evidence
 from ismcmc.reducer.sample import WeightedSample
+from ismcmc.reducer.tails import has_variance
 from ismcmc.reducer.weights import WeightReview
 
 FEW_DRAWS = 200
@@ -27,6 +28,8 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     bits = sample.read("faults") if sample.correction else np.zeros(1, np.uint8)
     unconverged, not_numbers = (int((bits >> kind & 1).sum()) for kind in (UNCONVERGED, NOT_A_NUMBER))
     other = "global" if sample.store.header["laplace"] else "coarse"
+    if sample.store.header.get("anchor", {}).get("passes"):  # then the chain's smoother stops early on purpose
+        in_chain[UNCONVERGED] = 0
     far_out = 0.1 * proposals  # so many are, on purpose
     # A few do no harm: the weights are right whatever L_a is.
     if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > far_out:
@@ -152,7 +155,12 @@ def _about_warmup(sample: WeightedSample) -> Iterator[str]:
     header, chains = sample.store.header, stored_evidence(sample.store) or {}
     warmup, effort = header["start"].get("warmup", {}), header["config"]["phase1"].get("effort") or 1
     remedy = f"Run it again with phase1.effort = {4 * effort:g}, or give priors that leave fewer ways to fit the data."
-    if not warmup.get("is_sure", True):
+    if warmup.get("was_hurried"):
+        yield (
+            "The warm-up was cut short to keep within phase1.max_seconds, so it may have missed a part of the "
+            "posterior. Run it afresh with more time."
+        )
+    elif not warmup.get("is_sure", True):
         yield (
             "The warm-up was still finding new modes when it stopped, so the estimates may miss a part of the "
             f"posterior. {remedy}"
@@ -167,28 +175,56 @@ def _about_warmup(sample: WeightedSample) -> Iterator[str]:
 
 
 def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[float]) -> Iterator[str]:
+    """Where the run stopped short, that warning has the remedy."""
+    is_short = sample.stopped in ("max_iterations", "max_seconds", "futile", "unfinished")
     if few := [
         name for name, row in estimates.items() if row["sd"] != 0 and row["mcse"] != 0 and (row["ess"] or 0) < FEW_DRAWS
     ]:
-        yield (
-            f"There are fewer than {FEW_DRAWS} effective draws of {some_of(few)}, so their errors are rough. "
-            "Raise phase1.iterations; the stored chain is then extended."
-        )
+        remedy = "" if is_short else " Raise phase1.iterations; the stored chain is then extended."
+        yield f"There are fewer than {FEW_DRAWS} effective draws of {some_of(few)}, so their errors are rough.{remedy}"
     if apart := [name for name, rhat in zip(sample.store.header["parameters"], rhats, strict=True) if rhat > HIGH_RHAT]:
+        remedy = "" if is_short else " Raise phase1.iterations and phase1.effort."
         yield (
-            f"R-hat is above {HIGH_RHAT} for {some_of(apart)}: the chains disagree. Raise phase1.iterations and "
-            "phase1.effort. If it stays high, the posterior may have several modes, which tighter priors can rule out."
+            f"R-hat is above {HIGH_RHAT} for {some_of(apart)}: the chains disagree.{remedy} If it stays high, the "
+            "posterior may have several modes, which tighter priors can rule out."
         )
 
 
-def _about_stop(progress: dict[str, Any]) -> Iterator[str]:
-    if progress.get("stopped") == "max_iterations":
+def _about_tails(sample: WeightedSample, names: list[str]) -> Iterator[str]:
+    """A mean can fail to exist only under a prior with a heavy tail: the parameter's own, or for a state any."""
+    heavy = [name for name, prior in sample.priors.items() if not has_variance(prior)]
+    unbounded = [name for name in names if name in heavy or (heavy and name not in sample.priors)]
+    if unbounded:
+        yield (
+            f"The posterior of {some_of(unbounded)} has so heavy a tail that its mean and sd may not exist, and a "
+            "few draws decide them. Give priors with lighter tails, or use the quantiles."
+        )
+    if others := [name for name in names if name not in unbounded]:
+        yield (
+            f"The mean and sd of {some_of(others)} rest on a few draws far out in a tail, so their errors may be "
+            "understated. Raise target_ess, or use the quantiles."
+        )
+
+
+def _about_stop(sample: WeightedSample) -> Iterator[str]:
+    progress, length = sample.store.progress, f"{sample.iterations:,} iterations of each chain"
+    if sample.stopped == "max_iterations":
         yield (
             f"The run stopped at phase1.max_iterations, {progress['goal']:,}, short of its target for the ESS or "
             "R-hat. Raise the cap and run it again, and it goes on."
         )
-    if progress.get("stopped") == "futile":
+    elif sample.stopped == "futile":
         yield f"The run stopped short of its target, because more iterations would not help: {progress['why']}"
+    elif sample.stopped == "max_seconds":
+        yield (
+            f"The run stopped at phase1.max_seconds, short of its target. The estimates and their errors are those of "
+            f"{length}. Give the same command again, and it goes on."
+        )
+    elif sample.stopped == "unfinished":
+        yield (
+            f"The run is unfinished: it is still going, or was interrupted. The estimates and their errors are those "
+            f"of the first {length}. If it has stopped, the command that began it goes on."
+        )
 
 
 def cautions(
@@ -202,15 +238,11 @@ def cautions(
     """Causes come before their symptoms."""
     found = [*_about_floats(sample), *_about_mesh(sample), *_about_precision(sample, estimates)]
     found += [*_about_warmup(sample), *weights.cautions()]
-    if heavy_tailed:
-        found.append(
-            f"The posterior of {some_of(heavy_tailed)} has so heavy a tail that its mean and sd may not exist, and a "
-            "few draws decide them. Give priors with lighter tails, or use the quantiles."
-        )
+    found += _about_tails(sample, heavy_tailed)
     found += [*_about_chains(sample, estimates, rhats), *_about_faults(sample), *_about_bounds(sample, estimates)]
     return [
         *found,
         *_about_modes(modes, estimates),
         *sample.store.header["warnings"],
-        *_about_stop(sample.store.progress),
+        *_about_stop(sample),
     ]

@@ -8,6 +8,8 @@ import numpy as np
 Z_95 = 1.959963984540054
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 FIELDS = ("mean", "sd", "mcse", "ess", *QUANTILES, "ci_low", "ci_high", "is_share", "approx_mean")
+NEARLY_ALL = 0.8  # of the draws of a nearly constant quantity have one value
+_ROUNDING = 1e-12
 _SOKAL = 5  # the window spans so many autocorrelation times
 
 
@@ -89,6 +91,21 @@ def mean_and_error(
     return mean, error, np.where(independent > 0, 1 / times, np.nan)
 
 
+def _variance_from_means(means: np.ndarray, draws: np.ndarray, weights: np.ndarray, from_draws: float) -> float:
+    """Of a nearly constant quantity, whose other values the draws may never show, though the particles' means do.
+
+    A whole number with the mean m has at least the variance f (1 − f), for the fraction f of m. With two values, that.
+    """
+    means, weights = means[weights != 0].astype(float), weights[weights != 0]
+    variances = (means - np.average(means, weights=weights)) ** 2
+    is_whole = not (draws % 1).any()
+    if is_whole:
+        variances += means % 1 * (1 - means % 1)
+    least = float(np.average(variances, weights=weights))
+    has_two_values = is_whole and max(draws.max(), means.max()) - min(draws.min(), means.min()) <= 1
+    return least if has_two_values else max(least, from_draws)
+
+
 def summarise(
     means: np.ndarray,
     draws: np.ndarray,
@@ -98,13 +115,25 @@ def summarise(
     least_window: int,
 ) -> dict[str, np.ndarray]:
     """`means` estimates E[f | θ] for each state. `draws` is (quantity, state · draw), weighted by `shares`."""
-    mean, mcse, is_share = mean_and_error(np.asarray(means, float), weights, lengths, least_window)
     draw_weights = (weights[:, None] * shares).ravel()
     quantiles = weighted_quantiles(draws, draw_weights, list(QUANTILES.values()))
+    medians, means = quantiles[1][:, None], np.asarray(means, float)
+    with np.errstate(invalid="ignore"):  # the particles' mean of a constant is that constant only to within rounding
+        if (is_constant := (quantiles[0] == quantiles[2])[:, None]).any():
+            means = np.where(is_constant & (np.abs(means - medians) < _ROUNDING * np.abs(medians)), medians, means)
+    mean, mcse, is_share = mean_and_error(means, weights, lengths, least_window)
     with np.errstate(all="ignore"):
         squares = (draws - mean[:, None]) ** 2
         squares[:, draw_weights == 0] = 0  # a path that has exploded has no weight
-        sd = np.sqrt(weighted_mean(squares, draw_weights))
+        variance = weighted_mean(squares, draw_weights)
+        is_usual = draws == medians
+        for quantity in np.flatnonzero((is_usual.mean(axis=1) > NEARLY_ALL) & (mcse > 0) & (weights >= 0).all()):
+            alive = draws[quantity, draw_weights != 0]
+            variance[quantity] = _variance_from_means(means[quantity], alive, weights, variance[quantity])
+            if not np.ptp(alive):
+                # The other values then come from lineages that resampling seldom keeps, so the means only seem precise.
+                mcse[quantity] = max(mcse[quantity], np.sqrt(variance[quantity] / len(alive)))
+        sd = np.sqrt(variance)
         ess = np.where(mcse > 0, (sd / mcse) ** 2, np.nan)
     return {
         "mean": mean,

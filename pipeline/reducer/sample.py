@@ -12,6 +12,7 @@ from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
 
 _SLAB_BYTES = 2**26
+_FEWEST_ITERATIONS = 8  # of each chain in an unfinished store
 
 
 def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -> Iterator[np.ndarray]:
@@ -21,26 +22,58 @@ def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -
         yield correction.done(chain, block, receipts[block * size : (block + 1) * size])
 
 
+def _weighted_length(correction: StoredCorrection, chain: int, states: JumpChain) -> int:
+    """The iterations before the chain's first state that lacks its weight; 0 if a finished block has been lost."""
+    blocks = list(weighted_rows(correction, chain, states))
+    if not all(rows.any() for rows in blocks[: correction.record["finished_blocks"][chain]]):
+        return 0
+    rows = int(np.argmin(np.concatenate([*blocks, [False]])))
+    return int(states.holding[: rows * correction.thin].sum())
+
+
+def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCorrection | None) -> int:
+    goal = store.progress["goal"]
+    length, fewest = min(int(chain.holding.sum()) for chain in chains), min(_FEWEST_ITERATIONS, goal - store.burnin)
+    if length < fewest:
+        reached = sum(chain.iteration for chain in store.chains())
+        raise RunError(
+            f"{store.label}: Phase 1 is incomplete, at {reached:,} of {goal * len(chains):,} iterations. "
+            "Run the command that began it again, and it goes on."
+        )
+    if not correction:
+        return length
+    length = min(length, *(_weighted_length(correction, *numbered) for numbered in enumerate(chains)))
+    if length < fewest:
+        done = sum(int(rows.sum()) for numbered in enumerate(chains) for rows in weighted_rows(correction, *numbered))
+        states = sum(correction.rows_for(len(chain.holding)) for chain in chains)
+        name = correction.group.path.rpartition("/")[2]
+        raise RunError(
+            f"{store.label}: the correction {name!r} is incomplete, with {done:,} of {states:,} states weighted. "
+            f"`ismcmc phase2 STORE --name {name}` finishes it."
+        )
+    return length
+
+
 class WeightedSample:
-    """The states of every chain, one after another. With no correction, the weights are the holding times."""
+    """The states of every chain, one after another. With no correction, the weights are the holding times.
+
+    Of an unfinished store it takes the same length of each chain, the longest that is weighted throughout.
+    """
 
     def __init__(self, store: Store, correction: StoredCorrection | None) -> None:
         self.store, self.correction = store, correction
         self.stored = store.chains()
-        goal, reached = store.progress["goal"], sum(chain.iteration for chain in self.stored)
-        if any(chain.iteration < goal for chain in self.stored):
-            raise RunError(
-                f"{store.label}: Phase 1 is incomplete, at {reached:,} of "
-                f"{goal * len(self.stored):,} iterations. "
-                "Run the command that began it again, and it goes on."
-            )
         self.chains = [chain.jump_chain() for chain in self.stored]
+        #: The iterations after burn-in that each chain has in the sample, and those that it is to have.
+        self.iterations = _complete_length(store, self.chains, correction)
+        self.wanted = store.progress["goal"] - store.burnin
+        self.chains = [chain.first(self.iterations) for chain in self.chains]
         kept = [chain.take(slice(None, None, correction.thin if correction else 1)) for chain in self.chains]
         self.lengths = [len(chain.holding) for chain in kept]
-        self.theta, self.holding, _ = (np.concatenate(column) for column in zip(*kept, strict=True))
+        self.states = JumpChain(*(np.concatenate(column) for column in zip(*kept, strict=True)))
+        self.theta, self.holding = self.states.theta, self.states.holding
         self.variables = correction.variables if correction else self.stored[0].variables
         if correction:
-            self._require_complete(correction)
             self.log_ratios, signs = self.read("log_weight"), self.read("sign")
         else:
             self.log_ratios, signs = np.zeros(len(self.holding)), np.ones(len(self.holding))
@@ -58,17 +91,19 @@ class WeightedSample:
         if not self.weights.sum() > 0:
             raise RunError("The signed weights do not sum to a positive number. Use more particles or more iterations.")
 
-    def _require_complete(self, correction: StoredCorrection) -> None:
-        done = sum(
-            int(rows.sum()) for i, chain in enumerate(self.chains) for rows in weighted_rows(correction, i, chain)
-        )
-        if done < len(self.holding):
-            name = correction.group.path.rpartition("/")[2]
-            raise RunError(
-                f"{self.store.label}: the correction {name!r} is incomplete, with {done:,} of "
-                f"{len(self.holding):,} "
-                f"states weighted. `ismcmc phase2 STORE --name {name}` finishes it."
-            )
+    @property
+    def is_whole(self) -> bool:
+        return self.iterations >= self.wanted
+
+    @property
+    def stopped(self) -> str:
+        """What ended the run, or "unfinished"."""
+        stopped = self.store.progress.get("stopped")
+        if self.is_whole:
+            # With a target, a run at its goal is about to be judged, and may yet go on.
+            return stopped or ("unfinished" if self.store.header["config"]["phase1"]["target_ess"] else "iterations")
+        is_out_of_time = stopped == "max_seconds" or (self.correction and self.correction.record.get("is_cut_short"))
+        return "max_seconds" if is_out_of_time else "unfinished"
 
     @functools.cached_property
     def priors(self) -> dict[str, Prior]:
@@ -175,6 +210,8 @@ class WeightedSample:
     def approximate_state_means(self, time: slice) -> np.ndarray | None:
         """(time, component) before the correction, where Phase 1 has states at all."""
         if self.correction and self.correction.has_approx:
+            if not self.is_whole:  # only the sums of whole blocks are stored
+                return None
             counts = [self.correction.blocks_for(len(chain.holding)) for chain in self.chains]
             sums = [self.correction.read(chain, "approx_sum", 0, count, time) for chain, count in enumerate(counts)]
             return np.concatenate(sums).sum(axis=0) / self.holding.sum()
@@ -182,6 +219,6 @@ class WeightedSample:
             return None
         pairs = zip(self.stored, self.chains, strict=True)
         sums = [
-            np.einsum("k,ktc->tc", 1.0 * c.holding, stored.read("mean", 0, stored.states, time)) for stored, c in pairs
+            np.einsum("k,ktc->tc", 1.0 * c.holding, stored.read("mean", 0, len(c.holding), time)) for stored, c in pairs
         ]
         return np.sum(sums, axis=0) / sum(chain.holding.sum() for chain in self.chains)

@@ -167,7 +167,8 @@ class Reducer:
         learned, first = self.header["start"].get("learned", {}), self.header["config"]["phase1"]
         if first["sampler"] == "pm" or learned.get("alone"):
             return None if first["sampler"] == "pm" else "learned"
-        return first["approximation"] + " + learned" * bool(learned.get("patches"))
+        is_added = learned.get("process") or learned.get("patches")
+        return f"{first['approximation']} + learned" if is_added else first["approximation"]
 
     def _evidence(self) -> dict[str, Any]:
         """log Z = log Z_a + log(Z / Z_a). Their errors from the chain may agree in sign, so they are added."""
@@ -214,9 +215,10 @@ class Reducer:
             "estimates": estimates,
             "diagnostics": {
                 "chains": len(sample.chains),
-                "iterations": progress["goal"],
+                "iterations": sample.store.burnin + sample.iterations,
                 "burnin": sample.store.burnin,
-                "stopped": progress.get("stopped") or "iterations",
+                "stopped": sample.stopped,
+                "rounds": self.header["start"].get("round", 0) + 1,
                 "accepted_states": accepted,
                 "acceptance_rate": accepted / iterations,
                 "weighted_states": len(sample.holding) if sample.correction else 0,
@@ -229,6 +231,7 @@ class Reducer:
                 "pareto_k": plain(self.weights.k),
                 "rhat_max": plain(max(self.rhats, default=None)),
                 "approximation": self._approximation,
+                "time_unit": self.header.get("time_unit"),
                 "modes": modes,
                 **self._evidence(),
             },

@@ -4,7 +4,7 @@ import numpy as np
 
 from ismcmc.models.priors import Prior
 from ismcmc.reducer.diagnostics import pareto_k
-from ismcmc.reducer.estimates import mean_and_error, weighted_mean, weighted_quantiles
+from ismcmc.reducer.estimates import NEARLY_ALL, mean_and_error, weighted_mean, weighted_quantiles
 
 NO_VARIANCE, NO_MEAN = 0.5, 0.7  # Pareto k; beyond the second, no sample that can be had pins the mean
 WITHHELD = ("mean", "sd", "mcse", "ess", "ci_low", "ci_high", "is_share")
@@ -12,9 +12,9 @@ _ROUGH_SD, _MOST_KURTOSIS = 0.05, 150
 _FEW = 10  # effective draws behind a variance
 
 
-def _is_rare_count(row: np.ndarray) -> bool:
-    """As the infected after an outbreak: few draws decide its sd, but no tail lies beyond them."""
-    return bool(row[0] % 1 == 0 and np.ptp(row) <= 100 and not (row % 1).any() and np.mean(row == np.median(row)) > 0.8)
+def _is_nearly_constant(row: np.ndarray) -> bool:
+    """As the infected after an outbreak, or a regime that is all but certain. Few draws decide its sd, and no tail."""
+    return bool(np.mean(row == np.median(row)) > NEARLY_ALL)
 
 
 def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -27,7 +27,7 @@ def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     for quantity, row in enumerate(draws[:, alive].astype(float)):
         if np.isinf(row).any():
             shapes[quantity] = np.inf
-        elif not (np.isnan(row).any() or _is_rare_count(row)) and (gaps := np.abs(row - np.median(row))).any():
+        elif not (np.isnan(row).any() or _is_nearly_constant(row)) and (gaps := np.abs(row - np.median(row))).any():
             sizes = gaps * np.abs(weights[alive])
             squares = (sizes / sizes.max()) ** 2
             if len(row) > 20 * _FEW and squares.sum() ** 2 < _FEW * (squares**2).sum():
@@ -35,13 +35,18 @@ def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return shapes
 
 
+def has_variance(prior: Prior) -> bool:
+    """Whether its density falls faster than the inverse cube, far out. Then so does the posterior's."""
+    nearer, further = prior.density(np.array([1e30, 1e31]))
+    return not further > 0.99e-3 * nearer
+
+
 def keeps_prior_tail(prior: Prior, draws: np.ndarray, weights: np.ndarray) -> bool:
     """Whether the prior has no variance, and the posterior is as heavy over the quantiles that a sample reaches well.
 
     Its very end can look light, because the chain's approximation ends somewhere.
     """
-    nearer, further = prior.density(np.array([1e30, 1e31]))
-    if not further > 0.99e-3 * nearer:
+    if has_variance(prior):
         return False
     middle = weighted_quantiles(draws[None], weights, [0.5])[0, 0]
     ninth, last = weighted_quantiles(np.abs(draws - middle)[None], weights, [0.9, 0.99])[:, 0]
@@ -51,13 +56,13 @@ def keeps_prior_tail(prior: Prior, draws: np.ndarray, weights: np.ndarray) -> bo
 def sd_errors(
     draws: np.ndarray, weights: np.ndarray, shares: np.ndarray, lengths: list[int], window: int
 ) -> np.ndarray:
-    """The Monte Carlo error of each sd, over the sd; 0 for a rare count."""
+    """The Monte Carlo error of each sd, over the sd; 0 for a nearly constant quantity."""
     draw_weights = (weights[:, None] * shares).ravel()
     gaps = np.where(draw_weights != 0, draws - weighted_mean(draws, draw_weights)[:, None], 0)
     gaps = gaps / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1e-300)
     squares = (gaps.reshape(len(draws), *shares.shape) ** 2 * shares).sum(axis=2)
     variance, error, _ = mean_and_error(squares, weights, lengths, window)
-    counts = np.array([_is_rare_count(row[draw_weights != 0]) for row in draws], bool)
+    counts = np.array([_is_nearly_constant(row[draw_weights != 0]) for row in draws], bool)
     return np.divide(error, 2 * variance, np.zeros(len(draws)), where=(variance > 0) & ~counts)
 
 

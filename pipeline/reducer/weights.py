@@ -72,7 +72,9 @@ class WeightReview:
             return f"Use {more}. If that does not help, use phase2.twisting = 'mixed'."
         return f"Use {more}."
 
-    def _at_edge(self) -> list[str]:
+    @property
+    def at_edge(self) -> list[str]:
+        """The parameters whose outermost values in the chain carry much of the weight."""
         weights, holding = self._sample.weights, self._sample.holding
         if np.abs(self._sample.ratios).max() < _MOST_AT_EDGE / _EDGE * (weights.sum() / holding.sum()):
             return []
@@ -97,7 +99,7 @@ class WeightReview:
                 "The states' posterior has tails or modes that this weighting seldom reaches, so the estimates may be "
                 f"wrong although the weights look even. {self.remedy}"
             )
-        elif names := self._at_edge():
+        elif names := self.at_edge:
             yield (
                 f"The weights pile up at the edge of the chain's range of {', '.join(names)}, so a part of the "
                 f"posterior may lie beyond it. {self.remedy}"

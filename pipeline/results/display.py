@@ -39,6 +39,8 @@ _ENDINGS = {
     "target_ess": ", stopped at the target ESS",
     "max_iterations": ", stopped at the cap",
     "futile": ", given up",
+    "max_seconds": ", stopped by max_seconds",
+    "unfinished": ", UNFINISHED",
 }
 
 
@@ -50,6 +52,10 @@ def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
         f"{d['accepted_states']:,} states, "
         f"acceptance {d['acceptance_rate']:.2f}, R-hat {number(d['rhat_max'], '.3f')}, {seconds['phase1']:.1f} s"
     ]
+    if d.get("time_unit"):
+        lines.insert(0, f"Rates are per {d['time_unit']}")
+    if d.get("rounds", 1) > 1:
+        lines.append(f"These are the chains of round {d['rounds']}")
     if "learned" in (d["approximation"] or ""):
         lines.append(f"Approximation, which the uncorrected means are under: {d['approximation']}")
     particles = f"{d['particles']} particles" + (

@@ -10,9 +10,11 @@ from ismcmc.describing.config import flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.problem import Problem
 from ismcmc.results.result import Result
-from ismcmc.running.driver import correct, opened_correction, sample
-from ismcmc.running.preparation import Run, open_run
+from ismcmc.running.deadline import Deadline, OutOfTimeError
+from ismcmc.running.driver import correct, end_out_of_time, opened_correction, sample
+from ismcmc.running.preparation import open_next_round, open_run
 from ismcmc.running.progress import Bars
+from ismcmc.running.run import CorrectionPlan, Run
 from ismcmc.storage.store import Container, Store
 
 
@@ -32,12 +34,30 @@ def sampled(
 ) -> Result:
     """With no name, the chains alone. With no threads and no pool, all runs in the caller's thread."""
     name = name if problem.config.phase1.sampler == "approximate" else None
-    opened, plan = open_run(problem, store, threads, overwrite, bool(name), pool, progress, earlier)
-    with (
-        store.writing_chains(),
-        opened_correction(opened, name, plan) if name else contextlib.nullcontext() as correction,
-    ):
-        return Result(store, name, problem, sample(opened, correction, progress))
+    deadline = Deadline(problem.config.phase1.max_seconds)
+    run, plan = open_run(problem, store, threads, overwrite, bool(name), pool, progress, earlier, deadline)
+    return in_rounds(problem, run, name, plan, progress, deadline)
+
+
+def in_rounds(
+    problem: Problem, run: Run, name: str | None, plan: CorrectionPlan | None, progress: bool, deadline: Deadline
+) -> Result:
+    """Sample and weight an opened run, and begin again under a better surrogate for as long as the weights ask."""
+    store = run.store
+    while True:
+        with (
+            store.writing_chains(),
+            opened_correction(run, name, plan) if name else contextlib.nullcontext() as correction,
+        ):
+            reducer, why_again = sample(run, correction, progress, deadline)
+        if not (reducer and why_again):
+            return Result(store, name, problem, reducer)
+        try:
+            plan = open_next_round(problem, run, reducer, why_again, progress, deadline)
+        except OutOfTimeError:
+            with store.writing_chains():
+                end_out_of_time(run)
+            return Result(store, name, problem, reducer)
 
 
 def require_correctable(store: Container, shard: tuple[int, int] | None, overwrite: bool) -> None:
@@ -46,7 +66,7 @@ def require_correctable(store: Container, shard: tuple[int, int] | None, overwri
             f"{store.label} was made by the exact sampler {sampler!r} and needs no correction. Use `ismcmc summary`."
         )
     require_shard(shard, overwrite)
-    if isinstance(store, Store) and not store.chains_complete:
+    if isinstance(store, Store) and not (store.chains_complete or store.progress.get("stopped") == "max_seconds"):
         raise RunError(f"{store.label}: Phase 1 is incomplete. Run the command that began it again, and it goes on.")
 
 
@@ -66,10 +86,15 @@ def for_correction(bound: Problem, store: Store, name: str, settings: dict[str, 
 
 
 def weigh_stored(
-    run: Run, name: str, overwrite: bool, shard: tuple[int, int] | None = None, progress: bool = False
+    run: Run,
+    name: str,
+    overwrite: bool,
+    shard: tuple[int, int] | None = None,
+    progress: bool = False,
+    deadline: Deadline | None = None,
 ) -> None:
     with opened_correction(run, name, None, overwrite, shard) as correction, Bars(progress) as bars:
-        correct(run, correction, bars, shard=shard)
+        correct(run, correction, bars, shard=shard, deadline=deadline)
 
 
 def chosen_correction(names: Sequence[str], name: str | None, label: str) -> str | None:

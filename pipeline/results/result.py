@@ -50,7 +50,7 @@ class Result:
         return self._with_states
 
     def with_parameters(self) -> Reducer:
-        """A chain on a learned surface alone has no draws of the integrated coefficients either."""
+        """A chain on the surrogate alone has no draws of the integrated coefficients either."""
         sample = self.reducer.sample
         lacks = self.store.header.get("anchor", {}).get("integrated") and "coefficients" not in sample.variables
         return self.with_states() if lacks else self.reducer

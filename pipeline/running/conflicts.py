@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import InputError, RunError
-from ismcmc.base.tasks import Pool
 from ismcmc.describing.binding import make_latent
 from ismcmc.describing.problem import Problem
 from ismcmc.inference.kinds import inference_for
@@ -21,6 +20,7 @@ from ismcmc.inference.protocol import Inference
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.scale import constrained, new_scale
 from ismcmc.phase1.start import Start
+from ismcmc.phase1.surrogate import has_surrogate
 from ismcmc.phase1.warmup import WarmUp
 
 _START_KEY = "model.initial_variance"
@@ -148,7 +148,7 @@ class _Comparison:
         return key, f"{whose} shapes the answer: with a loose one, {', and '.join(changes)}. {mend}."
 
 
-def prior_conflicts(problem: Problem, inference: Inference, start: Start, pool: Pool | None = None) -> list[str]:
+def prior_conflicts(problem: Problem, inference: Inference, start: Start, warm_up: WarmUp) -> list[str]:
     """A warning for each key to change."""
     if not (priors := _judged_priors(problem)):
         return []
@@ -158,10 +158,9 @@ def prior_conflicts(problem: Problem, inference: Inference, start: Start, pool: 
     coefficients = list(filter(_is_coefficient, suspects))
     trials = [intercepts] * (len(coefficients) < len(suspects)) + [intercepts + coefficients] * bool(coefficients)
     warnings: dict[str, str] = {}
-    warm_up = WarmUp(problem.config.seed, pool)
     for names in trials:
         with contextlib.suppress(InputError, RunError):  # the loosened model is not the user's, and may fail
-            if start.learned["patches"] and names is trials[0]:
+            if has_surrogate(start.learned) and names is trials[0]:
                 stated = _laws(*warm_up.heaviest_mode(problem.inference))
             comparison = _Comparison(problem, {name: priors[name] for name in names}, stated, warm_up)
             for key, text in map(comparison.warning, comparison.culprits()):

@@ -25,7 +25,7 @@ _SHAPING = (
     "learn",
     "integrate",
 )
-_HISTORY, _FEWEST_PARTICLES = 8192, 16
+_HISTORY = 8192
 
 
 def _require_same_target(then: Phase1Settings, now: Phase1Settings) -> None:
@@ -50,7 +50,5 @@ def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
 
     chains = [chain.jump_chain() for chain in store.chains()]
     theta = np.vstack([chain.theta[resampled(chain.holding, _HISTORY // len(chains))] for chain in chains])
-    corrections = [store.correction(name, unless_damaged=True).record for name in store.correction_names()]
-    particles = max([_FEWEST_PARTICLES, *(record.get("particles", 0) for record in corrections[:1])])
     z, modes = inference.model.parameters.unconstrained(theta), stored_modes(header["start"])
-    return inference, Earlier(Start(**header["start"]), fit_proposal(z, modes, np.random.default_rng(0)), particles)
+    return inference, Earlier(Start(**header["start"]), fit_proposal(z, modes, np.random.default_rng(0)))

@@ -10,12 +10,13 @@ from ismcmc.base.version import __version__
 from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import on_coarse_mesh, resolve
 from ismcmc.describing.problem import Problem, bare_table, bind
+from ismcmc.inference.extended import Extended
 from ismcmc.reading import Timeline
 from ismcmc.storage.pages import digest
 from ismcmc.storage.store import Container, Store
 
 log = logging.getLogger("ismcmc")
-LENGTH_KEYS = ("iterations", "target_ess", "max_iterations")
+LENGTH_KEYS = ("iterations", "target_ess", "max_iterations", "max_seconds")
 NEWER_KEYS = ("phase1.learn", "phase1.integrate")  # format 1 lacks them, and ran as if they were false
 
 
@@ -36,6 +37,7 @@ def _chain_identity(config: dict[str, Any], data_digest: str, own_code: dict[str
         "data.inputs",
         "data.categories",
         "data.holidays",
+        "data.time_unit",
         "data.mean_covariates",
         "components.",
     )
@@ -80,10 +82,12 @@ def _as_arranged_then(problem: Problem, store: Store) -> Problem:
 
 
 def on_stored_mesh(problem: Problem, store: Store) -> Problem:
-    """With the fallback that the store took."""
-    was_coarse = store.header["config"]["phase1"]["approximation"] == "coarse"
-    if store.header.get("fell_back") or (was_coarse and problem.config.phase1.approximation is None):
+    """With the approximation that the store's warm-up chose, where the config leaves that open."""
+    stored, is_open = store.header["config"]["phase1"]["approximation"], problem.config.phase1.approximation is None
+    if store.header.get("fell_back") or (is_open and stored == "coarse"):
         return on_coarse_mesh(problem)
+    if is_open and stored == "extended" and Extended.suits(problem.posterior):
+        return problem.overridden({"phase1.approximation": "extended"})
     return problem
 
 

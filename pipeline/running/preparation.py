@@ -7,7 +7,7 @@ import importlib.metadata
 import logging
 import math
 import platform
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +18,21 @@ from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.base.tasks import Pool
 from ismcmc.base.version import __version__
 from ismcmc.cluster.local import InlinePool
-from ismcmc.describing.config import Config, differences, flatten
 from ismcmc.describing.defaults import resolve
 from ismcmc.describing.misfits import misfits
 from ismcmc.describing.problem import Problem
-from ismcmc.inference.evaluation import Journal
-from ismcmc.inference.kinds import inference_for
-from ismcmc.inference.protocol import Anchor, Inference
+from ismcmc.inference.pilot import PILOT_ESTIMATES
+from ismcmc.inference.protocol import Inference
+from ismcmc.kernels.random import round_seed
 from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.start import Start
 from ismcmc.phase1.target import ChainPlan
-from ismcmc.phase2.plan import plan_correction, trajectories_for
+from ismcmc.phase1.warmup import WarmUp
+from ismcmc.phase2.plan import trajectories_for
+from ismcmc.reducer.summary import Reducer
 from ismcmc.running.compiling import compile_for
 from ismcmc.running.conflicts import prior_conflicts
+from ismcmc.running.deadline import Deadline
 from ismcmc.running.identity import LENGTH_KEYS, run_digest, same_run
 from ismcmc.running.limits import (
     check_disk,
@@ -40,9 +42,11 @@ from ismcmc.running.limits import (
     this_machine,
     threads_that_fit,
 )
-from ismcmc.running.settling import chain_plan, noted, settle
+from ismcmc.running.progress import Bars, WarmUpWatch
+from ismcmc.running.rounds import locate_again
+from ismcmc.running.run import CorrectionPlan, Run, chain_plan
+from ismcmc.running.settling import Settled, noted, settle
 from ismcmc.storage.chain import coefficient_variables
-from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import folder_bytes
 from ismcmc.storage.group import DamagedError, Variable
 from ismcmc.storage.journal import StoredJournal
@@ -54,8 +58,8 @@ _DIFFUSE = (
     "The start is diffuse, so the marginal likelihood compares only models with the same diffuse states, on the same "
     "scale of the signal."
 )
-_MARGIN = 1.25  # on the first length of the chains, since a second round costs more
-CorrectionPlan = tuple[dict[str, Any], dict[str, Variable]]
+_MARGIN = 1.25  # on the first length of the chains, where looking twice would cost more than that
+_CHEAP_STATE = 3e5  # the work of weighting one state, up to which that is so
 
 
 def _shares(model: Posterior) -> list[str]:
@@ -78,53 +82,6 @@ def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
 def _versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"ismcmc": __version__, "python": platform.python_version(), **libraries}
-
-
-@dataclass
-class Run:
-    """A store with the model that it belongs to."""
-
-    store: Store
-    config: Config
-    inference: Inference
-    threads: int  # for the chains; with none they run in the caller's
-    pool: Pool
-
-    @classmethod
-    def of_store(cls, store: Store, problem: Problem, threads: int, pool: Pool | None = None) -> "Run":
-        anchor = Anchor(store.newton_starts(), **store.header.get("anchor", {"divides_gaps": False}))
-        inference = inference_for(problem.posterior, problem.config.phase1, anchor)
-        return cls(store, problem.config, inference, threads, pool or InlinePool())
-
-    @property
-    def chain_plan(self) -> ChainPlan:
-        header = self.store.header
-        return chain_plan(self.config, self.inference, Start(**header["start"]), header["filter"])
-
-    def check_weighting_fits(self) -> None:
-        particles = most_particles(self.config.phase1, self.config.phase2)[1]
-        if machine := self.pool.machine() or (None if self.pool.is_remote else this_machine(self.threads)):
-            check_memory(self.inference, particles, machine)
-
-    def plan(self, start: dict[str, Any], goal: int, reclaimed: int = 0) -> CorrectionPlan:
-        settings, states = self.config.phase2, expected_states(self.config.phase1, goal)
-        self.check_weighting_fits()
-        record, trajectories = plan_correction(self.inference, settings, self.config.seed, start, states, self.pool)
-        check_disk(self.store.path, trajectories, states // settings.thin, reclaimed)
-        return record, trajectories
-
-    def check_correction(self, correction: StoredCorrection, name: str) -> None:
-        def identity(seed: int, settings: dict[str, Any]) -> dict[str, Any]:
-            return flatten({"seed": seed, "phase2": settings | {"states_per_task": None}})
-
-        stored = identity(
-            correction.record["seed"], dataclasses.asdict(Phase2Settings(**correction.record["settings"]))
-        )
-        if found := differences(stored, identity(self.config.seed, dataclasses.asdict(self.config.phase2))):
-            raise InputError(
-                f"{self.store.label} has a correction {name!r} with other settings: {'; '.join(found)}. "
-                "Keep both with another --name, or replace it with `ismcmc phase2 --overwrite`."
-            )
 
 
 def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
@@ -159,12 +116,14 @@ def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
     return [text] * bool(kept)
 
 
-def _first_goal(settings: Phase1Settings, start: Start, weight_sd: float) -> int:
+def _first_goal(settings: Phase1Settings, start: Start, correction: dict[str, Any]) -> int:
     """The length that should just reach the target ESS, by the warm-up's measure of the proposal."""
     if settings.proposal == "ram" or not start.warmup:
         return settings.first_goal(settings.burnin or 0)
-    # The pilot measures the filter's noise at the mode. The weights vary about twice as much.
-    each = _MARGIN * start.warmup["autocorrelation_time"] * math.exp(min(2 * weight_sd**2, 1))
+    each, variance = start.warmup["autocorrelation_time"], (correction.get("log_weight_sd") or 0) ** 2
+    if correction.get("work", 0) < _CHEAP_STATE:
+        # The pilot measures the filter's noise at the mode. The weights vary about twice as much.
+        each *= _MARGIN * math.exp(min(2 * variance, 1))
     return settings.first_goal(settings.burnin or 0, each)
 
 
@@ -176,50 +135,58 @@ def _stopped_in_old_burnin(store: Store) -> bool:
         return False
 
 
-def _create(
-    given: Problem,
-    store: Store,
-    threads: int,
-    corrected: bool,
-    pool: Pool,
-    progress: bool,
-    earlier: Store | None,
-    journal: Journal | None,
-) -> tuple[Run, CorrectionPlan | None]:
-    """Everything that can refuse the run comes before anything in the store is replaced."""
+@contextlib.contextmanager
+def _warming_up(
+    problem: Problem, store: Store, seed: int, pool: Pool, bars: Bars, deadline: Deadline
+) -> Iterator[WarmUp]:
+    """It is checkpointed in a store that is kept."""
+    is_kept = store.path is not None and not store.is_temporary
+    with StoredJournal(store, run_digest(problem)) if is_kept else contextlib.nullcontext() as journal:
+        yield WarmUp(seed, pool, journal, WarmUpWatch(bars, deadline))
 
-    def fitting(problem: Problem) -> int:
-        if corrected:
-            Run(store, problem.config, problem.inference.reduced(), threads, pool).check_weighting_fits()
-        return _chain_threads(problem, threads, pool)
 
-    fitting(problem := resolve(given))
-    compile_for(problem.inference, threads)
-    warnings, remarks = _told(misfits(problem)), list(map(noted, _remarks(problem)))
-    problem, start, inference, filter_record, fallback, origin = settle(given, pool, progress, earlier, journal)
-    config, first, threads = problem.config, problem.config.phase1, fitting(problem)
-    warnings += _told(prior_conflicts(problem, inference, start, pool))
-    run, mode, posterior = Run(store, config, inference, threads, pool), np.array(start.mode), inference.model
-
+def _chain_variables(plan: ChainPlan) -> dict[str, Variable]:
+    inference, mode = plan.inference, np.array(plan.start.mode)
     variables = {
         "theta": Variable("float64", {"parameter": len(mode)}),
         "holding": Variable("int64"),
         "log_approx": Variable("float64"),
     }
-    if exact_filter := chain_plan(config, inference, start, filter_record).filter:
-        variables |= trajectories_for(run.inference, exact_filter, mode, config.seed)
-    elif inference.chain_has_states and not start.learned["alone"]:
-        variables |= trajectories_for(run.inference, Phase2Settings(), mode, config.seed)
-    elif not start.learned["alone"]:
-        variables |= coefficient_variables(len(posterior.parameters.integrated))
-    goal, reclaimed = first.first_goal(first.burnin or 0), folder_bytes(store.path) if store.exists else 0
-    plan = run.plan(vars(start), goal, reclaimed) if corrected and not exact_filter else None
-    goal = _first_goal(first, start, (plan[0]["log_weight_sd"] if plan else None) or 0)
-    check_disk(store.path, variables, expected_states(first, goal), reclaimed)
+    if plan.filter:
+        return variables | trajectories_for(inference, plan.filter, mode, plan.seed)
+    if plan.start.learned["alone"]:
+        return variables
+    if inference.chain_has_states:
+        return variables | trajectories_for(inference, Phase2Settings(), mode, plan.seed)
+    return variables | coefficient_variables(len(inference.model.parameters.integrated))
 
-    stored, notes = config.to_dict(), (fallback, origin, _DIFFUSE * bool(posterior.opening))
-    stored["data"]["path"] = config.data.path and Path(config.data.path).name
-    header = {
+
+def _write(
+    run: Run, settled: Settled, header: dict[str, Any], corrected: bool, warm_up: WarmUp
+) -> CorrectionPlan | None:
+    """Everything that can refuse the run comes before anything in the store is replaced."""
+    store, settings, start, table = run.store, run.config.phase1, settled.start, settled.problem.table
+    variables = _chain_variables(chain_plan(run.config, run.inference, start, settled.filter))
+    reclaimed, plan = folder_bytes(store.path) if store.exists else 0, None
+    if corrected and not settled.filter:
+        warm_up.watch.begin("choosing the particles of Phase 2", PILOT_ESTIMATES)
+        plan = run.plan(
+            vars(start), settings.first_goal(settings.burnin or 0), reclaimed, warm_up.evaluator(run.inference)
+        )
+    goal = _first_goal(settings, start, plan[0] if plan else {})
+    check_disk(store.path, variables, expected_states(settings, goal), reclaimed)
+    estimates = np.column_stack(settled.estimates[:3]) if settled.estimates else None
+    timeline, starts = dataclasses.asdict(table.timeline), run.inference.anchor.starts
+    store.create(header | {"start": vars(start)}, table.columns, timeline, starts, variables, goal, estimates)
+    return plan
+
+
+def _header(settled: Settled, remarks: list[str], warnings: list[str]) -> dict[str, Any]:
+    problem, inference = settled.problem, settled.inference
+    posterior, stored = inference.model, problem.config.to_dict()
+    stored["data"]["path"] = problem.config.data.path and Path(problem.config.data.path).name
+    notes = filter(None, (settled.fallback, settled.origin, _DIFFUSE if posterior.opening else ""))
+    return {
         "config": stored,
         "versions": _versions(),
         "data_sha256": problem.data_digest,
@@ -230,24 +197,15 @@ def _create(
         "prior_bounds": _prior_bounds(posterior),
         "states": posterior.latent.states,
         "rows": posterior.latent_size,
+        "time_unit": problem.time_unit,
         "shares": _shares(posterior),
         "laplace": inference.has_gaussian_states,
-        "start": vars(start),
         "anchor": {name: value for name, value in inference.anchor._asdict().items() if name != "starts"},
-        "filter": filter_record,
-        "fell_back": bool(fallback),
-        "notes": [*problem.table.notes, *remarks, *filter(None, notes), *_about_coefficients(problem, inference)],
+        "filter": settled.filter,
+        "fell_back": bool(settled.fallback),
+        "notes": [*problem.table.notes, *remarks, *notes, *_about_coefficients(problem, inference)],
         "warnings": warnings,
     }
-    store.create(
-        header,
-        problem.table.columns,
-        dataclasses.asdict(problem.table.timeline),
-        inference.anchor.starts,
-        variables,
-        goal=goal,
-    )
-    return run, plan
 
 
 def open_run(
@@ -259,6 +217,7 @@ def open_run(
     pool: Pool | None = None,
     progress: bool = False,
     earlier: Store | None = None,
+    deadline: Deadline | None = None,
 ) -> tuple[Run, CorrectionPlan | None]:
     """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
     pool = pool or InlinePool()
@@ -267,9 +226,42 @@ def open_run(
         if not _stopped_in_old_burnin(store):
             return Run.of_store(store, stored, _chain_threads(stored, threads, pool), pool), None
         noted(f"{store.label} was stopped in the burn-in of an earlier release, and holds no draws. It begins again.")
-    is_kept = store.path is not None and not store.is_temporary
-    with StoredJournal(store, run_digest(problem)) if is_kept else contextlib.nullcontext() as journal:
-        return _create(problem, store, threads, corrected, pool, progress, earlier, journal)
+
+    def fitting(resolved: Problem) -> int:
+        if corrected:
+            Run(store, resolved.config, resolved.inference.reduced(), threads, pool).check_weighting_fits()
+        return _chain_threads(resolved, threads, pool)
+
+    fitting(resolved := resolve(problem))
+    compile_for(resolved.inference, threads)
+    warnings, remarks = _told(misfits(resolved)), list(map(noted, _remarks(resolved)))
+    with (
+        Bars(progress) as bars,
+        _warming_up(problem, store, problem.config.seed, pool, bars, deadline or Deadline()) as warm_up,
+    ):
+        settled = settle(problem, warm_up, bars, earlier)
+        run = Run(store, settled.problem.config, settled.inference, fitting(settled.problem), pool)
+        warm_up.watch.begin("checking the priors")
+        conflicts = prior_conflicts(settled.problem, settled.inference, settled.start, warm_up)
+        with bars.aside():
+            warnings += _told(conflicts)
+        return run, _write(run, settled, _header(settled, remarks, warnings), corrected, warm_up)
+
+
+def open_next_round(
+    problem: Problem, run: Run, reducer: Reducer, why: str, progress: bool, deadline: Deadline
+) -> CorrectionPlan | None:
+    """Replace the chains and the correction of the store, once the new round's warm-up has ended."""
+    store, header = run.store, run.store.header
+    number = header["start"]["round"] + 1
+    note = noted(f"Round {number + 1} began with a surrogate fitted to all the exact estimates so far, because {why}.")
+    seed = round_seed(run.config.seed, number)
+    with Bars(progress) as bars, _warming_up(problem, store, seed, run.pool, bars, deadline) as warm_up:
+        located = locate_again(run, reducer, warm_up)
+        start = warm_up.with_proposal(chain_plan(run.config, run.inference, located.start, None), located)
+        settled = Settled(same_run(problem, store), start, run.inference, None, located.estimates)
+        kept = {key: value for key, value in header.items() if key != "ismcmc"}
+        return _write(run, settled, kept | {"notes": [*header["notes"], note]}, True, warm_up)
 
 
 def set_length(run: Run) -> None:
@@ -288,7 +280,7 @@ def set_length(run: Run) -> None:
         extend(run, wanted)
     stored = store.header["config"]
     lengths = {key: getattr(settings, key) for key in LENGTH_KEYS}
-    if any(stored["phase1"][key] != value for key, value in lengths.items()):
+    if any(stored["phase1"].get(key) != value for key, value in lengths.items()):
         store.update_header(config=stored | {"phase1": stored["phase1"] | lengths})
         store.update_progress(stopped=None)
 

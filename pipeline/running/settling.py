@@ -1,31 +1,31 @@
 """The warm-up of a new run: from an earlier run if it can, and with the fallback if it must."""
 
-import dataclasses
-import functools
+import contextlib
 import logging
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ismcmc.base.tasks import Pool
-from ismcmc.describing.config import Config
+from ismcmc.base.errors import InputError
 from ismcmc.describing.defaults import on_coarse_mesh, resolve
 from ismcmc.describing.problem import Problem
-from ismcmc.inference.evaluation import Journal
+from ismcmc.inference.extended import Extended
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
-from ismcmc.phase1.reuse import StaleError
+from ismcmc.phase1.design import ExactEstimates
+from ismcmc.phase1.reuse import Earlier, StaleError
 from ismcmc.phase1.start import Start
-from ismcmc.phase1.target import ChainPlan
 from ismcmc.phase1.warmup import Located, WarmUp
 from ismcmc.running.continuing import from_earlier
 from ismcmc.running.identity import on_stored_mesh
 from ismcmc.running.progress import Bars
+from ismcmc.running.run import chain_plan
 from ismcmc.running.trials import PilotEstimates
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
+_MOST_BOOTSTRAP_NOISE = 100.0  # about the particles that it would need
 
 
 class Settled(NamedTuple):
@@ -33,6 +33,7 @@ class Settled(NamedTuple):
     start: Start
     inference: Inference
     filter: dict[str, Any] | None  # of pm and da, as the store has it
+    estimates: ExactEstimates | None  # to which a surrogate was fitted
     fallback: str = ""
     origin: str = ""  # what came of an earlier run
 
@@ -42,16 +43,11 @@ def noted(text: str) -> str:
     return text
 
 
-def chain_plan(config: Config, inference: Inference, start: Start, exact: dict[str, Any] | None) -> ChainPlan:
-    if not exact:
-        return ChainPlan(inference, start, config.seed, None, None)
-    settings = dataclasses.replace(config.phase2, particles=exact["particles"], twisting=exact["twisting"])
-    return ChainPlan(inference, start, config.seed, settings, exact["log_weight_sd"])
-
-
-def _exact_filter(problem: Problem, located: Located, pool: Pool | None) -> dict[str, Any]:
+def _exact_filter(problem: Problem, located: Located, warm_up: WarmUp) -> dict[str, Any]:
     config, inference, points = problem.config, located.inference, np.array(located.start.probes)
-    chosen, pilot = tune_weighting(inference, config.phase2, points, config.seed, located.start.particles, pool)
+    warm_up.watch.begin("choosing the particles")
+    evaluator = warm_up.evaluator(inference)
+    chosen, pilot = tune_weighting(evaluator, config.phase2, points, config.seed, located.start.particles)
     return {
         "particles": chosen.particles,
         "twisting": chosen.twisting,
@@ -60,43 +56,61 @@ def _exact_filter(problem: Problem, located: Located, pool: Pool | None) -> dict
     }
 
 
-def _warmed_up(problem: Problem, warm_up: WarmUp, earlier_store: Store | None = None) -> Settled:
-    config, settings = problem.config, problem.inference.learning(problem.config.phase2)
+def _settled(problem: Problem, warm_up: WarmUp, located: Located, earlier: Earlier | None = None) -> Settled:
+    config, settings = problem.config, located.inference.learning(problem.config.phase2)
     is_exact, pilot = config.phase1.sampler != "approximate", None
     if settings and config.phase1.learn and not is_exact:
-        pilot = functools.partial(PilotEstimates, settings=settings, warm_up=warm_up)
-    inference, earlier = from_earlier(problem, earlier_store) if earlier_store else (problem.inference, None)
-    located = warm_up.locate(inference, pilot, earlier)
-    exact = _exact_filter(problem, located, warm_up.pool) if is_exact else None
-    start = warm_up.with_proposal(chain_plan(config, located.inference, located.start, exact), located.found)
-    return Settled(problem, start, located.inference, exact)
+        pilot = PilotEstimates(located.inference, settings, warm_up)
+    located = warm_up.settle(located, pilot, earlier)
+    exact = _exact_filter(problem, located, warm_up) if is_exact else None
+    start = warm_up.with_proposal(chain_plan(config, located.inference, located.start, exact), located)
+    return Settled(problem, start, located.inference, exact, located.estimates)
 
 
-def _afresh(problem: Problem, warm_up: WarmUp, bars: Bars) -> Settled:
+def _guided(given: Problem, located: Located, warm_up: WarmUp) -> tuple[Problem, Located] | None:
+    """A diffusion under its Gaussian approximation, if its bootstrap filter is very noisy and was not asked for."""
+    first, second = given.config.phase1, given.config.phase2
+    is_chosen = first.approximation or second.weighting or first.particles != "auto" or first.sampler != "approximate"
+    inference = located.inference
+    if is_chosen or not inference.is_blind or not Extended.suits(inference.model):
+        return None
+    if inference.anchor.filter_noise < _MOST_BOOTSTRAP_NOISE:
+        return None
+    with contextlib.suppress(UnfitError, InputError):
+        problem = resolve(given.overridden({"phase1.approximation": "extended"}))
+        if (other := warm_up.search(problem.inference)).inference.anchor.steers:
+            return problem, other
+    return None
+
+
+def _afresh(given: Problem, warm_up: WarmUp, bars: Bars) -> Settled:
+    problem = resolve(given)
     try:
-        return _warmed_up(problem, warm_up)
+        located = warm_up.search(problem.inference)
     except UnfitError as error:
         with bars.aside():
             fallback = noted(
                 f"The approximation {problem.config.phase1.approximation!r} does not serve here: {error}. So both "
                 "phases use the bootstrap filter, as with phase1.approximation = 'coarse'."
             )
-    return _warmed_up(resolve(on_coarse_mesh(problem)), warm_up)._replace(fallback=fallback)
+        problem = resolve(on_coarse_mesh(problem))
+        return _settled(problem, warm_up, warm_up.search(problem.inference))._replace(fallback=fallback)
+    problem, located = _guided(given, located, warm_up) or (problem, located)
+    return _settled(problem, warm_up, located)
 
 
-def settle(given: Problem, pool: Pool, progress: bool, earlier: Store | None, journal: Journal | None) -> Settled:
-    with Bars(progress) as bars:
-        advanced = functools.partial(bars.count, "Warm-up", "evaluations")
-        warm_up = WarmUp(given.config.seed, pool, journal, advanced, bars.remark)
-        if not earlier:
-            return _afresh(resolve(given), warm_up, bars)
-        try:
-            settled = _warmed_up(resolve(on_stored_mesh(given, earlier)), warm_up, earlier)
-        except (StaleError, UnfitError) as error:
-            reason = error if isinstance(error, StaleError) else "the new data need another form of the approximation"
-            with bars.aside():
-                origin = noted(f"The earlier run is not reused: {reason}. So this one starts afresh.")
-            return _afresh(resolve(given), warm_up, bars)._replace(origin=origin)
+def settle(given: Problem, warm_up: WarmUp, bars: Bars, earlier: Store | None = None) -> Settled:
+    if not earlier:
+        return _afresh(given, warm_up, bars)
+    try:
+        problem = resolve(on_stored_mesh(given, earlier))
+        inference, guide = from_earlier(problem, earlier)
+        settled = _settled(problem, warm_up, warm_up.search(inference, guide), guide)
+    except (StaleError, UnfitError) as error:
+        reason = error if isinstance(error, StaleError) else "the new data need another form of the approximation"
+        with bars.aside():
+            origin = noted(f"The earlier run is not reused: {reason}. So this one starts afresh.")
+        return _afresh(given, warm_up, bars)._replace(origin=origin)
     fallback = "As in the earlier run, both phases use the bootstrap filter." if earlier.header.get("fell_back") else ""
     origin = f"It started from an earlier run of {earlier.header['rows']:,} rows."
     return settled._replace(fallback=fallback, origin=origin)

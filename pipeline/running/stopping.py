@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from ismcmc.phase2.plan import job_for
 from ismcmc.reducer.summary import Reducer
-from ismcmc.running.preparation import Run
+from ismcmc.running.progress import duration
+from ismcmc.running.run import Run
 
 log = logging.getLogger("ismcmc")
 SOUND_RHAT = 1.01
@@ -44,9 +45,12 @@ def judge(run: Run, reducer: Reducer, target: int) -> Verdict:
     return max(verdicts, key=lambda verdict: verdict.growth)
 
 
-def next_goal(run: Run, verdict: Verdict) -> int:
-    """A rough ESS is not trusted far."""
-    burnin, growth = run.store.burnin, min(max(1.1 * verdict.growth, 1.2), 50 if verdict.ess > 1000 else 8)
+def next_goal(run: Run, reducer: Reducer, verdict: Verdict) -> int:
+    """A rough ESS is not trusted far, and least where going too far would cost much."""
+    most = 50 if verdict.ess > 1000 else 8
+    if _work_so_far(run, reducer) > _DEAR_WORK:
+        most = 2
+    burnin, growth = run.store.burnin, min(max(1.1 * verdict.growth, 1.2), most)
     return min(burnin + math.ceil((run.store.progress["goal"] - burnin) * growth), run.config.phase1.max_iterations)
 
 
@@ -79,11 +83,6 @@ def why_futile(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> str:
     return f"{stalled} Give tighter priors, or fix a parameter that the data cannot tell."
 
 
-def _duration(seconds: float) -> str:
-    unit, name = (3600, "hours") if seconds > 7200 else (60, "minutes") if seconds > 120 else (1, "s")
-    return f"{math.ceil(seconds / unit)} {name}"
-
-
 def announce(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> None:
     """Say why a run grows greatly or for long, and for how long."""
     progress, burnin, correction = run.store.progress, run.store.burnin, reducer.sample.correction
@@ -93,9 +92,9 @@ def announce(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> None:
     if goal - burnin < 4 * recorded and seconds < 10:
         return
     needed = min(burnin + recorded * verdict.growth, run.config.phase1.max_iterations)
-    more = f", and perhaps {_duration(each * (needed - progress['goal']))} in all" if needed > 1.5 * goal else ""
+    more = f", and perhaps {duration(each * (needed - progress['goal']))} in all" if needed > 1.5 * goal else ""
     log.warning(
         "Note: Extending each chain from %s to %s iterations, because %s. That will take about %s%s. "
         "Ctrl-C keeps what is done.",
-        *(f"{progress['goal']:,}", f"{goal:,}", verdict.reason, _duration(seconds), more),
+        *(f"{progress['goal']:,}", f"{goal:,}", verdict.reason, duration(seconds), more),
     )

@@ -12,8 +12,9 @@ from ismcmc.base.errors import InputError, RunError, quietly
 from ismcmc.describing.problem import Problem
 from ismcmc.kernels.random import root_key
 from ismcmc.reducer.sample import WeightedSample
+from ismcmc.results.fitting import in_rounds
 from ismcmc.results.result import Result
-from ismcmc.running.driver import opened_correction, sample
+from ismcmc.running.deadline import Deadline
 from ismcmc.running.preparation import open_run
 from ismcmc.running.simulation import Simulation, draw_data
 from ismcmc.storage.store import Store
@@ -33,12 +34,8 @@ def fit_in_memory(problem: Problem) -> tuple[Result, float]:
     store, corrected = Store(None), problem.config.phase1.sampler == "approximate"
     run, plan = open_run(problem, store, threads=0, overwrite=True, corrected=corrected)
     before = time.thread_time()
-    if corrected:
-        with opened_correction(run, "default", plan) as correction:
-            reducer = sample(run, correction, progress=False)
-    else:
-        reducer = sample(run, None, progress=False)
-    return Result(store, "default" if corrected else None, problem, reducer), time.thread_time() - before
+    result = in_rounds(problem, run, "default" if corrected else None, plan, False, Deadline())
+    return result, time.thread_time() - before
 
 
 def _with_observations(problem: Problem, y: np.ndarray) -> Problem:

@@ -99,7 +99,8 @@ class _Matching:
         if timeline.kind == "number":
             return self._ahead(rows := self._first(~self.is_past, horizon), None, self.values[rows])
         gaps = self._distances() if timeline.regular else (self.values - timeline.last) / np.timedelta64(1, "D")
-        return self._ahead(rows := self._first(np.isfinite(gaps), horizon), None, timeline.positions[-1] + gaps[rows])
+        rows = self._first(np.isfinite(gaps), horizon)
+        return self._ahead(rows, None, timeline.positions[-1] + timeline.scale * gaps[rows])
 
     def on_trading_days(self, horizon: int) -> Ahead:
         """A day that the table leaves out is a holiday."""

@@ -31,6 +31,8 @@ class Timeline:
     holidays: bool = False  # whether a trading day with no trading has a row
     offset: float | None = None  # where the rows follow a local clock, its seconds ahead of UTC at the last one
     zone: str | None = None  # of that clock, if it is known
+    unit: str | None = None  # of the positions, if data.time_unit gave it
+    scale: float = 1.0  # of the positions, over those without it
 
     @property
     def is_zoned(self) -> bool:

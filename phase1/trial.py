@@ -1,0 +1,62 @@
+"""Testing a target against exact estimates at points that it has not seen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_DEPTH = 10.0  # a point whose log posterior is so far below the highest still matters
+_HIDDEN = 0.8  # how far such a point may lie above the target, beyond its noise
+_ERRATIC = 3.0  # between the logs of two estimates at one point
+_WASTED = 2.0  # where the target is too high by more, it only wastes its draws, however much more
+
+
+class Trial(NamedTuple):
+    """Log densities, as (2, point): the two rows have independent noise."""
+
+    target: np.ndarray
+    exact: np.ndarray
+    members: int  # the first so many points are draws from the widened target, and the rest lie in its tails
+
+    @property
+    def means(self) -> np.ndarray:
+        """The log of the mean of each pair of estimates."""
+        return np.logaddexp(*self.exact) - math.log(2)
+
+    @property
+    def _is_high(self) -> np.ndarray:
+        return self.means >= np.quantile(self.means[: self.members], 0.5, method="higher")
+
+    @property
+    def matters(self) -> np.ndarray:
+        return self.means > self.means.max() - _DEPTH
+
+    @property
+    @np.errstate(invalid="ignore")
+    def noise(self) -> float:
+        """The variance of the log of one estimate, where the posterior is high."""
+        return float(np.mean(np.fmin(np.diff(self.exact, axis=0)[0, self._is_high] ** 2, 100))) / 2
+
+    @property
+    @np.errstate(invalid="ignore")
+    def is_erratic(self) -> bool:
+        return bool((np.ptp(self.exact, axis=0) > _ERRATIC)[self.matters].any())
+
+    @property
+    @np.errstate(invalid="ignore")
+    def _errors(self) -> np.ndarray:
+        errors = np.nan_to_num(self.exact - self.target, nan=0, posinf=1e6, neginf=-1e6)
+        return errors - np.median(errors[:, self._is_high])
+
+    @property
+    def misfit(self) -> float:
+        """The variance of log(exact / target) over the members. The two rows' covariance leaves out their noise."""
+        errors = self._errors[:, : self.members]
+        errors = np.maximum(errors, -_WASTED) - np.log1p(np.maximum(-_WASTED - errors, 0))
+        return float(np.cov(errors)[0, 1]) if self.members > 1 else math.inf
+
+    def hides_mass(self, power: float) -> bool:
+        """Whether a point that matters lies well above the target, once this power has widened that."""
+        depths = np.minimum(self.target.max() - self.target.min(axis=0), 1e6)
+        allowed = _HIDDEN + 2 * (self.noise / 2) ** 0.5 + (1 - power) * depths
+        return bool((self._errors.min(axis=0) > allowed)[self.matters].any())
