@@ -28,8 +28,9 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.models.simulated import Linearisation, SimulatedLatent
 
 _PASSES, _USUAL_PASSES = 20, 4
-_FEWER_PASSES, _PASS_TOLERANCE = (3, 4, 6, 10), 0.05  # the second in log L_a
-_SEARCH_PASSES = 6  # far from the posterior, more would cost much and change nothing
+_FEWER_PASSES = (2, 3, 4, 6, 10)
+_PASS_TOLERANCE = 0.4  # in log L_a, at four probes in five. The weights then lose under a tenth of the sample by it
+_SEARCH_PASSES = 4  # far from the posterior, more would cost much and change nothing
 _TOLERANCE, _SEARCH_TOLERANCE, _GUIDE_TOLERANCE = 0.03, 0.001, 0.3  # for the path, in sds
 _GUIDE_LEVEL = 4  # a finer smoother would steer no better
 _MIXED_SHARE, _FEWEST_MIXED = 0.25, 48
@@ -210,13 +211,13 @@ class Extended(Coarse):
         return not misses and bool(np.median(ours.var(axis=1)) < 0.5 * np.median(theirs.var(axis=1)))
 
     def _enough_passes(self, probes: np.ndarray) -> int:
-        """0 if it needs them all. A batch waits for its slowest lane, which is often a proposal far out in a tail."""
+        """0 if it needs them all. A batch waits for its slowest lane, and on a long series some lane never settles."""
         settled = self._logs(self._smoother(self.settings.level), probes)
         for passes in _FEWER_PASSES:
             with np.errstate(invalid="ignore"):
-                errors = np.abs(self._logs(self._smoother(self.settings.level, passes=passes), probes) - settled)
-            if np.mean(errors < _PASS_TOLERANCE) > 0.8:
-                return passes
+                errors = self._logs(self._smoother(self.settings.level, passes=passes), probes) - settled
+                if np.mean(np.abs(errors - np.median(errors)) < _PASS_TOLERANCE) > 0.8:  # a constant does no harm
+                    return passes
         return 0
 
     def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:
