@@ -35,6 +35,8 @@ _TOLERANCE, _SEARCH_TOLERANCE, _GUIDE_TOLERANCE = 0.03, 0.001, 0.3  # for the pa
 _GUIDE_LEVEL = 4  # a finer smoother would steer no better
 _MIXED_SHARE, _FEWEST_MIXED = 0.25, 48
 _TRIAL_PARTICLES, _TRIAL_WORK = 32, 2e7  # the second for one bootstrap filter that checks the steered one
+_TRIAL_POINTS, _MOST_MISSED = 16, 0.7  # at which it does, and the log gap allowed at any of them, beyond its noise
+_CHEAP_BOOTSTRAP = 1e6  # the work of one whose log has a variance of 1
 _MESH_TOLERANCE = 0.25  # in sds. Compartments are defined on their mesh, so only a large effect is worth a warning
 
 
@@ -79,9 +81,20 @@ class Extended(Coarse):
     def _smoother(
         self, level: int, tolerance: float = _TOLERANCE, passes: int = _PASSES, has_points: bool = False
     ) -> Estimator:
-        latent, (moments, start, _, take, is_random, carried) = self._latent, self._parts
+        latent, parts = self._latent, self._parts
         kept = np.array([1.0 * (name not in latent.counters) for name in latent.states])
-        steps = Steps(moments, start, take, take is not None, is_random, carried, self._kernels.moves.sources, kept)
+        steps = Steps(
+            moments=parts.moments,
+            start=parts.start,
+            take=parts.take,
+            has_take=parts.take is not None,
+            start_is_random=parts.start_is_random,
+            carried=parts.carried,
+            sources=self._kernels.moves.sources,
+            kept=kept,
+            start_density=parts.start_density,
+            has_start_density=parts.start_density is not None,
+        )
         sites = new_sites(self._dynamics(), self._kernels.reads, latent.is_positive, bool(latent.named_states))
         return extended_estimator(sites, steps, self.model.parameters.blank, level, passes, tolerance, has_points)
 
@@ -195,20 +208,32 @@ class Extended(Coarse):
         return self.trials(Phase2Settings(weighting=weighting, level=self.settings.level), np.zeros(0))[0].chosen  # type: ignore[arg-type]
 
     def _steers(self, probes: np.ndarray) -> bool:
-        """Whether steering is clearly the less noisy for its work, and finds all that the bootstrap filter does."""
+        """Whether steering is needed, is clearly the less noisy for its work, and finds all that is to be found."""
         steered, blind = self._on_own_mesh("psi"), self._on_own_mesh("bsf")
-        theta = np.repeat(np.resize(probes, (WIDTH, probes.shape[1])), 4, axis=0)
+        points = np.resize(probes, (_TRIAL_POINTS, probes.shape[1]))
 
-        def runs(settings: Phase2Settings, work: float) -> np.ndarray:
+        def runs(settings: Phase2Settings, work: float, repeats: int) -> np.ndarray:
+            """(point, repeat): the logs of estimates with the most particles that the work allows."""
             counts = [WIDTH * round(2 ** (power / 2)) for power in range(19)]
             count = max([_TRIAL_PARTICLES, *(m for m in counts if self.weighting_work(settings, m) <= work)])
-            return np.maximum(self._logs(self.weighting(settings, count), theta, count), -1e30).reshape(WIDTH, -1)
+            logs = self._logs(self.weighting(settings, count), np.repeat(points, repeats, axis=0), count)
+            return np.maximum(logs, -1e30).reshape(-1, repeats)
 
         work = self.weighting_work(steered, _TRIAL_PARTICLES)
-        ours, theirs, sure = runs(steered, work), runs(blind, 1.4 * work), runs(blind, max(work, _TRIAL_WORK))
-        gaps = logsumexp(sure, axis=1) - logsumexp(runs(steered, 4 * work), axis=1)
-        misses = gaps.mean() > 0.15 + 4 * gaps.std() / WIDTH**0.5
-        return not misses and bool(np.median(ours.var(axis=1)) < 0.5 * np.median(theirs.var(axis=1)))
+        ours, theirs = runs(steered, work, 2), runs(blind, 1.4 * work, 2)
+        if not np.median(ours.var(axis=1)) < 0.5 * np.median(theirs.var(axis=1)):
+            return False
+        # Steering can follow one likely path so closely that it misses another, if only in a part of the posterior.
+        # No trial can rule that out, so it is not risked where the bootstrap filter costs little.
+        sure_work = max(work, _TRIAL_WORK)
+        sure = runs(blind, sure_work, 2)
+        if sure_work * np.quantile(sure.var(axis=1, ddof=1), 0.75) < _CHEAP_BOOTSTRAP:
+            return False
+        ours = runs(steered, 4 * work, 2)
+        gaps = logsumexp(sure, axis=1) - logsumexp(ours, axis=1)
+        misses_on_average = gaps.mean() > 0.15 + 4 * gaps.std() / len(gaps) ** 0.5
+        margins = _MOST_MISSED + np.ptp(ours, axis=1) + np.ptp(sure, axis=1)
+        return not (misses_on_average or (gaps > margins).any())
 
     def _enough_passes(self, probes: np.ndarray) -> int:
         """0 if it needs them all. A batch waits for its slowest lane, and on a long series some lane never settles."""

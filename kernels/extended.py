@@ -32,7 +32,8 @@ class Steps(Struct):
     """moments(clock, row, time, dt, x, change, noise): one step's mean change, and a row of `noise` for each source.
 
     It skips a `noise` with no rows. start(clock, x) gives the state before the first row, and take(clock, row, time,
-    dt, ε, x) takes a step with these standard normals; without it, a step is change + ε · noise.
+    dt, ε, x) takes a step with these standard normals; without it, a step is change + ε · noise. Where the law of a
+    random start is known, start_density(clock, x, out) gives its log density, up to a constant.
     """
 
     moments: Annotated[Any, pointer(None, Clock, int, float, float, Lanes1, Lanes1, Lanes2)]
@@ -45,6 +46,8 @@ class Steps(Struct):
     )
     sources: int
     kept: Floats  # for each state, 0 if it is a counter that each row resets, and else 1
+    start_density: Annotated[Any, pointer(None, Clock, Lanes1, Lanes1)]
+    has_start_density: bool
 
 
 class Extended(Struct):

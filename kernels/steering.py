@@ -201,6 +201,21 @@ def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, n
     return scaled
 
 
+@helper
+def _shift_start(guide: Guide, clock: Clock, row: int, state: Lanes1) -> Lanes:
+    """Move a draw of the start as far as the smoother moves its mean. Returns log q / p."""
+    e, lane = guide.smoother, guide.lane[0]
+    unshifted, logs = window(guide.vectors[1], 0, (len(state),)), window(guide.vectors[2], 0, (1,))
+    for i in range(len(state)):
+        shift = e.path[0, i, lane] - e.mean[0, i, lane]
+        state[i] += where(guide.blind[row] > 0.0, 0.0, shift)
+        unshifted[i] = state[i] - shift
+    call(e.steps.start_density, clock, unshifted, logs)
+    log_q = logs[0]
+    call(e.steps.start_density, clock, state, logs)
+    return log_q - logs[0]
+
+
 @kernel
 def steer_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
     """For steps that are driven by normals. Only the last before a knot is narrowed; the others are shifted."""
@@ -213,6 +228,8 @@ def steer_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
         state, is_blind, ratio = window(x[row], 0, (d,)), guide.blind[row] > 0.0, spread(0.0)
         if t == 0:
             call(steps.start, clock, state)
+            if steps.has_start_density:
+                ratio = _shift_start(guide, clock, row, state)
         for step in range(count):
             time, remaining = clock.times[t] + step * dt, (1 << finer) - (step & ((1 << finer) - 1))
             call(steps.moments, clock, t, time, dt, state, change, noise)

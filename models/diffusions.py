@@ -8,7 +8,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import ModelSettings
-from ismcmc.compiler.compile import inline
+from ismcmc.compiler.compile import Kernel, inline
 from ismcmc.compiler.lanes import Lanes
 from ismcmc.compiler.views import Lanes1, Lanes2, stack_lanes, window
 from ismcmc.kernels.random import normals
@@ -189,7 +189,12 @@ class Diffusion(SimulatedLatent):
         step = _scheme(drift, diffusion, size, sources, diagonal, self.reflect)
         linearisation = _linearised(compiler, (initial, drift, diffusion, step), size, sources, diagonal)
         move = compiler.kernel(_through_mesh(initial, step, size, sources), "move")
-        return Moves(move, sources, 16 * sources, None, linearisation._replace(start_is_random=self.takes_rng))
+        linearisation = linearisation._replace(start_is_random=self.takes_rng, start_density=self._density(compiler))
+        return Moves(move, sources, 16 * sources, None, linearisation)
+
+    def _density(self, compiler: Compiler) -> Kernel | None:
+        """That of a random initial state, where it is known. The steered filter can then move that state too."""
+        return None
 
 
 def _gbm_drift(x: Lanes, drift: Lanes) -> Lanes:
@@ -232,6 +237,10 @@ def _ou_stationary(rate: float, mu: float, sigma: float, rng: np.random.Generato
     return mu + sigma / math.sqrt(2 * rate) * rng.standard_normal()
 
 
+def _ou_stationary_log_density(x: Lanes, rate: Lanes, mu: Lanes, sigma: Lanes) -> Lanes:
+    return -rate * (x - mu) ** 2 / max(sigma * sigma, 1e-300)
+
+
 class OrnsteinUhlenbeck(Diffusion):
     """dx = rate (mu − x) dt + sigma dB, from `initial_state` or else stationary. The signal is x."""
 
@@ -244,3 +253,13 @@ class OrnsteinUhlenbeck(Diffusion):
         self.domains = {"rate": RATE, "mu": REAL, "sigma": SD}
         if settings.initial_state is not None:
             self.domains["initial_state"], self.preset = REAL, {"initial_state": settings.initial_state}
+
+    def _density(self, compiler: Compiler) -> Kernel | None:
+        if not self.takes_rng:
+            return None
+        log_density = compiler.returning(_ou_stationary_log_density, 1, "state")
+
+        def start_density(clock: Clock, x: Lanes1, out: Lanes1) -> None:
+            log_density(clock, 0, clock.times[0], x, clock.parameters, out)
+
+        return compiler.kernel(start_density, "start_density")

@@ -44,6 +44,7 @@ class Linearisation(NamedTuple):
     take: Kernel | None = None
     start_is_random: bool = False
     carried: float = 1.0
+    start_density: Kernel | None = None
 
 
 class Moves(NamedTuple):

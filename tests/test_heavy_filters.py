@@ -39,6 +39,19 @@ def test_an_epidemic_that_all_but_dies_is_estimated_without_bias():
     assert assert_unbiased(model, sis_answer(RESURGENCE), runs=2000, particles=1024, weighting="bsf") < 1
 
 
+def test_a_small_epidemic_is_not_steered():
+    """It may take off early or late, and at some parameters a steered filter finds only one of those paths."""
+    y = [0, 0, 1, 0, 0, 0, 2, 1, 2, 1, 0, 2, 1, 0, 0, 0, 1, 1, 1, 0, 1, 3, 0, 0, 0, 0, 2, 0, 0]
+    flows = {"S -> I": lambda I, beta: beta * I / 22, "I ->": "gamma"}
+    latent = ismcmc.Compartments(
+        {"S": 21, "I": 1}, flows, counters={"new": "S -> I"}, dt=1, signal=lambda new: math.log(new + 0.3)
+    )
+    priors = {"beta": "halfnormal(2)", "gamma": "lognormal(-1, 0.6)"}
+    inference = inference_of(ismcmc.Model(y, latent=latent, family="poisson", parameters=priors))
+    for seed in range(3):
+        assert not inference._steers(np.random.default_rng(seed).uniform(0.1, 0.4, (16, 2)))
+
+
 WALK = ismcmc.Simulator(lambda: 0.0, lambda x, rng, sd: x + sd * rng.standard_normal())
 JUMP = np.array([0.3, -0.4, 0.1, 3.4, 3.1, 3.6])
 
@@ -96,6 +109,20 @@ def test_a_simulator_with_no_cheap_step_gets_a_surrogate_and_particles_that_foll
         None,
         [],
     )
+
+
+def test_a_stationary_start_is_steered_towards_an_outlier_on_the_first_row():
+    """On the mesh of one step a row, the states are a Gaussian autoregression. Blind starts lose a factor of 10⁵."""
+    y, factor = np.array([-6.0, 0.5, -0.6]), 1 - 0.4
+    loadings = np.tril(factor ** np.subtract.outer(np.arange(4.0), np.arange(4)))[1:] * [0.45 / 0.8**0.5, *[0.45] * 3]
+    exact = stats.multivariate_normal.logpdf(y, cov=loadings @ loadings.T + 0.4**2 * np.eye(3))
+    parameters = {"mu": 0, "rate": 0.4, "sigma": 0.45, "sd_obs": 0.4}
+    inference = inference_of(
+        ismcmc.Model(y, latent="ou", family="gaussian", parameters=parameters), approximation="extended", level=0
+    )
+    estimator = inference.weighting(Phase2Settings(weighting="psi", twisting="laplace", level=0), 32)
+    ratios = np.exp(evaluate(estimator, np.zeros((2000, 0)), 32) - exact)
+    assert abs(ratios.mean() - 1) < TOLERANCE * ratios.std() / 2000**0.5 < 0.05
 
 
 def test_a_diffusion_with_an_outlier_is_guided_and_its_store_goes_on(tmp_path):
