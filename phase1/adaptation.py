@@ -115,11 +115,16 @@ class Budget(NamedTuple):
     def fewest_evaluations(self, size: int) -> float:
         return min(_LEAST_WORK / self.work, _FEWEST_FOR_A_PARAMETER * size)
 
-    def evaluations(self, size: int, autocorrelation_time: float) -> float:
-        own_time = autocorrelation_time / self.noise_time
-        wasted = (own_time - _BEST_TIME) * self.target_ess
-        worth = max(_WORTH_OF_AN_ITERATION, _WEIGHTING_SHARE * self.weighting_work / self.work) * wasted
-        thorough = min(_THOROUGH_WORTH * wasted, _SPARE_WORK / self.work)
+    def _wasted(self, autocorrelation_time: float) -> float:
+        """Iterations, beside a chain with a good proposal."""
+        return (autocorrelation_time / self.noise_time - _BEST_TIME) * self.target_ess
+
+    def evaluations(self, size: int, times: Sequence[float]) -> float:
+        """`times` are the autocorrelation times of the stages so far, but for the first, whose proposal is no fit."""
+        worth = max(_WORTH_OF_AN_ITERATION, _WEIGHTING_SHARE * self.weighting_work / self.work)
+        worth *= self._wasted(times[-1])
+        # One stage can miss a thin arm by luck and look good, so where there is time, the one before has to agree.
+        thorough = min(_THOROUGH_WORTH * self._wasted(max(times[-2:])), _SPARE_WORK / self.work)
         wanted = max(worth, thorough, self.fewest_evaluations(size))
         return self.effort * min(wanted, _MOST_EVALUATIONS + _MOST_FOR_A_PARAMETER * size)
 
@@ -191,6 +196,7 @@ def adapt(
         _FEWEST_MEMBERS,
     )
     proposal, umbrella, stages = reference_mixture(found), NO_UMBRELLA, list[Stage]()
+    times: list[float] = []
     while True:
         watch.begin(f"fitting the proposal, stage {len(stages) + 1}", _EVALUATIONS_FOR_A_MEMBER * count)
         stages.append(_stage(target, umbrella, proposal, BATCH * math.ceil(count / BATCH), found, parameters, rng))
@@ -199,7 +205,7 @@ def adapt(
         proposal = fit(np.vstack([stage.umbrella.thinned(stage.members, umbrella, rng) for stage in recent]))
         spent = sum(stage.evaluations for stage in stages)
         # On a noisy target a chain sticks at lucky estimates, and which parameter they seem to slow is chance.
-        time = stages[-1].typical_time if budget.noise_time > 1 else stages[-1].longest_time(parameters)
-        if watch.is_hurried() or (len(stages) > 1 and spent >= budget.evaluations(size, time)):
+        times.append(stages[-1].typical_time if budget.noise_time > 1 else stages[-1].longest_time(parameters))
+        if watch.is_hurried() or (len(stages) > 1 and spent >= budget.evaluations(size, times[1:])):
             return Adapted(proposal, stages)
         count *= _GROWTH

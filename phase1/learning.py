@@ -22,6 +22,7 @@ from ismcmc.phase1.trial import Trial
 from ismcmc.phase1.watch import Watch
 
 _MOST_PASSES, _GROWTH, _MOST_GROWTH = 16, 1.25, 3.0  # the last two of the points, in one pass and in all
+_CHEAP_ESTIMATE = 2e6  # work, below which more points cost less than fitting to them
 _FIRST_PARTICLES = 32
 _MOST_NOISE = 2.5  # the variance of an estimate's log. Below it, more points teach as much as more particles
 _HOPELESS_NOISE = 25.0  # from here on, no fit is made to them
@@ -67,9 +68,21 @@ class Learner:
         self._particles = _FIRST_PARTICLES
         self._noise = 0.0  # the variance of an estimate's log, times its particles
 
-    def _design(self, target: LogDensity, modes: list[Mode], reference: Record | None, number: int) -> Design:
+    @property
+    def _work(self) -> float:
+        """Of one estimate."""
+        return self._inference.weighting_work(self._exact.settings, self._particles)
+
+    def _growth(self, number: int, alone: bool) -> float:
+        """Of a pass's points. Nothing else knows the tails of a surrogate that stands alone, so it takes cheap ones."""
+        growth = _GROWTH**number
+        if alone:
+            growth = max(growth, _CHEAP_ESTIMATE / self._work)
+        return min(growth, _MOST_GROWTH)
+
+    def _design(self, target: LogDensity, modes: list[Mode], reference: Record | None, growth: float) -> Design:
         others = [mode for mode in self._first_modes if not is_known(mode, modes)]
-        growth, parameters = min(_GROWTH**number, _MOST_GROWTH), self._inference.model.parameters
+        parameters = self._inference.model.parameters
         design = design_for(target, modes, others, reference, growth, parameters, self._rng, self._watch)
         z = np.vstack([design.z, beyond_frontier(self._estimates, self._rng)])
         return design._replace(z=z[self._posterior.log_prior(z) > -np.inf])
@@ -147,7 +160,7 @@ class Learner:
         for number in range(1, _MOST_PASSES):
             surrogate = self._fit(modes)
             target = surrogate_posterior(surrogate, self._posterior)
-            design = self._design(target, modes, reference, number)
+            design = self._design(target, modes, reference, self._growth(number, surrogate["alone"]))
             modes, reference, logs = design.modes, design.mixture, target(design.z)
             trial, is_rough = self._try(design, np.array([logs, logs]), self._base(design.z))
             if self._watch.is_hurried() or (not is_rough and self._is_enough(trial, surrogate["alone"])):
@@ -157,8 +170,7 @@ class Learner:
         is_kept = trial.matters
         is_kept[_KEPT_MEMBERS : design.members] = False
         points = np.vstack([design.z[logs.argmax()], design.z[is_kept]])
-        work = self._inference.weighting_work(self._exact.settings, self._particles)
-        return Learned(surrogate, design, points, self._estimates, work)
+        return Learned(surrogate, design, points, self._estimates, self._work)
 
     def learn(self, guide: Record | None) -> Learned | None:
         """None where L_a is good as it is, or the exact estimates are nearly all 0.
@@ -169,7 +181,7 @@ class Learner:
         if guide:
             mixture = new_mixture(**guide)
             target = lambda z: mixture_density(mixture, z)  # noqa: E731
-        design = self._design(target, self._first_modes, guide, 0)
+        design = self._design(target, self._first_modes, guide, 1.0)
         if inference.is_noisy and inference.settings.particles == "auto" and inference.repeats(self._exact.settings):
             self._try(design, np.zeros((2, len(design.z))), self._base(design.z))
         elif self._approximation_serves(design):

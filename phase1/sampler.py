@@ -1,5 +1,6 @@
 """All the chains of a run, each on a thread or spread over a pool, while the caller does something else."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from ismcmc.phase1.proposals import NO_MIXTURE, stored_mixture
 from ismcmc.phase1.spreading import Spreader
 from ismcmc.phase1.target import ChainPlan, Target, new_target
 from ismcmc.storage.store import Store
+
+_TURN_SECONDS = 1.0
 
 
 def _proposals(plan: ChainPlan, store: Store) -> list[Record]:
@@ -58,10 +61,13 @@ class Sampler:
         spreader, spreading = self._spreader, threading.Event()
 
         def run(chain: Chain) -> None:
+            # Chains that share a thread take turns, since an unfinished run is only as long as its shortest chain.
+            turn_ends = time.perf_counter() + (_TURN_SECONDS if len(self._chains) > self._threads else math.inf)
+
             def enough() -> bool:
                 if spreader and spreader.gains(goal, chain):
                     spreading.set()
-                return self._stopping.is_set() or spreading.is_set()
+                return self._stopping.is_set() or spreading.is_set() or time.perf_counter() > turn_ends
 
             try:
                 if not self._stopping.is_set():
@@ -77,7 +83,7 @@ class Sampler:
         while chains := going():
             spreading.clear()
             list(each(run, chains))
-            if spreader and going():
+            if spreader and spreading.is_set() and going():
                 spreader.run(goal, self._target(), self._stopping)
 
     def _run(self, each: Callable) -> None:

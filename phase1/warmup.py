@@ -180,7 +180,10 @@ class WarmUp:
         proposal, stages = adapt(target, found, inference.model.parameters, budget, rng, self.watch)
         last = stages[-1]
         self.watch.begin("measuring the tails")
-        wide = wide_sample(target, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
+        # The surrogate's power widens the chains' target, and so lends it tails that the posterior does not have.
+        unwidened = dataclasses.replace(start, learned=start.learned | {"power": 1.0})
+        posterior = chain_target(dataclasses.replace(plan, start=unwidened), self.evaluator(inference), rng)
+        wide = wide_sample(posterior, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
         own_time = last.typical_time / plan.noise_time
         return dataclasses.replace(
             start,

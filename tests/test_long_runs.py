@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from support import assert_agrees, with_defaults
+from support import assert_agrees
 from test_learning import binary_case
 
 import ismcmc
@@ -25,15 +25,9 @@ def far_off():
     return binary_case(rows=3000)
 
 
-def test_a_second_round_mends_a_target_that_the_weights_show_to_be_off(blind_pilot):
-    model, expected, log_evidence = far_off()
-    fit = with_defaults(model, {"target_ess": 400})
-    assert_agrees(fit, expected, log_evidence)
-    assert fit.diagnostics["rounds"] > 1 and "learned" in fit.diagnostics["approximation"] and not fit.warnings
-    assert any("Round 2 began" in note for note in fit.summary()["notes"])
-
-
-def test_a_run_that_is_stopped_between_rounds_comes_to_the_same_estimates(blind_pilot, tmp_path, monkeypatch):
+def test_a_second_round_mends_a_target_that_is_off_and_resumes_to_the_same_estimates(
+    blind_pilot, tmp_path, monkeypatch
+):
     def run(store):
         return ismcmc.run(far_off()[0], tmp_path / store, phase1={"target_ess": 400}, progress=False)
 
@@ -41,11 +35,15 @@ def test_a_run_that_is_stopped_between_rounds_comes_to_the_same_estimates(blind_
         raise KeyboardInterrupt
 
     whole = run("whole")
+    assert_agrees(whole, *far_off()[1:])
+    assert whole.diagnostics["rounds"] > 1 and "learned" in whole.diagnostics["approximation"] and not whole.warnings
+    assert any("Round 2 began" in note for note in whole.summary()["notes"])
+
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(preparation, "locate_again", interrupt)
         run("parts")
     assert ismcmc.open_store(tmp_path / "parts").diagnostics["stopped"] == "unfinished"
-    assert run("parts").estimates == whole.estimates and whole.diagnostics["rounds"] > 1
+    assert run("parts").estimates == whole.estimates
 
 
 def test_a_stored_chain_that_has_ended_is_never_replaced(blind_pilot, tmp_path):
@@ -110,18 +108,23 @@ def test_phase_2_alone_keeps_to_its_time(cli, vans, tmp_path, out_of_time_after)
     assert cli("phase2", tmp_path / "s", "--json").json["diagnostics"]["iterations"] == 1500
 
 
-def test_chains_that_ran_out_of_time_can_be_weighted(cli, vans, tmp_path):
-    options = [
-        "--set=phase1.iterations=1000000000",
-        "--set=phase1.burnin=50",
-        "--set=max_seconds=2",
-        "--set=phase2.thin=50",
-    ]
-    assert cli("run", vans, "--store", tmp_path / "compiled").status == 0
-    first = cli("phase1", vans, "--store", tmp_path / "s", "--json", *options).json["diagnostics"]
-    second = cli("phase2", tmp_path / "s", "--json").json
+def test_chains_that_ran_out_of_time_can_be_weighted(cli, vans, tmp_path, monkeypatch):
+    options, planned = ["--set=phase1.iterations=2000000", "--set=phase1.burnin=50", "--set=max_seconds=100"], []
+    with monkeypatch.context() as patch:
+        patch.setattr(deadline.Deadline, "is_near", lambda self, states=0: states > 2000)
+        first = cli("phase1", vans, "--store", tmp_path / "s", "--json", *options).json["diagnostics"]
+    monkeypatch.setattr("ismcmc.running.run.check_disk", lambda path, variables, count, _: planned.append(count))
+    second = cli("phase2", tmp_path / "s", "--json", "--set=phase2.thin=10").json
     assert first["stopped"] == second["diagnostics"]["stopped"] == "max_seconds"
-    assert second["exact"] and second["diagnostics"]["iterations"] == first["iterations"] < 10**9
+    assert second["exact"] and second["diagnostics"]["iterations"] == first["iterations"] < 2_000_000
+    assert planned[0] < 100_000  # the disk is checked for the chains as they are, and not for their goal
+
+
+def test_chains_that_share_a_thread_take_turns(cli, vans, tmp_path, monkeypatch):
+    monkeypatch.setattr("ismcmc.phase1.sampler._TURN_SECONDS", 0)
+    monkeypatch.setattr(deadline.Deadline, "is_near", lambda self, states=0: states > 4000)
+    options = ["--set=phase1.iterations=2000000", "--set=phase1.burnin=50", "--set=max_seconds=100", "--workers=1"]
+    assert cli("phase1", vans, "--store", tmp_path / "s", "--json", *options).json["diagnostics"]["iterations"] > 1500
 
 
 def test_a_warm_up_hurries_and_then_gives_up(cli, vans, tmp_path, monkeypatch):

@@ -58,6 +58,7 @@ def chain_window(theta: np.ndarray, holding: np.ndarray, lengths: list[int]) -> 
     return int(np.ceil(_SOKAL * autocorrelation_times(centred, lengths).max()))
 
 
+@np.errstate(invalid="ignore")  # an infinite value gives NaN, which is reported as no mean
 def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     origin = values[:, np.argmax(np.abs(weights))]  # so that a constant comes out exact
     return origin + np.einsum("qk,k->q", values - origin[:, None], weights.astype(float)) / weights.sum()

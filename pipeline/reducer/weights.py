@@ -39,8 +39,11 @@ class WeightReview:
         return ranks
 
     @property
-    def _follow_theta(self) -> bool:
+    def follow_theta(self) -> bool:
         """Whether much of the log weights' spread is a trend in θ, which no number of particles removes."""
+        # A filter that is very noisy makes a trend of its own, since the mean of log V falls as its variance grows.
+        if (self._record.get("log_weight_sd") or 0) >= _NOISY:
+            return False
         alive = self._sample.ratios != 0
         scores, logs = normal_quantiles(self._ranks[alive]), self._sample.log_ratios[alive]
         terms = np.column_stack([np.ones(len(logs)), scores, scores**2])
@@ -62,8 +65,7 @@ class WeightReview:
             return "Use phase2.weighting = 'psi'."
         if self._record.get("misses_tails"):
             return "Use phase2.twisting = 'mixed'."
-        # A filter that is very noisy makes a trend of its own, since the mean of log V falls as its variance grows.
-        if self._follow_theta and (self._record.get("log_weight_sd") or 0) < _NOISY:
+        if self.follow_theta:
             return self._closer_chain
         more = f"phase2.particles = {8 * self._record['particles']}"
         if chain_particles := self._header["start"]["particles"]:

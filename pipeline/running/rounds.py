@@ -25,10 +25,11 @@ from ismcmc.running.run import Run
 from ismcmc.running.trials import PilotEstimates
 
 MOST_ROUNDS = 4
-_LEAST_GROWTH = 2.5  # that the chains still need. With less, going on is cheaper than beginning again
+_LEAST_GROWTH = 2.5  # that the chains still need. With less, uneven weights cost less than beginning again
 _LEAST_EFFICIENCY = 0.3  # of the weights, over that which the filter's noise alone would leave
 _MOST_ESTIMATES = 4000  # of one round's Phase 2, for the fit
-_MORE_PARTICLES = 2  # times as many, after weights with a heavy tail
+_MORE_PARTICLES = (2, 8)  # times as many, after weights with a heavy tail
+_CHEAP_FILTER = 3e6  # the work up to which it is the second
 
 
 def _may_begin_again(run: Run, sample: WeightedSample) -> bool:
@@ -51,15 +52,17 @@ def _may_begin_again(run: Run, sample: WeightedSample) -> bool:
 
 def why_begin_again(run: Run, reducer: Reducer, growth: float) -> str:
     """Empty if the chains should go on or end. They need this `growth` to reach their target."""
-    if 1 < growth < _LEAST_GROWTH or not _may_begin_again(run, reducer.sample):
+    if not _may_begin_again(run, reducer.sample):
         return ""
     assert reducer.sample.correction
     weights, sd = reducer.weights, reducer.sample.correction.record["log_weight_sd"] or 0
+    if run.config.phase2.particles != "auto" and not weights.follow_theta:
+        return ""  # only more particles would help, and the user has chosen their number
     if weights.are_heavy:
         return "the weights are heavy-tailed"
     if names := weights.at_edge:
         return f"the weights pile up at the edge of the chains' range of {names[0]}"
-    if growth > 1 and weights.efficiency < _LEAST_EFFICIENCY * math.exp(-(sd**2)):
+    if growth > _LEAST_GROWTH and weights.efficiency < _LEAST_EFFICIENCY * math.exp(-(sd**2)):
         return f"the weights keep only {weights.efficiency:.0%} of the sample"
     return ""
 
@@ -89,5 +92,7 @@ def locate_again(run: Run, reducer: Reducer, warm_up: WarmUp) -> Located:
     noise = record["particles"] * (1 if record["log_weight_sd"] is None else record["log_weight_sd"] ** 2)
     exact = PilotEstimates(run.inference, settings, warm_up)
     located = warm_up.locate_again(run.inference, exact, earlier, _estimates(run, sample), noise)
-    fewest = _MORE_PARTICLES * record["particles"] if reducer.weights.are_heavy else start.fewest_particles
+    fewest = start.fewest_particles
+    if reducer.weights.are_heavy and not reducer.weights.follow_theta:
+        fewest = round(record["particles"] * np.clip(_CHEAP_FILTER / record["work"], *_MORE_PARTICLES))
     return located._replace(start=dataclasses.replace(located.start, round=start.round + 1, fewest_particles=fewest))

@@ -18,6 +18,7 @@ _SD_SHARE, _DEAR_SD_SHARE = 0.3, 0.04  # of the target, which an sd must reach i
 _MOST_FOR_SDS, _MOST_STATES_FOR_SDS = 10, 150  # the ESS and the states, over the target; some sds never settle
 _STEP_FOR_SDS = 3  # the error of an sd is itself too rough to go further on
 _DEAR_WORK = 1e10  # below it, trying is cheaper than judging
+_SPARE_WORK = 1.2e10  # up to which a run grows for far tails, and for the larger of the two shares
 _STATE_WORK, _NUMBER_WORK = 4000, 16  # for storing and reducing
 
 
@@ -31,26 +32,30 @@ def judge(run: Run, reducer: Reducer, target: int) -> Verdict:
     rows = {name: row for name, row in reducer.headline.items() if row["mcse"] != 0 and row["sd"] is not None}
     ess, name = min(((row["ess"] or 1.0, name) for name, row in rows.items()), default=(math.inf, ""))
     verdicts = [Verdict(ess, max(target / ess, 1), f"the ESS of {name} is {ess:,.0f}, and the target {target:,}")]
-    in_vain = len(reducer.sample.holding) > _MOST_STATES_FOR_SDS * target
-    share = _SD_SHARE if _work_so_far(run, reducer) < 1.5 * _DEAR_WORK else _DEAR_SD_SHARE
-    for name, error in ({} if in_vain else reducer.sd_errors).items():
-        if name in rows:
-            growth = min(2 * error**2 * share * target, _MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
+    # What the rules beyond the ESS may still spend. Some sds never settle.
+    spare = min(_MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
+    affordable = min(spare, _SPARE_WORK / _work_so_far(run, reducer))
+    if len(reducer.sample.holding) <= _MOST_STATES_FOR_SDS * target:
+        for name in rows:
+            error = reducer.sd_errors.get(name, 0.0)
+            whole = 2 * error**2 * target  # the growth that makes it as accurate as `target` normal draws would
+            growth = max(min(_SD_SHARE * whole, affordable), min(_DEAR_SD_SHARE * whole, spare))
             verdicts.append(Verdict(ess, growth, f"the sd of {name} rests on few draws, with an error of {error:.0%}"))
-    for name in [] if in_vain or share != _SD_SHARE else reducer.pulled:
-        growth = min(_MOST_FOR_SDS * target / ess, _STEP_FOR_SDS)
-        verdicts.append(Verdict(ess, growth, f"no draw has reached a far region that bears on the mean of {name}"))
+        for name in reducer.pulled:
+            reason = f"no draw has reached a far region that bears on the mean of {name}"
+            verdicts.append(Verdict(ess, affordable, reason))
     if (rhat := max(reducer.rhats, default=1)) > SOUND_RHAT:
         verdicts.append(Verdict(ess, 1.5, f"the chains disagree, with an R-hat of {rhat:.2f}"))
     return max(verdicts, key=lambda verdict: verdict.growth)
 
 
 def next_goal(run: Run, reducer: Reducer, verdict: Verdict) -> int:
-    """A rough ESS is not trusted far, and least where going too far would cost much."""
-    most = 50 if verdict.ess > 1000 else 8
+    """A cheap run aims beyond its target, to save a look. An expensive one aims short, since the ESS is rough."""
     if _work_so_far(run, reducer) > _DEAR_WORK:
-        most = 2
-    burnin, growth = run.store.burnin, min(max(1.1 * verdict.growth, 1.2), most)
+        growth = min(1.03 + 0.7 * (verdict.growth - 1), 2)
+    else:
+        growth = min(max(1.1 * verdict.growth, 1.2), 50 if verdict.ess > 1000 else 8)
+    burnin = run.store.burnin
     return min(burnin + math.ceil((run.store.progress["goal"] - burnin) * growth), run.config.phase1.max_iterations)
 
 
