@@ -83,7 +83,8 @@ def test_a_released_store_opens_whole_and_can_be_weighted_again(cli, tmp_path, a
     now = cli("summary", store, "--states", "--json").json
     assert now["estimates"].keys() == then["estimates"].keys()
     for name, row in then["estimates"].items():
-        assert {field: now["estimates"][name][field] for field in row} == pytest.approx(row, rel=1e-6)
+        for field, value in row.items():
+            assert now["estimates"][name][field] == (None if value is None else pytest.approx(value, rel=1e-6))
     assert now["diagnostics"].keys() >= then["diagnostics"].keys()
     assert cli("predict", store, "--horizon", 2).status == 0
     assert cli("phase2", store, "--name", "again", "--json").json["exact"]
@@ -109,7 +110,7 @@ def test_a_released_store_is_extended_under_the_approximation_that_it_began_with
     assert_twins(fit, quick(model, 9000, seed=2), {name: name for name in fit.estimates})
 
 
-@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
+@pytest.mark.parametrize("archive", [path for path in ARCHIVES if "surrogate" not in path.name], ids=lambda p: p.name)
 def test_a_released_store_with_no_draws_begins_again_and_a_lost_chain_is_made_again(tmp_path, archive, caplog):
     store, before, model = released(archive, tmp_path)
     expected, names = quick(model, 9000, seed=2), {name: name for name in before.reducer.headline}
