@@ -20,6 +20,7 @@ class Process(NamedTuple):
     megabytes: float  # the peak resident size
     output: str
     files: int = 0
+    core_seconds: float = 0.0
 
     @property
     def result(self) -> dict[str, Any]:
@@ -37,7 +38,7 @@ def timed(*command: Any, **environment: str) -> Process:
         out.seek(0), errors.seek(0)
         if status:
             raise SystemExit(f"{command} failed:\n{errors.read()}")
-        return Process(seconds, usage.ru_maxrss / 1024, out.read())
+        return Process(seconds, usage.ru_maxrss / 1024, out.read(), core_seconds=usage.ru_utime + usage.ru_stime)
 
 
 def ismcmc(*arguments: Any, **environment: str) -> Process:
@@ -61,7 +62,7 @@ def rscript(script: str, *arguments: Any) -> Process:
 
 
 def least_ess(process: Process) -> float:
-    return min(row["ess"] for row in process.result["estimates"].values())
+    return min(row["ess"] for row in process.result["estimates"].values() if row["ess"])
 
 
 def least_rate(process: Process) -> float:
