@@ -72,6 +72,15 @@ def test_the_code_runs(page, cli, tmp_path, monkeypatch):
         )
 
 
+def test_the_heavy_tutorial_shows_its_model_and_submits_it(cli, tmp_path, monkeypatch):
+    """Its fits take a minute, and are left to docs/make_figures.py."""
+    shutil.copytree(CONFIGS, tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    assert blocks("tutorial-heavy")[0][1] in (CONFIGS / "own" / "measles.py").read_text()
+    submit = [code for language, code in blocks("tutorial-heavy") if language == "sh"][-1]
+    assert len(cli(*shlex.split(submit)[1:], "--json").json["jobs"]) == 3
+
+
 def test_the_readme_opens_with_its_picture_and_five_lines_that_make_it(tmp_path):
     shutil.copytree(ROOT / "docs", tmp_path / "docs", ignore=shutil.ignore_patterns("*.png"))
     shutil.copytree(CONFIGS, tmp_path / "configs")
