@@ -1,4 +1,7 @@
-"""More particles where a filter is noisier. Their number depends on θ alone, so each estimate stays unbiased."""
+"""How a filter's noise varies over θ, and so where it gets more particles.
+
+A state's particles depend on θ alone, so each estimate stays unbiased.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,8 +22,13 @@ class Allocation(NamedTuple):
     slopes: list[float]
 
     def factors(self, z: np.ndarray) -> np.ndarray:
+        """(point,): the particles at each z, over the usual number."""
         logs = np.nan_to_num(((z - self.centre) * self.slopes).sum(axis=1))
         return np.exp(np.clip(logs, -math.log(MOST_FACTOR), math.log(MOST_FACTOR)))
+
+    def relative_variances(self, z: np.ndarray) -> np.ndarray:
+        """(point,): the variance of log V at each z over that at the centre, with equally many particles."""
+        return self.factors(z) ** (1 / _POWER)
 
     def particles(self, usual: int, z: np.ndarray) -> np.ndarray:
         """Whole rows of lanes. A small filter never gets fewer than usual, since its noise is not as 1 / m."""

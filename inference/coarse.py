@@ -25,7 +25,7 @@ from ismcmc.models.simulated import DynamicsKernels, SimulatedLatent
 
 _PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
-_HISTORY_BYTES = 2**27  # beyond it a filter simulates everything again for its trajectory
+_HISTORY_BYTES = 2**28  # beyond it a filter simulates everything again for its trajectory
 _TRYING_PROBES, _TRYING_WORK, _TRYING_PARTICLES = 12, 2e7, (64, 4096)  # of the pilot that counts the tries
 _LARGEST_GAP = 3.0
 _GAP_TRIALS = ((5, 64, _LARGEST_GAP), (10, 512, 0.0))  # the finest level, the particles, and the gap of dead filters
@@ -141,7 +141,9 @@ class Coarse(Inference):
             evaluate_named(self.model, estimator, probe[None], WIDTH * lanes, key ^ number)
             variances.append(row_variances(seen.reshape(rows, 2, -1)))
         within, between = np.mean(variances, axis=0)
-        anchor = self.anchor._replace(tries=best_tries(within, between, self._mesh[1]))
+        # A row that is an outlier at only some θ gives heavy-tailed weights there, and tries on one row cost little.
+        worst_within = np.max(variances, axis=0)[0]
+        anchor = self.anchor._replace(tries=best_tries(worst_within, between, self._mesh[1]))
         return dataclasses.replace(self, anchor=anchor._replace(filter_noise=float((within + between).sum())))
 
     def anchored(self, modes: np.ndarray, probes: np.ndarray) -> Self:

@@ -78,13 +78,17 @@ class Extended(Coarse):
         assert self._kernels.moves.linearisation
         return self._kernels.moves.linearisation
 
+    @property
+    def _in_logs(self) -> bool:
+        return self.anchor.smooths_logs and self._parts.log_moments is not None
+
     def _smoother(
         self, level: int, tolerance: float = _TOLERANCE, passes: int = _PASSES, has_points: bool = False
     ) -> Estimator:
         latent, parts = self._latent, self._parts
         kept = np.array([1.0 * (name not in latent.counters) for name in latent.states])
         steps = Steps(
-            moments=parts.moments,
+            moments=parts.log_moments if self._in_logs else parts.moments,
             start=parts.start,
             take=parts.take,
             has_take=parts.take is not None,
@@ -95,7 +99,8 @@ class Extended(Coarse):
             start_density=parts.start_density,
             has_start_density=parts.start_density is not None,
         )
-        sites = new_sites(self._dynamics(), self._kernels.reads, latent.is_positive, bool(latent.named_states))
+        is_positive = latent.is_positive and not self._in_logs
+        sites = new_sites(self._dynamics(), self._kernels.reads, is_positive, self._in_logs, bool(latent.named_states))
         return extended_estimator(sites, steps, self.model.parameters.blank, level, passes, tolerance, has_points)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
@@ -192,11 +197,13 @@ class Extended(Coarse):
         usual, restarted = self.approximation(), self._smoother(self.settings.level, has_points=True)
         height, e = self._logs(usual, mode[None])[0], usual.context
         paths = sample_paths(super().weighting(self._on_own_mesh("bsf"), 64), mode, 64, 0, WIDTH)
+        if self._in_logs:
+            paths = np.log(paths)
         ends, knots = e.first_knots[1:] - 1, np.arange(len(e.path))
         for lane, i in np.ndindex(WIDTH, self.dimension):
             shift = np.interp(knots, ends, paths[lane, :, i] - e.path[ends, i, 0])
             restarted.context.point[:, i, lane] = np.maximum(
-                e.path[:, i, 0] + shift, 0 if self._latent.is_positive else -np.inf
+                e.path[:, i, 0] + shift, 0 if e.sites.is_positive else -np.inf
             )
         heights = self._logs(restarted, np.tile(mode, (WIDTH, 1)))
         variances = e.covariance[ends, :: self.dimension + 1] + 1e-12 * e.path[ends] ** 2

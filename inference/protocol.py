@@ -27,6 +27,7 @@ class Anchor(NamedTuple):
     divides_gaps: bool = True  # a long gap between rows has more steps than a usual one
     integrated: Sequence[str] = ()  # the coefficients that L_a integrates out, which are then no part of the chain
     steers: bool = True  # a filter that the approximation twists does better than a blind one
+    smooths_logs: bool = True  # the extended smoother follows the log of a state, where the latent offers that
     passes: int = 0  # at which an iterated smoother stops, if that has been seen to be enough
     tries: Sequence[int] = ()  # of a bootstrap filter's particles on each row; by default one
     filter_noise: float = 0.0  # the variance of that filter's log V with one try, times its particles, if measured

@@ -5,6 +5,8 @@ row, as in Fearnhead, Giagos and Sherlock. Each later pass linearises about the 
 Gauss-Newton step (Bell). Jacobians are difference quotients, and `sites` takes in the observations. Smoothing is Bryson
 and Frazier's, which needs no inverse: the smoothed state is mean + covariance × pull.
 
+With `Sites.in_logs`, all of this is done on the log of the state, and `Steps.moments` are those of the log.
+
 A row with n steps has n + 1 knots: its first is after the row before, and its last before its own observation.
 """
 
@@ -24,6 +26,7 @@ from ismcmc.kernels.observations import normaliser
 from ismcmc.kernels.random import reseed
 from ismcmc.kernels.simulated import Clock, mesh_of, set_clock
 from ismcmc.kernels.sites import Sites, nudged, update
+from ismcmc.kernels.special import log
 
 _START_ROWS = 32  # of eight draws, for the moments of a random start
 
@@ -226,6 +229,8 @@ def smooth(e: Extended, theta: Lanes1) -> None:
     set_clock(clock, theta, None, e.level)
     if not e.steps.start_is_random:
         call(e.steps.start, clock, e.vectors[START])
+    if e.sites.in_logs:  # the start is then a given number
+        e.vectors[START, 0] = log(e.vectors[START, 0])
     value, last_gap, share = spread(math.nan), spread(math.inf), spread(1.0)
     moving = failed = spread(0.0) != 0.0
     for iteration in range(e.passes):

@@ -30,7 +30,8 @@ class Sites(Struct):
     dynamics: Dynamics
     reads: Floats2  # (site, state): 1 where its density depends on the state
     has_signals: bool
-    is_positive: bool  # no state is below 0
+    is_positive: bool  # the belief has no mass below 0
+    in_logs: bool  # it is a belief about the log of a single state
     counted: Ints  # for each site, the state that its density takes only in whole numbers, or −1
     # For each row and site.
     direction: Lanes2  # a
@@ -43,13 +44,13 @@ class Sites(Struct):
     signals: Lanes1
 
 
-def new_sites(dynamics: Dynamics, reads: np.ndarray, is_positive: bool, are_counts: bool) -> Sites:
+def new_sites(dynamics: Dynamics, reads: np.ndarray, is_positive: bool, in_logs: bool, are_counts: bool) -> Sites:
     (rows, series), size = dynamics.clock.data.y.shape, dynamics.dimension
     count = rows * len(reads)
     spaces = *(lanes_array(count, size) for _ in range(2)), *map(lanes_array, (count, count, count, 3, size, series))
     has_signals = dynamics.signals is not None
     counted = np.where((reads.sum(axis=1) == 1) & (are_counts and not has_signals), reads.argmax(axis=1), -1)
-    return Sites(dynamics, reads, has_signals, is_positive, counted, *spaces)
+    return Sites(dynamics, reads, has_signals, is_positive, in_logs, counted, *spaces)
 
 
 @inline
@@ -106,7 +107,11 @@ def _height(sites: Sites, t: int, site: int, point: Lanes1, z: Lanes) -> tuple[L
     for i in range(len(point)):
         is_alone = not sites.has_signals and len(sites.reads) > 1
         x = point[i] + (sites.direction if is_alone else sites.gain)[index, i] * (u - line[AT_POINT])
-        sites.x[i] = 0.5 * (x + math.sqrt(x * x + rounding * rounding)) if sites.is_positive else x
+        if sites.in_logs:
+            x = exp(x)
+        elif sites.is_positive:
+            x = 0.5 * (x + math.sqrt(x * x + rounding * rounding))
+        sites.x[i] = x
     value = _seen(sites, t, site) if sites.counted[site] < 0 else _between_counts(sites, t, site)
     if sites.has_signals:
         value = log_density(data, t, site, value + regression(data, t, site))

@@ -28,6 +28,7 @@ from ismcmc.kernels.smoothers import new_sweep
 from ismcmc.kernels.special import exp, log, log1p
 
 _EXACT_DEPTH = 6.0  # of log ψ, below its value on the smoothed path; beyond it, ψ has polynomial tails
+_DEPTH_MARGIN = 1.5  # or this many times log ψ at the filter's mean, if that is more
 
 
 class Guide(Struct):
@@ -47,6 +48,7 @@ class Guide(Struct):
     lane: Ints  # (1,)
     blind: Lanes1  # for each row of particles, 1 or 0
     log_ratios: Lanes1
+    logs: Lanes1  # (1,)
     vectors: Lanes2
     matrices: Lanes2
     floors: Floats
@@ -67,8 +69,8 @@ def steered_estimator(
     knots, widest = len(smoother.point), max(d, smoother.steps.sources)
     guide = Guide(
         smoother, smoothing.prepare, steer, dynamics, blind_share, lanes_array(knots, d * d), lanes_array(knots, d * d),
-        lanes_array(1), np.zeros(1, np.int64), lanes_array(rows), lanes_array(rows), lanes_array(5, widest),
-        lanes_array(2, widest**2), np.ones(smoother.steps.sources),
+        lanes_array(1), np.zeros(1, np.int64), lanes_array(rows), lanes_array(rows), lanes_array(1),
+        lanes_array(5, widest), lanes_array(2, widest**2), np.ones(smoother.steps.sources),
     )  # fmt: skip
     model = FeynmanKac(guide, _advance, None, dynamics.clock.noise, len(dynamics.clock.data.y), d + 1, d)
     sweep = new_sweep(model, options._replace(has_counts=True), faults)
@@ -130,9 +132,18 @@ def knots_of(guide: Guide, clock: Clock, t: int) -> tuple[int, int]:
     return guide.smoother.first_knots[t], clock.level[0] - guide.smoother.sites.dynamics.clock.level[0]
 
 
+@inline
+def _as_smoothed(guide: Guide, x: Lanes1) -> Lanes1:
+    """A particle's state in the smoother's coordinates."""
+    if not guide.smoother.sites.in_logs:
+        return x
+    guide.logs[0] = log(x[0])
+    return guide.logs
+
+
 @helper
-def _ahead(guide: Guide, t: int, x: Lanes1) -> Lanes:
-    """log ψ for the rows after t."""
+def _log_psi(guide: Guide, t: int, x: Lanes1) -> Lanes:
+    """For the rows after t, less its value on the smoothed path."""
     e, lane, d, total = guide.smoother, guide.lane[0], guide.dynamics.dimension, spread(0.0)
     knot, gaps = e.first_knots[t + 1], guide.vectors[0]
     for i in range(d):
@@ -141,10 +152,29 @@ def _ahead(guide: Guide, t: int, x: Lanes1) -> Lanes:
         for j in range(i):
             slope -= guide.information[knot, i * d + j, lane] * gaps[j]
         total += slope * gaps[i]
-    excess = abs(total) * (1.0 / _EXACT_DEPTH)
+    return total
+
+
+@helper
+def _exact_depth(guide: Guide, t: int) -> Lanes:
+    """The size of log ψ beyond which it is softened.
+
+    Before an outlier the smoothed path lies far from the filter's mean. If ψ were softened there, resampling would
+    keep the particles about that mean, none of which can reach the outlier.
+    """
+    e = guide.smoother
+    filtered = window(guide.vectors[1], 0, (guide.dynamics.dimension,))
+    for i in range(len(filtered)):
+        filtered[i] = spread(e.mean[e.first_knots[t + 1], i, guide.lane[0]])
+    return max(_DEPTH_MARGIN * abs(_log_psi(guide, t, filtered)), _EXACT_DEPTH)
+
+
+@inline
+def _softened(log_psi: Lanes, depth: Lanes) -> Lanes:
+    excess = abs(log_psi) / depth
     if any_lane(excess > 1.0):
-        total = where(excess > 1.0, total / excess * (1.0 + log(min(excess, 1e300))), total)
-    return where(abs(total) < math.inf, total, 0.0)
+        log_psi = where(excess > 1.0, log_psi / excess * (1.0 + log(min(excess, 1e300))), log_psi)
+    return where(abs(log_psi) < math.inf, log_psi, 0.0)
 
 
 @kernel
@@ -158,12 +188,16 @@ def _advance(guide: Guide, t: int, x: Lanes2, log_weights: Lanes1) -> None:
         call(guide.steer, guide, clock, t, x)
     else:
         call(dynamics.move, clock, t, x, False)
+    looks_ahead = is_sound and t + 1 < len(clock.pieces)
+    depth = _exact_depth(guide, t) if looks_ahead else spread(_EXACT_DEPTH)
     for row in range(len(x)):
         log_weights[row] += call(dynamics.potential, clock, t, x[row])
         if is_sound:
             tilted = guide.log_ratios[row] + math.log((1.0 - share) / share)
             mixture = math.log(share) + max(tilted, 0.0) + log1p(exp(-abs(tilted)))
-            ahead = _ahead(guide, t, x[row]) if t + 1 < len(clock.pieces) else spread(0.0)
+            ahead = spread(0.0)
+            if looks_ahead:
+                ahead = _softened(_log_psi(guide, t, _as_smoothed(guide, x[row])), depth)
             log_weights[row] += ahead - x[row, d] - mixture
             x[row, d] = ahead
 
@@ -232,11 +266,10 @@ def steer_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
                 ratio = _shift_start(guide, clock, row, state)
         for step in range(count):
             time, remaining = clock.times[t] + step * dt, (1 << finer) - (step & ((1 << finer) - 1))
-            call(steps.moments, clock, t, time, dt, state, change, noise)
-            centre, volume = (
-                _twist(guide, first + (step >> finer) + 1, remaining, state, change, noise, factor),
-                spread(1.0),
-            )
+            point = _as_smoothed(guide, state)
+            call(steps.moments, clock, t, time, dt, point, change, noise)
+            centre = _twist(guide, first + (step >> finer) + 1, remaining, point, change, noise, factor)
+            volume = spread(1.0)
             if remaining > 1:
                 solve_upper(factor, centre, None)
             for j in range(sources - 1, -1, -1):

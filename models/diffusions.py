@@ -205,6 +205,11 @@ def _gbm_diffusion(x: Lanes, volatility: Lanes) -> Lanes:
     return volatility * x
 
 
+def _gbm_log_coefficients(drift: Lanes, volatility: Lanes) -> tuple[Lanes, Lanes]:
+    """The drift and the diffusion of log x, by Itô's lemma."""
+    return drift - 0.5 * volatility * volatility, volatility
+
+
 def _log_state(x: Lanes) -> Lanes:
     return log(x)
 
@@ -223,6 +228,22 @@ class Gbm(Diffusion):
         super().__init__(_gbm_drift, _gbm_diffusion, _given_state, reflect=True, signal=_log_state)
         self.domains = {"drift": REAL, "volatility": SD, "initial_state": POSITIVE}
         self.preset = {"initial_state": 1.0 if settings.initial_state is None else settings.initial_state}
+
+    def moves(self, compiler: Compiler) -> Moves:
+        """The smoother follows log x, which is Brownian motion with a drift. On x, a large fall is far from normal."""
+        moves = super().moves(compiler)
+        coefficients = compiler.compiled(_gbm_log_coefficients)
+
+        def log_moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lanes1, noise: Lanes2) -> None:
+            values = stack_lanes(2)
+            coefficients(clock, t, time, x, clock.parameters, values)
+            change[0] = values[0] * dt
+            if len(noise):
+                noise[0, 0] = values[1] * math.sqrt(dt)
+
+        assert moves.linearisation
+        linearisation = moves.linearisation._replace(log_moments=compiler.kernel(log_moments, "log_moments"))
+        return moves._replace(linearisation=linearisation)
 
 
 def _ou_drift(x: Lanes, rate: Lanes, mu: Lanes) -> Lanes:

@@ -45,6 +45,7 @@ class Linearisation(NamedTuple):
     start_is_random: bool = False
     carried: float = 1.0
     start_density: Kernel | None = None
+    log_moments: Kernel | None = None  # those of the log of a single state, if that is the more nearly Gaussian
 
 
 class Moves(NamedTuple):

@@ -40,6 +40,11 @@ _BEST_TIME = 1.5  # the autocorrelation time that a good proposal has, with its 
 _LONGEST_STAY = 1000.0  # iterations
 
 
+def _autocorrelation_times(leaving_chances: np.ndarray) -> np.ndarray:
+    """A state that is left with the chance a adds about 2 / a − 1 to an autocorrelation time."""
+    return 2 / np.maximum(leaving_chances, 1 / _LONGEST_STAY) - 1
+
+
 class Stage(NamedTuple):
     """A log weight is the log of target / proposal."""
 
@@ -68,18 +73,18 @@ class Stage(NamedTuple):
         return (np.exp(log_sums - self.log_weights) + len(draws) - below) / len(draws)
 
     @property
-    def acceptance(self) -> float:
-        return float(self.masses @ self.leaving_chances)
-
-    @property
     def _times(self) -> np.ndarray:
-        """A member that is left with the chance a adds about 2 / a − 1 to an autocorrelation time."""
-        return 2 / np.maximum(self.leaving_chances, 1 / _LONGEST_STAY) - 1
+        return _autocorrelation_times(self.leaving_chances)
 
     @property
     def typical_time(self) -> float:
         """The autocorrelation time of an independence sampler, for a function that is unrelated to the weights."""
         return float(self.masses @ self._times)
+
+    def thinned(self, steps: int) -> tuple[float, float]:
+        """The acceptance rate and the `typical_time` of a chain that is recorded after every so many steps."""
+        chances = 1 - (1 - self.leaving_chances) ** steps
+        return float(self.masses @ chances), float(self.masses @ _autocorrelation_times(chances))
 
     @np.errstate(all="ignore")  # under a prior that reaches the end of floating point
     def longest_time(self, parameters: Parameters) -> float:

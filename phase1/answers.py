@@ -15,7 +15,7 @@ from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Floats2, Ints, Ints2, Lanes1
 from ismcmc.kernels.estimator import TrajectoryColumns, estimate, prepare, save_trajectory, trace
 from ismcmc.kernels.random import subkey
-from ismcmc.phase1.metropolis import ITERATION, JUMPS_ACCEPTED, Target, is_walk
+from ismcmc.phase1.metropolis import INDEPENDENT_MOVES, STEPS, Target, is_walk
 from ismcmc.phase1.proposals import Mixture
 
 WAITING, KNOWN, FAILED = range(3)
@@ -24,7 +24,7 @@ SURE, MISSED, BLOCKED, DOUBTS, JUMPS, ASKED, MOST_DOUBTS, MOST_ASKED = range(8)
 
 
 class Scouting(Struct):
-    """SURE is the iteration at which the first batch with a miss began, and BLOCKED whether that answer has failed.
+    """SURE is the step at which the first batch with a miss began, and BLOCKED whether that answer has failed.
 
     DOUBTS counts the misses that the state may depend on. With more than MOST_DOUBTS, no step of the walk is asked for.
     """
@@ -33,13 +33,13 @@ class Scouting(Struct):
     mixture: Mixture
     forgets: bool  # a jump clears the doubts, unless the walk adapts
     notes: Ints
-    asked: Ints2  # (question, 2): the iteration and the stage
+    asked: Ints2  # (question, 2): the step and the stage
 
 
 class Answers(Struct):
-    """Of one stage of acceptance: a ring with a slot for each iteration."""
+    """Of one stage of acceptance: a ring with a slot for each step."""
 
-    iterations: Ints  # counted from 1, so that 0 is an empty slot
+    steps: Ints  # counted from 1, so that 0 is an empty slot
     status: Ints
     theta: Floats2
     values: Floats
@@ -61,25 +61,25 @@ class Lookup(Struct):
 def begin_batch(lookup: Lookup, theta: Lanes1) -> None:
     scouting = lookup.scouting
     if not lookup.stage and not scouting.notes[MISSED]:
-        scouting.notes[SURE] = scouting.counts[ITERATION]
+        scouting.notes[SURE] = scouting.counts[STEPS]
 
 
 @helper
-def _ask(lookup: Lookup, lane: int, iteration: int, slot: int) -> None:
+def _ask(lookup: Lookup, lane: int, step: int, slot: int) -> None:
     scouting, answers = lookup.scouting, lookup.answers
-    answers.iterations[slot], answers.status[slot] = iteration + 1, WAITING
+    answers.steps[slot], answers.status[slot] = step + 1, WAITING
     for i in range(answers.theta.shape[1]):
         answers.theta[slot, i] = lookup.theta[i, lane]
-    scouting.asked[scouting.notes[ASKED], 0], scouting.asked[scouting.notes[ASKED], 1] = iteration, lookup.stage
+    scouting.asked[scouting.notes[ASKED], 0], scouting.asked[scouting.notes[ASKED], 1] = step, lookup.stage
     scouting.notes[ASKED] += 1
 
 
 @kernel
 def look_up(lookup: Lookup, lane: int, particles: int, key: int) -> float:
     scouting, answers = lookup.scouting, lookup.answers
-    notes, iteration = scouting.notes, scouting.counts[ITERATION]
-    slot = iteration % len(answers.values)
-    is_asked = answers.iterations[slot] == iteration + 1
+    notes, step = scouting.notes, scouting.counts[STEPS]
+    slot = step % len(answers.values)
+    is_asked = answers.steps[slot] == step + 1
     for i in range(answers.theta.shape[1]):
         is_asked &= answers.theta[slot, i] == lookup.theta[i, lane]
     if is_asked and answers.status[slot] == KNOWN:
@@ -87,20 +87,20 @@ def look_up(lookup: Lookup, lane: int, particles: int, key: int) -> float:
         for kind in range(len(lookup.faults)):
             lookup.faults[kind] += answers.faults[slot, kind]
         return answers.values[slot]
-    if scouting.forgets and notes[JUMPS] != scouting.counts[JUMPS_ACCEPTED]:
-        notes[JUMPS], notes[DOUBTS] = scouting.counts[JUMPS_ACCEPTED], 0
+    if scouting.forgets and notes[JUMPS] != scouting.counts[INDEPENDENT_MOVES]:
+        notes[JUMPS], notes[DOUBTS] = scouting.counts[INDEPENDENT_MOVES], 0
     if not notes[MISSED]:
         notes[MISSED], notes[BLOCKED] = 1, is_asked and answers.status[slot] == FAILED
-    is_likely = notes[DOUBTS] <= notes[MOST_DOUBTS] or not is_walk(scouting.mixture, iteration)
+    is_likely = notes[DOUBTS] <= notes[MOST_DOUBTS] or not is_walk(scouting.mixture, step)
     if is_likely and not is_asked and notes[ASKED] < notes[MOST_ASKED]:
-        _ask(lookup, lane, iteration, slot)
+        _ask(lookup, lane, step, slot)
     notes[DOUBTS] += 1
     return -math.inf
 
 
 @entry
 def answer(target: Target, key: int, stage: int, out: Answers, trajectories: TrajectoryColumns, traced: bool) -> None:
-    """Fill in `out` for its iterations and their θ, as the chain with this key would."""
+    """Fill in `out` for its steps and their θ, as the chain with this key would."""
     estimator = target.second if stage else target.first
     particles = target.second_particles if stage else target.first_particles
     for start in range(0, len(out.values), WIDTH):
@@ -112,7 +112,7 @@ def answer(target: Target, key: int, stage: int, out: Answers, trajectories: Tra
             row = start + lane
             for kind in range(len(estimator.faults)):
                 estimator.faults[kind] = 0
-            value = estimate(estimator, lane, particles, subkey(subkey(key, out.iterations[row] - 1), stage))
+            value = estimate(estimator, lane, particles, subkey(subkey(key, out.steps[row] - 1), stage))
             out.status[row], out.values[row], out.signs[row] = KNOWN, value, estimator.trajectory.sign[0]
             for kind in range(len(estimator.faults)):
                 out.faults[row, kind] = estimator.faults[kind]

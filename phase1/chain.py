@@ -29,23 +29,30 @@ Trajectories = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 def new_walker(plan: ChainPlan, index: int, burnin: int) -> loop.Walker:
+    """For the chain with this index, before its first step. `burnin` counts iterations."""
     size = len(plan.start.z)
+    batch = loop.Proposals(
+        normals=np.zeros((WIDTH, size)),
+        z=np.zeros((WIDTH, size)),
+        theta=np.zeros((WIDTH, size)),
+        log_priors=np.zeros(WIDTH),
+        log_uniforms=np.zeros((WIDTH, 2)),
+        values=np.zeros(4),
+        unprepared=np.zeros(1, np.int64),
+        scratch=np.zeros(size),
+    )
     return loop.Walker(
         key=root_key(plan.seed, "phase1", index),
-        burnin=burnin,
+        burnin=burnin * plan.start.thinning,
+        thinning=plan.start.thinning,
         wanted_acceptance=plan.wanted_acceptance,
         z=np.zeros(size),
         theta=np.zeros((1, size)),
-        values=np.zeros(3),
-        counts=np.zeros(8, np.int64),
+        values=np.zeros(4),
+        counts=np.zeros(5, np.int64),
         factor=np.zeros((size, size)),
         stream=np.zeros(1, np.uint64),
-        normals=np.zeros((WIDTH, size)),
-        proposed=np.zeros((WIDTH, size)),
-        proposed_theta=np.zeros((WIDTH, size)),
-        log_priors=np.zeros(WIDTH),
-        log_uniforms=np.zeros((WIDTH, 2)),
-        scratch=np.zeros(size),
+        batch=batch,
     )
 
 
@@ -57,8 +64,9 @@ class Chain:
         self.walker = walker = new_walker(plan, index, burnin)
         record = stored.record if stored.iteration else {}
         for name in STATE if record else ():
-            values = record["walker"][name]
-            getattr(walker, name).reshape(-1)[: len(values)] = values
+            part = getattr(walker, name).reshape(-1)
+            values = record["walker"][name][: len(part)]  # formats 1 and 2 have further counts, and fewer values
+            part[: len(values)] = values
         self._faults = np.array(record.get("faults", new_faults()))
         #: Until it is opened for a later goal, and so also at the very end of burn-in.
         self.is_burning_in = self.iteration <= burnin
@@ -67,11 +75,16 @@ class Chain:
         self._rows: loop.Rows | None = None  # while it is open
         self._first_row = 0  # the stored row that the arrays begin with
         self._saved = time.monotonic()
-        self.timed_seconds, self.timed_iterations = 0.0, 0  # of `run`
+        self.timed_seconds = 0.0  # of `run`
+        self.timed_steps = 0
+
+    @property
+    def steps(self) -> int:
+        return int(self.walker.counts[loop.STEPS])
 
     @property
     def iteration(self) -> int:
-        return int(self.walker.counts[loop.ITERATION])
+        return self.steps // self.walker.thinning
 
     def _starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Members of the warm-up's population, from this chain's own on. Formats 1 and 2 have only the modes."""
@@ -90,7 +103,7 @@ class Chain:
         rng = np.random.default_rng(root_key(self._plan.seed, "start", self.index) % 2**64)
         for z in self._starts(rng):
             walker.z[:], walker.counts[loop.STATE_KEY], walker.values[:] = z, rng.integers(2**63), 0
-            if loop.settle(target, walker):
+            if loop.evaluate_state(target, walker):
                 break
         else:
             raise RunError(
@@ -101,7 +114,9 @@ class Chain:
     def _open_rows(self, capacity: int) -> loop.Rows:
         """Room for new states, which begins with the last stored chunk."""
         stored = self.stored
-        arrays = self._arrays = {name: variable.zeros(capacity + WIDTH) for name, variable in stored.variables.items()}
+        arrays = self._arrays = {
+            name: variable.zeros(capacity + WIDTH + 1) for name, variable in stored.variables.items()
+        }
         self._first_row = max(stored.states - 1, 0) // stored.chunk_rows * stored.chunk_rows
         count = self.walker.counts[loop.ROWS] = stored.states - self._first_row
         for name, array in arrays.items():
@@ -138,13 +153,15 @@ class Chain:
     def _advance(self, target: loop.Target, rows: loop.Rows | None, stop: int, batches: int) -> None:
         target.first.faults[:] = target.second.faults[:] = 0
         try:
-            loop.advance(target, self.walker, self.mixture, rows, stop, batches)
+            loop.advance(target, self.walker, self.mixture, rows, stop * self.walker.thinning, batches)
         except Exception as error:
-            batch = self.walker.proposed_theta[: target.width]
+            batch = self.walker.batch.theta[: target.width]
             theta = culprit(target.first, batch, target.first_particles) if len(batch) > 1 else batch[0]
             raise failure_at(self._plan.inference.model, error, theta, f" in chain {self.index}") from None
         if not self.is_burning_in:
-            self._faults += target.first.faults + target.second.faults * target.has_second
+            self._faults += target.first.faults
+            if target.rule != loop.METROPOLIS:
+                self._faults += target.second.faults
 
     def _after_slice(self) -> None:
         assert self._rows is not None
@@ -162,7 +179,7 @@ class Chain:
         if not self.iteration:
             self._begin(target)
         if self.is_burning_in:
-            self.is_burning_in = goal <= self.walker.burnin
+            self.is_burning_in = goal * self.walker.thinning <= self.walker.burnin
             self._faults[:] = 0
         self._rows = self._open_rows(0 if self.is_burning_in else self.stored.chunk_rows)
         self.mixture, self._goal = new_mixture(**self._proposal), goal
@@ -173,18 +190,19 @@ class Chain:
         # Waiting for the GIL or for a core says nothing of a compiled model's cost.
         clock, batches = time.perf_counter if self._plan.inference.holds_gil else time.thread_time, 1
         while True:
-            before, iteration = clock(), self.iteration
+            before = clock()
+            steps = self.steps
             self._advance(target, self._rows, self._goal, batches)
             seconds = clock() - before
             self.timed_seconds += seconds
-            self.timed_iterations += self.iteration - iteration
+            self.timed_steps += self.steps - steps
             batches = min(max(int(batches * min(_SLICE_SECONDS / (seconds + 1e-6), 8)), 1), 2**20)
             self._after_slice()
             if self.iteration >= self._goal or enough():
                 return
 
     def replay(self, target: loop.Target, stop: int, trajectories: Trajectories) -> None:
-        """Go on to `stop` on likelihoods that are known already."""
+        """Go on to `stop` on likelihoods that are known already. A chain with trajectories is never thinned."""
         while self.iteration < stop and self._rows:
             first = self.iteration
             self._advance(target, dataclasses.replace(self._rows, has_trajectories=False), stop, 2**20)

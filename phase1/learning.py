@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ismcmc.base.settings import DEFAULT_TARGET_ESS, Phase2Settings
+from ismcmc.inference.allocation import Allocation, fit_allocation
 from ismcmc.inference.modes import Mode, is_known
 from ismcmc.phase1.density import Density, LogDensity
 from ismcmc.phase1.design import Design, ExactEstimates, beyond_frontier, design_for
@@ -25,6 +26,7 @@ _MOST_PASSES, _GROWTH, _MOST_GROWTH = 16, 1.25, 3.0  # the last two of the point
 _CHEAP_ESTIMATE = 2e6  # work, below which more points cost less than fitting to them
 _FIRST_PARTICLES = 32
 _MOST_NOISE = 2.5  # the variance of an estimate's log. Below it, more points teach as much as more particles
+_MOST_LINEAR_NOISE = 6.0  # up to which that variance falls about as 1 / particles
 _HOPELESS_NOISE = 25.0  # from here on, no fit is made to them
 _GOOD_MISFIT = 0.15  # the variance of log(L / target). Weighting keeps about e to the minus that
 _ESTIMATES_FOR_A_DRAW = 3.0  # that Phase 2 makes for each effective draw, under a good target
@@ -48,6 +50,7 @@ class Learned(NamedTuple):
     points: np.ndarray  # z at which the weighting has to work, the highest first
     estimates: ExactEstimates
     work: float  # of one of the last estimates
+    allocation: Allocation | None  # of particles over θ, if the noise of the estimates has shown a trend
 
 
 def _chain_power(size: int, alone: bool) -> float:
@@ -67,6 +70,8 @@ class Learner:
         self._estimates = ExactEstimates(np.zeros((0, self._size)), *np.zeros((3, 0)))
         self._particles = _FIRST_PARTICLES
         self._noise = 0.0  # the variance of an estimate's log, times its particles
+        self._noise_samples: list[np.ndarray] = []  # of each pass, (point, field): z, and then that product there
+        self._allocation: Allocation | None = None
 
     @property
     def _work(self) -> float:
@@ -106,13 +111,27 @@ class Learner:
         gaps = np.logaddexp(*self._exact(z[rows], self._exact.sure_particles)) - np.logaddexp(*logs[:, rows])
         return float(np.median(gaps))
 
+    def _relative_variances(self, z: np.ndarray) -> np.ndarray:
+        return self._allocation.relative_variances(z) if self._allocation else np.ones(len(z))
+
+    def _learn_noise(self, z: np.ndarray, trial: Trial) -> None:
+        """Regress the noise on θ. The log of an estimate is too low where it is noisy, which would tilt the fit."""
+        if trial.noise > _MOST_LINEAR_NOISE:
+            return
+        self._noise_samples.append(np.column_stack([z, trial.variances * self._particles])[trial.matters])
+        samples = np.vstack(self._noise_samples)
+        self._allocation = fit_allocation(samples[:, :-1], samples[:, -1], runs=2)
+
     def _try(self, design: Design, target: np.ndarray, base: np.ndarray) -> tuple[Trial, bool]:
         """Add estimates at the design's points. Returns the trial, and whether they had too few particles."""
         self._watch.begin(f"estimating the likelihood with {self._particles} particles", 2 * len(design.z))
         logs = self._exact(design.z, self._particles)
-        trial = Trial(target, np.where(logs > _BOTTOM, logs, -np.inf), design.members)
+        trial = Trial(
+            target, np.where(logs > _BOTTOM, logs, -np.inf), design.members, self._relative_variances(design.z)
+        )
         particles = np.full(len(design.z), 2.0 * self._particles)
         self._estimates = self._estimates.joined(ExactEstimates(design.z, trial.means, particles, base))
+        self._learn_noise(design.z, trial)
         missed = self._missed(design.z, trial.exact)
         noise = max(trial.noise, min(missed**2, _HOPELESS_NOISE)) if missed > _MOST_MISSED else trial.noise
         self._noise = noise * self._particles
@@ -154,7 +173,10 @@ class Learner:
         from ismcmc.phase1.regression import fit_surrogate
 
         scale, may_add = LogScale(self._inference.model.parameters), not self._inference.is_noisy
-        return fit_surrogate(self._estimates, self._noise, modes, scale, may_add, self._rng)
+        particles = self._estimates.particles / self._relative_variances(self._estimates.z)
+        return fit_surrogate(
+            self._estimates._replace(particles=particles), self._noise, modes, scale, may_add, self._rng
+        )
 
     def _passes(self, modes: list[Mode], reference: Record) -> Learned:
         for number in range(1, _MOST_PASSES):
@@ -170,7 +192,7 @@ class Learner:
         is_kept = trial.matters
         is_kept[_KEPT_MEMBERS : design.members] = False
         points = np.vstack([design.z[logs.argmax()], design.z[is_kept]])
-        return Learned(surrogate, design, points, self._estimates, self._work)
+        return Learned(surrogate, design, points, self._estimates, self._work, self._allocation)
 
     def learn(self, guide: Record | None) -> Learned | None:
         """None where L_a is good as it is, or the exact estimates are nearly all 0.

@@ -1,10 +1,11 @@
 """The compiled Metropolis-Hastings loop, for the approximate chain and for the exact baselines.
 
-Those are pseudo-marginal MCMC (Andrieu and Roberts) and delayed acceptance (Christen and Fox).
+Those are pseudo-marginal MCMC (Andrieu and Roberts 2009) and delayed acceptance (Christen and Fox 2005).
 
-Eight proposals are made from the current state and evaluated side by side. An independent proposal
-stays valid after an acceptance; a random-walk step does not, and ends the batch. Each iteration has
-its own random stream, so after burn-in the chain is the same as one made a step at a time.
+A *step* is one proposal with its test. An *iteration* is `Walker.thinning` steps, usually one, after which the chain's
+state is recorded. Eight proposals are made at once and evaluated side by side. An independence proposal stays valid
+after an acceptance; a random-walk proposal does not, and ends the batch. Each step has its own random stream, so after
+burn-in the chain is the same as one made a step at a time.
 """
 
 import math
@@ -20,16 +21,18 @@ from ismcmc.phase1.proposals import CYCLE, Mixture, adapt_walk, add_product, dra
 from ismcmc.phase1.scale import Scale, constrain
 from ismcmc.phase1.surrogate import Surrogate, with_surrogate
 
-# Positions in `Walker.values`, the logs that go with the current state.
-PRIOR, FIRST, SECOND = range(3)
-# Positions in `Walker.counts`.
-ITERATION, ROWS, STATE_KEY, ADAPTATIONS, WALKS_TRIED, WALKS_ACCEPTED, JUMPS_TRIED, JUMPS_ACCEPTED = range(8)
-#: A jump whose log prior falls by this much may overflow any density, and that is no fault of the model.
+# The values of `Target.rule`: a proposal is accepted on the first likelihood, on the second, or on each in turn.
+METROPOLIS, PSEUDO_MARGINAL, DELAYED_ACCEPTANCE = range(3)
+# Positions in `Walker.values` and `Proposals.values`: the log prior, two log likelihoods and the log proposal density.
+PRIOR, FIRST, SECOND, PROPOSAL = range(4)
+# Positions in `Walker.counts`. The last counts the accepted independence proposals.
+STEPS, ROWS, STATE_KEY, ADAPTATIONS, INDEPENDENT_MOVES = range(5)
+#: A proposal whose log prior is lower by this much may overflow any density, and that is no fault of the model.
 _ABSURD = 50.0
 
 
 class Target(Struct):
-    """The chain accepts on `first`; on `second` alone (pm); or on one and then the other (da)."""
+    """What a chain samples. `first` is L_a or the only filter, and `second` is the exact filter of `pm` and `da`."""
 
     scale: Scale
     first: Estimator
@@ -37,16 +40,31 @@ class Target(Struct):
     surrogate: Surrogate
     first_particles: int
     second_particles: int
-    accepts_on_first: bool
-    has_second: bool
+    rule: int
     tempering: float
     log_inflation: float
     width: int  # proposals to a batch
 
 
+class Proposals(Struct):
+    """Proposals that are evaluated together. The arrays with two dimensions have a row for each."""
+
+    normals: Floats2  # behind a step of the adaptive walk
+    z: Floats2
+    theta: Floats2
+    log_priors: Floats
+    log_uniforms: Floats2  # one for each stage of acceptance
+    values: Floats  # of the proposal that is being tested
+    unprepared: Ints  # (1,): the proposals for which `Target.second` is yet to be prepared
+    scratch: Floats
+
+
 class Walker(Struct):
+    """Where a chain stands."""
+
     key: int
-    burnin: int
+    burnin: int  # in steps
+    thinning: int
     wanted_acceptance: float
     z: Floats
     theta: Floats2  # (1, parameter)
@@ -54,13 +72,7 @@ class Walker(Struct):
     counts: Ints
     factor: Floats2  # of the random walk's covariance
     stream: Words
-    # The batch, a row for each proposal.
-    normals: Floats2
-    proposed: Floats2
-    proposed_theta: Floats2
-    log_priors: Floats
-    log_uniforms: Floats2
-    scratch: Floats
+    batch: Proposals
 
 
 class Rows(Struct):
@@ -71,7 +83,7 @@ class Rows(Struct):
     log_approx: Floats
     trajectories: TrajectoryColumns
     has_trajectories: bool
-    full: int  # there is room for one batch more than this
+    full: int  # there is room for one batch and one iteration more than this
 
 
 @inline
@@ -85,6 +97,7 @@ def softened(log_likelihood: float, tempering: float, log_inflation: float) -> f
 
 @entry
 def soften_rows(logs: Floats, tempering: float, log_inflation: float) -> None:
+    """Apply `softened` to each, in place."""
     for row in range(len(logs)):
         logs[row] = softened(logs[row], tempering, log_inflation)
 
@@ -110,127 +123,172 @@ def _second_value(target: Target, lane: int, key: int) -> float:
 
 @helper
 def _append(target: Target, walker: Walker, rows: Rows, lane: int) -> None:
+    """Give the walker's state a row, with no holding time yet. It replaces a state that was never recorded."""
     row = walker.counts[ROWS]
-    if row and not rows.holding[row - 1]:  # the state that burn-in ended in was left at once
+    if row and not rows.holding[row - 1]:
         row -= 1
     walker.counts[ROWS] = row + 1
     copy(flat(walker.theta), rows.theta[row])
     rows.holding[row] = 0
-    rows.log_approx[row] = walker.values[SECOND if target.has_second else FIRST]
+    rows.log_approx[row] = walker.values[FIRST if target.rule == METROPOLIS else SECOND]
     if rows.has_trajectories:
-        estimator = target.second if target.has_second else target.first
+        estimator = target.first if target.rule == METROPOLIS else target.second
         trace(estimator, lane)
         save_trajectory(rows.trajectories, row, estimator.trajectory)
 
 
 @helper
-def _settle(target: Target, walker: Walker) -> bool:
-    values, key = walker.values, walker.counts[STATE_KEY]
+def _evaluate_state(target: Target, walker: Walker) -> bool:
+    values = walker.values
+    key = walker.counts[STATE_KEY]
     values[PRIOR] = constrain(target.scale, walker.z, flat(walker.theta))
     if values[PRIOR] == -math.inf:
         return False
     prepare(target.first, walker.theta, 0, 1)
     values[FIRST] = _first_value(target, walker.z, values[PRIOR], 0, key)
-    if target.has_second and values[FIRST] > -math.inf:
+    if target.rule != METROPOLIS and values[FIRST] > -math.inf:
         prepare(target.second, walker.theta, 0, 1)
         values[SECOND] = _second_value(target, 0, key)
     return values[FIRST] + values[SECOND] > -math.inf
 
 
 @entry
-def settle(target: Target, walker: Walker) -> bool:
-    """Evaluate the state at `walker.z` with its own key. Returns whether the chain can stand there."""
-    return _settle(target, walker)
+def evaluate_state(target: Target, walker: Walker) -> bool:
+    """Evaluate the target at `walker.z`, with that state's own key. Returns whether the chain can stand there."""
+    return _evaluate_state(target, walker)
 
 
 @inline
-def is_walk(mixture: Mixture, iteration: int) -> bool:
-    return iteration % CYCLE < mixture.walks
+def is_walk(mixture: Mixture, step: int) -> bool:
+    """Whether this step's proposal is of the random walk, and not an independence proposal."""
+    return step % CYCLE < mixture.walks
+
+
+@inline
+def _log_proposal(mixture: Mixture, z: Floats) -> float:
+    return log_density(mixture, z) if len(mixture.weights) else 0.0
 
 
 @helper
 def _propose(target: Target, walker: Walker, mixture: Mixture, count: int) -> None:
+    """Fill the batch with the proposals of the next `count` steps, and prepare their first likelihoods."""
+    batch = walker.batch
     for lane in range(count):
-        iteration, z = walker.counts[ITERATION] + lane, walker.proposed[lane]
-        walker.stream[0] = subkey(subkey(walker.key, iteration), 2)
-        if not is_walk(mixture, iteration):
+        step = walker.counts[STEPS] + lane
+        z = batch.z[lane]
+        walker.stream[0] = subkey(subkey(walker.key, step), 2)
+        if not is_walk(mixture, step):
             draw(mixture, walker.stream, z)
         elif len(mixture.directions):
             step_along(mixture.directions, walker.stream, walker.z, z)
         else:
             for i in range(len(z)):
-                walker.normals[lane, i] = normal(walker.stream)
-            add_product(walker.factor, walker.normals[lane], 1.0, walker.z, z)
+                batch.normals[lane, i] = normal(walker.stream)
+            add_product(walker.factor, batch.normals[lane], 1.0, walker.z, z)
         for stage in range(2):
-            walker.log_uniforms[lane, stage] = math.log(uniform(walker.stream))
-        walker.log_priors[lane] = constrain(target.scale, z, walker.proposed_theta[lane])
-        if walker.log_priors[lane] == -math.inf:  # the model must not see an impossible θ
-            copy(flat(walker.theta), walker.proposed_theta[lane])
+            batch.log_uniforms[lane, stage] = math.log(uniform(walker.stream))
+        batch.log_priors[lane] = constrain(target.scale, z, batch.theta[lane])
+        if batch.log_priors[lane] == -math.inf:  # the model must not see an impossible θ
+            copy(flat(walker.theta), batch.theta[lane])
+    prepare(target.first, batch.theta, 0, count)
+    batch.unprepared[0] = count
+
+
+@inline
+def _first_log_ratio(target: Target, walker: Walker, mixture: Mixture, lane: int, key: int) -> float:
+    """Evaluate a proposal on the first likelihood. Returns the log of its Metropolis-Hastings ratio on that."""
+    batch = walker.batch
+    current = walker.values
+    proposed = batch.values
+    proposed[PRIOR] = batch.log_priors[lane]
+    proposed[FIRST] = -math.inf
+    proposed[SECOND] = 0.0
+    proposed[PROPOSAL] = _log_proposal(mixture, batch.z[lane])
+    if proposed[PRIOR] > -math.inf:
+        not_numbers = target.first.faults[NOT_A_NUMBER]
+        proposed[FIRST] = _first_value(target, batch.z[lane], proposed[PRIOR], lane, key)
+        if proposed[PRIOR] < current[PRIOR] - _ABSURD:
+            target.first.faults[NOT_A_NUMBER] = not_numbers
+    log_ratio = proposed[PRIOR] + proposed[FIRST] - current[PRIOR] - current[FIRST]
+    if not is_walk(mixture, walker.counts[STEPS]):
+        log_ratio += current[PROPOSAL] - proposed[PROPOSAL]
+    return log_ratio
+
+
+@helper
+def _second_log_ratio(target: Target, walker: Walker, lane: int, key: int) -> float:
+    """Evaluate a proposal on the second likelihood. Returns what that adds to the first log ratio."""
+    batch = walker.batch
+    if batch.unprepared[0]:
+        prepare(target.second, batch.theta, 0, batch.unprepared[0])
+        batch.unprepared[0] = 0
+    batch.values[SECOND] = _second_value(target, lane, key)
+    return (batch.values[SECOND] - batch.values[FIRST]) - (walker.values[SECOND] - walker.values[FIRST])
+
+
+@inline
+def _is_accepted(target: Target, walker: Walker, lane: int, key: int, log_ratio: float) -> bool:
+    log_uniforms = walker.batch.log_uniforms[lane]
+    if target.rule == METROPOLIS:
+        return log_uniforms[0] < log_ratio
+    if target.rule == PSEUDO_MARGINAL:
+        if not walker.batch.values[FIRST] > -math.inf:
+            return False
+        return log_uniforms[1] < _second_log_ratio(target, walker, lane, key) + log_ratio
+    # Delayed acceptance runs the filter only for a proposal that L_a has accepted.
+    if not log_uniforms[0] < log_ratio:
+        return False
+    return log_uniforms[1] < _second_log_ratio(target, walker, lane, key)
+
+
+@inline
+def _take_step(target: Target, walker: Walker, mixture: Mixture, rows: Rows, lane: int) -> bool:
+    """Test the proposal in this lane, and record the outcome. Returns whether it was accepted."""
+    batch = walker.batch
+    counts = walker.counts
+    step = counts[STEPS]
+    key = subkey(walker.key, step)
+    log_ratio = _first_log_ratio(target, walker, mixture, lane, key)
+    if is_walk(mixture, step) and mixture.adapts and step < walker.burnin:
+        counts[ADAPTATIONS] += 1
+        excess = math.exp(min(log_ratio, 0.0)) - walker.wanted_acceptance
+        adapt_walk(walker.factor, batch.normals[lane], counts[ADAPTATIONS], excess, batch.scratch)
+
+    is_accepted = _is_accepted(target, walker, lane, key, log_ratio)
+    if is_accepted:
+        copy(batch.z[lane], walker.z)
+        copy(batch.theta[lane], flat(walker.theta))
+        copy(batch.values, walker.values)
+        counts[STATE_KEY] = key
+        if not is_walk(mixture, step):
+            counts[INDEPENDENT_MOVES] += 1
+    counts[STEPS] = step + 1
+    if step >= walker.burnin:
+        if is_accepted:
+            _append(target, walker, rows, lane)
+        if counts[STEPS] % walker.thinning == 0:
+            rows.holding[counts[ROWS] - 1] += 1
+    return is_accepted
 
 
 @entry
 def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: int, batches: int) -> None:
-    """Run until iteration `stop`, until `rows` is full, or for so many batches."""
-    counts, values = walker.counts, walker.values
-    if counts[ITERATION] == walker.burnin and not counts[ROWS]:
-        _settle(target, walker)  # again, for its trajectory
+    """Run until step `stop`. After so many `batches`, or once `rows` is full, it only finishes its iteration."""
+    counts = walker.counts
+    if counts[STEPS] == walker.burnin and not counts[ROWS]:
+        _evaluate_state(target, walker)  # again, for its trajectory
         _append(target, walker, rows, 0)
-    current_proposal = log_density(mixture, walker.z) if len(mixture.weights) else 0.0
-    for _ in range(batches):
-        if counts[ITERATION] >= stop or counts[ROWS] > rows.full:
+    walker.values[PROPOSAL] = _log_proposal(mixture, walker.z)
+    while True:
+        if batches <= 0 or counts[ROWS] > rows.full:
+            stop = min(stop, counts[STEPS] + (-counts[STEPS]) % walker.thinning)
+        if counts[STEPS] >= stop:
             return
-        count = min(target.width, stop - counts[ITERATION])
+        batches -= 1
+        count = min(target.width, stop - counts[STEPS])
         _propose(target, walker, mixture, count)
-        prepare(target.first, walker.proposed_theta, 0, count)
-        moved = second_prepared = False
+        has_moved = False
         for lane in range(count):
-            iteration = counts[ITERATION]
-            walks, key, log_prior = (
-                is_walk(mixture, iteration),
-                subkey(walker.key, iteration),
-                walker.log_priors[lane],
-            )
-            if walks and moved:
+            if has_moved and is_walk(mixture, counts[STEPS]):
                 break
-            first = -math.inf
-            if log_prior > -math.inf:
-                not_numbers = target.first.faults[NOT_A_NUMBER]
-                first = _first_value(target, walker.proposed[lane], log_prior, lane, key)
-                if log_prior < values[PRIOR] - _ABSURD:
-                    target.first.faults[NOT_A_NUMBER] = not_numbers
-            log_ratio = log_prior + first - values[PRIOR] - values[FIRST]
-            if walks and mixture.adapts and iteration < walker.burnin:
-                counts[ADAPTATIONS] += 1
-                surprise = math.exp(min(log_ratio, 0.0)) - walker.wanted_acceptance
-                adapt_walk(walker.factor, walker.normals[lane], counts[ADAPTATIONS], surprise, walker.scratch)
-            proposal = log_density(mixture, walker.proposed[lane]) if len(mixture.weights) else 0.0
-            if not walks:
-                log_ratio += current_proposal - proposal
-
-            second = 0.0
-            accepted = walker.log_uniforms[lane, 0] < log_ratio if target.accepts_on_first else first > -math.inf
-            if accepted and target.has_second:
-                if not second_prepared:
-                    prepare(target.second, walker.proposed_theta, 0, count)
-                    second_prepared = True
-                second = _second_value(target, lane, key)
-                rest = (second - first) - (values[SECOND] - values[FIRST])
-                accepted = walker.log_uniforms[lane, 1] < (rest if target.accepts_on_first else rest + log_ratio)
-
-            counts[WALKS_TRIED if walks else JUMPS_TRIED] += 1
-            if accepted:
-                counts[WALKS_ACCEPTED if walks else JUMPS_ACCEPTED] += 1
-                copy(walker.proposed[lane], walker.z)
-                copy(walker.proposed_theta[lane], flat(walker.theta))
-                values[PRIOR], values[FIRST], values[SECOND], counts[STATE_KEY] = (
-                    log_prior,
-                    first,
-                    second,
-                    key,
-                )
-                current_proposal, moved = proposal, True
-            if iteration >= walker.burnin:
-                if accepted:
-                    _append(target, walker, rows, lane)
-                rows.holding[counts[ROWS] - 1] += 1
-            counts[ITERATION] = iteration + 1
+            has_moved |= _take_step(target, walker, mixture, rows, lane)

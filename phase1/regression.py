@@ -12,11 +12,11 @@ from ismcmc.phase1.gaussian_process import Data, fit_process
 from ismcmc.phase1.log_scale import LogScale
 from ismcmc.phase1.mixtures import joined, t_density
 from ismcmc.phase1.surrogate import NO_SURROGATE, locate_rows, new_surrogate
+from ismcmc.phase1.trial import log_bias
 
 _MARGIN = 1.15  # the ellipsoid's radius over that of the points
 _WIDTH = 2.0  # robust sds, beyond which the kernel's inputs are compressed
 _MOST_LIFT = 30.0  # of a point, over the usual one. Where L_a has broken down, nothing that is added can mend it
-_MOST_BIAS = 1.5  # that is taken out of a noisy log; beyond it, the log is far from normal
 _GOOD_LOSS = 0.15  # of a surrogate that is added to log L_a, below which one that stands alone is not tried
 
 
@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
 
 def _levels(estimates: ExactEstimates, noise: float) -> _Levels:
     size, variances = estimates.z.shape[1], noise / estimates.particles
-    logs = estimates.exact + np.minimum(variances / 2, _MOST_BIAS)  # the log of a noisy estimate is too low
+    logs = estimates.exact + log_bias(variances)
     top = float((logs - 2 * variances**0.5).max())
     alive = -np.sort(-logs[logs > -np.inf])
     floor = min(top - 15 - 2 * size, alive[min(8 * (size + 1), len(alive) - 1)])

@@ -24,7 +24,7 @@ _LONGEST_SLICE = 4096
 
 
 def _blank_answers(rows: int, size: int) -> Arrays:
-    counts = {name: np.zeros(rows, np.int64) for name in ("iterations", "status")}
+    counts = {name: np.zeros(rows, np.int64) for name in ("steps", "status")}
     numbers = {"theta": np.zeros((rows, size)), "values": np.zeros(rows), "signs": np.zeros(rows)}
     return counts | numbers | {"faults": np.zeros((rows, len(new_faults())), np.int64)}
 
@@ -38,7 +38,7 @@ def trajectory_variables(chain: Chain) -> dict[str, Variable]:
 class Questions(NamedTuple):
     key: int  # the chain's
     stage: int
-    iterations: np.ndarray
+    steps: np.ndarray
     theta: np.ndarray
     trajectories: Mapping[str, Variable]
 
@@ -46,7 +46,7 @@ class Questions(NamedTuple):
         return f"{len(self.theta)} proposal(s) of a chain, the first with θ = {self.theta[0].tolist()}"
 
     def take(self, rows: slice) -> "Questions":
-        return self._replace(iterations=self.iterations[rows], theta=self.theta[rows])
+        return self._replace(steps=self.steps[rows], theta=self.theta[rows])
 
 
 class AnswerJob:
@@ -66,7 +66,7 @@ class AnswerJob:
         count = len(questions.theta)
         arrays = _blank_answers(*questions.theta.shape)
         arrays |= {name: variable.zeros(count) for name, variable in questions.trajectories.items()}
-        arrays["iterations"][:], arrays["theta"][:] = questions.iterations + 1, questions.theta
+        arrays["steps"][:], arrays["theta"][:] = questions.steps + 1, questions.theta
         arrays["status"][:] = ahead.FAILED
         if not hasattr(self._workspaces, "target"):
             self._workspaces.target = new_target(self._plan)
@@ -82,15 +82,18 @@ class AnswerJob:
 
 
 class Scout:
-    """For an open chain, up to `goal`. It looks at most `reach` iterations ahead."""
+    """For an open chain, up to the iteration `goal`. It looks at most `reach` steps ahead."""
 
     def __init__(self, plan: ChainPlan, target: loop.Target, chain: Chain, goal: int, reach: int) -> None:
-        self.chain, self._real, self._goal, self._reach = chain, target, goal, reach
+        self.chain = chain
+        self._real = target
+        self._last_step = goal * chain.walker.thinning
+        self._reach = reach
         size, self._variables = len(plan.start.z), trajectory_variables(chain)
-        self._rings = [_blank_answers(reach, size) for _ in range(1 + target.has_second)]
+        self._rings = [_blank_answers(reach, size) for _ in range(1 if target.rule == loop.METROPOLIS else 2)]
         self._rings[-1] |= {name: variable.zeros(reach) for name, variable in self._variables.items()}
         self._notes, self._asked = np.zeros(8, np.int64), np.zeros((2 * reach, 2), np.int64)
-        self._walker = new_walker(plan, chain.index, chain.walker.burnin)
+        self._walker = dataclasses.replace(new_walker(plan, chain.index, 0), burnin=chain.walker.burnin, thinning=1)
         self._ahead, self._behind = (self._looking_up(plan, walker) for walker in (self._walker, chain.walker))
         rows = _LONGEST_SLICE + 2 * WIDTH
         scratch = np.zeros((rows, size)), np.ones(rows, np.int64), np.zeros(rows)
@@ -107,29 +110,29 @@ class Scout:
             estimators.append(Estimator(lookup, ahead.begin_batch, ahead.look_up, no_trace, trajectory, faults, theta))
         return dataclasses.replace(self._real, first=estimators[0], second=estimators[-1])
 
-    def _trajectories(self, iterations: np.ndarray) -> Arrays:
-        return {name: self._rings[-1][name][iterations % self._reach] for name in self._variables}
+    def _trajectories(self, steps: np.ndarray) -> Arrays:
+        return {name: self._rings[-1][name][steps % self._reach] for name in self._variables}
 
     def _run_ahead(self, window: int, most: int, doubts: int) -> None:
         walker, notes, width = self._walker, self._notes, self._real.width
         for name in STATE:
             getattr(walker, name)[:] = getattr(self.chain.walker, name)
         notes[:] = 0
-        notes[ahead.SURE], notes[ahead.JUMPS] = self.chain.iteration, walker.counts[loop.JUMPS_ACCEPTED]
+        notes[ahead.SURE], notes[ahead.JUMPS] = self.chain.steps, walker.counts[loop.INDEPENDENT_MOVES]
         notes[ahead.MOST_ASKED], notes[ahead.MOST_DOUBTS] = min(most, len(self._asked)), doubts
         # It stops between batches, because in burn-in their ends shape the chain.
-        horizon, length = self.chain.iteration + min(max(window, width), self._reach), 4 * WIDTH
-        while (at := int(walker.counts[loop.ITERATION])) < self._goal and notes[ahead.ASKED] < most:
+        horizon, length = self.chain.steps + min(max(window, width), self._reach), 4 * WIDTH
+        while (at := int(walker.counts[loop.STEPS])) < self._last_step and notes[ahead.ASKED] < most:
             if not (batches := min(horizon - at, length) // width):
                 break
             walker.counts[loop.ROWS], length = 1, min(4 * length, _LONGEST_SLICE)
             try:
-                loop.advance(self._ahead, walker, self.chain.mixture, self._rows, self._goal, batches)
+                loop.advance(self._ahead, walker, self.chain.mixture, self._rows, self._last_step, batches)
             except ValueError:  # an answer that no chain can use
                 notes[ahead.BLOCKED], notes[ahead.MISSED] = notes[ahead.BLOCKED] or not notes[ahead.MISSED], 1
                 break
         if not notes[ahead.MISSED]:
-            notes[ahead.SURE] = walker.counts[loop.ITERATION]
+            notes[ahead.SURE] = walker.counts[loop.STEPS]
 
     def look(self, window: int, most: int, doubts: int) -> list[Questions]:
         """Move the chain as far as the answers go. Returns up to `most` new questions, the most urgent first."""
@@ -137,19 +140,19 @@ class Scout:
         sure, blocked = int(self._notes[ahead.SURE]), self._notes[ahead.BLOCKED]
         asked, key, found = self._asked[: self._notes[ahead.ASKED]], self.chain.walker.key, []
         for stage, ring in enumerate(self._rings):
-            if len(iterations := asked[asked[:, 1] == stage, 0]):
+            if len(steps := asked[asked[:, 1] == stage, 0]):
                 variables = self._variables if ring is self._rings[-1] else {}
-                found.append(Questions(key, stage, iterations, ring["theta"][iterations % self._reach], variables))
+                found.append(Questions(key, stage, steps, ring["theta"][steps % self._reach], variables))
         self._notes[:] = 0
-        self.chain.replay(self._behind, sure, self._trajectories)
+        self.chain.replay(self._behind, sure // self.chain.walker.thinning, self._trajectories)
         assert not self._notes[ahead.MISSED], "the chain has left its scout's path"
         if blocked:
             self.chain.run(self._real, enough=lambda: True)
         return found
 
     def receive(self, stage: int, arrays: Arrays) -> None:
-        """An answer is dropped if the scout has since asked another question of that iteration."""
-        ring, slots = self._rings[stage], (arrays["iterations"] - 1) % self._reach
-        wanted = (ring["iterations"][slots] == arrays["iterations"]) & (ring["theta"][slots] == arrays["theta"]).all(1)
+        """An answer is dropped if the scout has since asked another question of that step."""
+        ring, slots = self._rings[stage], (arrays["steps"] - 1) % self._reach
+        wanted = (ring["steps"][slots] == arrays["steps"]) & (ring["theta"][slots] == arrays["theta"]).all(1)
         for name, values in arrays.items():
             ring[name][slots[wanted]] = values[wanted]

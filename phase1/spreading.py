@@ -15,7 +15,7 @@ from ismcmc.phase1.proposals import CYCLE
 from ismcmc.phase1.scouting import AnswerJob, Questions, Scout, trajectory_variables
 from ismcmc.phase1.target import ChainPlan, Target
 
-_SCOUTING_SECONDS = 1e-5  # an iteration has to cost more than this to be worth sending
+_SCOUTING_SECONDS = 1e-5  # a step has to cost more than this to be worth sending
 _LATENCIES_A_STAGE, _LATENCIES_A_STEP = 40, 10  # the same, for all that is left, and where each step waits
 _ROUNDS_AHEAD = 10  # of tasks on every slot; a wrong guess takes a few rounds to mend
 _RING_BYTES, _SLOT_BYTES = 2**27, 96
@@ -43,9 +43,9 @@ class Spreader:
 
     @property
     def _pace(self) -> float:
-        """The seconds of an iteration on one thread here."""
-        iterations = sum(chain.timed_iterations for chain in self._chains)
-        return sum(chain.timed_seconds for chain in self._chains) / max(iterations, 1)
+        """The seconds of a step on one thread here."""
+        steps = sum(chain.timed_steps for chain in self._chains)
+        return sum(chain.timed_seconds for chain in self._chains) / max(steps, 1)
 
     def _going(self, goal: int) -> list[Chain]:
         return [chain for chain in self._chains if chain.iteration < goal]
@@ -56,7 +56,7 @@ class Spreader:
         if not going or time.monotonic() < self._rested or self._plan.start.learned["alone"]:
             return False
         busy = 1 if self._plan.inference.holds_gil else min(self._threads, len(going))
-        left = pace * sum(goal - other.iteration for other in going)
+        left = pace * self._plan.start.thinning * sum(goal - other.iteration for other in going)
         # Each step of the walk in a cycle takes a further round, and leaves a jump fewer to end the doubt.
         least = _LATENCIES_A_STEP * latency if _is_serial(chain) else _SCOUTING_SECONDS * busy * chain.mixture.walks**2
         return pace > least and left / busy > _LATENCIES_A_STAGE * latency and self._pool.offer(left) > busy
@@ -69,14 +69,21 @@ class Spreader:
     def _full_task(self, width: int) -> int:
         return task_rows(self._pool, 2**40, 1, self._each, width)
 
+    @property
+    def _least_reach(self) -> int:
+        """The steps that a scout has to see, for its chain to finish an iteration."""
+        return 2 * CYCLE + self._plan.start.thinning - 1
+
     def _window(self, chains: int, width: int) -> int:
-        return max(_ROUNDS_AHEAD * max(self._pool.slots, 1) * self._full_task(width) // chains, 4 * CYCLE)
+        return max(_ROUNDS_AHEAD * max(self._pool.slots, 1) * self._full_task(width) // chains, 2 * self._least_reach)
 
     def _reach(self, chains: list[Chain], goal: int, width: int) -> int:
         each = _SLOT_BYTES + 16 * len(self._plan.start.z)
         each += sum(variable.row_bytes for variable in trajectory_variables(chains[0]).values())
-        left = max(goal - chain.iteration for chain in chains) + CYCLE
-        return max(min(left, 4 * self._window(len(chains), width), _RING_BYTES // each // len(chains)), 2 * CYCLE)
+        left = max(goal - chain.iteration for chain in chains) * self._plan.start.thinning + CYCLE
+        return max(
+            min(left, 4 * self._window(len(chains), width), _RING_BYTES // each // len(chains)), self._least_reach
+        )
 
     def _tasks(self, asked: list[tuple[Scout, Questions]], width: int) -> list[Entry]:
         pool, rows = self._pool, sum(len(questions.theta) for _, questions in asked)
@@ -113,7 +120,7 @@ class Spreader:
         pool, chains, width = self._pool, self._going(goal), target.width
         reach = self._reach(chains, goal, width)
         scouts = [Scout(self._plan, target, chain, goal, reach) for chain in chains]
-        began, before, news = time.monotonic(), sum(chain.iteration for chain in chains), True
+        began, before, news = time.monotonic(), sum(chain.steps for chain in chains), True
         while (scouts := [scout for scout in scouts if scout.chain.iteration < goal]) and not stopping.is_set():
             if not pool.in_flight or (news and pool.in_flight <= 1.45 * pool.slots):
                 self._ask(scouts, width)
@@ -122,7 +129,7 @@ class Spreader:
                 news |= self._receive(0.1)
             seconds = time.monotonic() - began
             if seconds > max(_TRIAL_SECONDS, _TRIAL_ROUNDS * max(pool.task_seconds, self._each)):
-                steps = sum(chain.iteration for chain in chains) - before
+                steps = sum(chain.steps for chain in chains) - before
                 if steps * self._pace < 0.8 * seconds * min(self._threads, len(scouts)):
                     self._rested = time.monotonic() + _REST * seconds
                     break

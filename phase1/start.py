@@ -30,6 +30,8 @@ class Start:
     warmup: dict[str, Any] = field(default_factory=dict)  # how the warm-up judged itself
     round: int = 0  # the chains that the run has given up, each time for a better surrogate
     fewest_particles: int = 0  # that a correction may choose, since those of an earlier round gave heavy-tailed weights
+    allocation: dict[str, Any] | None = None  # of particles over θ, from the noise of the surrogate's estimates
+    thinning: int = 1  # the Metropolis steps in one iteration of a chain
 
 
 def theta_at(inference: Inference, z: np.ndarray) -> np.ndarray:

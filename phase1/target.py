@@ -13,7 +13,7 @@ from ismcmc.inference.pilot import LARGEST_SD
 from ismcmc.inference.protocol import Inference
 from ismcmc.kernels.estimator import flat_estimator
 from ismcmc.phase1.density import Density, LogDensity
-from ismcmc.phase1.metropolis import Target, soften_rows
+from ismcmc.phase1.metropolis import DELAYED_ACCEPTANCE, METROPOLIS, PSEUDO_MARGINAL, Target, soften_rows
 from ismcmc.phase1.scale import new_scale
 from ismcmc.phase1.start import Start
 from ismcmc.phase1.surrogate import apply_rows, new_surrogate
@@ -69,6 +69,9 @@ def new_target(plan: ChainPlan) -> Target:
     else:
         first, particles = inference.approximation(plan.start.particles), plan.start.particles
         second = exact and inference.weighting(exact, exact_particles, after=first)
+    rule = METROPOLIS
+    if second:
+        rule = PSEUDO_MARGINAL if settings.sampler == "pm" else DELAYED_ACCEPTANCE
     return Target(
         scale=new_scale(model.parameters),
         first=first,
@@ -76,8 +79,7 @@ def new_target(plan: ChainPlan) -> Target:
         surrogate=new_surrogate(len(plan.start.z), plan.start.learned),
         first_particles=particles,
         second_particles=exact_particles,
-        accepts_on_first=settings.sampler != "pm" or second is None,
-        has_second=second is not None,
+        rule=rule,
         tempering=settings.tempering,
         log_inflation=plan.log_inflation,
         width=WIDTH if alone else inference.batch_width,

@@ -9,6 +9,12 @@ _DEPTH = 10.0  # a point whose log posterior is so far below the highest still m
 _HIDDEN = 0.8  # how far such a point may lie above the target, beyond its noise
 _ERRATIC = 3.0  # between the logs of two estimates at one point
 _WASTED = 2.0  # where the target is too high by more, it only wastes its draws, however much more
+_MOST_BIAS = 1.5  # that is taken out of a noisy log; beyond it, the log is far from normal
+
+
+def log_bias(variances: np.ndarray) -> np.ndarray:
+    """How far the log of an unbiased estimate is too low on average, given that log's variance."""
+    return np.minimum(variances / 2, _MOST_BIAS)
 
 
 class Trial(NamedTuple):
@@ -17,6 +23,7 @@ class Trial(NamedTuple):
     target: np.ndarray
     exact: np.ndarray
     members: int  # the first so many points are draws from the widened target, and the rest lie in its tails
+    relative_variances: np.ndarray | float = 1.0  # of each point's estimates, as far as earlier passes have shown
 
     @property
     def means(self) -> np.ndarray:
@@ -33,9 +40,14 @@ class Trial(NamedTuple):
 
     @property
     @np.errstate(invalid="ignore")
+    def variances(self) -> np.ndarray:
+        """(point,): of the log of one estimate, from the difference of the two."""
+        return np.fmin((self.exact[1] - self.exact[0]) ** 2, 100) / 2
+
+    @property
     def noise(self) -> float:
-        """The variance of the log of one estimate, where the posterior is high."""
-        return float(np.mean(np.fmin(np.diff(self.exact, axis=0)[0, self._is_high] ** 2, 100))) / 2
+        """That variance at a usual point, where the posterior is high."""
+        return float(np.mean((self.variances / self.relative_variances)[self._is_high]))
 
     @property
     @np.errstate(invalid="ignore")
@@ -45,7 +57,8 @@ class Trial(NamedTuple):
     @property
     @np.errstate(invalid="ignore")
     def _errors(self) -> np.ndarray:
-        errors = np.nan_to_num(self.exact - self.target, nan=0, posinf=1e6, neginf=-1e6)
+        logs = self.exact + log_bias(self.noise * np.asarray(self.relative_variances))
+        errors = np.nan_to_num(logs - self.target, nan=0, posinf=1e6, neginf=-1e6)
         return errors - np.median(errors[:, self._is_high])
 
     @property
@@ -58,5 +71,5 @@ class Trial(NamedTuple):
     def hides_mass(self, power: float) -> bool:
         """Whether a point that matters lies well above the target, once this power has widened that."""
         depths = np.minimum(self.target.max() - self.target.min(axis=0), 1e6)
-        allowed = _HIDDEN + 2 * (self.noise / 2) ** 0.5 + (1 - power) * depths
+        allowed = _HIDDEN + 2 * (self.noise * self.relative_variances / 2) ** 0.5 + (1 - power) * depths
         return bool((self._errors.min(axis=0) > allowed)[self.matters].any())

@@ -15,7 +15,7 @@ from ismcmc.inference.modes import Mode, laplace_mass, nearest, stored_modes, we
 from ismcmc.inference.pilot import tune_chain
 from ismcmc.inference.protocol import Inference, UnfitError
 from ismcmc.kernels.random import root_key
-from ismcmc.phase1.adaptation import Budget, adapt, reference_mixture
+from ismcmc.phase1.adaptation import Budget, Stage, adapt, reference_mixture
 from ismcmc.phase1.density import Density, approximate_posterior
 from ismcmc.phase1.design import ExactEstimates
 from ismcmc.phase1.learning import ExactPosterior, Learned, Learner
@@ -39,6 +39,8 @@ _EFFORT_AFTER_A_RUN, _BRIEF_EFFORT = 0.5, 0.25
 _MOST_STARTS = 64  # members that the store keeps for the chains
 #: The walk takes so many steps in a cycle, up to this autocorrelation time of the independence proposal alone.
 _WALKS = ((1, 4.5), (3, 100.0), (CYCLE - 2, math.inf))
+_THINNINGS = (1, 2, 4, 8, 16, 32)
+_WORTH_OF_THINNING = 1.1  # work that it may add to the least. A chain sticks longer than a population predicts
 
 
 class Located(NamedTuple):
@@ -123,7 +125,10 @@ class WarmUp:
         moved = found._replace(modes=learned.design.modes, fits=[learned.design.mixture])
         located = self._located(inference, moved, learned.points)
         unlearned = [mode.record() for mode in found.modes]
-        start = dataclasses.replace(located.start, learned=learned.surrogate, unlearned=unlearned)
+        allocation = learned.allocation._asdict() if learned.allocation else None
+        start = dataclasses.replace(
+            located.start, learned=learned.surrogate, unlearned=unlearned, allocation=allocation
+        )
         start = _with_inflation(start, inference, moved.modes[0])
         return Located(start, inference, located.found, learned.estimates, learned.work)
 
@@ -185,16 +190,19 @@ class WarmUp:
         posterior = chain_target(dataclasses.replace(plan, start=unwidened), self.evaluator(inference), rng)
         wide = wide_sample(posterior, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
         own_time = last.typical_time / plan.noise_time
+        thinning = _thinning(plan, last, located.weighting_work)
+        acceptance, autocorrelation_time = last.thinned(thinning)
         return dataclasses.replace(
             start,
             proposal=_chains_proposal(proposal, own_time, settings.proposal == "ram", len(found.modes)),
             members=_by_turns(last.sample, found.modes, rng)[: min(_MOST_STARTS, 4 * settings.chains)].tolist(),
+            thinning=thinning,
             outskirts=far_tails(inference, *wide, last.sample),
             warmup={
                 "rounds": found.rounds,
                 "is_sure": found.is_sure,
-                "acceptance": last.acceptance,
-                "autocorrelation_time": last.typical_time,
+                "acceptance": acceptance,
+                "autocorrelation_time": autocorrelation_time,
                 "log_evidence": None if settings.sampler == "da" else last.log_evidence,
                 "log_evidence_error": last.log_evidence_error,
                 "was_hurried": self.watch.is_hurried(),
@@ -238,6 +246,24 @@ def _with_inflation(start: Start, inference: Inference, mode: Mode) -> Start:
     log_volume = laplace_mass(log_prior, mode.factor)
     log_mass = power * (mode.log_mass - log_volume) + log_volume - size / 2 * math.log(power)
     return dataclasses.replace(start, log_inflation=math.log(inflation) + float(log_mass))
+
+
+def _thinning(plan: ChainPlan, stage: Stage, weighting_work: float) -> int:
+    """The steps in an iteration. Where a filter costs many steps, it is best spent on nearly independent states."""
+    inference = plan.inference
+    settings = inference.settings
+    stores_trajectories = inference.chain_has_states or inference.anchor.integrated
+    if stores_trajectories and not plan.start.learned["alone"]:
+        return 1
+    if not weighting_work or settings.iterations or settings.proposal == "ram":
+        return 1
+
+    def work_for_an_effective_draw(steps: int) -> float:
+        acceptance, autocorrelation_time = stage.thinned(steps)
+        return autocorrelation_time * (steps * plan.evaluation_work + acceptance * weighting_work)
+
+    works = {steps: work_for_an_effective_draw(steps) for steps in _THINNINGS}
+    return max(steps for steps, work in works.items() if work <= _WORTH_OF_THINNING * min(works.values()))
 
 
 def _chains_proposal(proposal: Record, autocorrelation_time: float, is_ram: bool, modes: int) -> Record:

@@ -45,7 +45,10 @@ def plan_correction(
         fewest = start.get("fewest_particles", 0)
         inference = inference.with_tries(probes, root_key(seed, "tries"))
         chosen, pilot = tune_weighting(evaluator.of(inference), settings, probes, seed, start["particles"], fewest)
-        sd, allocation = pilot.sd, pilot.allocation
+        sd = pilot.sd
+        allocation = pilot.allocation._asdict() if pilot.allocation else None
+        if settings.particles == "auto" and inference.fewest_particles:
+            allocation = start.get("allocation") or allocation  # the surrogate had far more estimates than the pilot
     trajectories, work = trajectories_for(inference, chosen, mode, seed), inference.task_work(chosen, mode)
     rows = expected_states / settings.thin
     # Blocks set the order in which the approximate states are summed, so they must not depend on the run's length.
@@ -55,7 +58,7 @@ def plan_correction(
         "seed": seed,
         "settings": dataclasses.asdict(settings),
         "particles": chosen.particles,
-        "allocation": allocation._asdict() if allocation else None,
+        "allocation": allocation,
         "tries": list(inference.anchor.tries),
         "round": start.get("round", 0),
         "twisting": chosen.twisting,

@@ -217,6 +217,7 @@ class Reducer:
                 "chains": len(sample.chains),
                 "iterations": sample.store.burnin + sample.iterations,
                 "burnin": sample.store.burnin,
+                "thinning": self.header["start"].get("thinning", 1),
                 "stopped": sample.stopped,
                 "rounds": self.header["start"].get("round", 0) + 1,
                 "accepted_states": accepted,

@@ -54,6 +54,8 @@ def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
     ]
     if d.get("time_unit"):
         lines.insert(0, f"Rates are per {d['time_unit']}")
+    if d.get("thinning", 1) > 1:
+        lines.append(f"An iteration is {d['thinning']} Metropolis steps, so that the weighted states are less alike")
     if d.get("rounds", 1) > 1:
         lines.append(f"These are the chains of round {d['rounds']}")
     if "learned" in (d["approximation"] or ""):

@@ -42,7 +42,8 @@ class Run:
 
     @classmethod
     def of_store(cls, store: Store, problem: Problem, threads: int, pool: Pool | None = None) -> "Run":
-        anchor = Anchor(store.newton_starts(), **store.header.get("anchor", {"divides_gaps": False}))
+        stored = store.header.get("anchor", {"divides_gaps": False})
+        anchor = Anchor(store.newton_starts(), **{"smooths_logs": False} | stored)
         inference = inference_for(problem.posterior, problem.config.phase1, anchor)
         return cls(store, problem.config, inference, threads, pool or InlinePool())
 
