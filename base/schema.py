@@ -12,8 +12,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from ismcmc.base.decoding import decode_text
 from ismcmc.base.errors import InputError, suggestion
+from ismcmc.base.text_encoding import decode_text
 
 Section = TypeVar("Section")
 _NO_FIT, _DEEPEST = object(), 20

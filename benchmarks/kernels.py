@@ -13,14 +13,14 @@ from cases import parser, temporary_cases
 from measure import CONFIGS, print_table, rscript
 
 import ismcmc
-from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.decorators import Kernel
 from ismcmc.compiler.views import Lanes1, lanes_array
-from ismcmc.describing.defaults import resolve
 from ismcmc.kernels.estimator import evaluate, sample_paths
-from ismcmc.kernels.random import Noise, new_noise, normals, reseed
+from ismcmc.kernels.random.streams import Noise, new_noise, normals, reseed
 from ismcmc.kernels.special import exp
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.warmup import WarmUp
+from ismcmc.phase1.warmup.procedure import WarmUp
+from ismcmc.problems.defaults import resolve
 
 PARTICLES, LEVEL = 3400, 13
 

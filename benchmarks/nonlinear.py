@@ -14,8 +14,8 @@ from measure import CONFIGS, HERE, Process, largest_gap, least_rate, print_table
 from scipy.special import logsumexp
 
 import ismcmc
-from ismcmc.describing.defaults import resolve
 from ismcmc.kernels.estimator import evaluate
+from ismcmc.problems.defaults import resolve
 
 FLU = CONFIGS / "own" / "flu.toml"
 AS_WRITTEN = {"model.latent": f"{HERE / 'nonlinear_models.py'}:flu", "phase1.level": 1, "phase2.level": 4}

@@ -16,8 +16,8 @@ from ismcmc.base.tasks import Pool
 from ismcmc.cluster.credentials import credentials
 from ismcmc.cluster.link import Link, Supply, tightest_worker
 from ismcmc.cluster.local import ThreadPool, Threads
-from ismcmc.cluster.parcels import Packer
 from ismcmc.cluster.pool import DaskPool
+from ismcmc.cluster.serialised_jobs import Packer
 from ismcmc.cluster.site import Site, read_site
 from ismcmc.cluster.worker import build_id
 from ismcmc.cluster.worker_jobs import WorkerJobs, logs_of

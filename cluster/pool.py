@@ -15,7 +15,7 @@ from ismcmc.base.machine import Machine
 from ismcmc.base.tasks import URGENT, Entry, Pool
 from ismcmc.cluster.link import RESUME, Link
 from ismcmc.cluster.local import TASK_SECONDS, all_ended, worker_failure
-from ismcmc.cluster.parcels import Packer
+from ismcmc.cluster.serialised_jobs import Packer
 from ismcmc.cluster.worker import build_id, run_task
 
 _RESUBMISSIONS = 3

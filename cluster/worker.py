@@ -12,7 +12,7 @@ import cloudpickle
 from ismcmc.base.errors import RunError
 from ismcmc.base.sources import package_digest
 from ismcmc.base.version import __version__
-from ismcmc.cluster.parcels import unpack
+from ismcmc.cluster.serialised_jobs import unpack
 
 _KEPT_JOBS = 4  # the chains' and the weights', of two runs
 _NUMERICS = ("compiler", "kernels", "models", "inference", "phase1", "phase2")

@@ -4,7 +4,7 @@ A state's particles depend on θ alone, so each estimate stays unbiased.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,10 @@ class Allocation(NamedTuple):
 
     centre: list[float]
     slopes: list[float]
+
+    def record(self) -> Any:
+        """As a store keeps it."""
+        return {"centre": self.centre, "slopes": self.slopes}
 
     def factors(self, z: np.ndarray) -> np.ndarray:
         """(point,): the particles at each z, over the usual number."""

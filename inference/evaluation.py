@@ -15,7 +15,7 @@ import numpy as np
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.base.tasks import URGENT, Pool, room
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.protocol import Inference
+from ismcmc.inference.interfaces import Inference
 
 _WORTH_SENDING = 3  # latencies of work
 _SLICE_SECONDS = 0.5  # between two looks for workers
@@ -113,13 +113,13 @@ class Evaluator:
         return self._work(recipe) * self._slowness.get(bool(recipe.weighting), 1e-9)
 
     def _note(self, recipe: Recipe, rows: int, seconds: float) -> None:
-        width = self.inference.batch_width
+        width = self.inference.traits.batch_width
         self._slowness[bool(recipe.weighting)] = max(seconds, 1e-6) / (-(-rows // width) * width) / self._work(recipe)
         self._advanced(rows)
 
     def _spread(self, pool: Pool, rows: _Rows, logs: np.ndarray) -> None:
         def task_size() -> int:
-            return task_rows(pool, len(logs), pool.slots, self._each(rows.recipe), self.inference.batch_width)
+            return task_rows(pool, len(logs), pool.slots, self._each(rows.recipe), self.inference.traits.batch_width)
 
         # Where a task for each thread does it all, this thread takes one: it is awake, and has its estimator.
         is_brief = pool.latency < _THREAD_LATENCY and task_size() * pool.slots >= len(logs)
@@ -147,7 +147,7 @@ class Evaluator:
 
     def _evaluate(self, recipe: Recipe, theta: np.ndarray, key: int) -> np.ndarray:
         rows = _Rows(recipe, theta, key, np.arange(len(theta)))
-        logs, done, pool, width = np.empty(len(theta)), 0, self._pool, self.inference.batch_width
+        logs, done, pool, width = np.empty(len(theta)), 0, self._pool, self.inference.traits.batch_width
         while left := len(theta) - done:
             each, is_timed = self._each(recipe), bool(recipe.weighting) in self._slowness
             is_long = pool and is_timed and left > width and each * left > _WORTH_SENDING * pool.latency

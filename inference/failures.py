@@ -5,7 +5,7 @@ import numpy as np
 from ismcmc.base.errors import RunError
 from ismcmc.kernels.callback import CallbackFailed
 from ismcmc.kernels.estimator import Estimator, evaluate
-from ismcmc.models.functions import describe_failure
+from ismcmc.models.functions.signatures import describe_failure
 from ismcmc.models.posterior import Posterior
 
 

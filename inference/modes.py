@@ -1,7 +1,7 @@
 """A mode of the posterior on the unconstrained scale z, and the normal law about it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +30,13 @@ class Mode(NamedTuple):
         return constant - (df + size) / 2 * np.log1p(self.squared_distances(points) / df)
 
 
-def stored_modes(start: dict[str, Any]) -> list[Mode]:
-    """Format 1 knew one."""
-    size = len(start["z"])
-    return [
-        Mode(np.array(mode["z"], float), np.array(mode["factor"], float).reshape(size, size), mode.get("log_mass", 0.0))
-        for mode in start.get("modes") or [start]
-    ]
+def stored_modes(records: Sequence[Mapping[str, Any]]) -> list[Mode]:
+    """The inverse of `Mode.record`, for each."""
+    modes = []
+    for record in records:
+        z = np.array(record["z"], float)
+        modes.append(Mode(z, np.array(record["factor"], float).reshape(len(z), len(z)), record["log_mass"]))
+    return modes
 
 
 def laplace_mass(log_density: float, factor: np.ndarray) -> float:
@@ -44,7 +44,7 @@ def laplace_mass(log_density: float, factor: np.ndarray) -> float:
     return float(log_density + len(factor) * math.log(2 * math.pi) / 2 + np.log(np.diag(factor)).sum())
 
 
-def weighty(modes: list[Mode]) -> list[Mode]:
+def significant_modes(modes: list[Mode]) -> list[Mode]:
     """Of some that are ranked."""
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTEST]
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.inference.protocol import Inference
-from ismcmc.models.functions import call_by_name
+from ismcmc.inference.interfaces import Inference
+from ismcmc.models.functions.signatures import call_by_name
 from ismcmc.models.posterior import Posterior
 
 
@@ -30,7 +30,7 @@ def with_covariates(model: Posterior, theta: np.ndarray, first: int, states: np.
 
 
 def require_dynamics(inference: Inference) -> None:
-    if not inference.has_dynamics:
+    if not inference.traits.has_dynamics:
         raise InputError(
             "A LatentModel has no dynamics and no family, so nothing can be simulated or forecast from it."
         )

@@ -13,8 +13,8 @@ from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.allocation import Allocation, fit_allocation
 from ismcmc.inference.evaluation import Evaluator, Recipe
-from ismcmc.inference.protocol import Inference
-from ismcmc.kernels.random import root_key
+from ismcmc.inference.interfaces import Inference
+from ismcmc.kernels.random.streams import root_key
 
 LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
 _LARGEST_WEIGHT_SD = 0.8  # in a weight. The cost is flat up to 1.2, but the tail grows, and more so off the mode
@@ -44,9 +44,9 @@ def _variance(logs: np.ndarray) -> float:
     return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf
 
 
-def sure_particles(inference: Inference, settings: Phase2Settings) -> int:
+def reference_particles(inference: Inference, settings: Phase2Settings) -> int:
     """As many as a few checking filters can afford, where a filter can miss a rare path; else 0."""
-    if not inference.fewest_particles:
+    if not inference.traits.fewest_particles:
         return 0
     ladder = (2**power for power in range(_MOST_AUTOMATIC.bit_length()))
     return max((m for m in ladder if inference.weighting_work(settings, m) < _CHECKING_WORK), default=0)
@@ -54,7 +54,7 @@ def sure_particles(inference: Inference, settings: Phase2Settings) -> int:
 
 def _misses_paths(evaluator: Evaluator, recipe: Recipe, theta: np.ndarray, logs: np.ndarray, key: int) -> bool:
     """Whether far more particles find much more than these `logs`, which then only seem precise."""
-    sure = sure_particles(evaluator.inference, recipe.weighting) if recipe.weighting else 0
+    sure = reference_particles(evaluator.inference, recipe.weighting) if recipe.weighting else 0
     if sure < 4 * recipe.particles:
         return False
     sure_logs = evaluator(recipe._replace(particles=sure), np.tile(theta, (_CHECKING_RUNS, 1)), key ^ 2)
@@ -66,7 +66,7 @@ def tune(
     weighting: Phase2Settings | None,
     work: Callable[[int], float],
     given: int | str,
-    probes: np.ndarray,
+    design_points: np.ndarray,
     key: int,
     weight_share: float = _WEIGHT_SHARE,
     fewest: int = 0,
@@ -78,26 +78,30 @@ def tune(
         affordable = int(_MEASURING_WORK / work(m))
         if isinstance(given, int) and affordable < 16:
             return Pilot(given, None)
-        logs = evaluator(Recipe(m, weighting), np.tile(probes[0], (min(max(affordable, 32), 96), 1)), key)
+        logs = evaluator(Recipe(m, weighting), np.tile(design_points[0], (min(max(affordable, 32), 96), 1)), key)
         variance, zero_share = _variance(logs), float(np.mean(~(logs > -1e100)))
         if isinstance(given, int) or m >= _MOST_AUTOMATIC:
             break
-        if variance < 2 and not zero_share and not _misses_paths(evaluator, Recipe(m, weighting), probes[0], logs, key):
+        if (
+            variance < 2
+            and not zero_share
+            and not _misses_paths(evaluator, Recipe(m, weighting), design_points[0], logs, key)
+        ):
             break
         m = min(4 * m, _MOST_AUTOMATIC)
     if not math.isfinite(variance):
         return Pilot(m, None, zero_share)
     at_mode, allocation = variance, None
-    if evaluator.inference.fewest_particles and given == "auto":
+    if evaluator.inference.traits.fewest_particles and given == "auto":
         # A bootstrap filter can be far noisier off the mode, and the weights then uneven. A steered one adapts to θ.
-        is_blind = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
-        points = np.vstack([probes[:_PROBES], probes[_PROBES :: len(probes) // _FAR_PROBES + 1]])
+        is_bootstrap = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
+        points = np.vstack([design_points[:_PROBES], design_points[_PROBES :: len(design_points) // _FAR_PROBES + 1]])
         logs = evaluator(Recipe(m, weighting), np.repeat(points, _RUNS, axis=0), key ^ 1)
         variances = np.array([_variance(runs) for runs in logs.reshape(-1, _RUNS)])
-        z = evaluator.inference.model.parameters.unconstrained(probes[:_PROBES])
+        z = evaluator.inference.model.parameters.unconstrained(design_points[:_PROBES])
         allocation = fit_allocation(z, variances[: len(z)], _RUNS)
         usual = min(fewest, _MOST_FEWEST)
-        most = max(fewest, usual * (np.clip(_CORNER_WORK / work(usual), 4, 16) if is_blind else 2))
+        most = max(fewest, usual * (np.clip(_CORNER_WORK / work(usual), 4, 16) if is_bootstrap else 2))
         fewest = int(np.clip(max(variances) * m / _LARGEST_WEIGHT_SD**2, fewest, most))
         variance = float(np.clip(np.median(variances), variance, 3 * variance))
 
@@ -113,19 +117,28 @@ def tune(
     return Pilot(best, math.sqrt(at_mode * m / best), zero_share, cost(best), allocation)
 
 
-def tune_chain(evaluator: Evaluator, probes: np.ndarray, seed: int) -> Pilot:
+def tune_chain(evaluator: Evaluator, design_points: np.ndarray, seed: int) -> Pilot:
     """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
     inference = evaluator.inference
     given, key = inference.chain_particles, root_key(seed, "coarse")
     # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
     share = 30.0 if inference.settings.sampler == "da" else 3.0
-    return tune(evaluator, None, inference.approximation_work, given, probes, key, share, inference.fewest_particles)
+    return tune(
+        evaluator,
+        None,
+        inference.approximation_work,
+        given,
+        design_points,
+        key,
+        share,
+        inference.traits.fewest_particles,
+    )
 
 
 def tune_weighting(
     evaluator: Evaluator,
     settings: Phase2Settings,
-    probes: np.ndarray,
+    design_points: np.ndarray,
     seed: int,
     chain_particles: int = 0,
     fewest: int = 0,
@@ -143,11 +156,13 @@ def tune_weighting(
 
     count, share = given if isinstance(given, int) else 1, _WEIGHT_SHARE if sampler == "approximate" else 3.0
     best: tuple[Phase2Settings, Pilot] | None = None
-    for trial in inference.trials(settings, probes):
+    for trial in inference.pilot_options(settings, design_points):
         work = functools.partial(state_work, trial.chosen if given == "auto" else trial.measured)
         if best and best[1].cost < work(given if isinstance(given, int) else WIDTH):
             continue  # it would lose even with no noise
-        pilot = tune(evaluator, trial.measured, work, given, probes, key, share, max(trial.fewest_particles, fewest))
+        pilot = tune(
+            evaluator, trial.measured, work, given, design_points, key, share, max(trial.fewest_particles, fewest)
+        )
         if not best or pilot.cost < best[1].cost:
             best = dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
     return best or (dataclasses.replace(settings, particles=count), Pilot(count, None))

@@ -12,4 +12,4 @@ Both phases see a model as an `estimator.Estimator`, and every module here serve
 `callback` wraps Python functions as one more. docs/kernels.md shows how a kernel is written.
 """
 
-from ismcmc.kernels import vocabulary  # noqa: F401
+from ismcmc.kernels import math_functions  # noqa: F401

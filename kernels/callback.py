@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ismcmc.compiler.compile import kernel
+from ismcmc.compiler.decorators import kernel
 from ismcmc.compiler.structs import Context, Struct, call_c
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, no_trace, nothing_shared, theta_lanes

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ismcmc.compiler.compile import entry, helper, inline, kernel
+from ismcmc.compiler.decorators import entry, helper, inline, kernel
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.compiler.structs import Context, Struct, call, pointer
 from ismcmc.compiler.views import Floats, Floats2, Floats3, Ints, Lanes1, Singles2, flat, lanes_array
 from ismcmc.kernels.faults import FAULTS, NOT_A_NUMBER
-from ismcmc.kernels.random import subkey
+from ismcmc.kernels.random.streams import subkey
 
 
 class Trajectory(Struct):

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ismcmc.compiler.compile import helper, inline
+from ismcmc.compiler.decorators import helper, inline
 from ismcmc.compiler.lanes import Lanes, spread
 from ismcmc.compiler.structs import Struct, call, pointer, pointer_at
 from ismcmc.compiler.views import Floats2, Ints, Ints2, Lanes1, Lanes2

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from ismcmc.compiler.compile import inline
+from ismcmc.compiler.decorators import inline
 from ismcmc.compiler.lanes import REALS, Lanes, any_lane, from_bits, spread, to_bits, where
 
 _LN2_HIGH = float.fromhex("0x1.62e42p-1")  # short, so that its multiples are exact

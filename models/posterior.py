@@ -10,15 +10,15 @@ import numpy as np
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.compiler.views import lanes_array
 from ismcmc.kernels.observations import Observations
-from ismcmc.models.autoregressions import Ar1
 from ismcmc.models.data import Data
-from ismcmc.models.families import FAMILIES
-from ismcmc.models.family import Family
-from ismcmc.models.latent import Latent
-from ismcmc.models.parameters import REAL, SD, Domain, Parameters
-from ismcmc.models.priors import sd_name
-from ismcmc.models.regression import integrable, with_own_priors
-from ismcmc.models.starts import pinning_rows
+from ismcmc.models.families.base import Family
+from ismcmc.models.families.catalogue import FAMILIES
+from ismcmc.models.latents.autoregressions import Ar1
+from ismcmc.models.latents.base import Latent
+from ismcmc.models.latents.initial_law import pinning_rows
+from ismcmc.models.parameters.coefficients import integrable, with_own_priors
+from ismcmc.models.parameters.priors import sd_name
+from ismcmc.models.parameters.vector import REAL, SD, Domain, Parameters
 
 _COMPILED = ("compiled", "latent_size")
 _ROUNDING = 2.0**-40

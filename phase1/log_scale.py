@@ -7,7 +7,7 @@ straight, and on the logits it bends. So the surrogate is fitted on the logs, an
 import numpy as np
 
 from ismcmc.inference.modes import Mode
-from ismcmc.models.parameters import Parameters
+from ismcmc.models.parameters.vector import Parameters
 
 _LENGTH = 1.5  # of a usual step in one parameter, in differences between two members
 

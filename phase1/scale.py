@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from ismcmc.compiler.compile import entry, helper
+from ismcmc.compiler.decorators import entry, helper
 from ismcmc.compiler.structs import Struct, call, pointer, pointer_at
 from ismcmc.compiler.views import Floats, Floats2, Ints
-from ismcmc.models.parameters import Parameters
+from ismcmc.inference.interfaces import Inference
+from ismcmc.models.parameters.vector import Parameters
 
 _prior_at = pointer_at(pointer(float, float, Floats))
 
@@ -76,3 +77,8 @@ def constrained(scale: Scale, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     theta, log_prior = np.zeros(z.shape), np.empty(len(z))
     _constrain_rows(scale, np.ascontiguousarray(z, float), theta, log_prior)
     return theta, log_prior
+
+
+def theta_at(inference: Inference, z: np.ndarray) -> np.ndarray:
+    """(point, parameter): the free parameters at each row of z."""
+    return constrained(new_scale(inference.model.parameters), z)[0]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ismcmc.compiler.lanes import WIDTH
-from ismcmc.phase2.task import Job, Task
+from ismcmc.phase2.task import Task, WeightingJob
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.group import DamagedError
@@ -47,7 +47,9 @@ class Block:
     def complete(self) -> bool:
         return not self._wanted.any()
 
-    def tasks(self, job: Job, usual: float, states_per_task: int | str) -> Iterator[tuple[np.ndarray, Task, float]]:
+    def tasks(
+        self, job: WeightingJob, usual: float, states_per_task: int | str
+    ) -> Iterator[tuple[np.ndarray, Task, float]]:
         """The rows of each task, the task and its relative cost, the costliest first.
 
         `usual` is the number of usual states that make a task's work.

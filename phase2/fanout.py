@@ -11,7 +11,7 @@ import numpy as np
 
 from ismcmc.base.tasks import Entry, Pool, room
 from ismcmc.phase2.blocks import Block
-from ismcmc.phase2.task import Job
+from ismcmc.phase2.task import WeightingJob
 from ismcmc.storage.chain import JumpChain, StoredChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
@@ -43,7 +43,7 @@ class Corrector:
         self,
         store: Store,
         correction: StoredCorrection,
-        job: Job,
+        job: WeightingJob,
         states_per_task: int | str,
         chains_finished: Callable[[float], bool] = lambda timeout: True,
         shard: tuple[int, int] = (1, 1),
@@ -61,7 +61,7 @@ class Corrector:
         block_bytes = correction.block_rows * sum(variable.row_bytes for variable in correction.variables.values())
         self._most_writes = min(max(_QUEUED_BYTES // block_bytes, 3), 64)
         self._readers = [_Reader(chain) for chain in store.chains()]
-        self._goal: int = store.progress["goal"]
+        self._goal: int = store.progress.goal
         self.weighted = self.tasks = 0
         self.is_cut_short = False
         self.began: float | None = None
@@ -105,7 +105,7 @@ class Corrector:
                 yield None
             elif not block.complete:
                 self._open.append(block)
-                per_task = pool.task_seconds * 1e9 / max(self._correction.record["work"], 1)
+                per_task = pool.task_seconds * 1e9 / max(self._correction.record.work, 1)
                 for rows, task, cost in block.tasks(self._job, per_task, self._states_per_task):
                     yield (block, rows), task, int(cost).bit_length()
 

@@ -1,20 +1,20 @@
 """A correction's lasting choices: particles, twisting, precision and the size of a block."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.inference.allocation import Allocation
 from ismcmc.inference.evaluation import Evaluator
+from ismcmc.inference.interfaces import Inference
 from ismcmc.inference.pilot import tune_weighting
-from ismcmc.inference.protocol import Inference
-from ismcmc.kernels.random import root_key, round_seed
-from ismcmc.phase2.task import Job
+from ismcmc.kernels.random.streams import root_key, round_seed
+from ismcmc.phase2.task import WeightingJob
 from ismcmc.storage.chain import coefficient_variables, rows_that_fit, trajectory_variables
 from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
 from ismcmc.storage.group import Variable
+from ismcmc.storage.records import CorrectionRecord, Start
 
 _BLOCK_WORK = 2e9  # small enough to share among shards, large enough to be worth its files
 _MOST_BLOCKS, _FEW_ROWS = 500, 16
@@ -34,49 +34,51 @@ def _chose_safely(settings: Phase2Settings) -> bool:
 
 
 def plan_correction(
-    evaluator: Evaluator, settings: Phase2Settings, seed: int, start: dict[str, Any], expected_states: int
-) -> tuple[dict[str, Any], dict[str, Variable]]:
+    evaluator: Evaluator, settings: Phase2Settings, seed: int, start: Start, expected_states: int
+) -> tuple[CorrectionRecord, dict[str, Variable]]:
     """The record and the trajectory arrays of a new correction."""
     inference, sd, allocation = evaluator.inference, None, None
-    mode, probes = np.array(start["mode"]), np.array(start.get("probes") or [start["mode"]])
+    mode, design_points = np.array(start.mode), np.array(start.design_points or [start.mode])
     if settings.estimator == "approximate":  # an antithetic pair has the exact mean
         chosen = dataclasses.replace(settings, particles=2, twisting="laplace")
     else:
-        fewest = start.get("fewest_particles", 0)
-        inference = inference.with_tries(probes, root_key(seed, "tries"))
-        chosen, pilot = tune_weighting(evaluator.of(inference), settings, probes, seed, start["particles"], fewest)
+        fewest = start.fewest_particles
+        inference = inference.with_tries(design_points, root_key(seed, "tries"))
+        chosen, pilot = tune_weighting(evaluator.of(inference), settings, design_points, seed, start.particles, fewest)
         sd = pilot.sd
-        allocation = pilot.allocation._asdict() if pilot.allocation else None
-        if settings.particles == "auto" and inference.fewest_particles:
-            allocation = start.get("allocation") or allocation  # the surrogate had far more estimates than the pilot
+        allocation = pilot.allocation.record() if pilot.allocation else None
+        if settings.particles == "auto" and inference.traits.fewest_particles:
+            allocation = start.allocation or allocation  # the surrogate had far more estimates than the pilot
     trajectories, work = trajectories_for(inference, chosen, mode, seed), inference.task_work(chosen, mode)
     rows = expected_states / settings.thin
     # Blocks set the order in which the approximate states are summed, so they must not depend on the run's length.
-    least = _FEW_ROWS if inference.has_gaussian_states else max(rows / _MOST_BLOCKS, min(_FEW_ROWS, rows / 64), 1)
+    least = (
+        _FEW_ROWS if inference.traits.has_gaussian_states else max(rows / _MOST_BLOCKS, min(_FEW_ROWS, rows / 64), 1)
+    )
     wanted = int(max(_BLOCK_WORK / work, least))
-    record = {
-        "seed": seed,
-        "settings": dataclasses.asdict(settings),
-        "particles": chosen.particles,
-        "allocation": allocation,
-        "tries": list(inference.anchor.tries),
-        "round": start.get("round", 0),
-        "twisting": chosen.twisting,
-        "log_weight_sd": sd,
-        "misses_tails": not _chose_safely(settings) and inference.misses_tails(chosen, probes),
-        "mesh_error": inference.mesh_error(chosen, probes, root_key(seed, "mesh")),
-        "work": work,
-        "block_rows": min(rows_that_fit(trajectories), 1 << (wanted - 1).bit_length()),
-        "has_approx": inference.has_gaussian_states,
-    }
+    record = CorrectionRecord(
+        seed=seed,
+        settings=settings,
+        particles=int(chosen.particles),
+        allocation=allocation,
+        tries=list(inference.anchor.tries),
+        round=start.round,
+        twisting=chosen.twisting,
+        log_weight_sd=sd,
+        misses_tails=not _chose_safely(settings) and inference.misses_tails(chosen, design_points),
+        mesh_error=inference.mesh_error(chosen, design_points, root_key(seed, "mesh")),
+        work=work,
+        block_rows=min(rows_that_fit(trajectories), 1 << (wanted - 1).bit_length()),
+        has_approx=inference.traits.has_gaussian_states,
+    )
     return record, trajectories
 
 
-def job_for(inference: Inference, correction: StoredCorrection) -> Job:
+def job_for(inference: Inference, correction: StoredCorrection) -> WeightingJob:
     record = correction.record
-    settings = Phase2Settings(**record["settings"] | {"particles": record["particles"], "twisting": record["twisting"]})
+    settings = dataclasses.replace(record.settings, particles=record.particles, twisting=record.twisting)
     trajectories = {name: variable for name, variable in correction.variables.items() if name not in WEIGHT_VARIABLES}
-    if "tries" in record and record["tries"] != list(inference.anchor.tries):
-        inference = dataclasses.replace(inference, anchor=inference.anchor._replace(tries=record["tries"]))  # type: ignore[type-var]
-    allocation = Allocation(**record["allocation"]) if record.get("allocation") else None
-    return Job(inference, settings, round_seed(record["seed"], record.get("round", 0)), trajectories, allocation)
+    if record.tries is not None and record.tries != list(inference.anchor.tries):
+        inference = dataclasses.replace(inference, anchor=inference.anchor._replace(tries=record.tries))  # type: ignore[type-var]
+    allocation = Allocation(**record.allocation) if record.allocation else None
+    return WeightingJob(inference, settings, round_seed(record.seed, record.round), trajectories, allocation)

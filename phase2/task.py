@@ -10,12 +10,17 @@ from ismcmc.base.errors import RunError
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.inference.allocation import Allocation
 from ismcmc.inference.failures import failure_at
-from ismcmc.inference.protocol import Inference
+from ismcmc.inference.interfaces import Inference
 from ismcmc.kernels.estimator import Estimator, Trajectory, column, trajectory_columns
-from ismcmc.kernels.random import root_key
-from ismcmc.phase2.weigh import Batch, weigh
+from ismcmc.kernels.random.streams import root_key
+from ismcmc.phase2.loop import Batch, weigh
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.group import Variable
+
+
+def log_ratios(log_estimates: np.ndarray, draws: JumpChain) -> np.ndarray:
+    """(draw,): log(|V_k| / L_a(θ_k)), with the very L_a that the chain accepted with. No prior or Jacobian enters."""
+    return log_estimates - draws.log_approx
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Task:
 
 
 @dataclass
-class Job:
+class WeightingJob:
     """What all the tasks of a correction share. A worker receives it once."""
 
     inference: Inference
@@ -43,7 +48,7 @@ class Job:
         self._workspaces = threading.local()
 
     def __reduce__(self) -> tuple:
-        return Job, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+        return WeightingJob, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def key(self, chain: int) -> int:
         return root_key(self.seed, "phase2", chain)
@@ -74,7 +79,7 @@ class Job:
         particles = np.where(task.approx_only, 0, self.particles(task.states))
         estimator = self._estimator(max(int(particles.max()), 1))
         arrays = {name: variable.zeros(count) for name, variable in self.trajectories.items()}
-        if self.inference.has_gaussian_states:
+        if self.inference.traits.has_gaussian_states:
             arrays["approx"] = self.trajectories["mean"].zeros(count)
         parts = (getattr(estimator.trajectory, name) for name in Trajectory.numba_type.fields)
         batch = Batch(
@@ -93,10 +98,10 @@ class Job:
             stream=np.zeros(1, np.uint64),
         )
         weigh(estimator, batch)
-        unweighted = settings.estimator == "approximate"
-        arrays["log_weight"] = (
-            np.where(batch.sign, 0, -np.inf) if unweighted else batch.log_estimate - task.states.log_approx
-        )
+        if settings.estimator == "approximate":  # draws of the latent states under L_a, which stay unweighted
+            arrays["log_weight"] = np.where(batch.sign, 0, -np.inf)
+        else:
+            arrays["log_weight"] = log_ratios(batch.log_estimate, task.states)
         return arrays | {"sign": batch.sign.astype(np.int8), "faults": batch.faults.astype(np.uint8)}
 
     def __call__(self, task: Task) -> dict[str, np.ndarray]:

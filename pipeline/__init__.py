@@ -10,52 +10,52 @@ from ismcmc.base.version import __version__
 
 if TYPE_CHECKING:
     from ismcmc import plots
-    from ismcmc.api import open_store, run, run_phase1, run_phase2, run_study, simulate
-    from ismcmc.assessing import check, compare, impact
-    from ismcmc.assessment import Assessment
+    from ismcmc.api.assessment import Assessment
+    from ismcmc.api.checks import check, compare, impact
+    from ismcmc.api.fit import Fit
+    from ismcmc.api.grouped_fit import GroupedFit
+    from ismcmc.api.model import Model
+    from ismcmc.api.runs import open_store, run, run_phase1, run_phase2, run_study, simulate
     from ismcmc.base.errors import InputError, RunError
     from ismcmc.base.settings import Phase1Options, Phase2Options
     from ismcmc.cluster.clients import Compute
-    from ismcmc.fit import Fit
-    from ismcmc.grouped_fit import GroupedFit
-    from ismcmc.kernels.generator import euler_multinomial
-    from ismcmc.model import Model
-    from ismcmc.models.compartments import Compartments
-    from ismcmc.models.diffusions import Diffusion
-    from ismcmc.models.family import Family
-    from ismcmc.models.general import LatentModel
-    from ismcmc.models.linear import LinearGaussian, System
-    from ismcmc.models.nonlinear import NonlinearGaussian
-    from ismcmc.models.simulated import Simulator
+    from ismcmc.kernels.random.generator import euler_multinomial
+    from ismcmc.models.families.base import Family
+    from ismcmc.models.latents.compartments import Compartments
+    from ismcmc.models.latents.diffusions import Diffusion
+    from ismcmc.models.latents.general import LatentModel
+    from ismcmc.models.latents.linear import LinearGaussian, System
+    from ismcmc.models.latents.nonlinear import NonlinearGaussian
+    from ismcmc.models.latents.simulated import Simulator
 
 _HOMES = {
-    "Assessment": "assessment",
-    "Compartments": "models.compartments",
+    "Assessment": "api.assessment",
+    "Compartments": "models.latents.compartments",
     "Compute": "cluster.clients",
-    "Diffusion": "models.diffusions",
-    "Family": "models.family",
-    "Fit": "fit",
-    "GroupedFit": "grouped_fit",
+    "Diffusion": "models.latents.diffusions",
+    "Family": "models.families.base",
+    "Fit": "api.fit",
+    "GroupedFit": "api.grouped_fit",
     "InputError": "base.errors",
-    "LatentModel": "models.general",
-    "LinearGaussian": "models.linear",
-    "Model": "model",
-    "NonlinearGaussian": "models.nonlinear",
+    "LatentModel": "models.latents.general",
+    "LinearGaussian": "models.latents.linear",
+    "Model": "api.model",
+    "NonlinearGaussian": "models.latents.nonlinear",
     "Phase1Options": "base.settings",
     "Phase2Options": "base.settings",
     "RunError": "base.errors",
-    "Simulator": "models.simulated",
-    "System": "models.linear",
-    "check": "assessing",
-    "compare": "assessing",
-    "euler_multinomial": "kernels.generator",
-    "impact": "assessing",
-    "open_store": "api",
-    "run": "api",
-    "run_phase1": "api",
-    "run_phase2": "api",
-    "run_study": "api",
-    "simulate": "api",
+    "Simulator": "models.latents.simulated",
+    "System": "models.latents.linear",
+    "check": "api.checks",
+    "compare": "api.checks",
+    "euler_multinomial": "kernels.random.generator",
+    "impact": "api.checks",
+    "open_store": "api.runs",
+    "run": "api.runs",
+    "run_phase1": "api.runs",
+    "run_phase2": "api.runs",
+    "run_study": "api.runs",
+    "simulate": "api.runs",
 }
 __all__ = [
     "Assessment",

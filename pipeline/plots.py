@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ismcmc.fit import Fit, result_of
+from ismcmc.api.fit import Fit, result_of
 from ismcmc.report import figures
 from ismcmc.report.figures import Names
 

@@ -45,7 +45,7 @@ def _texts(content: bytes) -> Iterator[str]:
         yield content[start:end].decode()
 
 
-class Layout(NamedTuple):
+class ArrayLayout(NamedTuple):
     shape: tuple[int, ...]
     dtype: str
     dimensions: tuple[str, ...]
@@ -53,7 +53,7 @@ class Layout(NamedTuple):
     piece: tuple[int, ...] | None = None  # where that is a shard
 
     @classmethod
-    def planned(cls, shape: tuple[int, ...], dtype: str, dimensions: tuple[str, ...], chunk_rows: int) -> "Layout":
+    def planned(cls, shape: tuple[int, ...], dtype: str, dimensions: tuple[str, ...], chunk_rows: int) -> "ArrayLayout":
         chunk = [chunk_rows, *shape[1:]]
         piece, size = list(chunk), 0 if dtype == "string" else math.prod(chunk) * np.dtype(dtype).itemsize
         if "time" in dimensions[1:] and size >= 2 * _SLAB_BYTES:
@@ -66,7 +66,7 @@ class Layout(NamedTuple):
 
     @classmethod
     @functools.lru_cache(256)
-    def parsed(cls, content: bytes) -> "Layout":
+    def parsed(cls, content: bytes) -> "ArrayLayout":
         found = json.loads(content)
         codecs, chunk, piece = found["codecs"], tuple(found["chunk_grid"]["configuration"]["chunk_shape"]), None
         if codecs[0]["name"] == "sharding_indexed":

@@ -1,12 +1,15 @@
 """One stored correction: for each chain, a row for each weighted state, in blocks."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ismcmc.storage.chain import describe_variables, read_variables
+from ismcmc.storage.formats import as_attributes, read_correction
 from ismcmc.storage.group import Blank, DamagedError, Group, Variable
+from ismcmc.storage.records import CorrectionRecord
 
 WEIGHT_VARIABLES = {
     "log_weight": Variable("float64"),
@@ -18,47 +21,60 @@ WEIGHT_VARIABLES = {
 class StoredCorrection:
     """A row counts only if its `receipt`, which is written last, matches the chain's state."""
 
-    def __init__(self, group: Group, chains: int, record: dict[str, Any]) -> None:
+    def __init__(self, group: Group, chains: int, attributes: dict[str, Any]) -> None:
+        """With no `attributes`, it does not exist yet."""
         self.group = group
         self._parts = [group.child(str(chain)) for chain in range(chains)]
-        self.record = record
+        self._attributes = attributes
 
     @property
     def exists(self) -> bool:
-        return bool(self.record)
+        return bool(self._attributes)
+
+    @functools.cached_property
+    def record(self) -> CorrectionRecord:
+        return read_correction(self._attributes)
 
     @property
     def block_rows(self) -> int:
-        return self.record["block_rows"]
+        return self.record.block_rows
 
     @property
     def thin(self) -> int:
-        return self.record["settings"]["thin"]
+        return self.record.settings.thin
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return WEIGHT_VARIABLES | read_variables(self.record["trajectories"])
+        return WEIGHT_VARIABLES | read_variables(self.record.trajectories)
 
     @property
     def has_approx(self) -> bool:
-        return self.record["has_approx"]
+        return self.record.has_approx
 
-    def create(self, record: Mapping[str, Any], trajectories: Mapping[str, Variable]) -> None:
+    def _write(self, attributes: dict[str, Any]) -> None:
+        self._attributes = attributes
+        self.record = read_correction(attributes)
+        self.group.set_attributes(attributes)
+
+    def create(self, record: CorrectionRecord, trajectories: Mapping[str, Variable]) -> None:
+        """Replace whatever is stored under its name by an empty correction."""
         self.group.delete()
-        self.record = {**record, "trajectories": describe_variables(trajectories), "seconds": 0.0, "tasks": 0}
-        self.record["finished_blocks"] = [0] * len(self._parts)
-        self.group.set_attributes(self.record)
+        layout = {"trajectories": describe_variables(trajectories), "finished_blocks": [0] * len(self._parts)}
+        self._write(as_attributes(record) | layout)
 
     def add_effort(
         self, seconds: float, tasks: int, finished_blocks: list[int] | None, is_cut_short: bool = False
     ) -> None:
-        """It `is_cut_short` if its time ran out."""
-        self.record = self.group.attributes() or self.record
-        self.record["seconds"] += seconds
-        self.record["tasks"] += tasks
-        self.record["is_cut_short"] = is_cut_short or (self.record.get("is_cut_short", False) and not finished_blocks)
-        self.record["finished_blocks"] = finished_blocks or self.record["finished_blocks"]
-        self.group.set_attributes(self.record)
+        """Add to what is stored, which other shards may have changed. It `is_cut_short` if its time ran out."""
+        attributes = self.group.attributes() or self._attributes
+        before = read_correction(attributes)
+        changes = {
+            "seconds": before.seconds + seconds,
+            "tasks": before.tasks + tasks,
+            "is_cut_short": is_cut_short or (before.is_cut_short and not finished_blocks),
+            "finished_blocks": finished_blocks or before.finished_blocks,
+        }
+        self._write(attributes | changes)
 
     def rows_for(self, states: int) -> int:
         return -(-states // self.thin)
@@ -130,4 +146,4 @@ class StoredCorrection:
 
     def was_written(self, chain: int, block: int) -> bool:
         """Whether a block has had receipts, so that their absence is damage and not work to come."""
-        return block < self.record["finished_blocks"][chain] or f"c.{block}" in self._receipt_files(chain)
+        return block < self.record.finished_blocks[chain] or f"c.{block}" in self._receipt_files(chain)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ismcmc.base.errors import RunError
-from ismcmc.storage.arrays import MALFORMED, Layout
+from ismcmc.storage.arrays import MALFORMED, ArrayLayout
 from ismcmc.storage.files import Files
 
 _MISSING = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
@@ -113,18 +113,18 @@ class Group:
         for path in (self.files.folder / self.path).rglob("*.partial"):
             path.unlink(missing_ok=True)
 
-    def _layout(self, name: str) -> Layout:
+    def _layout(self, name: str) -> ArrayLayout:
         try:
             with self._open(f"{name}/zarr.json") as file:
-                return Layout.parsed(file.read())
+                return ArrayLayout.parsed(file.read())
         except (*_MISSING, *MALFORMED):
             raise self._damaged(name, "is missing, or its zarr.json is damaged.") from None
 
-    def _documents(self, layouts: Mapping[str, Layout]) -> list[tuple[str, Any]]:
+    def _documents(self, layouts: Mapping[str, ArrayLayout]) -> list[tuple[str, Any]]:
         """Arrays with no width are not stored: zarr has no chunk of size 0."""
         return [(self.key(f"{name}/zarr.json"), new.document) for name, new in layouts.items() if all(new.shape[1:])]
 
-    def _chunks(self, name: str, layout: Layout, start: int, values: np.ndarray) -> list[tuple[str, Any]]:
+    def _chunks(self, name: str, layout: ArrayLayout, start: int, values: np.ndarray) -> list[tuple[str, Any]]:
         size = layout.chunk[0]
         assert not start % size
         return [
@@ -137,7 +137,9 @@ class Group:
 
     def create(self, blanks: Mapping[str, Blank]) -> None:
         layouts = {
-            name: Layout.planned((rows, *variable.shape), variable.dtype, (row_name, *variable.dimensions), chunk_rows)
+            name: ArrayLayout.planned(
+                (rows, *variable.shape), variable.dtype, (row_name, *variable.dimensions), chunk_rows
+            )
             for name, (variable, row_name, chunk_rows, rows) in blanks.items()
         }
         self.files.write([_node(self.path, {})] * ("zarr.json" not in self.children(True)) + self._documents(layouts))
@@ -147,14 +149,14 @@ class Group:
         writes = []
         for name, (values, dimensions) in arrays.items():
             dtype = "string" if values.dtype.kind in "UT" else values.dtype.name
-            layout = Layout.planned(values.shape, dtype, dimensions, max(len(values), 1))
+            layout = ArrayLayout.planned(values.shape, dtype, dimensions, max(len(values), 1))
             writes += self._documents({name: layout}) + self._chunks(name, layout, 0, values)
         self.files.write(writes)
 
     def length(self, name: str) -> int:
         return self._layout(name).shape[0]
 
-    def _growth(self, layouts: Mapping[str, Layout], rows: Mapping[str, int]) -> list[tuple[str, Any]]:
+    def _growth(self, layouts: Mapping[str, ArrayLayout], rows: Mapping[str, int]) -> list[tuple[str, Any]]:
         short = {name: layout for name, layout in layouts.items() if layout.shape[0] < rows[name]}
         return self._documents({name: old._replace(shape=(rows[name], *old.shape[1:])) for name, old in short.items()})
 

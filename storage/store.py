@@ -14,12 +14,12 @@ from ismcmc.base.errors import InputError, RunError
 from ismcmc.storage.chain import StoredChain, describe_variables, read_variables
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import Files
+from ismcmc.storage.formats import FORMAT, as_attributes, read_burnin, read_header, read_progress, stored_keys
 from ismcmc.storage.group import UNUSED, DamagedError, Group, Variable
 from ismcmc.storage.locks import Locks
 from ismcmc.storage.memory import Memory, MemoryGroup
-from ismcmc.storage.pages import Pages, digest, read_checked, write_checked
-
-FORMAT = 3
+from ismcmc.storage.numbered_records import NumberedRecords, digest, read_checked, write_checked
+from ismcmc.storage.records import Header, Progress
 
 
 class Container:
@@ -73,12 +73,26 @@ class Container:
         return bool((marker := self._marker()) and marker["ready"])
 
     @functools.cached_property
-    def header(self) -> dict[str, Any]:
-        if not self.exists:
-            if self.group("warmup").children():
-                raise RunError(f"{self.label}: the warm-up is incomplete. Run the command that began it again.")
-            raise InputError(f"{self.label} holds no {self.kind}. Check the path.")
+    def _attributes(self) -> dict[str, Any]:
+        """Of the root, as they are stored."""
+        self.require_ready()
         return self._root.attributes() or {}
+
+    def require_ready(self) -> None:
+        """Refuse a path that holds no store of this kind, or only an unfinished warm-up."""
+        if self.exists:
+            return
+        if self.group("warmup").children():
+            raise RunError(f"{self.label}: the warm-up is incomplete. Run the command that began it again.")
+        raise InputError(f"{self.label} holds no {self.kind}. Check the path.")
+
+    @property
+    def format(self) -> int:
+        return self._attributes["ismcmc"]["format"]
+
+    def _forget_header(self) -> None:
+        vars(self).pop("_attributes", None)
+        vars(self).pop("header", None)  # a subclass's cached record
 
     @contextlib.contextmanager
     def creating(self, header: Mapping[str, Any]) -> Iterator[None]:
@@ -92,11 +106,11 @@ class Container:
             self._mark_locks()
             yield
             self._root.set_attributes({"ismcmc": marker | {"ready": True}, **header})
-            vars(self).pop("header", None)
+            self._forget_header()
 
     def update_header(self, **changes: Any) -> None:
-        self.header.update(changes)
-        self._root.set_attributes(self.header)
+        self._root.set_attributes(self._attributes | changes)
+        self._forget_header()
 
     def _mark_locks(self) -> None:
         if self.path and "zarr.json" not in self.group("locks").children(everything=True):
@@ -125,9 +139,13 @@ class Store(Container):
     kind = "run"
     parts = ("data", "chains", "corrections", "findings")
 
+    @functools.cached_property
+    def header(self) -> Header:
+        return read_header(self._attributes)
+
     def create(
         self,
-        header: Mapping[str, Any],
+        header: Header,
         columns: Mapping[str, np.ndarray],
         timeline: Mapping[str, Any],
         newton_starts: np.ndarray,
@@ -135,9 +153,8 @@ class Store(Container):
         goal: int,
         exact_estimates: np.ndarray | None = None,
     ) -> None:
-        with self.creating(
-            {**header, "newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
-        ):
+        layout = {"newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
+        with self.creating(as_attributes(header) | layout):
             data, rest = self.group("data"), dict(timeline)
             labels, positions = np.array(rest.pop("labels")), np.array(rest.pop("positions"), float)
             data.set_attributes({"columns": list(columns), "timeline": rest})
@@ -171,50 +188,52 @@ class Store(Container):
 
     def newton_starts(self) -> np.ndarray:
         """(start, row, series)."""
-        if not self.header["laplace"]:
+        if not self.header.laplace:
             return np.zeros((0, 0, 0))
         first = self.group("data").read("newton_start")[None]
-        further = self.header.get("newton_starts", 1) > 1
+        further = self._attributes.get("newton_starts", 1) > 1
         return np.concatenate([first, self.group("data").read("further_starts")]) if further else first
 
     def exact_estimates(self) -> np.ndarray:
         """Those to which the surrogate was fitted. A row is z, the log of the posterior density and the particles."""
-        if not self.header["start"].get("learned", {}).get("process"):
-            return np.zeros((0, len(self.header["parameters"]) + 2))
+        if "process" not in self.header.start.surrogate:
+            return np.zeros((0, len(self.header.parameters) + 2))
         return self.group("data").read("exact_estimates")
 
     def upgrade(self) -> None:
         """Before the chains of an older store are written to, which its own release could then not extend."""
-        if self.header["ismcmc"]["format"] < FORMAT:
-            self.update_header(ismcmc=self.header["ismcmc"] | {"format": FORMAT})
+        if self.format < FORMAT:
+            self.update_header(ismcmc=self._attributes["ismcmc"] | {"format": FORMAT})
 
     @property
     def chain_count(self) -> int:
-        return self.header["config"]["phase1"]["chains"]
+        return self.header.config["phase1"]["chains"]
 
     @property
     def burnin(self) -> int:
-        """Format 2 could end it early, and then has none in its config."""
-        given = self.header["config"]["phase1"]["burnin"]
-        return self.progress.get("burnin", self.progress["most_burnin"]) if given is None else given
+        """The iterations of each chain that are not recorded."""
+        return read_burnin(self.header, lambda: self._required("chains"))
 
     def chain(self, index: int) -> StoredChain:
-        return StoredChain(self.group(f"chains/{index}"), read_variables(self.header["chain_variables"]))
+        return StoredChain(self.group(f"chains/{index}"), read_variables(self._attributes["chain_variables"]))
 
     def chains(self) -> list[StoredChain]:
         return [self.chain(index) for index in range(self.chain_count)]
 
     @property
-    def progress(self) -> dict[str, Any]:
-        """`goal`, the iterations that each chain is to reach; the `seconds` spent; what `stopped` the run."""
-        return self._required("chains")
+    def progress(self) -> Progress:
+        """As it is stored now, since another process may be writing."""
+        return read_progress(self._required("chains"))
 
     def update_progress(self, **changes: Any) -> None:
-        self.group("chains").set_attributes(self.progress | changes)
+        """Change some fields of `progress`."""
+        keys = stored_keys(Progress)
+        stored_changes = {keys[name]: value for name, value in changes.items()}
+        self.group("chains").set_attributes(self._required("chains") | stored_changes)
 
     @property
     def chains_complete(self) -> bool:
-        goal = self.progress["goal"]
+        goal = self.progress.goal
         return all(chain.iteration >= goal for chain in self.chains())
 
     def correction(self, name: str, unless_damaged: bool = False) -> StoredCorrection:
@@ -243,14 +262,15 @@ class Store(Container):
     @property
     def _subject(self) -> str:
         """What a finding is about. The release of format 1 knows no findings, and leaves them when it overwrites."""
-        header, config = self.header, self.header["config"]
+        stored = self._attributes
+        config = stored["config"]
         model = [config.get(key) for key in ("seed", "data", "model", "components", "parameters")]
-        return digest([model, header["data_sha256"], header["own_code"], header["start"]])
+        return digest([model, stored["data_sha256"], stored["own_code"], stored["start"]])
 
-    def check_records(self, settings: dict[str, Any]) -> Pages:
+    def check_records(self, settings: dict[str, Any]) -> NumberedRecords:
         """Those of a check, by the number of rows that each was given."""
         name = digest([self._subject, settings])[:12]
-        return Pages(lambda page: self.group(f"findings/{name}-{page}"), "records", settings=settings)
+        return NumberedRecords(lambda page: self.group(f"findings/{name}-{page}"), "records", settings=settings)
 
     def finding(self, kind: str) -> dict[str, Any]:
         """The latest "check", "comparison" or "impact"; empty if there is none."""

@@ -3,7 +3,7 @@
 import hashlib
 from typing import Any
 
-from ismcmc.storage.pages import Pages
+from ismcmc.storage.numbered_records import NumberedRecords
 from ismcmc.storage.store import Container
 
 
@@ -15,9 +15,14 @@ class StudyStore(Container):
         with self.creating(header):
             self.group("results").set_attributes({})
 
-    def _pages(self, variant: str) -> Pages:
+    @property
+    def variants(self) -> dict[str, dict[str, Any]]:
+        """For each variant's name, the settings that it began with."""
+        return self._attributes["variants"]
+
+    def _pages(self, variant: str) -> NumberedRecords:
         name = hashlib.sha256(variant.encode()).hexdigest()[:12]
-        return Pages(lambda page: self.group(f"results/{name}-{page}"), "replications", variant=variant)
+        return NumberedRecords(lambda page: self.group(f"results/{name}-{page}"), "replications", variant=variant)
 
     def results(self, variant: str, count: int) -> dict[int, dict[str, Any]]:
         return self._pages(variant).read(0, count)

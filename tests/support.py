@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import ismcmc
-from ismcmc.describing.defaults import resolve
 from ismcmc.kernels.estimator import evaluate
+from ismcmc.problems.defaults import resolve
 from ismcmc.study.replication import fit_in_memory
 
 ROOT = Path(__file__).parent.parent

@@ -9,7 +9,7 @@ from scipy import stats
 from support import TOLERANCE, assert_agrees, quick
 
 import ismcmc
-from ismcmc.models.families import FAMILIES
+from ismcmc.models.families.catalogue import FAMILIES
 
 RNG = np.random.default_rng(1)
 MONTHS = pd.period_range("2020-01", periods=30, freq="M")

@@ -11,6 +11,8 @@ import pytest
 from ismcmc.cluster import batch
 from ismcmc.cluster.site import read_site
 from ismcmc.cluster.worker_jobs import worker_script
+from ismcmc.results.result import Result
+from ismcmc.runs.driver import Driver
 from ismcmc.storage.store import Store
 
 EXAMPLES = Path(__file__).parent.parent / "configs" / "clusters"
@@ -239,6 +241,12 @@ def test_memory_is_asked_for_in_one_way_at_most(submit, site, keys, lines):
         assert [line.split()[1] for line in text.splitlines() if line.startswith("#SBATCH --mem")] == lines
 
 
+def only_warm_up(problem, store, options):
+    with Driver(problem, store, options) as driver:
+        driver.warm_up()
+    return Result(store, None, problem)
+
+
 def test_the_memory_that_counts_is_the_jobs(cli, vans, submit, site, says, tmp_path, monkeypatch):
     many = ("--set", "phase2.particles=1000000")
     small = site(cores=12, memory="500MB", host="127.0.0.1")
@@ -246,10 +254,10 @@ def test_the_memory_that_counts_is_the_jobs(cli, vans, submit, site, says, tmp_p
     for refused in (submit(small, *many), cli("run", vans, "--store", tmp_path / "store", "--cluster", small, *many)):
         assert refused.status == 2 and "in each job" in refused.err
     advice = refused.err.partition('memory = "')[2].partition('"')[0]
-    monkeypatch.setattr("ismcmc.running.limits.memory_bytes", lambda: 2**28)  # a small login node
+    monkeypatch.setattr("ismcmc.runs.limits.memory_bytes", lambda: 2**28)  # a small login node
     assert submit(site(cores=12, memory=advice), "--dry-run", *many).status == 0
     assert submit(site(cores=12, memory="500MB", directives=["--mem-per-cpu=4G"]), "--dry-run", *many).status == 0
-    monkeypatch.setattr("ismcmc.results.fitting.sample", lambda *arguments: (None, ""))
+    monkeypatch.setattr("ismcmc.algorithm.fit", only_warm_up)
     monkeypatch.setattr("ismcmc.cli.options.show_summary", lambda *arguments: None)
     large = site(cores=12, memory="200GB", host="127.0.0.1")
     assert cli("run", vans, "--store", tmp_path / "store", "--cluster", large, *many).status == 0

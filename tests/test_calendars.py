@@ -10,7 +10,7 @@ from support import quick
 
 import ismcmc
 from ismcmc.base.errors import InputError
-from ismcmc.reading import Needs, TableFormat, read_table, survey, table_from_frame
+from ismcmc.tables import Needs, TableFormat, read_table, survey, table_from_frame
 
 
 @pytest.fixture
@@ -157,7 +157,7 @@ def test_a_store_from_before_holidays_were_rows_is_extended_as_it_began(tmp_path
         return ismcmc.run(model, tmp_path / "store", phase1=first, progress=False)
 
     with monkeypatch.context() as patch:
-        patch.setattr("ismcmc.describing.problem.needs_of", lambda *_: Needs())
+        patch.setattr("ismcmc.problems.problem.needs_of", lambda *_: Needs())
         run(600)
     attributes = tmp_path / "store" / "data" / "zarr.json"
     attributes.write_text(attributes.read_text().replace('"holidays": false,', ""))

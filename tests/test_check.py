@@ -11,10 +11,10 @@ from scipy import special, stats
 from support import CONFIGS, ROOT, TOLERANCE, ar1_model, inference_of, quick, with_defaults
 
 import ismcmc
-from ismcmc.describing.defaults import resolve
-from ismcmc.judging import sweep, verdict
-from ismcmc.judging.scores import forecast_record
+from ismcmc.assessment import sweep, verdict
+from ismcmc.assessment.scores import forecast_record
 from ismcmc.kernels.estimator import evaluate
+from ismcmc.problems.defaults import resolve
 
 SHORT = {"chains": 2, "iterations": 900, "burnin": 400}
 

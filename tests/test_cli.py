@@ -145,7 +145,7 @@ def test_a_bad_value_is_named_by_its_line(cli, vans, tmp_path, cells, column):
 
 
 def test_a_run_too_large_for_memory_is_told_what_fits(cli, vans, tmp_path, monkeypatch):
-    monkeypatch.setattr("ismcmc.running.limits.memory_bytes", lambda: 2**28)
+    monkeypatch.setattr("ismcmc.runs.limits.memory_bytes", lambda: 2**28)
     outcome = cli("run", vans, "--store", tmp_path / "s", "--set", "phase2.particles=1000000")
     assert (outcome.status, "It would fit with at most" in outcome.err) == (2, True)
 

@@ -17,8 +17,8 @@ import ismcmc
 from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.cluster.link import Link, Supply
 from ismcmc.cluster.local import InlinePool, ThreadPool
-from ismcmc.cluster.parcels import Packer, unpack
 from ismcmc.cluster.pool import DaskPool
+from ismcmc.cluster.serialised_jobs import Packer, unpack
 from ismcmc.cluster.worker import run_task
 
 SMALL_TASKS = ("--set", "phase2.states_per_task=16")

@@ -22,7 +22,7 @@ def regression(y, x, parameters, family="gaussian", **options):
 
 
 def integrated(fit):
-    return list(fit._result.store.header["anchor"]["integrated"])
+    return list(fit._result.store.header.anchor.integrated)
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from processes import PATIENCE
 
-from ismcmc.compiler import compile as compiling
+from ismcmc.compiler import decorators as compiling
 from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Lanes1, address_of, lanes_array
-from ismcmc.kernels.linear import Sparse, sparse
+from ismcmc.kernels.gaussian.systems import Sparse, sparse
 
 TINY_KERNEL = """
 import logging
-from ismcmc.compiler.compile import entry
+from ismcmc.compiler.decorators import entry
 
 logging.basicConfig()
 
@@ -61,10 +61,11 @@ def test_compiled_code_that_others_can_write_is_not_loaded(tmp_path):
 SHARED_WORK = """
 import sys, threading
 import numpy as np
-from ismcmc.compiler import assistants, compile
-from ismcmc.kernels import resampling
+from ismcmc.compiler import compile_workers as assistants
+from ismcmc.compiler import decorators as compile
+from ismcmc.kernels.particles import resampling
 
-compile.promise_entries(resampling)
+compile.defer_entries(resampling)
 assistants.compile_ahead(int(sys.argv[1]))
 for thread in set(threading.enumerate()) - {threading.current_thread()}:
     thread.join()

@@ -10,7 +10,7 @@ from support import CONFIGS, TOLERANCE, assert_agrees, inference_of, quick, z_sc
 import ismcmc
 from ismcmc.cluster.local import TASK_SECONDS
 from ismcmc.inference.paths import simulate_paths
-from ismcmc.running.preparation import open_run
+from ismcmc.runs.preparation import open_run
 from ismcmc.storage.store import Store
 
 TIMES = np.array([1.0, 1.5, 3.0, 4.0, 4.25, 6.0])
@@ -123,7 +123,7 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
     model = ismcmc.Model(y, latent="ou", family=ismcmc.Family(boxed), parameters=parameters)
     with pytest.raises(ismcmc.InputError, match=r"C4.*phase1\.inflation"):
         quick(model, phase1={"particles": 2})
-    assert quick(model, 50, 10, phase1={"learn": False})._result.store.header["start"]["log_inflation"] is not None
+    assert quick(model, 50, 10, phase1={"learn": False})._result.store.header.start.log_inflation is not None
 
     def smoother(mu):
         grid, normal = np.arange(-0.995, 1.2, 0.01), oracles.stats.norm.pdf  # cells that end at the boxes' edges
@@ -138,7 +138,7 @@ def test_a_coarse_filter_that_can_vanish_is_inflated_or_refused():
 def test_in_the_papers_set_up_each_state_is_worth_a_task():
     model = ismcmc.Model.from_config(CONFIGS / "gbm.toml")
     _, (record, _) = open_run(model._problem, Store(None), 1, overwrite=False, corrected=True)
-    assert record["work"] > TASK_SECONDS * 1e9
+    assert record.work > TASK_SECONDS * 1e9
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import tomllib
 import pytest
 from support import CONFIGS, ROOT
 
-from ismcmc.describing.config import _KEYS
+from ismcmc.problems.config import _KEYS
 from ismcmc.study.design import load_study
 
 PAGES = [

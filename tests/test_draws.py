@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 import ismcmc
-from ismcmc.compiler.compile import Kernel, inline
+from ismcmc.compiler.decorators import Kernel, inline
 from ismcmc.compiler.lanes import spread
 from ismcmc.compiler.structs import call
 from ismcmc.compiler.views import Lanes1, Lanes2, lanes_array
-from ismcmc.kernels.draws import Draws, new_draws
-from ismcmc.kernels.generator import generator_on
-from ismcmc.kernels.random import new_noise, reseed
+from ismcmc.kernels.random.generator import generator_on
+from ismcmc.kernels.random.samplers import Samplers, new_samplers
+from ismcmc.kernels.random.streams import new_noise, reseed
 
 WAYS = ["binomial", "by_odds", "poisson", "gamma", "normal", "uniform", "exponential", "lognormal", "t", "nbinom"]
 SMALL_CHANCE = 1e-5
@@ -40,13 +40,13 @@ def one(rng, way, a, b):
     return rng.standard_t(a) if way == 8 else rng.negative_binomial(a, b)
 
 
-def _fill(rng: Draws, way: int, given: Lanes1, out: Lanes1) -> None:
+def _fill(rng: Samplers, way: int, given: Lanes1, out: Lanes1) -> None:
     reseed(rng.noise, 1)
     for row in range(len(out)):
         out[row] = one(rng, way, given[0], given[1])
 
 
-def _split(rng: Draws, n: float, rates: Lanes1, out: Lanes2) -> None:
+def _split(rng: Samplers, n: float, rates: Lanes1, out: Lanes2) -> None:
     reseed(rng.noise, 1)
     for row in range(len(out)):
         counts = ismcmc.euler_multinomial(rng, spread(n), (rates[0], 0, rates[1], rates[2]), 0.5)
@@ -64,7 +64,7 @@ fill, split = (Kernel(function, cache=False, from_python=True) for function in (
 def drawn(way, a, b=0.0, rows=500_000):
     given, out = lanes_array(2), lanes_array(rows)
     given[0], given[1] = a, b
-    fill(new_draws(new_noise()), WAYS.index(way), given, out)
+    fill(new_samplers(new_noise()), WAYS.index(way), given, out)
     return out
 
 
@@ -143,7 +143,7 @@ def test_edges(way, a, b, expected):
 def test_the_euler_multinomial_on_lanes_on_one_and_in_python(n):
     rates, out, rng = lanes_array(3), lanes_array(40_000, 4), np.random.default_rng(0)
     rates[:] = [[0.3], [1.1], [0.02]]
-    split(new_draws(new_noise()), n, rates, out)
+    split(new_samplers(new_noise()), n, rates, out)
     plain = np.array([ismcmc.euler_multinomial(rng, n, (0.3, 0, 1.1, 0.02), 0.5) for _ in range(10_000)])
     chances = np.array([0.3, 0, 1.1, 0.02]) / 1.42 * -math.expm1(-0.71)
     for counts in (np.moveaxis(out[:, :, 1:], 1, 2).reshape(-1, 4), out[:, :, 0], plain):
@@ -151,5 +151,5 @@ def test_the_euler_multinomial_on_lanes_on_one_and_in_python(n):
         for columns in ([0], [2], [3], [0, 2], [0, 2, 3]):
             assert_follows(counts[:, columns].sum(axis=1), stats.binom(n, chances[columns].sum()))
     rates[:] = 0
-    split(new_draws(new_noise()), n, rates, out)
+    split(new_samplers(new_noise()), n, rates, out)
     assert not out.any()

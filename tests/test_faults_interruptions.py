@@ -119,13 +119,15 @@ def test_a_full_disk(cli, vans, tmp_path, monkeypatch, room):
 
 
 def test_extending_equals_one_longer_run_and_weights_only_new_states(cli, vans, tmp_path, monkeypatch):
-    from ismcmc.phase2.task import Job
+    from ismcmc.phase2.task import WeightingJob
 
     command, longer = ("run", vans, "--store", tmp_path / "store", "--json"), ("--set", "phase1.iterations=1900")
     before = cli(*command).json["diagnostics"]["accepted_states"]
-    weigh, weighted = Job._weigh, []
+    weigh, weighted = WeightingJob._weigh, []
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "_weigh", lambda job, task: weighted.append((~task.approx_only).sum()) or weigh(job, task))
+        patch.setattr(
+            WeightingJob, "_weigh", lambda job, task: weighted.append((~task.approx_only).sum()) or weigh(job, task)
+        )
         extended = cli(*command, *longer).json
     new = extended["diagnostics"]["accepted_states"] - before
     assert 0 < new <= sum(weighted) <= new + 2  # each chain's last state may have been held for longer

@@ -7,7 +7,7 @@ import pytest
 from support import TOLERANCE, quick
 
 import ismcmc
-from ismcmc.reading import Needs, TableFormat, read_future, table_from_frame
+from ismcmc.tables import Needs, TableFormat, read_future, table_from_frame
 
 WEEKDAYS = pd.bdate_range(end="2024-12-20", periods=20).strftime("%Y-%m-%d")
 UNEVEN = ["2024-01-01", "2024-01-04", "2024-01-09", "2024-01-20"]

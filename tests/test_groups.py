@@ -11,10 +11,10 @@ from oracles import LOG_DENSITY, ar1_smoother, posterior_by_quadrature
 from support import CONFIGS, assert_agrees
 
 import ismcmc
-from ismcmc.grouping import jobs
-from ismcmc.reading import Needs, read_groups
+from ismcmc.groups import jobs
 from ismcmc.storage.group import Blank, Variable
 from ismcmc.storage.store import Store
+from ismcmc.tables import Needs, read_groups
 
 AWKWARD = ["../../up", "=cmd()", "<b>$x$", "NA", "007"]
 CONFIG = """
@@ -103,7 +103,7 @@ def test_a_result_depends_on_the_seed_and_the_label_alone(cli, config, tmp_path,
     model = ismcmc.Model.from_config(config)
     on_processes = ismcmc.run(model, compute=ismcmc.Compute(workers=2, processes=True), progress=False)
     assert estimates(on_processes.summary()) == twins
-    seed = on_processes["a"]._result.store.header["config"]["seed"]
+    seed = on_processes["a"]._result.store.header.config["seed"]
     alone = ismcmc.Model.from_config(config, {"data.group": None, "data.where": "region=a"})
     assert ismcmc.run(alone, seed=seed, progress=False).estimates == twins["a"]
 

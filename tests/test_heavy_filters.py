@@ -12,7 +12,7 @@ from support import TOLERANCE, assert_agrees, assert_unbiased, inference_of, wit
 import ismcmc
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.inference.allocation import fit_allocation
-from ismcmc.inference.tries import best_tries
+from ismcmc.inference.kinds.tries import best_tries
 from ismcmc.kernels.estimator import evaluate, sample_paths
 
 PEOPLE = 30

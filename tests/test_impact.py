@@ -6,8 +6,8 @@ from scipy import stats
 from support import TOLERANCE
 
 import ismcmc
-from ismcmc.reading import Timeline, numbered_timeline, row_at
 from ismcmc.reducer.estimates import FIELDS
+from ismcmc.tables import Timeline, numbered_timeline, row_at
 
 SHORT = {"chains": 2, "iterations": 900, "burnin": 400}
 

@@ -10,10 +10,10 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.decorators import Kernel
 from ismcmc.compiler.digests import digest
 from ismcmc.compiler.views import Lanes1, Lanes2, lanes_array
-from ismcmc.models.compiling import jitted, on_lanes
+from ismcmc.models.functions.compilation import jitted, on_lanes
 
 LIMIT, TABLE = 0.5, np.array([2.0, 3.0, 5.0])
 

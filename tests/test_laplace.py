@@ -6,10 +6,10 @@ import pytest
 from support import ar1_model, inference_of, laplace_of
 
 import ismcmc
-from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.decorators import Kernel
 from ismcmc.compiler.views import Lanes2, lanes_array
 from ismcmc.kernels.estimator import evaluate
-from ismcmc.kernels.kalman import Smoother, signal_variances
+from ismcmc.kernels.gaussian.kalman import Smoother, signal_variances
 
 
 def variances_into(smoother: Smoother, out: Lanes2) -> None:

@@ -9,16 +9,16 @@ from support import assert_agrees
 from test_learning import binary_case
 
 import ismcmc
-from ismcmc.phase1.learning import Learner
+from ismcmc.phase1.warmup.surrogate_training import SurrogateTrainer
 from ismcmc.phase2.fanout import Corrector
-from ismcmc.running import deadline, preparation, progress
+from ismcmc.runs import deadline, preparation, progress
 from ismcmc.storage.chain import JumpChain
 
 
 @pytest.fixture
 def blind_pilot(monkeypatch):
     """The pilot passes any approximation, so only Phase 2 can show that it is off."""
-    monkeypatch.setattr(Learner, "learn", lambda *arguments: None)
+    monkeypatch.setattr(SurrogateTrainer, "learn", lambda *arguments: None)
 
 
 def far_off():
@@ -113,7 +113,7 @@ def test_chains_that_ran_out_of_time_can_be_weighted(cli, vans, tmp_path, monkey
     with monkeypatch.context() as patch:
         patch.setattr(deadline.Deadline, "is_near", lambda self, states=0: states > 2000)
         first = cli("phase1", vans, "--store", tmp_path / "s", "--json", *options).json["diagnostics"]
-    monkeypatch.setattr("ismcmc.running.run.check_disk", lambda path, variables, count, _: planned.append(count))
+    monkeypatch.setattr("ismcmc.runs.run.check_disk", lambda path, variables, count, _: planned.append(count))
     second = cli("phase2", tmp_path / "s", "--json", "--set=phase2.thin=10").json
     assert first["stopped"] == second["diagnostics"]["stopped"] == "max_seconds"
     assert second["exact"] and second["diagnostics"]["iterations"] == first["iterations"] < 2_000_000
@@ -121,7 +121,7 @@ def test_chains_that_ran_out_of_time_can_be_weighted(cli, vans, tmp_path, monkey
 
 
 def test_chains_that_share_a_thread_take_turns(cli, vans, tmp_path, monkeypatch):
-    monkeypatch.setattr("ismcmc.phase1.sampler._TURN_SECONDS", 0)
+    monkeypatch.setattr("ismcmc.phase1.chains.sampler._TURN_SECONDS", 0)
     monkeypatch.setattr(deadline.Deadline, "is_near", lambda self, states=0: states > 4000)
     options = ["--set=phase1.iterations=2000000", "--set=phase1.burnin=50", "--set=max_seconds=100", "--workers=1"]
     assert cli("phase1", vans, "--store", tmp_path / "s", "--json", *options).json["diagnostics"]["iterations"] > 1500
@@ -129,7 +129,7 @@ def test_chains_that_share_a_thread_take_turns(cli, vans, tmp_path, monkeypatch)
 
 def test_a_warm_up_hurries_and_then_gives_up(cli, vans, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(deadline.Deadline, "is_hurried", True)
+        patch.setattr(deadline.Deadline, "is_short_of_time", True)
         assert "cut short" in cli("run", vans, "--store", tmp_path / "hurried", "--json").json["warnings"][0]
     late = cli("run", vans, "--store", tmp_path / "late", "--set=max_seconds=0.001")
     assert late.status == 1 and "ran out in the warm-up" in late.err
@@ -147,10 +147,10 @@ def test_a_log_gets_plain_lines_with_the_time_left(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
     monkeypatch.setattr(progress, "_SILENT_SECONDS", 0)
     with progress.Bars(True) as bars:
-        watch = progress.WarmUpWatch(bars, deadline.Deadline())
-        watch.begin("a step", 1000)
+        monitor = progress.WarmUpMonitor(bars, deadline.Deadline())
+        monitor.begin("a step", 1000)
         time.sleep(0.12)
-        watch.advance(60)
+        monitor.advance(60)
         for done, title in itertools.product((0, 10, 20), ("Phase 1", "Phase 2")):
             time.sleep(0.01)
             bars.update(title, "states", done, 40)

@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 from support import TOLERANCE
 
-from ismcmc.phase1.em import fit_components
-from ismcmc.phase1.mixtures import effective_points, fit_mixture, joined, t_density
-from ismcmc.phase1.proposals import mixture_density, mixture_draws, new_mixture, step_rows
+from ismcmc.phase1.proposal.densities import mixture_density, mixture_draws, new_mixture, step_rows
+from ismcmc.phase1.proposal.em import fit_components
+from ismcmc.phase1.proposal.mixtures import effective_points, fit_mixture, joined, t_density
 
 BOX_COX = {
     "weights": [1.0],

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 from ismcmc import InputError
-from ismcmc.models.parameters import REAL, Parameters
-from ismcmc.models.priors import canonical, parse_prior
+from ismcmc.models.parameters.priors import canonical, parse_prior
+from ismcmc.models.parameters.vector import REAL, Parameters
 from ismcmc.phase1.scale import constrained, new_scale
 
 CASES = {

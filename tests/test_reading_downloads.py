@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ismcmc.base.errors import InputError
-from ismcmc.describing.config import load_config, parse_settings
-from ismcmc.reading import Needs, Survey, TableFormat, read_table, survey
+from ismcmc.problems.config import load_config, parse_settings
+from ismcmc.tables import Needs, Survey, TableFormat, read_table, survey
 
 BODY = "2020-01,5.5\n2020-02,6.5\n2020-03,4.5\n"
 SPACED = " 2020   1     5.5\n 2020   2     6.5\n 2020   3     4.5\n"

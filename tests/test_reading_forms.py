@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading import Survey, TableFormat, decode_text, read_table, survey, table_from_frame
+from ismcmc.tables import Survey, TableFormat, decode_text, read_table, survey, table_from_frame
 
 CLEAN = "date,sales,café\n2024-01-30,1200,-0.5\n2024-01-31,,1.25\n2024-02-01,7,1234.5\n"
 LABELS = ["2024-01-30", "2024-01-31", "2024-02-01"]
@@ -279,7 +279,7 @@ def test_survey(save, text, expected):
 
 def test_csv_needs_no_heavy_import(save):
     script = (
-        "import sys; from ismcmc.reading import read_table; read_table(sys.argv[1], ['sales'], 'date');"
+        "import sys; from ismcmc.tables import read_table; read_table(sys.argv[1], ['sales'], 'date');"
         "assert not {'pandas', 'pyarrow', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, save(CLEAN)], check=True)

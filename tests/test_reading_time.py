@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading import Needs, TableFormat, Timeline, numbered_timeline, read_table, table_from_frame
+from ismcmc.tables import Needs, TableFormat, Timeline, numbered_timeline, read_table, table_from_frame
 
 
 @pytest.fixture

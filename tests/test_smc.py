@@ -6,16 +6,16 @@ from scipy import special, stats
 from support import TOLERANCE
 
 from ismcmc.inference.modes import Mode
-from ismcmc.models.parameters import Domain, Parameters
-from ismcmc.phase1.adaptation import Budget, Stage, adapt, proposal_fitter
-from ismcmc.phase1.mixtures import t_density
-from ismcmc.phase1.multistart import Optima
-from ismcmc.phase1.optimiser import mode_near, optimise
-from ismcmc.phase1.proposals import mixture_density, new_mixture
-from ismcmc.phase1.search import Found
-from ismcmc.phase1.smc import Population, drawn_from, temper
-from ismcmc.phase1.umbrella import NO_UMBRELLA, umbrella_for
-from ismcmc.phase1.watch import Watch
+from ismcmc.models.parameters.vector import Domain, Parameters
+from ismcmc.phase1.proposal.densities import mixture_density, new_mixture
+from ismcmc.phase1.proposal.mixtures import t_density
+from ismcmc.phase1.warmup.adaptation import Budget, Stage, adapt, proposal_fitter
+from ismcmc.phase1.warmup.monitor import Monitor
+from ismcmc.phase1.warmup.multistart import Optima
+from ismcmc.phase1.warmup.optimiser import mode_near, optimise
+from ismcmc.phase1.warmup.search import SearchResult
+from ismcmc.phase1.warmup.smc import Population, drawn_from, temper
+from ismcmc.phase1.warmup.umbrella import NO_UMBRELLA, umbrella_for
 
 
 def test_tempering_gives_the_mean_the_variance_and_the_normalising_constant():
@@ -26,7 +26,7 @@ def test_tempering_gives_the_mean_the_variance_and_the_normalising_constant():
     for seed in range(16):
         rng = np.random.default_rng(seed)
         population = drawn_from(t_density(np.zeros(3), 5 * np.eye(3)), 1000, target, rng)
-        temper(population, proposal_fitter(Found([Mode(np.zeros(3), np.eye(3), 0)]), np.zeros(3, bool), rng))
+        temper(population, proposal_fitter(SearchResult([Mode(np.zeros(3), np.eye(3), 0)]), np.zeros(3, bool), rng))
         found.append([population.z[:, 0].mean(), population.z[:, 1].var(), population.log_evidence])
     errors = np.std(found, axis=0, ddof=1) / 4
     assert (np.abs(np.mean(found, axis=0) - [3, 0.25, 7]) < TOLERANCE * errors).all()
@@ -123,10 +123,10 @@ def test_the_proposal_covers_both_arms_of_a_bent_ridge(seed):
 
     rng, factor = np.random.default_rng(seed), np.eye(17)
     factor[:2, :2] = [[0.3, 0], [-0.3, 0.08]]
-    found = Found([Mode(np.append([-0.35, -0.35], np.zeros(15)), factor, 0)])
+    found = SearchResult([Mode(np.append([-0.35, -0.35], np.zeros(15)), factor, 0)])
     priors = {f"p{i}": "halfnormal(1)" if i < 2 else "normal(0, 1)" for i in range(17)}
     parameters = Parameters(priors, dict.fromkeys(priors, Domain()))
-    proposal, stages = adapt(target, found, parameters, Budget(1e3, 1000), rng, Watch())
+    proposal, stages = adapt(target, found, parameters, Budget(1e3, 1000), rng, Monitor())
 
     angles, radii = rng.uniform(0, np.pi / 2, 4000), rng.normal(1, 0.04, 4000)
     z = np.column_stack([np.log(radii * np.cos(angles)), np.log(radii * np.sin(angles)), rng.normal(size=(4000, 15))])

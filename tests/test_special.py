@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 
 from ismcmc.base import special as plain
-from ismcmc.compiler.compile import Kernel
+from ismcmc.compiler.decorators import Kernel
 from ismcmc.compiler.views import Floats, Floats2, Lanes1, Lanes2, Words, lanes_array
-from ismcmc.kernels.generator import generator_on
-from ismcmc.kernels.random import Noise, new_noise, normals, reseed, root_key, subkey, uniform
+from ismcmc.kernels.random.generator import generator_on
+from ismcmc.kernels.random.streams import Noise, new_noise, normals, reseed, root_key, subkey, uniform
 from ismcmc.kernels.special import exp, log, log1p, log_rising_ratio, softplus, stirling_remainder
 
 

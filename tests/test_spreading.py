@@ -10,12 +10,11 @@ from processes import small_chunks  # noqa: F401
 from support import CONFIGS, ar1_model
 
 import ismcmc
+from ismcmc import algorithm
 from ismcmc.cluster.local import InlinePool
-from ismcmc.phase1 import spreading
-from ismcmc.phase1.scouting import AnswerJob
-from ismcmc.running.deadline import Deadline
-from ismcmc.running.driver import sample
-from ismcmc.running.preparation import open_run
+from ismcmc.phase1.chains import fanout as spreading
+from ismcmc.phase1.chains.prefetch import AnswerJob
+from ismcmc.runs.driver import RunOptions
 from ismcmc.storage.store import Store
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -56,8 +55,8 @@ def stored(model, pool, **phase1):
     """Everything that Phase 1 leaves in a store, but for its seconds."""
     settings = {"chains": 2, "iterations": 1500, "burnin": 600, "target_ess": None, **phase1}
     problem, store = model._problem.overridden({f"phase1.{k}": v for k, v in settings.items()}), Store(None)
-    sample(open_run(problem, store, 1, True, False, pool)[0], None, False, Deadline())
-    found = {"start": store.header["start"], "filter": store.header["filter"], "evidence": store.progress["evidence"]}
+    algorithm.fit(problem, store, RunOptions(correction=None, threads=1, pool=pool))
+    found = {"start": store.header.start, "filter": store.header.filter, "evidence": store.progress.marginal_likelihood}
     for index, chain in enumerate(store.chains()):
         found[index] = chain.record | {name: chain.read(name, 0, chain.states).tobytes() for name in chain.variables}
     return found

@@ -7,7 +7,7 @@ import pytest
 from support import quick
 
 import ismcmc
-from ismcmc.describing.starter import write_starter
+from ismcmc.problems.first_config import write_starter
 
 ROWS = 240
 SHORT = ["--set", "phase1.chains=1", "--set", "phase1.iterations=600", "--set", "phase1.burnin=300", "--workers", "1"]

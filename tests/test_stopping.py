@@ -6,7 +6,7 @@ import numpy as np
 from support import ar1_model, with_defaults
 
 import ismcmc
-from ismcmc.running import stopping
+from ismcmc.runs import stopping_rule as stopping
 
 COUNTS = np.random.default_rng(0).poisson(3, 40)
 PRIORS = {"mu": "normal(1, 1)", "rho": 0.8, "sigma": 0.6}
@@ -25,7 +25,7 @@ def test_it_gives_up_on_degenerate_weights_and_says_what_would_help(monkeypatch)
     monkeypatch.setattr(stopping, "_DEAR_WORK", 0)
     settings = {"phase1.burnin": 2000, "phase2.weighting": "bsf", "phase2.particles": 2}
     fit = with_defaults(ar1_model(COUNTS, "poisson", PRIORS), settings)
-    assert fit.diagnostics["stopped"] == "futile" and "trail" not in fit._result.store.progress
+    assert fit.diagnostics["stopped"] == "futile" and not fit._result.store.progress.trail
     assert re.search("would not help.*phase2.particles = ", fit.warnings[-1])
 
 

@@ -11,10 +11,10 @@ from support import ROOT, assert_twins, quick
 
 import ismcmc
 from ismcmc.inference.evaluation import Evaluator
-from ismcmc.phase1.proposals import stored_mixture
+from ismcmc.phase1.chains.target import chain_target
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.target import chain_target
-from ismcmc.running.run import Run
+from ismcmc.runs.run import Run
+from ismcmc.storage.formats import read_chain_proposal
 from ismcmc.storage.store import FORMAT
 
 ARCHIVES = sorted((ROOT / "tests" / "stores").glob("*.tar.gz"))
@@ -93,8 +93,8 @@ def test_a_released_store_opens_whole_and_can_be_weighted_again(cli, tmp_path, a
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
 def test_a_released_store_is_extended_under_the_approximation_that_it_began_with(tmp_path, archive):
     store, before, model = released(archive, tmp_path)
-    config, first = before.store.header["config"], before.store.chain(0).jump_chain()
-    proposal = stored_mixture(before.store.chain(0).record["proposal"])
+    config, first = before.store.header.config, before.store.chain(0).jump_chain()
+    proposal = read_chain_proposal(before.store.chain(0).record["proposal"])
     fit = ismcmc.run(model, store, phase1={"iterations": config["phase1"]["iterations"] + 4000}, progress=False)
 
     run = Run.of_store(fit._result.store, before.problem, 1)
@@ -105,7 +105,7 @@ def test_a_released_store_is_extended_under_the_approximation_that_it_began_with
     target = chain_target(run.chain_plan, Evaluator(run.inference), np.random.default_rng(0))
     logs = target(z) - constrained(new_scale(parameters), z)[1]
     np.testing.assert_allclose(logs, chain.log_approx, atol=1e-6)
-    assert run.store.header["ismcmc"]["format"] == FORMAT
+    assert run.store.format == FORMAT
     assert fit.diagnostics["log_marginal_likelihood"] is not None
     assert_twins(fit, quick(model, 9000, seed=2), {name: name for name in fit.estimates})
 
@@ -121,5 +121,5 @@ def test_a_released_store_with_no_draws_begins_again_and_a_lost_chain_is_made_ag
     for chain in range(before.store.chain_count):
         shutil.rmtree(store / f"chains/{chain}")
     fit = ismcmc.run(model, store, phase1={"iterations": 5000}, progress=False)
-    assert "begins again" in caplog.text and fit._result.store.header["start"]["warmup"]
+    assert "begins again" in caplog.text and fit._result.store.header.start.warmup
     assert_twins(fit, expected, names)

@@ -7,15 +7,16 @@ from scipy.spatial.distance import cdist
 from support import TOLERANCE
 
 from ismcmc.inference.modes import Mode
-from ismcmc.models.parameters import Domain, Parameters
-from ismcmc.phase1 import gaussian_process as gp
-from ismcmc.phase1.design import ExactEstimates, beyond_frontier
+from ismcmc.models.parameters.vector import Domain, Parameters
 from ismcmc.phase1.log_scale import LogScale
-from ismcmc.phase1.regression import candidate, fit_surrogate
 from ismcmc.phase1.scale import constrained, new_scale
-from ismcmc.phase1.smc import Population
-from ismcmc.phase1.surrogate import apply_rows, new_surrogate
-from ismcmc.phase1.trial import Trial
+from ismcmc.phase1.surrogate import gaussian_process as gp
+from ismcmc.phase1.surrogate.estimates import ExactEstimates
+from ismcmc.phase1.surrogate.evaluation import apply_rows, new_surrogate
+from ismcmc.phase1.surrogate.regression import candidate, fit_surrogate
+from ismcmc.phase1.surrogate.validation import Validation
+from ismcmc.phase1.warmup.design import beyond_frontier
+from ismcmc.phase1.warmup.smc import Population
 
 
 def parameters_with(*priors):
@@ -145,8 +146,8 @@ def test_a_trial_tells_the_misfit_from_the_noise(misfit):
     rng, count = np.random.default_rng(0), 20_000
     target = np.tile(-rng.exponential(3, count), (2, 1))
     exact = target + misfit**0.5 * rng.normal(size=count) + rng.normal(0, 0.5, (2, count))
-    trial = Trial(target, exact, count)
+    trial = Validation(target, exact, count)
     assert trial.misfit == pytest.approx(misfit, abs=TOLERANCE * (misfit + 0.25) * (2 / count) ** 0.5)
     assert trial.noise == pytest.approx(0.25, rel=TOLERANCE * (4 / count) ** 0.5)
-    assert not Trial(target[:, :50], target[:, :50], 40).hides_mass(1)
-    assert Trial(target[:, :50], target[:, :50] + 2 * (np.arange(50) == target[0, :50].argmax()), 40).hides_mass(1)
+    assert not Validation(target[:, :50], target[:, :50], 40).hides_mass(1)
+    assert Validation(target[:, :50], target[:, :50] + 2 * (np.arange(50) == target[0, :50].argmax()), 40).hides_mass(1)

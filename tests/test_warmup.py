@@ -12,8 +12,9 @@ from support import TOLERANCE, ar1_model, assert_agrees, with_defaults
 import ismcmc
 from ismcmc.cli import Stopped
 from ismcmc.inference import evaluation
-from ismcmc.phase1 import search, warmup
-from ismcmc.running import preparation, progress
+from ismcmc.phase1.warmup import procedure as warmup
+from ismcmc.phase1.warmup import search
+from ismcmc.runs import preparation, progress
 from ismcmc.storage import journal
 from ismcmc.storage.store import Store
 
@@ -226,7 +227,7 @@ def test_a_lost_chain_is_made_again_and_another_burn_in_is_refused(tmp_path):
 
 def test_a_later_correction_plans_for_the_chains_as_they_are(tmp_path, monkeypatch):
     states, planned = ismcmc.run(MODEL, tmp_path, progress=False).diagnostics["accepted_states"], []
-    monkeypatch.setattr("ismcmc.running.run.check_disk", lambda path, variables, count, _: planned.append(count))
+    monkeypatch.setattr("ismcmc.runs.run.check_disk", lambda path, variables, count, _: planned.append(count))
     ismcmc.run_phase2(tmp_path, name="again", progress=False)
     assert planned == [pytest.approx(states, rel=0.3)]
 

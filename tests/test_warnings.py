@@ -10,8 +10,8 @@ from scipy import stats
 from support import ar1_model, assert_agrees, quick, with_defaults
 
 import ismcmc
-from ismcmc.inference import laplace
-from ismcmc.reducer import cautions
+from ismcmc.inference.kinds import laplace
+from ismcmc.reducer import warnings as cautions
 from ismcmc.reducer.diagnostics import pareto_k
 from ismcmc.reducer.weights import WeightReview, are_heavy
 

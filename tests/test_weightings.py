@@ -7,9 +7,9 @@ from support import TOLERANCE, ar1_model, inference_of, quick
 
 import ismcmc
 from ismcmc.kernels.estimator import evaluate, sample_paths
-from ismcmc.kernels.filter import FilterOptions
-from ismcmc.kernels.resampling import SCHEMES
-from ismcmc.kernels.twisted import Twist, twisted_estimator
+from ismcmc.kernels.particles.filter import FilterOptions
+from ismcmc.kernels.particles.resampling import SCHEMES
+from ismcmc.kernels.twisted.psi_apf import Twist, twisted_estimator
 
 Y = [0, 0, 4, np.nan, 0, 1, 0, 0, 2]
 THETA = {"mu": -0.5, "rho": 0.7, "sigma": 1.1}

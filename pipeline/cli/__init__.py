@@ -14,7 +14,7 @@ import click
 from ismcmc.base.errors import InputError, RunError
 from ismcmc.base.process import tune_process
 from ismcmc.base.version import __version__
-from ismcmc.cli import fitting, judging, results
+from ismcmc.cli import check_commands, fit_commands, result_commands
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -23,7 +23,7 @@ def commands() -> None:
     """Exact Bayesian inference for state space models: approximate MCMC, corrected in parallel."""
 
 
-for _command in (*fitting.COMMANDS, *results.COMMANDS, *judging.COMMANDS):
+for _command in (*fit_commands.COMMANDS, *result_commands.COMMANDS, *check_commands.COMMANDS):
     commands.add_command(_command)
 
 

@@ -52,7 +52,7 @@ def compute(command: Callable) -> Callable:
 
 
 def model_from(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
-    from ismcmc.describing.config import parse_settings
+    from ismcmc.problems.config import parse_settings
 
     return ismcmc.Model.from_config(config, parse_settings(settings))
 
@@ -67,12 +67,12 @@ def open_fit(store: Path, name: str | None, own_code: tuple[Path, ...], label: s
 
 
 def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
-    from ismcmc.describing.panel import Panel
-    from ismcmc.model import description_of
+    from ismcmc.api.model import description_of
+    from ismcmc.problems.grouped import GroupedProblem
 
-    if isinstance(problem := description_of(model), Panel):
+    if isinstance(problem := description_of(model), GroupedProblem):
         return ismcmc.Compute(**where, processes=len(problem.groups.tables) > FEW_GROUPS)
-    return ismcmc.Compute(**where, processes=problem.inference.holds_gil)
+    return ismcmc.Compute(**where, processes=problem.inference.traits.holds_gil)
 
 
 def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> int:
@@ -84,7 +84,7 @@ def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]],
 
 
 def show_summary(fit: Any, as_json: bool, states: bool = False) -> int:
-    from ismcmc.grouping.overview import summaries_text
+    from ismcmc.groups.overview import summaries_text
     from ismcmc.results.display import summary_text
 
     summary = fit.summary(states)

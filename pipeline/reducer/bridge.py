@@ -1,13 +1,13 @@
 """A normalising constant by bridge sampling (Meng and Wong), with the error of Frühwirth-Schnatter."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ismcmc.base.special import expit
 from ismcmc.reducer.diagnostics import effective_count
 from ismcmc.reducer.estimates import chain_window, mean_and_error
+from ismcmc.storage.records import MarginalLikelihoodRecord
 from ismcmc.storage.store import Store
 
 _FEWEST = 20  # effective draws on each side of the bridge
@@ -16,7 +16,7 @@ _MOST_FOR_FORMAT_1 = 10  # parameters
 
 def bridge(
     at_states: np.ndarray, holding: np.ndarray, lengths: list[int], theta: np.ndarray, at_draws: np.ndarray
-) -> dict[str, Any]:
+) -> MarginalLikelihoodRecord:
     """From log(target / proposal) at a chain's states and at the proposal's own draws.
 
     Gives the constant's `log`, and the errors that the `draws` and the `chain` bring; or the `reason` for none.
@@ -44,17 +44,17 @@ def bridge(
     }
 
 
-def stored_evidence(store: Store) -> dict[str, Any] | None:
+def stored_marginal_likelihood(store: Store) -> MarginalLikelihoodRecord | None:
     """What `bridge` gave for the chains as they now stand.
 
     Format 1 has each chain's importance sampling estimate instead, which is biased where the parameters are many.
     """
     progress = store.progress
-    length = min(progress["goal"], *(chain.iteration for chain in store.chains()))
-    if (progress.get("evidence") or {}).get("goal") == length:
-        return progress["evidence"]
+    length = min(progress.goal, *(chain.iteration for chain in store.chains()))
+    if progress.marginal_likelihood and progress.marginal_likelihood.get("goal") == length:
+        return progress.marginal_likelihood
     parts = [chain.record.get("evidence") for chain in store.chains()]
-    if None in parts or len(store.header["parameters"]) > _MOST_FOR_FORMAT_1:
+    if None in parts or len(store.header.parameters) > _MOST_FOR_FORMAT_1:
         return None
     logs, errors = np.array(parts).T
     shares = np.exp(logs - logs.max())

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.reducer.cautions import Estimates
 from ismcmc.reducer.summary import Reducer
 from ismcmc.reducer.tails import NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
+from ismcmc.reducer.warnings import Estimates
 
 
 def _named(value: Any) -> dict[str, float]:
@@ -30,7 +30,7 @@ def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, 
         # A state of weight 0 has no path.
         for row, draw in zip(*np.nonzero(sample.weights[place, None] * shares[place]), strict=True):
             theta = fixed | dict(zip(sample.names, sample.draws[place][row].tolist(), strict=True))
-            found = _named(function(theta, dict(zip(header["states"], paths[row, draw].T.astype(float), strict=True))))
+            found = _named(function(theta, dict(zip(header.states, paths[row, draw].T.astype(float), strict=True))))
             if names is None:
                 names, values = list(found), np.zeros((*shares.shape, len(found)))
             if list(found) != names or not np.isfinite(list(found.values())).all():
@@ -61,4 +61,4 @@ def lag_covariances(reducer: Reducer, index: Any) -> Any:
         gaps = (arrays[0][:, None] if pairs else arrays[0]) - centre
         products = gaps[:, :, 1:] * gaps[:, :, :-1] + (arrays[1][:, None, 1:] if pairs else 0)
         total = total + np.einsum("kd,kdtc->tc", weights[place, None] * shares[place], products)
-    return pd.DataFrame(total, index[1:], reducer.header["states"])
+    return pd.DataFrame(total, index[1:], reducer.header.states)

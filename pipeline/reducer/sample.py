@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ismcmc.base.errors import InputError, RunError
-from ismcmc.models.priors import Prior, parse_prior, unconstrained
+from ismcmc.models.parameters.priors import Prior, parse_prior, unconstrained
 from ismcmc.storage.chain import JumpChain
 from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.records import FilterRecord
 from ismcmc.storage.store import Store
 
 _SLAB_BYTES = 2**26
@@ -25,14 +26,14 @@ def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -
 def _weighted_length(correction: StoredCorrection, chain: int, states: JumpChain) -> int:
     """The iterations before the chain's first state that lacks its weight; 0 if a finished block has been lost."""
     blocks = list(weighted_rows(correction, chain, states))
-    if not all(rows.any() for rows in blocks[: correction.record["finished_blocks"][chain]]):
+    if not all(rows.any() for rows in blocks[: correction.record.finished_blocks[chain]]):
         return 0
     rows = int(np.argmin(np.concatenate([*blocks, [False]])))
     return int(states.holding[: rows * correction.thin].sum())
 
 
 def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCorrection | None) -> int:
-    goal = store.progress["goal"]
+    goal = store.progress.goal
     length, fewest = min(int(chain.holding.sum()) for chain in chains), min(_FEWEST_ITERATIONS, goal - store.burnin)
     if length < fewest:
         reached = sum(chain.iteration for chain in store.chains())
@@ -66,7 +67,7 @@ class WeightedSample:
         self.chains = [chain.jump_chain() for chain in self.stored]
         #: The iterations after burn-in that each chain has in the sample, and those that it is to have.
         self.iterations = _complete_length(store, self.chains, correction)
-        self.wanted = store.progress["goal"] - store.burnin
+        self.wanted = store.progress.goal - store.burnin
         self.chains = [chain.first(self.iterations) for chain in self.chains]
         kept = [chain.take(slice(None, None, correction.thin if correction else 1)) for chain in self.chains]
         self.lengths = [len(chain.holding) for chain in kept]
@@ -96,40 +97,45 @@ class WeightedSample:
         return self.iterations >= self.wanted
 
     @property
+    def filter(self) -> FilterRecord | None:
+        """That of the correction, or of the samplers pm and da."""
+        return self.correction.record if self.correction else self.store.header.filter
+
+    @property
     def stopped(self) -> str:
         """What ended the run, or "unfinished"."""
-        stopped = self.store.progress.get("stopped")
+        stopped = self.store.progress.stopped
         if self.is_whole:
             # With a target, a run at its goal is about to be judged, and may yet go on.
-            return stopped or ("unfinished" if self.store.header["config"]["phase1"]["target_ess"] else "iterations")
-        is_out_of_time = stopped == "max_seconds" or (self.correction and self.correction.record.get("is_cut_short"))
+            return stopped or ("unfinished" if self.store.header.phase1.target_ess else "iterations")
+        is_out_of_time = stopped == "max_seconds" or (self.correction and self.correction.record.is_cut_short)
         return "max_seconds" if is_out_of_time else "unfinished"
 
     @functools.cached_property
     def priors(self) -> dict[str, Prior]:
         """Of the chain's parameters."""
-        return {name: self.prior_of(name) for name in self.store.header["parameters"]}
+        return {name: self.prior_of(name) for name in self.store.header.parameters}
 
     @property
     def given(self) -> dict[str, str | float]:
         """Each parameter's prior or value."""
-        return self.store.header.get("priors") or self.store.header["config"]["parameters"]
+        return self.store.header.priors
 
     def prior_of(self, name: str) -> Prior:
         return parse_prior(str(self.given[name]), name, self.given)
 
     @property
     def _integrated(self) -> list[str]:
-        return self.store.header.get("anchor", {}).get("integrated", [])
+        return list(self.store.header.anchor.integrated)
 
     @functools.cached_property
     def names(self) -> list[str]:
         """The free parameters in the config's order, with the coefficients that are drawn beside the chain."""
-        known = {*self.store.header["parameters"], *self._integrated * ("coefficients" in self.variables)}
-        return [name for name in self.given if name in known] if self._integrated else self.store.header["parameters"]
+        known = {*self.store.header.parameters, *self._integrated * ("coefficients" in self.variables)}
+        return [name for name in self.given if name in known] if self._integrated else self.store.header.parameters
 
     def _in_order(self, theta: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
-        if self.names == (chained := self.store.header["parameters"]):
+        if self.names == (chained := self.store.header.parameters):
             return theta
         whole = np.hstack(
             [theta, np.full((len(theta), len(self._integrated)), np.nan) if coefficients is None else coefficients]

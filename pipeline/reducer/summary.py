@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.machine import usable_cores
+from ismcmc.inference.kinds.catalogue import kind_of
 from ismcmc.reducer import estimates as numerics
-from ismcmc.reducer.bridge import stored_evidence
-from ismcmc.reducer.cautions import Estimates, cautions, notes_on_shares
+from ismcmc.reducer.bridge import stored_marginal_likelihood
 from ismcmc.reducer.diagnostics import effective_count, rhats
-from ismcmc.reducer.modality import mode_shares
+from ismcmc.reducer.mode_shares import mode_shares
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, kurtoses, never_settles, sd_errors, tail_shapes, unseen_pull
+from ismcmc.reducer.warnings import Estimates, all_warnings, notes_on_shares
 from ismcmc.reducer.weights import WeightReview
 
 _EVIDENCE_RHAT = 1.05
@@ -70,7 +71,7 @@ class Reducer:
         return self.reduce(sample.names, means, sample.draws, np.ones((len(means), 1)), approx)
 
     def _states_over(self, slabs: Iterable[slice]) -> Estimates:
-        sample, components = self.sample, self.header["states"]
+        sample, components = self.sample, self.header.states
         found: Estimates = {}
         shares = sample.shares()
         for slab in slabs:
@@ -87,7 +88,7 @@ class Reducer:
 
     @property
     def _ends(self) -> list[slice]:
-        return [slice(t, t + 1) for t in sorted({0, self.header["rows"] - 1})] * self.sample.has_states
+        return [slice(t, t + 1) for t in sorted({0, self.header.rows - 1})] * self.sample.has_states
 
     @functools.cached_property
     def _end_states(self) -> Estimates:
@@ -104,7 +105,7 @@ class Reducer:
         if sample.names:
             yield sample.names, np.ascontiguousarray(sample.draws.T), np.ones((len(sample.theta), 1))
         for end in self._ends:
-            names = [f"{component}[{end.stop}]" for component in self.header["states"]]
+            names = [f"{component}[{end.stop}]" for component in self.header.states]
             yield names, self._read("path", end).reshape(-1, len(names)).T.astype(float, order="C"), sample.shares()
 
     def _read(self, name: str, slab: slice) -> np.ndarray:
@@ -125,8 +126,8 @@ class Reducer:
     @property
     def pulled(self) -> list[str]:
         """The parameters whose means would move by more than their errors, if the chains had seen the far tails."""
-        tails, found = np.reshape(self.header["start"].get("outskirts", []), (-1, 3)), []
-        for column, name in enumerate(self.header["parameters"]):
+        tails, found = np.reshape(self.header.start.far_tails, (-1, 3)), []
+        for column, name in enumerate(self.header.parameters):
             _, values, masses = tails[tails[:, 0] == column].T
             pull = unseen_pull(values, masses, self.sample.theta[:, column])
             found += [name] * (pull > (self.parameters[name]["mcse"] or math.inf))
@@ -158,17 +159,18 @@ class Reducer:
     @property
     def is_exact(self) -> bool:
         if self.sample.correction:
-            return self.sample.correction.record["settings"]["estimator"] != "approximate"
-        return self.header["filter"] is not None
+            return self.sample.correction.record.settings.estimator != "approximate"
+        return self.header.filter is not None
 
     @property
     def _approximation(self) -> str | None:
         """What the chain took for the likelihood, and so what `approx_mean` is the mean under."""
-        learned, first = self.header["start"].get("learned", {}), self.header["config"]["phase1"]
-        if first["sampler"] == "pm" or learned.get("alone"):
-            return None if first["sampler"] == "pm" else "learned"
-        is_added = learned.get("process") or learned.get("patches")
-        return f"{first['approximation']} + learned" if is_added else first["approximation"]
+        learned, first = self.header.start.surrogate, self.header.phase1
+        if first.sampler == "pm":
+            return None
+        if learned["alone"]:
+            return "learned"
+        return f"{first.approximation} + learned" if self.header.start.has_surrogate else first.approximation
 
     def _evidence(self) -> dict[str, Any]:
         """log Z = log Z_a + log(Z / Z_a). Their errors from the chain may agree in sign, so they are added."""
@@ -176,7 +178,7 @@ class Reducer:
         if sample.correction and self.is_exact:
             mean, error, _ = numerics.mean_and_error(sample.ratios[None], sample.holding, sample.lengths, self.window)
             ratio, ratio_error = math.log(mean[0]) + sample.log_scale, error[0] / mean[0]
-        chain = stored_evidence(sample.store) or {
+        chain = stored_marginal_likelihood(sample.store) or {
             "reason": "it is not estimated yet. Give the command that began the run again"
         }
         if not self.is_exact:
@@ -196,14 +198,16 @@ class Reducer:
 
     def summary(self, states: Estimates) -> dict[str, Any]:
         sample, progress = self.sample, self.sample.store.progress
-        record = sample.correction.record if sample.correction else self.header["filter"] or {}
+        correction = sample.correction.record if sample.correction else None
+        exact_filter = sample.filter
         accepted = sum(len(chain.holding) for chain in sample.chains)
         iterations = sum(int(chain.holding.sum()) for chain in sample.chains)
         estimates, modes = self.parameters | states, mode_shares(sample)
-        warnings = [APPROXIMATE] * (not self.is_exact) + cautions(
+        warnings = [APPROXIMATE] * (not self.is_exact) + all_warnings(
             sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes
         )
-        notes, is_extended = list(self.header["notes"]), self.header["config"]["phase1"]["approximation"] == "extended"
+        is_twisted = kind_of(self.header.phase1).traits.has_twisting
+        notes = list(self.header.notes)
         notes += notes_on_shares(sample, estimates)
         if sample.is_signed:
             notes.append(
@@ -217,26 +221,26 @@ class Reducer:
                 "chains": len(sample.chains),
                 "iterations": sample.store.burnin + sample.iterations,
                 "burnin": sample.store.burnin,
-                "thinning": self.header["start"].get("thinning", 1),
+                "thinning": self.header.start.thinning,
                 "stopped": sample.stopped,
-                "rounds": self.header["start"].get("round", 0) + 1,
+                "rounds": self.header.start.round + 1,
                 "accepted_states": accepted,
                 "acceptance_rate": accepted / iterations,
                 "weighted_states": len(sample.holding) if sample.correction else 0,
-                "tasks": record.get("tasks", 0),
-                "particles": record.get("particles"),
-                "twisting": record.get("twisting") if self.header["laplace"] or is_extended else None,
-                "log_weight_sd": record.get("log_weight_sd"),
-                "phase1_particles": self.header["start"]["particles"] or None,
+                "tasks": correction.tasks if correction else 0,
+                "particles": exact_filter.particles if exact_filter else None,
+                "twisting": exact_filter.twisting if exact_filter and is_twisted else None,
+                "log_weight_sd": exact_filter.log_weight_sd if exact_filter else None,
+                "phase1_particles": self.header.start.particles or None,
                 "weight_ess": effective_count(sample.weights),
                 "pareto_k": plain(self.weights.k),
                 "rhat_max": plain(max(self.rhats, default=None)),
                 "approximation": self._approximation,
-                "time_unit": self.header.get("time_unit"),
+                "time_unit": self.header.time_unit,
                 "modes": modes,
                 **self._evidence(),
             },
-            "seconds": {"phase1": progress["seconds"], "phase2": record.get("seconds", 0.0)},
+            "seconds": {"phase1": progress.seconds, "phase2": correction.seconds if correction else 0.0},
             "warnings": warnings,
             "notes": notes,
         }

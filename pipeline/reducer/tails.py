@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ismcmc.models.priors import Prior
+from ismcmc.models.parameters.priors import Prior
 from ismcmc.reducer.diagnostics import pareto_k
 from ismcmc.reducer.estimates import NEARLY_ALL, mean_and_error, weighted_mean, weighted_quantiles
 

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ismcmc.base.special import normal_quantiles
+from ismcmc.inference.kinds.catalogue import kind_of
 from ismcmc.reducer.diagnostics import effective_count, pareto_k
 from ismcmc.reducer.sample import WeightedSample
+from ismcmc.storage.records import CorrectionRecord
 
 _NOISY = 2.0  # the sd of log V at the mode
 _EDGE, _MOST_AT_EDGE = 0.01, 0.1  # the outermost part of the chain, and the weight that it may carry
@@ -23,11 +25,15 @@ def are_heavy(sizes: np.ndarray, k: float) -> bool:
 class WeightReview:
     def __init__(self, sample: WeightedSample) -> None:
         self._sample, self._header = sample, sample.store.header
-        self._record = sample.correction.record if sample.correction else {}
         self.k = pareto_k(sample.ratios) if sample.correction else None
         sizes = np.abs(sample.ratios)
         self.efficiency = effective_count(sample.ratios) / len(sizes)
         self.are_heavy = are_heavy(sizes, self.k or 0)
+
+    @property
+    def _record(self) -> CorrectionRecord:
+        assert self._sample.correction
+        return self._sample.correction.record
 
     @functools.cached_property
     def _ranks(self) -> np.ndarray:
@@ -42,7 +48,7 @@ class WeightReview:
     def follow_theta(self) -> bool:
         """Whether much of the log weights' spread is a trend in θ, which no number of particles removes."""
         # A filter that is very noisy makes a trend of its own, since the mean of log V falls as its variance grows.
-        if (self._record.get("log_weight_sd") or 0) >= _NOISY:
+        if (self._record.log_weight_sd or 0) >= _NOISY:
             return False
         alive = self._sample.ratios != 0
         scores, logs = normal_quantiles(self._ranks[alive]), self._sample.log_ratios[alive]
@@ -52,25 +58,25 @@ class WeightReview:
 
     @property
     def _closer_chain(self) -> str:
-        first = self._header["config"]["phase1"]
-        if first["approximation"] != "own" and not first.get("learn"):
+        first = self._header.phase1
+        if kind_of(first).traits.takes_surrogate and not first.learn:
             return "Run it afresh with phase1.learn = true, which corrects Phase 1's approximation."
-        finer = " Or raise phase1.level." if self._header["start"]["particles"] else ""
-        return f"Run it afresh with phase1.tempering = {first['tempering'] / 2:g}, which widens the chain.{finer}"
+        finer = " Or raise phase1.level." if self._header.start.particles else ""
+        return f"Run it afresh with phase1.tempering = {first.tempering / 2:g}, which widens the chain.{finer}"
 
     @property
     def remedy(self) -> str:
-        settings = self._record["settings"]
-        if settings["weighting"] == "spdk":
+        settings = self._record.settings
+        if settings.weighting == "spdk":
             return "Use phase2.weighting = 'psi'."
-        if self._record.get("misses_tails"):
+        if self._record.misses_tails:
             return "Use phase2.twisting = 'mixed'."
         if self.follow_theta:
             return self._closer_chain
-        more = f"phase2.particles = {8 * self._record['particles']}"
-        if chain_particles := self._header["start"]["particles"]:
+        more = f"phase2.particles = {8 * self._record.particles}"
+        if chain_particles := self._header.start.particles:
             return f"Run it afresh with phase1.particles = {8 * chain_particles} and {more}."
-        if settings["weighting"] == "psi" and self._record["twisting"] != "mixed":
+        if settings.weighting == "psi" and self._record.twisting != "mixed":
             return f"Use {more}. If that does not help, use phase2.twisting = 'mixed'."
         return f"Use {more}."
 
@@ -81,10 +87,10 @@ class WeightReview:
         if np.abs(self._sample.ratios).max() < _MOST_AT_EDGE / _EDGE * (weights.sum() / holding.sum()):
             return []
         edges = np.maximum(weights @ (self._ranks < _EDGE), weights @ (self._ranks > 1 - _EDGE)) / weights.sum()
-        return [name for name, edge in zip(self._header["parameters"], edges, strict=True) if edge > _MOST_AT_EDGE]
+        return [name for name, edge in zip(self._header.parameters, edges, strict=True) if edge > _MOST_AT_EDGE]
 
-    def cautions(self) -> Iterator[str]:
-        if not self._record:
+    def warnings(self) -> Iterator[str]:
+        if not self._sample.correction:
             return
         if self.are_heavy:
             yield (
@@ -96,7 +102,7 @@ class WeightReview:
                 f"The weights are very uneven: they keep {self.efficiency:.1%} of the sample, and the errors may be "
                 f"understated. {self.remedy}"
             )
-        elif self._record.get("misses_tails"):
+        elif self._record.misses_tails:
             yield (
                 "The states' posterior has tails or modes that this weighting seldom reaches, so the estimates may be "
                 f"wrong although the weights look even. {self.remedy}"

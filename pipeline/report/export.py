@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ismcmc.base.errors import InputError, suggestion
-from ismcmc.grouping.results import PanelResult, stacked
+from ismcmc.groups.results import GroupedResult, stacked
 from ismcmc.results.forecast import hindcast
 from ismcmc.results.frames import estimates_frame, states_frame, weighted_draws
 from ismcmc.results.result import Result
@@ -106,7 +106,7 @@ def write_stacked(frames: Mapping[str, pd.DataFrame], failed: Mapping[str, str],
     return write_table(frame, out, store)
 
 
-def export_groups(panel: PanelResult, out: Path, table: str) -> dict[str, str]:
+def export_groups(panel: GroupedResult, out: Path, table: str) -> dict[str, str]:
     """Returns why any series is left out."""
     frames, failed = panel.each(_exporter(out, panel.store.path, table))
     write_stacked(frames, failed, out, panel.store.path)

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.base.settings import listed
 from ismcmc.inference.paths import can_observe
-from ismcmc.reading import Timeline
 from ismcmc.report import canvas
 from ismcmc.report.canvas import BLUE, GREEN, GREY, LITERAL, ORANGE, PINK, RED, SKY, shortened
 from ismcmc.report.density import Draws, bin_edges, smooth_density
@@ -22,6 +21,7 @@ from ismcmc.report.variance import is_weighted, variance_shares
 from ismcmc.results.forecast import forecast, hindcast, series_quantities
 from ismcmc.results.frames import states_frame, time_index
 from ismcmc.results.result import Result
+from ismcmc.tables import Timeline
 
 Names = str | Sequence[str] | None
 _CHAIN_COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, GREY, "black")
@@ -47,12 +47,12 @@ def _finished(result: Result, figure: Figure) -> Figure:
 
 
 def _time_name(result: Result) -> str:
-    return " and ".join(listed(result.store.header["config"]["data"]["time"])) or "time"
+    return " and ".join(listed(result.store.header.config["data"]["time"])) or "time"
 
 
 def _data_panels(result: Result, names: Names) -> tuple[Figure, dict[str, Axes]]:
     store = result.store
-    series = _chosen("series", listed(store.header["config"]["data"]["y"]), names)
+    series = _chosen("series", listed(store.header.config["data"]["y"]), names)
     columns, times = store.columns(), canvas.time_values(Timeline(**store.timeline()).index())
     figure, axes = canvas.panels(len(series), 3.9 if len(series) == 1 else 2.6, 1 if len(series) <= 6 else 2)
     size = 3 if len(times) <= 500 else 1.2
@@ -98,7 +98,7 @@ def fitted(result: Result, horizon: int = 0, future: Any = None, names: Names = 
 
 
 def states(result: Result, names: Names = None) -> Figure:
-    chosen, frame = _chosen("state", result.store.header["states"], names), states_frame(result)
+    chosen, frame = _chosen("state", result.store.header.states, names), states_frame(result)
     figure, axes = canvas.panels(len(chosen), 3.0 if len(chosen) == 1 else 2.3, 1 if len(chosen) <= 6 else 2)
     times = canvas.time_values(time_index(result.store))
     for name, ax in zip(chosen, axes, strict=True):
@@ -157,7 +157,7 @@ def parameters(result: Result, names: Names = None) -> Figure:
 
 
 def coefficient_names(result: Result) -> list[str]:
-    data = result.store.header["config"]["data"]
+    data = result.store.header.config["data"]
     has_any = any(data.get(key) for key in ("covariates", "holidays", "mean_covariates"))
     return [name for name in result.with_parameters().sample.names if has_any and name.startswith("beta_")]
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ismcmc.assessment.outline import OUTLINES, Summary, TextTable
 from ismcmc.base.errors import InputError
-from ismcmc.describing.config import flatten
-from ismcmc.judging.outline import OUTLINES, Summary, Table
-from ismcmc.reading import Timeline
+from ismcmc.problems.config import flatten
 from ismcmc.report import finding_figures, html
 from ismcmc.report.export import write_table
 from ismcmc.storage.output import check_place, write_file
 from ismcmc.storage.store import Store
+from ismcmc.tables import Timeline
 
 TITLES = {"check": "Out-of-sample check", "comparison": "Comparison of models", "impact": "Effect of the event"}
 _CAPTIONS = {
@@ -65,7 +65,7 @@ class Finding(NamedTuple):
         yield from (html.callout(f"Warning: {text}", "warning") for text in summary["warnings"])
         yield html.figure(self.figure(), _CAPTIONS[self.kind])
         for part in OUTLINES[self.kind](summary):
-            yield html.table(*part) if isinstance(part, Table) else html.paragraph(part)
+            yield html.table(*part) if isinstance(part, TextTable) else html.paragraph(part)
         yield from (html.paragraph(f"Note: {text}") for text in summary["notes"])
 
     def write(self, out: Path, stores: list[Path | None]) -> Path:

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
-from ismcmc.grouping.overview import doubts, estimates_table, gathered_notes, parameter_names, shown
-from ismcmc.grouping.results import PanelResult
+from ismcmc.groups.overview import doubts, estimates_table, gathered_notes, parameter_names, shown
+from ismcmc.groups.results import GroupedResult
 from ismcmc.reducer.estimates import QUANTILES
 from ismcmc.report import canvas, html
 from ismcmc.report.canvas import BLUE, LITERAL, RED, shortened
@@ -41,14 +41,14 @@ def across_groups(groups: Mapping[str, dict[str, Any]], names: list[str]) -> Fig
     return figure
 
 
-def _sections(panel: PanelResult) -> Iterator[str]:
+def _sections(panel: GroupedResult) -> Iterator[str]:
     summary = panel.summary()
     groups, failed = summary["groups"], summary["failed"]
     yield html.heading("Verdict")
     yield from (html.callout(f"Warning: {text}", "warning") for text in summary["warnings"])
     if not summary["warnings"]:
         yield html.callout(f"All {len(groups):,} series are fitted, and the sampling gave no warning.", "good")
-    yield from (html.paragraph(f"Note: {text}") for text in panel.store.header["notes"])
+    yield from (html.paragraph(f"Note: {text}") for text in panel.store.header.notes)
     yield from map(html.paragraph, gathered_notes(groups))
     if failed:
         yield html.heading("Failed")
@@ -68,7 +68,7 @@ def _sections(panel: PanelResult) -> Iterator[str]:
     yield html.table(*estimates_table(groups, objections))
 
 
-def write_overview(panel: PanelResult, out: Path, horizon: int = 0, future: Any = None) -> Path:
+def write_overview(panel: GroupedResult, out: Path, horizon: int = 0, future: Any = None) -> Path:
     if horizon or future is not None:
         raise InputError("The overview of many series draws no forecast. Choose one with --group, or use `predict`.")
     check_page(out, panel.store.path)

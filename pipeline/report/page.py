@@ -6,16 +6,16 @@ from typing import Any
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
-from ismcmc.describing.config import flatten
 from ismcmc.inference.paths import can_observe
+from ismcmc.problems.config import flatten
 from ismcmc.reducer.summary import APPROXIMATE
 from ismcmc.report import figures, html
 from ismcmc.report.findings import stored_sections
 from ismcmc.report.variance import advice, is_weighted, variance_shares, weight_efficiency
 from ismcmc.results.display import ESTIMATE_COLUMNS, diagnostic_lines, estimate_cells
-from ismcmc.results.result import Result, kind_of
+from ismcmc.results.result import Result, stored_kind
+from ismcmc.storage.grouped import SeriesStore
 from ismcmc.storage.output import check_place
-from ismcmc.storage.panels import Member
 
 _MOST_PANELS = 24  # in one figure, which bounds the size of the page
 _MOST_INTERVALS, _MOST_DENSITIES = 150, 3  # of coefficients
@@ -28,7 +28,7 @@ def _shown(names: list[str], most: int = _MOST_PANELS) -> tuple[list[str], str]:
 
 
 def _series(result: Result) -> list[str]:
-    return listed(result.store.header["config"]["data"]["y"])
+    return listed(result.store.header.config["data"]["y"])
 
 
 def _verdict(result: Result) -> Iterator[str]:
@@ -52,11 +52,11 @@ def _verdict(result: Result) -> Iterator[str]:
 
 def _why_no_band(result: Result) -> str | None:
     header = result.store.header
-    if not kind_of(result.store).has_dynamics:
+    if not stored_kind(result.store).traits.has_dynamics:
         return "a LatentModel has no dynamics to simulate from."
     if not result.has_code:
         return (
-            f"it needs your own code ({', '.join(header['own_code'])}), and none is run unless you name it, "
+            f"it needs your own code ({', '.join(header.own_code)}), and none is run unless you name it, "
             "with --model FILE or, in Python, model=…."
         )
     if not can_observe(result.problem.posterior):
@@ -84,7 +84,7 @@ def _states(result: Result) -> Iterator[str]:
     if not result.with_states().sample.has_states:
         yield html.paragraph("The states are left out: this store has none until `ismcmc phase2` is run on it.")
         return
-    names, rest = _shown(result.store.header["states"])
+    names, rest = _shown(result.store.header.states)
     yield html.figure(figures.states(result, names), f"Each state given all the data: {', '.join(names)}.{rest}")
 
 
@@ -142,13 +142,13 @@ def _precision(result: Result) -> Iterator[str]:
 
 def _settings(result: Result) -> Iterator[str]:
     header, correction = result.store.header, result.reducer.sample.correction
-    settings = flatten(header["config"])
+    settings = flatten(header.config)
     settings["phase1.burnin"] = result.store.burnin
     if correction:  # it may have been made later, with other settings than the run's
-        settings |= flatten({"phase2": correction.record["settings"]})
-        if correction.record["seed"] != settings["seed"]:
-            settings["seed of the correction"] = correction.record["seed"]
-    elif not header["filter"]:
+        settings |= flatten({"phase2": vars(correction.record.settings)})
+        if correction.record.seed != settings["seed"]:
+            settings["seed of the correction"] = correction.record.seed
+    elif not header.filter:
         settings = {key: value for key, value in settings.items() if not key.startswith("phase2.")}
     rows = [
         [key, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
@@ -157,14 +157,14 @@ def _settings(result: Result) -> Iterator[str]:
     ]
     yield html.heading("Model and settings")
     yield html.table(["key", "value"], rows, text_columns=2)
-    yield html.paragraph(f"Run by ismcmc {header['versions']['ismcmc']}. Data checksum: {header['data_sha256'][:16]}.")
+    yield html.paragraph(f"Run by ismcmc {header.versions['ismcmc']}. Data checksum: {header.data_sha256[:16]}.")
 
 
 def _title(result: Result) -> str:
-    series, model = _series(result), result.store.header["config"]["model"]
+    series, model = _series(result), result.store.header.config["model"]
     subject = ", ".join(series) if len(series) <= 3 else f"{len(series)} series"
-    subject += f" of {result.store.group_label}" if isinstance(result.store, Member) else ""
-    parts = [model["latent"], *result.store.header["config"].get("components", ()), *listed(model["family"])]
+    subject += f" of {result.store.group_label}" if isinstance(result.store, SeriesStore) else ""
+    parts = [model["latent"], *result.store.header.config.get("components", ()), *listed(model["family"])]
     return f"{subject}: {', '.join(dict.fromkeys(parts))}"
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from ismcmc.inference.kinds.catalogue import closer_approximation
 from ismcmc.reducer.diagnostics import effective_count
 from ismcmc.results.result import Result
 
@@ -60,10 +61,10 @@ def _about_exact_chain(log_sd: float | None) -> str:
 def _about_approximation(result: Result, share: float) -> str:
     header = result.store.header
     mend = "A closer approximation would lower it."
-    if header["start"]["particles"]:
+    if header.start.particles:
         mend = "Raise phase1.particles or phase1.level."
-    elif header["config"]["phase1"]["approximation"] == "global":
-        mend = "Try phase1.approximation = 'local'."
+    elif closer := closer_approximation(header.phase1):
+        mend = f"Try phase1.approximation = {closer!r}."
     return f"Up to {share:.0%} comes from Phase 1's approximation, which Phase 2's particles cannot lower. {mend}"
 
 
@@ -77,7 +78,7 @@ def advice(result: Result) -> str:
     if not is_weighted(result):
         return _about_exact_chain(result.summary()["diagnostics"]["log_weight_sd"])
     header, kept = result.store.header, f"The weights keep {weight_efficiency(result):.0%} of the sample"
-    if not header["parameters"]:
+    if not header.parameters:
         return (
             "More particles and more iterations would both help: with no free parameter, each iteration is one more "
             f"filter. {kept}."

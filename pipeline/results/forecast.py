@@ -12,20 +12,20 @@ import xarray as xr
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
-from ismcmc.describing.binding import column_names, make_data
-from ismcmc.describing.config import parse_config
-from ismcmc.describing.problem import Problem
-from ismcmc.inference.kinds import inference_for
+from ismcmc.inference.kinds.catalogue import inference_for
 from ismcmc.inference.paths import Paths, can_observe, observe, paths_through, require_dynamics, with_covariates
-from ismcmc.models.families import BuiltInFamily
+from ismcmc.models.families.catalogue import BuiltInFamily
 from ismcmc.models.posterior import Posterior
-from ismcmc.reading import HOLIDAY, Future, Timeline, future_by_group, holiday_columns, holidays_at, read_future
+from ismcmc.problems.config import parse_config
+from ismcmc.problems.posterior import column_names, make_data
+from ismcmc.problems.problem import Problem
 from ismcmc.reducer.estimates import summarise
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.tails import NO_MEAN, NO_VARIANCE, WITHHELD, tail_shapes, why_withheld
 from ismcmc.results.frames import labelled
 from ismcmc.results.result import Result
-from ismcmc.storage.panels import Member, PanelStore
+from ismcmc.storage.grouped import GroupedStore, SeriesStore
+from ismcmc.tables import HOLIDAY, Future, Timeline, future_by_group, holiday_columns, holidays_at, read_future
 
 MOST_HORIZON = 10_000
 FINEST_LEVEL = 10  # beyond it, the mesh's error is far below a forecast's Monte Carlo error
@@ -175,11 +175,11 @@ def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[f
     return problem.posterior.with_data(make_data(problem.config, problem.posterior.families, table))
 
 
-def by_group(future: Any, panel: PanelStore) -> Callable[[str], Any]:
+def by_group(future: Any, panel: GroupedStore) -> Callable[[str], Any]:
     """For each label, its rows of a future table. The result serves as `future` too, and saves reading it again."""
     if callable(future):
         return future
-    config = parse_config(panel.header["config"])
+    config = parse_config(panel.header.config)
     used = [*column_names(config), *listed(config.data.time)]
     return future_by_group(future, config.data.group or "", panel.labels, used, config.table_format)
 
@@ -191,7 +191,7 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     posterior = problem.posterior
     require_dynamics(problem.inference)
     sample.require_states()
-    if isinstance(store := result.store, Member):
+    if isinstance(store := result.store, SeriesStore):
         future = by_group(future, store.panel)(store.group_label)
     ahead, coming, *_ = _coming(problem, horizon, future)
     shown = _extended(problem, coming, ahead.timeline.positions)
@@ -205,7 +205,7 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     known, components = posterior.latent_size, posterior.latent.states
     chosen = _select(posterior, sample, horizon * (len(components) + len(posterior.data.series)))
     last = sample.read("final") if "final" in sample.variables else sample.read("path", slice(known - 1, known))
-    settings = sample.correction.record["settings"] if sample.correction else sample.store.header["config"]["phase2"]
+    settings = sample.correction.record.settings if sample.correction else sample.store.header.phase2
     level = FINEST_LEVEL if settings["weighting"] == "multilevel" else min(settings["level"], FINEST_LEVEL)
     rng = np.random.default_rng(seed)
     last = last[chosen.rows].reshape(len(chosen.theta), -1).astype(float)

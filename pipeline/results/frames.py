@@ -8,19 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from ismcmc.base.errors import InputError
-from ismcmc.reading import Timeline
-from ismcmc.reducer.cautions import Estimates
 from ismcmc.reducer.estimates import FIELDS
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.summary import plain
-from ismcmc.results.result import Result, kind_of
+from ismcmc.reducer.warnings import Estimates
+from ismcmc.results.result import Result, stored_kind
 from ismcmc.storage.store import Store
+from ismcmc.tables import Timeline
 
 
 def time_index(store: Store) -> pd.Index:
     """The latent values of a `LatentModel` have no times, and are numbered."""
-    if not kind_of(store).has_dynamics:
-        return pd.RangeIndex(1, store.header["rows"] + 1, name="time")
+    if not stored_kind(store).traits.has_dynamics:
+        return pd.RangeIndex(1, store.header.rows + 1, name="time")
     return Timeline(**store.timeline()).index().rename("time")
 
 
@@ -31,7 +31,7 @@ def estimates_frame(estimates: Estimates) -> pd.DataFrame:
 
 def states_frame(result: Result) -> pd.DataFrame:
     store, states = result.store, result.all_states()
-    index = pd.MultiIndex.from_product([store.header["states"], time_index(store)], names=["state", "time"])
+    index = pd.MultiIndex.from_product([store.header.states, time_index(store)], names=["state", "time"])
     return estimates_frame(states).set_axis(index)
 
 
@@ -66,7 +66,7 @@ def _dataset(
     variables = {name: (tuple(shape), sample.draws[rows, i].reshape(sizes)) for i, name in enumerate(sample.names)}
     if paths is not None:
         coordinates = coordinates | {"time": time_index(sample.store)}
-        for i, name in enumerate(header["states"]):
+        for i, name in enumerate(header.states):
             variables[f"{name}_state" if name in variables else name] = (
                 (*shape, "time"),
                 paths[:, :, i].reshape(*sizes, -1),

@@ -10,10 +10,10 @@ from ismcmc.storage.store import Store
 
 
 def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], damage: list[str]) -> dict[str, Any]:
-    found, weighted, states, record = [], 0, 0, {}
+    found, weighted, states, record = [], 0, 0, None
     try:
         correction = store.correction(name)
-        record = correction.record
+        record = correction.record if correction.exists else None
         for index, chain in chains.items() if correction.exists else ():
             states += correction.rows_for(len(chain.holding))
             for block, done in enumerate(weighted_rows(correction, index, chain)):
@@ -36,13 +36,13 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
         "weighted": weighted,
         "complete": whole_chains and bool(record) and weighted == states and not found,
         "intact": not found,
-        "particles": record.get("particles"),
-        "settings": record.get("settings"),
+        "particles": record.particles if record else None,
+        "settings": vars(record.settings).copy() if record else None,
     }
 
 
 def store_status(store: Store) -> dict[str, Any]:
-    header, damage, goal = store.header, [], store.progress["goal"]
+    header, damage, goal = store.header, [], store.progress.goal
     try:
         store.columns(), store.timeline(), store.newton_starts()
     except DamagedError as error:
@@ -60,13 +60,13 @@ def store_status(store: Store) -> dict[str, Any]:
         chains.append(entry)
     corrections = {name: _correction_status(store, name, sound, damage) for name in store.begun_corrections()}
     return {
-        "format": header["ismcmc"]["format"],
-        "versions": header["versions"],
-        "seed": header["config"]["seed"],
-        "model": {key: value for key, value in header["config"]["model"].items() if value is not None},
-        "rows": header["rows"],
+        "format": store.format,
+        "versions": header.versions,
+        "seed": header.config["seed"],
+        "model": {key: value for key, value in header.config["model"].items() if value is not None},
+        "rows": header.rows,
         "bytes": folder_bytes(store.path),
-        "sampler": header["config"]["phase1"]["sampler"],
+        "sampler": header.phase1.sampler,
         "iterations": goal,
         "chains": chains,
         "corrections": corrections,

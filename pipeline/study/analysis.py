@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ismcmc.describing.config import Config
+from ismcmc.problems.config import Config
 from ismcmc.reducer.estimates import Z_95
 from ismcmc.reducer.summary import plain
 from ismcmc.study.design import Study, is_exact

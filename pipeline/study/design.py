@@ -10,10 +10,10 @@ from typing import Any, Literal
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.base.schema import build, checked, field_names, read_toml, refuse_unknown
 from ismcmc.base.settings import within
-from ismcmc.describing.config import anchored, flatten, load_config
-from ismcmc.describing.defaults import resolve
-from ismcmc.describing.problem import Problem, bind
-from ismcmc.running.simulation import design_problem, require_simulation
+from ismcmc.problems.config import anchored, flatten, load_config
+from ismcmc.problems.defaults import resolve
+from ismcmc.problems.problem import Problem, bind
+from ismcmc.runs.simulation import design_problem, require_simulation
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ismcmc import algorithm
 from ismcmc.base.errors import InputError, RunError, quietly
-from ismcmc.describing.problem import Problem
-from ismcmc.kernels.random import root_key
+from ismcmc.kernels.random.streams import root_key
+from ismcmc.problems.problem import Problem
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.results.fitting import in_rounds
 from ismcmc.results.result import Result
-from ismcmc.running.deadline import Deadline
-from ismcmc.running.preparation import open_run
-from ismcmc.running.simulation import Simulation, draw_data
+from ismcmc.runs.deadline import Deadline
+from ismcmc.runs.driver import RunOptions
+from ismcmc.runs.simulation import Simulation, draw_data
 from ismcmc.storage.store import Store
 
 
@@ -31,11 +31,11 @@ class Replication:
 
 def fit_in_memory(problem: Problem) -> tuple[Result, float]:
     """The result, and the processor time of the two phases."""
-    store, corrected = Store(None), problem.config.phase1.sampler == "approximate"
-    run, plan = open_run(problem, store, threads=0, overwrite=True, corrected=corrected)
-    before = time.thread_time()
-    result = in_rounds(problem, run, "default" if corrected else None, plan, False, Deadline())
-    return result, time.thread_time() - before
+    warm_up_ends: list[float] = []
+    # A replication has no time limit, so that it depends on its seed alone.
+    options = RunOptions(deadline=Deadline(), after_warm_up=lambda: warm_up_ends.append(time.thread_time()))
+    result = algorithm.fit(problem, Store(None), options)
+    return result, time.thread_time() - warm_up_ends[0]
 
 
 def _with_observations(problem: Problem, y: np.ndarray) -> Problem:
@@ -61,9 +61,9 @@ def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator
 
     ranks = {name: rank(weighted.draws[:, i], weights, truth.parameters[name]) for i, name in enumerate(weighted.names)}
     path_weights = weights[:, None] * weighted.shares()
-    for row in sorted({0, header["rows"] - 1}):
+    for row in sorted({0, header.rows - 1}):
         paths = weighted.read("path", slice(row, row + 1))[:, :, 0].astype(float)
-        for i, name in enumerate(header["states"]):
+        for i, name in enumerate(header.states):
             ranks[f"{name}[{row + 1}]"] = rank(paths[:, :, i], path_weights, truth.states[row, i])
     return ranks
 

@@ -10,11 +10,11 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.tasks import Pool, room
 from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
-from ismcmc.describing.config import differences, flatten
-from ismcmc.describing.defaults import resolve
-from ismcmc.describing.own import modules_of
-from ismcmc.running.identity import NEWER_KEYS
-from ismcmc.running.progress import Bars
+from ismcmc.problems.config import differences, flatten
+from ismcmc.problems.defaults import resolve
+from ismcmc.problems.own_code import modules_of
+from ismcmc.runs.identity import NEWER_KEYS
+from ismcmc.runs.progress import Bars
 from ismcmc.storage.output import disk_errors
 from ismcmc.storage.studies import StudyStore
 from ismcmc.study.analysis import analyse
@@ -38,8 +38,8 @@ def _identities(study: Study) -> dict[str, dict[str, Any]]:
 def _as_begun(study: Study, store: StudyStore) -> Study:
     """A variant goes on with the defaults that it began with: format 1's, and an earlier release's burn-in."""
     variants = dict(study.variants)
-    for name in variants.keys() & store.header["variants"].keys():
-        stored = store.header["variants"][name]
+    for name in variants.keys() & store.variants.keys():
+        stored = store.variants[name]
         settings = {key: False for key in NEWER_KEYS if key not in stored}
         if variants[name].config.phase1.burnin is None:
             settings["phase1.burnin"] = stored["phase1.burnin"]
@@ -49,7 +49,7 @@ def _as_begun(study: Study, store: StudyStore) -> Study:
 
 def _refuse_changes(store: StudyStore, identities: dict[str, dict[str, Any]]) -> None:
     """More replications and new variants extend a study; a changed variant would be mixed with its old self."""
-    stored = store.header["variants"]
+    stored = store.variants
     for name in stored.keys() & identities.keys():
         if found := differences(dict.fromkeys(NEWER_KEYS, False) | stored[name], identities[name]):
             raise InputError(

@@ -1,0 +1,1 @@
+"""The kinds of inference, one class each. `catalogue` lists them and chooses among them."""

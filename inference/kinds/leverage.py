@@ -1,0 +1,121 @@
+"""Stochastic volatility with leverage, whose dynamics are linear only until the returns are known."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.compiler.lanes import WIDTH
+from ismcmc.inference.interfaces import Anchor, Inference, MemoryUse, Traits, TrajectoryForm
+from ismcmc.inference.kinds.laplace import NEWTON_STEPS, NEWTON_TOLERANCE, filter_options, rounding_form
+from ismcmc.kernels.estimator import Estimator, evaluate
+from ismcmc.kernels.particles.filter import particle_bytes
+from ismcmc.kernels.twisted.leverage import volatility_estimator, volatility_filter
+from ismcmc.models.families.catalogue import FAMILIES, WITH_MEAN
+from ismcmc.models.posterior import Posterior
+
+
+@dataclass
+class Leverage(Inference):
+    """Its signals have a second column: the standardised shock that follows each row, which `observe` needs."""
+
+    model: Posterior
+    settings: Phase1Settings
+    anchor: Anchor
+
+    traits = Traits(
+        approximations=("local",),
+        why_no_others="leverage has a Laplace approximation of its own",
+        second_opinion="global",
+        batch_width=WIDTH,
+        has_gaussian_states=True,
+        has_twisting=True,
+    )
+
+    @staticmethod
+    def suits(model: Posterior) -> bool:
+        return model.has_leverage
+
+    @property
+    def weightings(self) -> tuple[str, ...]:
+        return "psi", "spdk", "bsf"
+
+    def check(self, settings: Phase2Settings) -> None:
+        if self.model.families not in ([FAMILIES["sv"]], [WITH_MEAN["sv"]]):
+            raise InputError("parameters.leverage needs one series, with model.family = 'sv'.")
+        if self.model.parameters.fixed.get("sigma") == 0:
+            raise InputError("parameters.leverage is a correlation with the state's shocks, so sigma must be above 0.")
+        if settings.twisting not in ("auto", "laplace"):
+            raise InputError(f"phase2.twisting = {settings.twisting!r} is not available with leverage. Remove it.")
+
+    def why_no_density(self, settings: Phase2Settings) -> str:
+        return "the filter for leverage has none"
+
+    @property
+    def is_noisy(self) -> bool:
+        return False
+
+    def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
+        model, starts = self.model, self.anchor.starts
+        start = starts[0] if starts.size and not searching else model.first_guess()
+        effort = (200, 1e-10) if searching else (NEWTON_STEPS, 10 * NEWTON_TOLERANCE)
+        return volatility_estimator(
+            model.observations(), model.latent_index, model.parameters.blank, start[:, 0], *effort
+        )
+
+    def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
+        evaluate(searcher := self.approximation(searching=True), modes[:1])
+        starts = searcher.context.point[None, :, :1].copy()
+        return dataclasses.replace(self, anchor=self.anchor._replace(starts=starts))
+
+    def surrogate_weighting(self, settings: Phase2Settings) -> Phase2Settings | None:
+        return Phase2Settings(weighting="psi")
+
+    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+        weighted = settings.estimator != "approximate"
+        twisted, options = settings.weighting != "bsf" or not weighted, filter_options(settings, most_particles)
+        return volatility_filter(after or self.approximation(), after is not None, twisted, weighted, options)
+
+    def approximation_work(self, particles: int = 0) -> float:
+        return 200 + 25 * len(self.model.data.y)
+
+    def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
+        return self.approximation_work() + len(self.model.data.y) * (40 + 45 * math.ceil(particles / WIDTH))
+
+    def memory(self) -> MemoryUse:
+        return MemoryUse(64 * 10, particle_bytes(len(self.model.data.y), 2, 1))
+
+    def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
+        return rounding_form(self, mode, seed)
+
+    def _return_shocks(self, theta: np.ndarray, h: np.ndarray, row: int) -> np.ndarray:
+        model, index = self.model, self.model.parameters.index
+        mean = theta[:, index(["mean"])[0]] if model.family_parameters[0] else 0.0
+        mean = model.means_of_returns(theta, 0, row)[:, 0] if model.mean_parameters else mean
+        signal = h + theta[:, index(model.betas[0])] @ model.data.covariates[row]
+        return (model.data.y[row, 0] - mean) * np.exp(-signal / 2)
+
+    def simulate(
+        self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mu, rho, sigma, leverage = theta[:, self.model.latent_index].T
+        both = np.empty((len(theta), len(self.model.data.y) - first, 2))
+        h, shocks = both[:, :, 0], both[:, :, 1]
+        shocks[:] = rng.standard_normal(shocks.shape)
+        h[:, 0] = mu + sigma / np.sqrt(1 - rho**2) * rng.standard_normal(len(theta)) if last is None else last[:, 0]
+        if last is not None and np.isfinite(self.model.data.y[first, 0]):
+            shocks[:, 0] = (
+                leverage * self._return_shocks(theta, h[:, 0], first) + np.sqrt(1 - leverage**2) * shocks[:, 0]
+            )
+        for t in range(1, h.shape[1]):
+            h[:, t] = mu + rho * (h[:, t - 1] - mu) + sigma * shocks[:, t - 1]
+        return both[:, :, :1].copy(), both
+
+    def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
+        mu, rho, sigma, _ = theta[:, self.model.latent_index].T[:, :, None]
+        h, beyond = states[:, :, 0], np.random.default_rng(0).standard_normal((len(theta), 1))
+        return np.stack([h, np.hstack([(h[:, 1:] - mu - rho * (h[:, :-1] - mu)) / sigma, beyond])], axis=2)

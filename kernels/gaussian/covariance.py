@@ -1,0 +1,300 @@
+"""One step of Newton's method by the Kalman filter in covariance form, with coefficients integrated out.
+
+This is de Jong's augmented filter, as in Durbin and Koopman's book, with the observations g̃ of `kalman` taken one at a
+time. Each column is a number c that the signal depends on linearly and that never moves: a regression coefficient with
+a normal prior, or a source of the start that is diffuse or far wider than the data. The filter carries the state's
+dependence on them, and ends with their precision. A row costs d² + K (d + K / 2) for K columns.
+
+`kalman` pays d² for every source of noise and keeps a gain for each, which only the particle filters need. This form
+pays it once a row. It gives the same mode and determinant, but for data so precise that only `roots` can serve.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.compiler.decorators import helper, inline, kernel
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Floats, Floats2, Ints, Lanes1, Lanes2, lanes_array, window
+from ismcmc.kernels.arrays import fill
+from ismcmc.kernels.gaussian.gram import CHUNK, add_products, cholesky, solve_lower, solve_upper
+from ismcmc.kernels.gaussian.kalman import Smoother, signal_offset
+from ismcmc.kernels.gaussian.systems import Sparse, add_row, dot, row_dot, step_into, values_at
+from ismcmc.kernels.gaussian.transitions import Pattern, pattern_of, sandwich, times_matrix, times_vector
+from ismcmc.kernels.observations import observed
+from ismcmc.kernels.special import log
+
+
+class Regression(NamedTuple):
+    """The coefficients to integrate out, each N(mean, sd²)."""
+
+    positions: np.ndarray  # in θ, which receives their mode
+    means: np.ndarray
+    sds: np.ndarray
+    sd_positions: np.ndarray  # in θ, or −1 where the sd is the number given
+    design: np.ndarray  # (time · series, coefficient)
+
+
+class Covariance(Struct):
+    """The columns of the start come first. An array over observations is (time · series, …)."""
+
+    smoother: Smoother
+    transition: Pattern
+    transposed: Pattern
+    kept: Floats  # the multiple of each source of the start that stays in the covariance
+    sources: Ints  # those that have a column
+    positions: Ints
+    means: Floats
+    sd_positions: Ints
+    design: Floats2
+    sds: Lanes1  # of each column
+    precisions: Floats  # of a column over its sd: 1, or 0 where it is diffuse
+    # For each observation.
+    reach: Lanes2  # P z
+    variance: Lanes1  # zᵀ P z
+    predicted: Lanes1
+    shrinkage: Lanes1  # 1 / (1 + curvature × variance)
+    weight: Lanes1  # curvature × shrinkage
+    columns: Lanes2  # how the predicted signal depends on c
+    # The result.
+    factor: Lanes2  # the Cholesky factor of the precision of c / sds
+    solution: Lanes1  # the mode of c, less the prior mean
+    log_volume: Lanes1  # (1,)
+    soundness: Lanes1  # (1,) what `cholesky` returns
+    # Scratch space.
+    vectors: Lanes2
+    matrix: Lanes2
+    next_matrix: Lanes2
+    spare: Lanes2
+    loads: Lanes2  # (state, column)
+    spare_loads: Lanes2
+    chunk: Lanes2
+
+
+def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray, ones: np.ndarray) -> Covariance:
+    """A source of the start with `kept` below 1 is split in two, and the rest is a column. So is a diffuse one."""
+    system, observations = smoother.system, smoother.data.y.size
+    d, diffuse = system.dimension, system.first_precision == 0
+    sources = np.flatnonzero(diffuse | (kept < 1))
+    count = len(sources) + len(regression.positions)
+    sds = lanes_array(count)
+    sds[:] = np.append(np.sqrt(1 - np.where(diffuse, 0, kept) ** 2)[sources], regression.sds)[:, None]
+    return Covariance(
+        smoother,
+        pattern_of(system.later.transition, ones),
+        pattern_of(system.later.transition, ones, transposed=True),
+        kept,
+        sources,
+        regression.positions,
+        regression.means,
+        regression.sd_positions,
+        regression.design,
+        sds,
+        np.append(system.first_precision[sources], np.ones(len(regression.positions))),
+        lanes_array(observations, d),
+        *(lanes_array(observations) for _ in range(4)),
+        columns=lanes_array(observations, count),
+        factor=lanes_array(count + 2, count + 1),
+        solution=lanes_array(count),
+        log_volume=lanes_array(1),
+        soundness=lanes_array(1),
+        vectors=lanes_array(4, d),
+        matrix=lanes_array(d, d),
+        next_matrix=lanes_array(d, d),
+        spare=lanes_array(d, d),
+        loads=lanes_array(d, count),
+        spare_loads=lanes_array(d, count),
+        chunk=lanes_array(count + 2, CHUNK + 1),
+    )  # type: ignore[misc]
+
+
+@inline
+def _add_square(noise: Sparse, values: Lanes1, k: int, multiple: float, matrix: Lanes2) -> None:
+    for entry in range(noise.starts[k], noise.starts[k + 1]):
+        add_row(noise, values, k, multiple * values[entry], matrix[noise.columns[entry]], None)
+
+
+@inline
+def _add_loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
+    """out += zᵀ source."""
+    for entry in range(loading.starts[series], loading.starts[series + 1]):
+        value, row = z[entry], source[loading.columns[entry]]
+        for j in range(len(out)):
+            out[j] += value * row[j]
+
+
+@inline
+def _loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
+    """out = zᵀ source."""
+    first, end = loading.starts[series], loading.starts[series + 1]
+    if end - first == 2:
+        upper, lower = source[loading.columns[first]], source[loading.columns[first + 1]]
+        for j in range(len(out)):
+            out[j] = z[first] * upper[j] + z[first + 1] * lower[j]
+    else:
+        fill(out, 0.0)
+        _add_loaded(loading, z, series, source, out)
+
+
+@inline
+def _subtract_outer(left: Lanes1, right: Lanes1, matrix: Lanes2) -> None:
+    for i in range(len(left)):
+        for j in range(len(right)):
+            matrix[i, j] -= left[i] * right[j]
+
+
+@helper
+def _start(c: Covariance) -> None:
+    first, mean = c.smoother.system.first, c.vectors[0]
+    noise = first.noise.values[0]
+    for i in range(len(mean)):
+        mean[i] = spread(0.0)
+        fill(c.matrix[i], 0.0)
+        fill(c.loads[i], 0.0)
+    add_row(first.intercept, first.intercept.values[0], 0, spread(1.0), mean, None)
+    for k in range(first.noise.rows):
+        _add_square(first.noise, noise, k, c.kept[k] ** 2, c.matrix)
+    for j in range(len(c.sources)):
+        for entry in range(first.noise.starts[c.sources[j]], first.noise.starts[c.sources[j] + 1]):
+            c.loads[first.noise.columns[entry], j] = noise[entry]
+    for j in range(len(c.factor)):
+        fill(c.factor[j], 0.0)
+    fill(c.solution, 0.0)
+
+
+@helper
+def _filter(c: Covariance) -> None:
+    """Leaves the columns' Gram matrix in `factor` and their pull in `solution`."""
+    smoother, system, count = c.smoother, c.smoother.system, len(c.solution)
+    later, loading, (steps, series_count) = system.later, system.loading, smoother.point.shape
+    mean, moved, gain, carried = c.vectors[0], c.vectors[1], c.vectors[2], c.vectors[3]
+    loads, spare_loads, seen, total, product = c.loads, c.spare_loads, 0, spread(0.0), spread(1.0)
+    matrix, next_matrix = c.matrix, c.next_matrix
+    for t in range(steps):
+        # The latest update of the matrices waits, and is made together with the transition.
+        z, waiting = values_at(loading, t), -1
+        for series in range(series_count):
+            if not observed(smoother.data, t, series):
+                continue
+            if waiting >= 0:
+                _subtract_outer(gain, c.reach[waiting], matrix)
+                _subtract_outer(gain, c.columns[waiting], loads)
+            waiting = at = t * series_count + series
+            reach, columns, curvature = c.reach[at], c.columns[at], smoother.curvature[t, series]
+            _loaded(loading, z, series, matrix, reach)
+            variance = c.variance[at] = max(row_dot(loading, z, series, reach, None), 0.0)
+            predicted = c.predicted[at] = row_dot(loading, z, series, mean, None) + signal_offset(smoother, t, series)
+            shrinkage = c.shrinkage[at] = 1.0 / (1.0 + curvature * variance)
+            weight = c.weight[at] = curvature * shrinkage
+            pull = shrinkage * smoother.slope[t, series] + weight * (smoother.point[t, series] - predicted)
+            for i in range(len(mean)):
+                mean[i] += reach[i] * pull
+                gain[i] = reach[i] * weight
+            if count:
+                for j in range(count):
+                    columns[j] = c.design[at, j - len(c.sources)] if j >= len(c.sources) else 0.0
+                _add_loaded(loading, z, series, loads, columns)
+                root = math.sqrt(weight)
+                for j in range(count):
+                    c.solution[j] += columns[j] * pull
+                    c.chunk[j, seen % CHUNK] = columns[j] * root
+            seen, product = seen + 1, product * shrinkage
+            if not seen & 3:
+                total, product = total + log(product), spread(1.0)
+            if not seen % CHUNK:
+                add_products(c.chunk, CHUNK, count, c.factor)
+        if t == steps - 1:
+            break
+        transition, noise = values_at(later.transition, t), values_at(later.noise, t)
+        times_vector(c.transition, transition, mean, moved, None)
+        add_row(later.intercept, values_at(later.intercept, t), 0, spread(1.0), moved, None)
+        mean, moved = moved, mean
+        if waiting >= 0:
+            times_vector(c.transition, transition, gain, carried, None)
+        else:
+            fill(carried, 0.0)
+        # With nothing waiting, any finite row will do.
+        reach, columns = (c.reach[waiting], c.columns[waiting]) if waiting >= 0 else (carried, c.sds)
+        sandwich(c.transition, transition, matrix, carried, reach, c.spare, next_matrix)
+        matrix, next_matrix = next_matrix, matrix
+        for k in range(later.noise.rows):
+            _add_square(later.noise, noise, k, 1.0, matrix)
+        if count:
+            times_matrix(c.transition, transition, loads, carried, columns, spare_loads)
+            loads, spare_loads = spare_loads, loads
+    add_products(c.chunk, seen % CHUNK, count, c.factor)
+    c.log_volume[0] = 0.5 * (total + log(product))
+
+
+@helper
+def _solve_columns(c: Covariance) -> Lanes:
+    """Returns their energy."""
+    energy, count = spread(0.0), len(c.solution)
+    for i in range(count):
+        c.solution[i] *= c.sds[i]
+        for j in range(i + 1):
+            c.factor[i, j] *= c.sds[i] * c.sds[j]
+        c.factor[i, i] += c.precisions[i]
+    c.soundness[0] = cholesky(c.factor, c.precisions)
+    solve_lower(c.factor, c.solution)
+    solve_upper(c.factor, c.solution, None)
+    for i in range(count):
+        c.log_volume[0] -= log(c.factor[i, i])
+        energy += c.precisions[i] * c.solution[i] * c.solution[i]
+        c.solution[i] *= c.sds[i]
+    return energy
+
+
+@helper
+def _smooth(c: Covariance) -> Lanes:
+    """The disturbance smoother. Fills `change`, and returns Σ ε²."""
+    smoother, system, energy = c.smoother, c.smoother.system, spread(0.0)
+    adjoint, spare, (steps, series_count) = c.vectors[0], c.vectors[1], smoother.point.shape
+    fill(adjoint, 0.0)
+    for t in range(steps - 1, -1, -1):
+        for series in range(series_count - 1, -1, -1):
+            change, at = spread(0.0), t * series_count + series
+            if observed(smoother.data, t, series):
+                slope, shrinkage = smoother.slope[t, series], c.shrinkage[at]
+                gap = c.predicted[at] - smoother.point[t, series]
+                gap += dot(c.columns[at], c.solution, None) + dot(c.reach[at], adjoint, None)
+                change, pull = shrinkage * (gap + c.variance[at] * slope), shrinkage * slope - c.weight[at] * gap
+                add_row(system.loading, values_at(system.loading, t), series, pull, adjoint, None)
+            smoother.change[t, series] = change
+        step = step_into(system, t)
+        for k in range(step.noise.rows):
+            epsilon = row_dot(step.noise, values_at(step.noise, t - 1), k, adjoint, None) * (1.0 if t else c.kept[k])
+            energy += epsilon * epsilon
+        times_vector(c.transposed, values_at(system.later.transition, max(t - 1, 0)), adjoint, spare, None)
+        adjoint, spare = spare, adjoint
+    return energy
+
+
+@kernel
+def solve(c: Covariance) -> None:
+    """Fill the smoother's `change` and `energy`. The coefficients in θ have to stand at their prior means."""
+    _start(c)
+    _filter(c)
+    c.smoother.energy[0] = _solve_columns(c) + _smooth(c)
+
+
+@inline
+def coefficient_part(c: Covariance, values: Lanes1) -> Lanes1:
+    """Of an array over the columns."""
+    return window(values, len(c.sources), (len(c.positions),))
+
+
+@inline
+def set_prior(c: Covariance, theta: Lanes1) -> None:
+    for j in range(len(c.positions)):
+        theta[c.positions[j]] = c.means[j]
+        if c.sd_positions[j] >= 0:
+            coefficient_part(c, c.sds)[j] = theta[c.sd_positions[j]]
+
+
+@inline
+def set_mode(c: Covariance, theta: Lanes1) -> None:
+    for j in range(len(c.positions)):
+        theta[c.positions[j]] = c.means[j] + coefficient_part(c, c.solution)[j]

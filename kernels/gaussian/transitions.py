@@ -1,0 +1,142 @@
+"""Products with a sparse transition matrix T, which use the structure of a sum of components.
+
+Most rows of T only pass a state on, as a level's and a season's lags do. A run of them is a shifted copy, and its part
+of T P Tᵀ is a block of P. The other rows are summed several entries at a time, which saves stores.
+"""
+
+import itertools
+
+import numpy as np
+
+from ismcmc.compiler.decorators import inline
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.structs import Struct
+from ismcmc.compiler.views import Ints, Ints2, Lanes1, Lanes2, window
+from ismcmc.kernels.gaussian.systems import Sparse
+from ismcmc.kernels.observations import read
+
+
+class Pattern(Struct):
+    """Of T or its transpose."""
+
+    runs: Ints2  # the first row, its column, and the length
+    others: Ints2  # the row, and where its part of the next two begins and ends
+    columns: Ints
+    entries: Ints  # positions in the values of the `Sparse`
+
+
+def pattern_of(matrix: Sparse, ones: np.ndarray, transposed: bool = False) -> Pattern:
+    """`ones` marks the entries of T that are 1 at any time and any θ."""
+    rows, columns = np.repeat(np.arange(matrix.rows), np.diff(matrix.starts)), matrix.columns
+    is_one, (rows, columns) = ones[rows, columns], (columns, rows) if transposed else (rows, columns)
+    entries = np.argsort(rows, kind="stable")
+    starts, columns = np.searchsorted(rows[entries], np.arange(matrix.rows + 1)), columns[entries]
+    runs, others = list[list[int]](), []
+    for row, (first, end) in enumerate(itertools.pairwise(starts.tolist())):
+        if end - first != 1 or not is_one[entries[first]]:
+            others.append([row, first, end])
+        elif runs and runs[-1][2] == row - runs[-1][0] == columns[first] - runs[-1][1]:
+            runs[-1][2] += 1
+        else:
+            runs.append([row, columns[first], 1])
+    return Pattern(np.array(runs, np.int64).reshape(-1, 3), np.array(others, np.int64).reshape(-1, 3), columns, entries)
+
+
+@inline
+def _run(pattern: Pattern, i: int, out: Lanes1, source: Lanes1) -> tuple[Lanes1, Lanes1]:
+    shape = (pattern.runs[i, 2],)
+    return window(out, pattern.runs[i, 0], shape), window(source, pattern.runs[i, 1], shape)
+
+
+@inline
+def _row_times(pattern: Pattern, values: Lanes1, other: int, x: Lanes1, lane: int | None) -> Lanes:
+    total = spread(0.0)
+    for k in range(pattern.others[other, 1], pattern.others[other, 2]):
+        total += read(values, pattern.entries[k], lane) * x[pattern.columns[k]]
+    return total
+
+
+@inline
+def times_vector(pattern: Pattern, values: Lanes1, x: Lanes1, out: Lanes1, lane: int | None) -> None:
+    for i in range(len(pattern.runs)):
+        target, source = _run(pattern, i, out, x)
+        for j in range(len(target)):
+            target[j] = source[j]
+    for i in range(len(pattern.others)):
+        out[pattern.others[i, 0]] = _row_times(pattern, values, i, x, lane)
+
+
+@inline
+def _others_times(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, out: Lanes2) -> None:
+    columns, entries = pattern.columns, pattern.entries
+    for i in range(len(pattern.others)):
+        k, end, row = pattern.others[i, 1], pattern.others[i, 2], out[pattern.others[i, 0]]
+        factor, base = -left[pattern.others[i, 0]], right
+        for j in range(len(row) * (k == end)):
+            row[j] = factor * base[j]
+        while k < end:
+            second, fourth = min(k + 1, end - 1), min(k + 3, end - 1)
+            one, two = values[entries[k]], values[entries[second]] * (second > k)
+            a, b = source[columns[k]], source[columns[second]]
+            if end - k > 2:
+                three, four = values[entries[k + 2]], values[entries[fourth]] * (fourth > k + 2)
+                c, d = source[columns[k + 2]], source[columns[fourth]]
+                for j in range(len(row)):
+                    row[j] = factor * base[j] + one * a[j] + two * b[j] + three * c[j] + four * d[j]
+            else:
+                for j in range(len(row)):
+                    row[j] = factor * base[j] + one * a[j] + two * b[j]
+            k, factor, base = k + 4, spread(1.0), row
+
+
+@inline
+def times_matrix(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, out: Lanes2) -> None:
+    """out = T source − left rightᵀ."""
+    for run in range(len(pattern.runs)):
+        first, column, length = pattern.runs[run, 0], pattern.runs[run, 1], pattern.runs[run, 2]
+        if len(right) < length:  # the longer loop goes inside
+            for j in range(len(right)):
+                for i in range(length):
+                    out[first + i, j] = source[column + i, j] - left[first + i] * right[j]
+        else:
+            for i in range(length):
+                row, given, factor = out[first + i], source[column + i], left[first + i]
+                for j in range(len(right)):
+                    row[j] = given[j] - factor * right[j]
+    _others_times(pattern, values, source, left, right, out)
+
+
+@inline
+def sandwich(
+    pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, spare: Lanes2, out: Lanes2
+) -> None:
+    """out = (T source − left rightᵀ) Tᵀ, which is known to be symmetric."""
+    runs, others = pattern.runs, pattern.others
+    for run in range(len(runs)):
+        first, column, length = runs[run, 0], runs[run, 1], runs[run, 2]
+        for earlier in range(run):
+            for step in range(runs[earlier, 2]):
+                there, given = runs[earlier, 0] + step, source[runs[earlier, 1] + step]
+                for i in range(length):
+                    out[first + i, there] = out[there, first + i] = given[column + i] - left[there] * right[column + i]
+        for step in range(length):
+            here, given = first + step, source[column + step]
+            factor, row = left[here], out[here]
+            for i in range(step + 1):
+                out[first + i, here] = row[first + i] = given[column + i] - factor * right[column + i]
+    _others_times(pattern, values, source, left, right, spare)
+    for i in range(len(others)):
+        here, first, end = others[i, 0], others[i, 1], others[i, 2]
+        half, row = spare[here], out[here]
+        for run in range(len(runs)):
+            for j in range(runs[run, 2]):
+                out[runs[run, 0] + j, here] = row[runs[run, 0] + j] = half[runs[run, 1] + j]
+        if end - first == 2:
+            one, two = values[pattern.entries[first]], values[pattern.entries[first + 1]]
+            a, b = pattern.columns[first], pattern.columns[first + 1]
+            for j in range(i + 1):
+                there = others[j, 0]
+                out[there, here] = row[there] = one * spare[there, a] + two * spare[there, b]
+        else:
+            for j in range(i + 1):
+                out[others[j, 0], here] = row[others[j, 0]] = _row_times(pattern, values, i, spare[others[j, 0]], None)

@@ -1,0 +1,1 @@
+"""The one particle filter and its smoothers, for any Feynman-Kac model."""

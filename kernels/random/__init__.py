@@ -1,0 +1,1 @@
+"""Random numbers: reproducible streams, samplers on `Lanes`, and the `rng` that users' functions get."""

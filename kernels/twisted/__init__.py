@@ -1,0 +1,1 @@
+"""Feynman-Kac models that a Laplace approximation twists: the ψ-APF and its relatives."""

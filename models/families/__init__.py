@@ -1,0 +1,1 @@
+"""Observation families. `base` has `Family`, and `catalogue` lists the built-in ones."""

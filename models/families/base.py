@@ -1,0 +1,218 @@
+"""`Family`: the density of an observation given its signal, and its compiled forms."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ismcmc.compiler.decorators import Kernel, inline
+from ismcmc.compiler.lanes import Lanes, spread
+from ismcmc.compiler.views import Floats2, Lanes1, stack_lanes
+from ismcmc.models.functions.compilation import model_kernel, on_lanes
+from ismcmc.models.functions.signatures import (
+    call_by_name,
+    is_built_in,
+    parameter_names,
+    plain,
+    shape_of,
+)
+from ismcmc.models.parameters.vector import REAL, Domain
+
+_ARGUMENTS = {"y": float, "size": float, "signal": Lanes1}
+_RESERVED = {"y": "y", "signal": "signal[0@]", "exposure": "size", "trials": "size"}
+_ABSURD_SIGNAL = 30.0  # as a log mean, from a vague prior. NumPy refuses to draw there
+_START_GRID = np.arange(-20.0, 20.5, 1.0)
+
+
+class FamilyKernels(NamedTuple):
+    density: Kernel
+    expansion: Kernel
+    normaliser: Kernel
+
+
+class Family:
+    """Your own density of an observation given its signal.
+
+    Each function names what it needs. It may also take ``exposure`` or ``trials``; any other argument is a parameter.
+
+    Parameters
+    ----------
+    log_density : callable
+        ``log_density(y, signal, …)``.
+    derivatives : callable, optional
+        Its first and second derivative in the signal. Without it they are numerical.
+    simulate : callable, optional
+        ``simulate(signal, rng, …)``: a draw of y, for forecasts.
+
+    Examples
+    --------
+    >>> import math, ismcmc
+    >>> exponential = ismcmc.Family(lambda y, signal: -signal - y * math.exp(-signal))
+    >>> priors = {"mu": "normal(0, 2)", "rho": 0.5, "sigma": 0.3}
+    >>> model = ismcmc.Model([0.3, 1.1, 2.4], latent="ar1", family=exponential, parameters=priors)
+    >>> list(ismcmc.run(model, progress=False).estimates)
+    ['mu', 'state[1]', 'state[3]']
+    """
+
+    _normaliser: Callable | None = None
+    is_log_concave = False  # as far as is known
+    is_volatility = False
+    remarks: tuple[str, ...] = ()  # from compiling
+
+    def __init__(
+        self, log_density: Callable, derivatives: Callable | None = None, simulate: Callable | None = None
+    ) -> None:
+        self._log_density = plain(log_density, "log_density")
+        self._derivatives = plain(derivatives, "derivatives")
+        self._simulate = plain(simulate, "simulate")
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "kernels"}
+
+    @property
+    def functions(self) -> list[Callable]:
+        return [f for f in (self._log_density, self._derivatives, self._normaliser, self._simulate) if f]
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        return dict.fromkeys(parameter_names(self.functions, [*_RESERVED, "rng"]), REAL)
+
+    @property
+    def sizes(self) -> set[str]:
+        """Which of `data.exposure` and `data.trials` it reads."""
+        return {"exposure", "trials"} & set(parameter_names(self.functions, []))
+
+    @property
+    def can_simulate(self) -> bool:
+        return self._simulate is not None
+
+    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
+        """Which values this family cannot have produced, and what they should be."""
+        return np.zeros(len(y), bool), ""
+
+    def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """−1 or 1 where the density may stay up as the signal goes to −∞ or +∞, as for no or only successes; else 0."""
+        return np.where(y == 0, -1, (y == size) & ("exposure" not in self.sizes))
+
+    def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
+        """Try the user's functions on one observation, and compile them."""
+        signal = float(self.first_guess(np.array([y]), np.array([size]), parameters)[0])
+        available = family_arguments(y, signal, size, parameters)
+        shape_of(self._log_density, available, lambda shape: shape == (), "a number")
+        if self._derivatives:
+            shape_of(self._derivatives, available, lambda shape: shape == (2,), "the first and second derivative")
+        for kernel in self.kernels:
+            kernel.compile()
+
+    def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+        """A signal that suits each observation, from which Newton's method can start."""
+
+        def score(value: float, exposure: float, signal: float) -> float:
+            try:
+                density = float(call_by_name(self._log_density, family_arguments(value, signal, exposure, parameters)))
+            except Exception:  # `check` reports a function that fails at every signal
+                return -math.inf
+            return density - 0.1 * math.log1p(signal * signal) if density < math.inf else -math.inf
+
+        pairs, positions = np.unique(np.column_stack([y, size]), axis=0, return_inverse=True)
+        with np.errstate(all="ignore"):
+            best = [
+                max(
+                    [0.5, value, value / exposure, *_START_GRID.tolist()],
+                    key=functools.partial(score, value, exposure),
+                )
+                for value, exposure in pairs.tolist()
+            ]
+        return np.array(best)[positions.ravel()]
+
+    def draw(
+        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each parameter is a number, or has a value for each signal."""
+        assert self._simulate is not None
+        draws = []
+        for s, u, *values in np.transpose(np.broadcast_arrays(signal, size, *parameters.values())).tolist():
+            available = family_arguments(math.nan, s, u, dict(zip(parameters, values, strict=True)))
+            try:
+                draws.append(call_by_name(self._simulate, available | {"rng": rng}))
+            except (ValueError, OverflowError):
+                if abs(s) < _ABSURD_SIGNAL:
+                    raise
+                draws.append(math.nan)
+        return np.array(draws)
+
+    @functools.cached_property
+    def kernels(self) -> FamilyKernels:
+        def compiled(function: Callable) -> Any:
+            glue, remark = on_lanes(function, _ARGUMENTS, _RESERVED, list(self.domains))
+            self.remarks = (*self.remarks, remark)
+            return glue
+
+        density = _density(compiled(self._log_density))
+        expansion = _expansion(density, compiled(self._derivatives)) if self._derivatives else _differences(density)
+        normaliser = _summed(_density(compiled(self._normaliser or _nothing)))
+        name, built_in = self._log_density.__name__.strip("_<>"), is_built_in(self._log_density)
+        return FamilyKernels(
+            model_kernel(density, f"{name}_density", built_in),
+            model_kernel(expansion, f"{name}_expansion", built_in),
+            model_kernel(normaliser, f"{name}_normaliser" if self._normaliser else "no_normaliser", True),
+        )
+
+
+def family_arguments(y: Any, signal: Any, size: Any, parameters: Mapping[str, float]) -> dict[str, Any]:
+    return {**parameters, "y": y, "signal": signal, "exposure": size, "trials": size}
+
+
+def _nothing() -> float:
+    return 0.0
+
+
+def _density(glue: Any) -> Callable:
+    def density(y: float, signal: Lanes, size: float, p: Lanes1) -> Lanes:
+        given, out = stack_lanes(1), stack_lanes(1)
+        given[0] = signal
+        glue(y, size, given, p, out)
+        return out[0]
+
+    density.__qualname__ = f"density_{glue.__qualname__}"
+    return density
+
+
+def _expansion(density_function: Callable, derivatives: Any) -> Callable:
+    density = inline(density_function)
+
+    def expansion(y: float, signal: Lanes, size: float, p: Lanes1) -> tuple[Lanes, Lanes, Lanes]:
+        given, out = stack_lanes(1), stack_lanes(2)
+        given[0] = signal
+        derivatives(y, size, given, p, out)
+        return density(y, signal, size, p), out[0], max(-out[1], 0.0)
+
+    return expansion
+
+
+def _differences(density_function: Callable) -> Callable:
+    density = inline(density_function)
+
+    def expansion(y: float, signal: Lanes, size: float, p: Lanes1) -> tuple[Lanes, Lanes, Lanes]:
+        step, values = 1e-4 * (1.0 + abs(signal)), stack_lanes(3)
+        for i in range(3):
+            values[i] = density(y, signal + (i - 1) * step, size, p)
+        curvature = (2.0 * values[1] - values[0] - values[2]) / (step * step)
+        return values[1], (values[2] - values[0]) / (2.0 * step), max(curvature, 0.0)
+
+    return expansion
+
+
+def _summed(term_function: Callable) -> Callable:
+    term = inline(term_function)
+
+    def normaliser(y: Floats2, size: Floats2, series: int, p: Lanes1) -> Lanes:
+        total = spread(0.0)
+        for t in range(len(y)):
+            if not math.isnan(y[t, series]):
+                total += term(y[t, series], spread(0.0), size[t, series], p)
+        return total
+
+    return normaliser

@@ -1,0 +1,1 @@
+"""Users' plain Python functions: reading their arguments, and compiling them."""

@@ -1,0 +1,1 @@
+"""Latent dynamics. `base` has what they all share, and `catalogue` lists the built-in ones."""

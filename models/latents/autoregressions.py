@@ -1,0 +1,178 @@
+"""The built-in stationary latents: `ar1`, `arima` and `ou_exact`."""
+
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import ModelSettings
+from ismcmc.compiler.decorators import entry, helper
+from ismcmc.compiler.views import Floats
+from ismcmc.kernels.gaussian.systems import Matrices
+from ismcmc.models.data import Data
+from ismcmc.models.latents.initial_law import start_of
+from ismcmc.models.latents.linear import Layout, LinearLatent, blank_matrices, gaps_of
+from ismcmc.models.parameters.vector import CORRELATION, RATE, REAL, SD, Domain
+
+
+@entry
+def _fill_ar1(parameters: Floats, matrices: Matrices) -> None:
+    mu, rho, sigma = parameters[0], parameters[1], parameters[2]
+    matrices.initial_mean[0, 0, 0] = mu
+    matrices.initial_noise[0, 0, 0] = sigma / math.sqrt((1 - rho) * (1 + rho))
+    matrices.intercept[0, 0, 0] = mu * (1 - rho)
+    matrices.transition[0, 0, 0] = rho
+    matrices.noise[0, 0, 0] = sigma
+
+
+class Ar1(LinearLatent):
+    """x' = mu + rho (x − mu) + N(0, sigma²), stationary from the start.
+
+    Under the family `sv`, that shock may have the correlation `leverage` with the one in the return before it.
+    """
+
+    optional = ("leverage",)
+    varying = ("initial_mean", "initial_noise", "intercept", "transition", "noise")
+
+    def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
+        self.states, self.domains = ["state"], {"mu": REAL, "rho": CORRELATION, "sigma": SD}
+        self.domains |= {"leverage": CORRELATION} if "leverage" in given else {}
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        matrices = blank_matrices(1, 1, len(data.series))
+        matrices["loading"][:] = 1
+        return Layout(_fill_ar1, matrices)
+
+
+@helper
+def _times_transposed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    out = np.zeros(a.shape)
+    for i in range(len(a)):
+        for j in range(len(a)):
+            for k in range(len(a)):
+                out[i, j] += a[i, k] * b[j, k]
+    return out
+
+
+@helper
+def _stationary_covariance(power: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Σ Tᵏ Q Tᵏᵀ, doubling the number of terms at each pass."""
+    for _ in range(60):
+        more, transposed, largest = (
+            _times_transposed(power, _times_transposed(power, covariance)),
+            power.copy(),
+            0.0,
+        )
+        for i in range(len(power)):
+            for j in range(len(power)):
+                covariance[i, j] += more[i, j]
+                transposed[i, j] = power[j, i]
+                largest = max(largest, abs(power[i, j]))
+        if largest < 1e-9:
+            break
+        power = _times_transposed(power, transposed)
+    return covariance
+
+
+@entry
+def _fill_arima(parameters: Floats, matrices: Matrices) -> None:
+    """The state is x and its first d − 1 differences, then the ARMA process in Harvey's form."""
+    last = len(parameters) - 1
+    p, d, q = int(parameters[last - 2]), int(parameters[last - 1]), int(parameters[last])
+    sigma, mu = parameters[p + q], parameters[p + q + 1] if last == p + q + 4 else 0.0
+    size = max(p, q + 1)
+    arma, loads, covariance = np.zeros((size, size)), np.zeros(size), np.zeros((size, size))
+    for k in range(p):  # Durbin-Levinson: partial autocorrelations within (−1, 1) are always stationary
+        for j in range(k):
+            loads[j] = arma[j, 0] - parameters[k] * arma[k - 1 - j, 0]
+        for j in range(k):
+            arma[j, 0] = loads[j]
+        arma[k, 0] = parameters[k]
+    for i in range(size):
+        loads[i] = sigma if i == 0 else sigma * parameters[p + i - 1] if i <= q else 0.0
+        if i:
+            arma[i - 1, i] = 1.0
+
+    for i in range(d + size):
+        row = max(i - d, 0)
+        matrices.noise[0, 0, i] = loads[row]
+        for j in range(size):
+            matrices.transition[0, i, d + j] = arma[row, j]
+            covariance[row, j] = loads[row] * loads[j]
+        matrices.intercept[0, 0, i] = mu * (i < d) if d else mu * ((i == 0) - arma[i, 0])
+    matrices.initial_mean[0, 0, 0] = 0.0 if d else mu
+
+    covariance = _stationary_covariance(arma, covariance)
+    negligible = 1e-14 * covariance[0, 0]
+    for k in range(size):  # Cholesky, for a matrix that may be singular
+        scale = 1 / math.sqrt(covariance[k, k]) if covariance[k, k] > negligible else 0.0
+        for i in range(k, size):
+            matrices.initial_noise[0, d + k, d + i] = loads[i] = covariance[i, k] * scale
+            for j in range(k + 1, i + 1):
+                covariance[i, j] -= loads[i] * loads[j]
+
+
+class Arima(LinearLatent):
+    """Δᵈx − mu is a stationary ARMA(p, q) process with innovations N(0, sigma²).
+
+    Its autoregression is given by the partial autocorrelations pacf_1 … pacf_p, and its moving average
+    by ma_1 … ma_q. x and its first d − 1 differences start as N(0, initial_variance).
+    """
+
+    options = ("order", "initial_variance")
+    optional = ("mu",)
+    varying = Ar1.varying
+    start_meaning = "the series and its first d − 1 differences"
+
+    def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
+        if settings.order is None or len(settings.order) != 3:
+            raise InputError("An arima latent needs model.order = [p, d, q], such as [2, 0, 1].")
+        self._order = p, d, q = settings.order
+        if not d and settings.initial_variance is not None:
+            raise InputError("model.initial_variance has no use where d = 0: the process starts stationary. Remove it.")
+        self.states = ["state"]
+        self.domains = {f"pacf_{k + 1}": CORRELATION for k in range(p)}
+        self.domains |= {f"ma_{k + 1}": Domain(example="uniform(-1, 1)") for k in range(q)}
+        self.domains |= {"sigma": SD} | ({"mu": REAL} if "mu" in given else {})
+        self.start = start_of(settings, range(d), self.start_meaning)
+        self.lags = d + max(p, q + 1) - 1
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        p, d, q = self._order
+        matrices = blank_matrices(d + max(p, q + 1), 1, len(data.series))
+        matrices["transition"][0, :d, :d] = np.triu(np.ones((d, d)))
+        matrices["loading"][0, :, 0] = 1
+        return Layout(_fill_arima, matrices, np.array(self._order, float))
+
+
+@entry
+def _fill_ou(parameters: Floats, matrices: Matrices) -> None:
+    """After θ come `initial_state`, NaN for a stationary start, and the gaps."""
+    rate, mu, sigma, start = parameters[0], parameters[1], parameters[2], parameters[3]
+    spread, given = sigma / math.sqrt(2 * rate), not math.isnan(start)
+    matrices.initial_mean[0, 0, 0] = mu + (start - mu) * math.exp(-rate) if given else mu
+    matrices.initial_noise[0, 0, 0] = spread * math.sqrt(-math.expm1(-2 * rate)) if given else spread
+    for t in range(len(matrices.transition)):
+        decay = -rate * parameters[4 + t]
+        matrices.intercept[t, 0, 0] = -mu * math.expm1(decay)
+        matrices.transition[t, 0, 0] = math.exp(decay)
+        matrices.noise[t, 0, 0] = spread * math.sqrt(-math.expm1(2 * decay))
+
+
+class ExactOrnsteinUhlenbeck(LinearLatent):
+    """The diffusion `ou`, with its exact transitions in place of a mesh."""
+
+    options = ("initial_state",)
+    continuous = True
+    sparse = False
+
+    def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
+        self.states, self.domains = ["state"], {"rate": RATE, "mu": REAL, "sigma": SD}
+        self._start = math.nan if settings.initial_state is None else settings.initial_state
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        gaps = gaps_of(data)
+        matrices = blank_matrices(1, 1, len(data.series), len(gaps)) | {"intercept": np.zeros((len(gaps), 1, 1))}
+        matrices["loading"][:] = 1
+        return Layout(_fill_ou, matrices, np.append(self._start, gaps))

@@ -1,0 +1,168 @@
+"""The built-in parts of a sum. Each is a latent by itself, with its own names; `sums` renames and adds them."""
+
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ismcmc.base.settings import ModelSettings
+from ismcmc.compiler.decorators import entry
+from ismcmc.compiler.views import Floats
+from ismcmc.kernels.gaussian.systems import Matrices
+from ismcmc.models.data import Data
+from ismcmc.models.latents.initial_law import start_of
+from ismcmc.models.latents.linear import Layout, LinearLatent, blank_matrices
+from ismcmc.models.parameters.vector import CORRELATION, REAL, SD, SHARE, Domain
+
+_PERIOD = Domain(2, math.inf, "uniform(20, 60)")
+
+
+class Part(LinearLatent):
+    """One state that is stored and is its signal, and one sd."""
+
+    states, domains = ["state"], {"sd": SD}
+    varying: Collection[str] = ("noise",)
+
+    def _starts(self, count: int, meaning: str) -> None:
+        self.start, self.start_meaning = start_of(ModelSettings(), range(count), meaning), meaning
+
+    def _blank(self, data: Data, sources: int = 1) -> dict[str, np.ndarray]:
+        matrices = blank_matrices(len(self.states) + self.lags, sources, len(data.series))
+        matrices["loading"][0, :, 0] = 1
+        return matrices
+
+
+@entry
+def _fill_sds(sds: Floats, matrices: Matrices) -> None:
+    for k in range(matrices.noise.shape[1]):
+        matrices.noise[0, k, k] = sds[k]
+
+
+@entry
+def _fill_damped(parameters: Floats, matrices: Matrices) -> None:
+    sd_level, sd_slope, rho = parameters[0], parameters[1], parameters[2]
+    matrices.noise[0, 0, 0], matrices.noise[0, 1, 1], matrices.transition[0, 1, 1] = sd_level, sd_slope, rho
+    matrices.initial_noise[0, 1, 1] = sd_slope / math.sqrt((1 - rho) * (1 + rho))
+
+
+class Trend(Part):
+    """level' = level + slope + N(0, sd²);  slope' = rho_slope × slope + N(0, sd_slope²), stationary if damped."""
+
+    def __init__(self, has_slope: bool = False, is_damped: bool = False) -> None:
+        self.states, self._is_damped = ["level", *["slope"] * has_slope], is_damped
+        self.domains = {"sd": SD} | ({"sd_slope": SD} if has_slope else {})
+        if is_damped:
+            self.domains["rho_slope"], self.varying = CORRELATION, ("noise", "transition", "initial_noise")
+        starts = len(self.states) - is_damped
+        self._starts(starts, ", ".join(f"the {state}" for state in self.states[:starts]))
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        matrices = self._blank(data, len(self.states))
+        matrices["transition"][0] = np.triu(np.ones(len(self.states)))
+        return Layout(_fill_damped if self._is_damped else _fill_sds, matrices)
+
+
+class MovingCoefficient(Part):
+    """A random walk that multiplies a column."""
+
+    def __init__(self, column: str) -> None:
+        self._column = column
+        self._starts(1, f"the coefficient of {column}")
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        matrices, values = self._blank(data), np.nan_to_num(data.multipliers[self._column])
+        matrices["transition"][:] = 1
+        return Layout(_fill_sds, matrices | {"loading": matrices["loading"] * values[:, None, None]})
+
+
+@entry
+def _fill_noise(sds: Floats, matrices: Matrices) -> None:
+    matrices.initial_noise[0, 0, 0] = matrices.noise[0, 0, 0] = sds[0]
+
+
+class WhiteNoise(Part):
+    """Independent N(0, sd²)."""
+
+    varying = ("noise", "initial_noise")
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        return Layout(_fill_noise, self._blank(data))
+
+
+class Season(Part):
+    """`period` consecutive values sum to N(0, sd²)."""
+
+    def __init__(self, period: int) -> None:
+        self.lags = period - 2
+        self._starts(period - 1, f"{period - 1} seasonal values")
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        matrices = self._blank(data)
+        matrices["transition"][0] = np.eye(self.lags + 1, k=-1)
+        matrices["transition"][0, 0] = -1
+        return Layout(_fill_sds, matrices)
+
+
+@entry
+def _fill_harmonics(sds: Floats, matrices: Matrices) -> None:
+    for k in range(matrices.noise.shape[1]):
+        matrices.noise[0, k, k] = sds[0]
+        if not k & 1:
+            matrices.noise[0, k, 0] = sds[0]
+
+
+class Harmonics(Part):
+    """Σ a_j, where (a_j, b_j) turns by 2πj / period a row and each gains N(0, sd²).
+
+    The state is a_1, b_1, a_2, … with that sum in the place of a_1. At half the period, b_j never reaches a_j.
+    """
+
+    def __init__(self, period: float, count: int) -> None:
+        self._angles = 2 * math.pi * np.arange(1, count + 1) / period
+        self.lags = 2 * count - 1 - (2 * count == period)
+        self._starts(self.lags + 1, f"{self.lags + 1} terms of harmonics")
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        size = self.lags + 1
+        turn, summing = np.zeros((size + 1, size + 1)), np.eye(size)
+        for j, (cosine, sine) in enumerate(zip(np.cos(self._angles), np.sin(self._angles), strict=True)):
+            turn[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = [[cosine, sine], [-sine, cosine]]
+        summing[0, ::2] = 1
+        matrices = self._blank(data, size)
+        matrices["transition"][0] = summing @ turn[:size, :size] @ (2 * np.eye(size) - summing)
+        matrices["initial_noise"][0] = summing.T
+        return Layout(_fill_harmonics, matrices)
+
+
+@entry
+def _fill_cycle(parameters: Floats, matrices: Matrices) -> None:
+    angle, rho, sd = 2 * math.pi / parameters[0], parameters[1], parameters[2]
+    matrices.transition[0, 0, 1], matrices.transition[0, 1, 0] = rho * math.sin(angle), -rho * math.sin(angle)
+    for k in range(2):
+        matrices.transition[0, k, k], matrices.noise[0, k, k] = rho * math.cos(angle), sd
+        matrices.initial_noise[0, k, k] = sd / math.sqrt((1 - rho) * (1 + rho))
+
+
+class Cycle(Part):
+    """A pair that turns by 2π / period a row, damped by rho, and stationary from the start."""
+
+    domains, lags = {"period": _PERIOD, "rho": SHARE, "sd": SD}, 1
+    varying = ("noise", "transition", "initial_noise")
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        return Layout(_fill_cycle, self._blank(data, 2))
+
+
+@entry
+def _fill_constant(parameters: Floats, matrices: Matrices) -> None:
+    for series in range(matrices.offset.shape[1]):
+        matrices.offset[0, series, 0] = parameters[0]
+
+
+class Constant(LinearLatent):
+    """An intercept, with no state."""
+
+    states, domains, varying = [], {"mu": REAL}, ("offset",)
+
+    def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        return Layout(_fill_constant, blank_matrices(0, 0, len(data.series)))

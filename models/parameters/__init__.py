@@ -1,0 +1,1 @@
+"""The parameters θ and their priors."""

@@ -1,0 +1,273 @@
+"""Priors, written as calls such as `normal(0, 1)`. The text is parsed and never run."""
+
+import ast
+import contextlib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.compiler.decorators import Kernel, entry
+from ismcmc.compiler.views import Floats
+from ismcmc.kernels.special import HALF_LOG_2PI
+
+
+@entry
+def _flat(x: float, c: Floats) -> float:
+    return 0.0
+
+
+@entry
+def _normal(x: float, c: Floats) -> float:
+    return -0.5 * ((x - c[0]) / c[1]) ** 2
+
+
+@entry
+def _student(x: float, c: Floats) -> float:
+    return -0.5 * (c[0] + 1) * math.log1p(((x - c[1]) / c[2]) ** 2 / c[0])
+
+
+@entry
+def _power_exponential(x: float, c: Floats) -> float:
+    return c[0] * math.log(x) - c[1] * x - c[2] / x
+
+
+@entry
+def _beta(x: float, c: Floats) -> float:
+    return (c[0] - 1) * math.log(x - c[2]) + (c[1] - 1) * math.log(c[3] - x)
+
+
+@entry
+def _lognormal(x: float, c: Floats) -> float:
+    return -0.5 * ((math.log(x) - c[0]) / c[1]) ** 2 - math.log(x)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The log density on (low, high) is `kernel(x, constants) + log_normaliser`."""
+
+    kernel: Kernel
+    constants: tuple[float, ...]
+    log_normaliser: float
+    low: float
+    high: float
+    draw: Callable[[np.random.Generator, int], np.ndarray]
+    normal: "Normal | None" = None
+
+    def density(self, points: np.ndarray) -> np.ndarray:
+        if self.normal and self.normal.sd_prior:
+            sds = self.normal.sd_prior.draw(np.random.default_rng(0), 2000)[:, None] + 1e-100
+            return (np.exp(-0.5 * ((points - self.normal.mean) / sds) ** 2 - HALF_LOG_2PI) / sds).mean(axis=0)
+        constants = np.array(self.constants, float)
+        logs = [self.kernel(float(x), constants) if self.low < x < self.high else -math.inf for x in points]
+        return np.exp(np.array(logs) + self.log_normaliser)
+
+
+class Normal(NamedTuple):
+    """Where the sd is a parameter, the prior's `kernel` is flat, and `phase1.scale` adds the rest."""
+
+    mean: float
+    sd: float | str  # or the name of that parameter
+    sd_prior: Prior | None = None
+
+
+def _uniform(low: float, high: float) -> Prior:
+    return Prior(_flat, (), -math.log(high - low), low, high, lambda rng, n: rng.uniform(low, high, n))
+
+
+def _loguniform(low: float, high: float) -> Prior:
+    if low <= 0:
+        raise InputError("low must be above 0")
+    start, span = math.log(low), math.log(high / low)
+    return Prior(
+        _power_exponential,
+        (-1, 0, 0),
+        -math.log(span),
+        low,
+        high,
+        lambda rng, n: np.exp(start + span * rng.random(n)),
+    )
+
+
+def _truncnormal(mean: float, sd: float, low: float, high: float) -> Prior:
+    from scipy.special import log_ndtr, ndtri_exp
+
+    # Mirror an interval in the upper tail, where the distribution function has no digits left.
+    side = -1 if low > mean else 1
+    below, above = sorted(float(log_ndtr(side * (end - mean) / sd)) for end in (low, high))
+    if not below < above:
+        raise InputError("the interval from low to high holds no probability")
+    log_mass = above + math.log1p(-math.exp(below - above))
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return mean + side * sd * ndtri_exp(np.logaddexp(below, log_mass + np.log(rng.random(n))))
+
+    return Prior(_normal, (mean, sd), -math.log(sd) - HALF_LOG_2PI - log_mass, low, high, draw)
+
+
+def _normal_prior(mean: float, sd: float) -> Prior:
+    normaliser = -math.log(sd) - HALF_LOG_2PI
+    return Prior(
+        _normal, (mean, sd), normaliser, -math.inf, math.inf, lambda rng, n: rng.normal(mean, sd, n), Normal(mean, sd)
+    )
+
+
+def _with_free_sd(mean: float, name: str, given: Mapping[str, str | float]) -> Prior:
+    if name not in given:
+        raise InputError(f'its sd is a parameter, so give that a prior, such as {name} = "halfnormal(1)"')
+    if not isinstance(sd := given[name], str):
+        if not sd > 0:
+            raise InputError(f"{name} must be above 0")
+        return _normal_prior(mean, sd)
+    if sd_name(sd):
+        raise InputError(f"{name} is an sd, and needs a prior above 0")
+    of_sd = parse_prior(sd, f"parameters.{name}")
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return mean + of_sd.draw(rng, n) * rng.standard_normal(n)
+
+    return Prior(_flat, (), -HALF_LOG_2PI, -math.inf, math.inf, draw, Normal(mean, name, of_sd))
+
+
+def _student_t(df: float, location: float, scale: float) -> Prior:
+    normaliser = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi) - math.log(scale)
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return location + scale * rng.standard_t(df, n)
+
+    return Prior(_student, (df, location, scale), normaliser, -math.inf, math.inf, draw)
+
+
+def _folded(whole: Prior) -> Prior:
+    normaliser = whole.log_normaliser + math.log(2)
+    return Prior(whole.kernel, whole.constants, normaliser, 0, math.inf, lambda rng, n: abs(whole.draw(rng, n)))
+
+
+def _gamma(shape: float, rate: float) -> Prior:
+    normaliser = shape * math.log(rate) - math.lgamma(shape)
+    return Prior(
+        _power_exponential,
+        (shape - 1, rate, 0),
+        normaliser,
+        0,
+        math.inf,
+        lambda rng, n: rng.gamma(shape, 1 / rate, n),
+    )
+
+
+def _invgamma(shape: float, scale: float) -> Prior:
+    inverse = _gamma(shape, scale)
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        return 1 / np.maximum(inverse.draw(rng, n), 1e-300)
+
+    return Prior(_power_exponential, (-shape - 1, 0, scale), inverse.log_normaliser, 0, math.inf, draw)
+
+
+def _beta_prior(a: float, b: float, low: float = 0, high: float = 1) -> Prior:
+    normaliser = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) - (a + b - 1) * math.log(high - low)
+    return Prior(_beta, (a, b, low, high), normaliser, low, high, lambda rng, n: low + (high - low) * rng.beta(a, b, n))
+
+
+def _lognormal_prior(meanlog: float, sdlog: float) -> Prior:
+    normaliser = -math.log(sdlog) - HALF_LOG_2PI
+    return Prior(_lognormal, (meanlog, sdlog), normaliser, 0, math.inf, lambda rng, n: rng.lognormal(meanlog, sdlog, n))
+
+
+PRIORS: dict[str, Callable[..., Prior]] = {
+    "uniform": _uniform,
+    "normal": _normal_prior,
+    "halfnormal": lambda sd: _folded(_normal_prior(0, sd)),
+    "truncnormal": _truncnormal,
+    "gamma": _gamma,
+    "invgamma": _invgamma,
+    "exponential": lambda rate: _gamma(1, rate),
+    "beta": _beta_prior,
+    "lognormal": _lognormal_prior,
+    "loguniform": _loguniform,
+    "student_t": _student_t,
+    "halfstudent_t": lambda df, scale: _folded(_student_t(df, 0, scale)),
+    "cauchy": lambda location, scale: _student_t(1, location, scale),
+    "halfcauchy": lambda scale: _folded(_student_t(1, 0, scale)),
+}
+_POSITIVE_ARGUMENTS = {"sd", "sdlog", "scale", "shape", "rate", "df", "a", "b"}
+
+
+def _number(node: ast.expr, may_be_named: bool) -> float | str:
+    text = ast.unparse(node)
+    try:
+        return float(text)
+    except ValueError:
+        if may_be_named and isinstance(node, ast.Name):
+            return text
+        raise InputError(f"{text} is not a number") from None
+
+
+def _read_call(text: str) -> tuple[str, dict[str, Any]]:
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        ast.unparse(call)  # fails here, and not in `_number`, if it is nested too deep
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        call = None
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        raise InputError('write a prior such as "normal(0, 1)", or a number without quotes')
+    name = call.func.id
+    if name not in PRIORS:
+        raise InputError(f"there is no prior {name!r}. {suggestion(name, PRIORS)}")
+    signature = inspect.signature(PRIORS[name])
+    try:
+        bound = signature.bind(*call.args, **{str(keyword.arg): keyword.value for keyword in call.keywords})
+    except TypeError:
+        raise InputError(f"write {name}({', '.join(signature.parameters)})") from None
+    for argument, node in bound.arguments.items():
+        bound.arguments[argument] = _number(node, (name, argument) == ("normal", "sd"))
+    bound.apply_defaults()
+    return name, bound.arguments
+
+
+def sd_name(text: str | float) -> str | None:
+    """The parameter that is a normal prior's sd, if one is."""
+    with contextlib.suppress(InputError):
+        sd = _read_call(str(text))[1].get("sd")
+        return sd if isinstance(sd, str) else None
+    return None
+
+
+def parse_prior(text: str, place: str, given: Mapping[str, str | float] | None = None) -> Prior:
+    """`given` has the model's other parameters, one of which may be the sd."""
+    try:
+        name, arguments = _read_call(text)
+        if isinstance(arguments.get("sd"), str) and math.isfinite(arguments["mean"]):
+            return _with_free_sd(arguments["mean"], arguments["sd"], given or {})
+        for argument, value in arguments.items():
+            open_end = name == "truncnormal" and argument in ("low", "high") and not math.isnan(value)
+            if not (math.isfinite(value) or open_end):
+                raise InputError(f"{argument} must be finite, so that the prior is proper")
+            if argument in _POSITIVE_ARGUMENTS and value <= 0:
+                raise InputError(f"{argument} must be above 0")
+        if "low" in arguments and not arguments["low"] < arguments["high"]:
+            raise InputError("low must be below high")
+        return PRIORS[name](**arguments)
+    except (InputError, OverflowError) as error:
+        raise InputError(f'{place} = "{text[:120]}": {error}') from None
+
+
+def canonical(text: str) -> str:
+    """One spelling for each prior, so that spacing is no difference between two configs."""
+    name, arguments = _read_call(text)
+    words = (value if isinstance(value, str) else repr(float(value)).removesuffix(".0") for value in arguments.values())
+    return f"{name}({', '.join(words)})"
+
+
+def unconstrained(priors: Iterable[Prior], theta: np.ndarray) -> np.ndarray:
+    """z for each row of θ: itself, a log or a logit. It is not finite outside the priors' support."""
+    low, high = np.array([(prior.low, prior.high) for prior in priors], float).reshape(-1, 2).T
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    with np.errstate(all="ignore"):
+        above, below = np.log(theta - low), np.log(high - theta)
+        z = np.select([has_low & has_high, has_low, has_high], [above - below, above, below], theta)
+    return np.ascontiguousarray(z)

@@ -1,0 +1,1 @@
+"""The Markov chains. `metropolis` has the loop, and `sampler` runs all the chains of a run."""

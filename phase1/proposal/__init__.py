@@ -1,0 +1,1 @@
+"""The chains' proposals: their compiled densities, and fitting them to a sample."""

@@ -1,0 +1,1 @@
+"""The Gaussian-process surrogate for a poor L_a: fitting it, testing it and evaluating it."""

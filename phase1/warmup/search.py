@@ -1,0 +1,85 @@
+"""The warm-up's first half: where is the posterior?
+
+Each round tempers a new population from the prior, and runs an optimiser from new draws of the prior and from the
+population's clusters. The rounds grow until one finds nothing new. A population costs far more than the optimiser where
+the parameters are many, so it is left out of a round that cannot afford it. A noisy L_a has the populations alone.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ismcmc.inference.evaluation import Evaluator
+from ismcmc.inference.modes import Mode, is_known, significant_modes
+from ismcmc.phase1.density import approximate_posterior
+from ismcmc.phase1.proposal.mixtures import fit_mixture
+from ismcmc.phase1.warmup.monitor import Monitor
+from ismcmc.phase1.warmup.multistart import Optima, evaluations_of_a_start, optimised
+from ismcmc.phase1.warmup.smc import Population
+from ismcmc.phase1.warmup.tempered_search import (
+    affordable_members,
+    best_of_each_cluster,
+    modes_of_populations,
+    tempered_from_prior,
+)
+from ismcmc.storage.records import ProposalRecord
+
+_MOST_ROUNDS, _FEWEST_STARTS = 5, 4
+_NOTABLE = 2.0  # log mass below the heaviest mode's
+_MOST_WORK = 5e9  # of the optimiser; beyond it, optima with no mass call for no more starts
+
+
+class SearchResult(NamedTuple):
+    modes: list[Mode]  # the heaviest first; none if the posterior is nowhere positive
+    fits: Sequence[ProposalRecord] = ()  # to the last population
+    tempered: Sequence[Mode] = ()  # that population's mean and covariance at each power below 1
+    is_sure: bool = True  # False if the last round allowed still found a new mode
+    rounds: int = 0
+
+
+def find_modes(
+    evaluator: Evaluator,
+    rng: np.random.Generator,
+    effort: float = 1.0,
+    earlier: Sequence[Mode] = (),
+    monitor: Monitor | None = None,
+) -> SearchResult:
+    """`effort` multiplies the starts and the members. The `earlier` modes count as known."""
+    inference, posterior = evaluator.inference, approximate_posterior(evaluator, rng, searching=True)
+    if not inference.model.parameters.free:
+        log_mass = float(posterior(np.zeros((1, 0)))[0])
+        return SearchResult([Mode(np.zeros(0), np.zeros((0, 0)), log_mass)] if log_mass > -np.inf else [])
+
+    monitor, size = monitor or Monitor(), len(inference.model.parameters.free)
+    optima, found, populations = Optima(posterior), SearchResult(list(earlier)), list[Population]()
+    random_starts = max(optima.starts_lacking(1, effort), _FEWEST_STARTS)
+    for number in range(_MOST_ROUNDS):
+        known, starts = found.modes, [mode.z[None] for mode in earlier if number == 0]
+        if count := affordable_members(inference, number, effort):
+            population, laws = tempered_from_prior(evaluator, count, rng, monitor)
+            if population.is_alive:
+                populations.append(population)
+                starts.append(best_of_each_cluster(population, rng))
+                fit = fit_mixture(population.z, rng)
+                found = found._replace(fits=[fit] if fit else [], tempered=laws)
+        if inference.is_noisy:
+            modes = modes_of_populations(populations, found.tempered, rng)
+        else:
+            monitor.begin(f"optimising from {random_starts} starts", random_starts * evaluations_of_a_start(size))
+            modes = optimised(optima, posterior, starts, random_starts, rng)
+            known = known or modes[:1]  # the starts of one round already check each other
+        if not modes:
+            return SearchResult([])
+        notable = significant_modes(modes)
+        if inference.is_noisy:  # in a small population on a noisy target, a few stragglers can pass for a mode
+            notable = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NOTABLE]
+        is_sure = all(is_known(mode, known) for mode in notable)
+        found = found._replace(modes=modes, is_sure=is_sure, rounds=number + 1)
+        work = posterior.evaluations * inference.traits.search_slowness * inference.approximation_work()
+        is_spent = work > effort * _MOST_WORK
+        lacking = optima.starts_lacking(len(significant_modes(modes) if is_spent else optima), effort)
+        if monitor.is_short_of_time() or (is_sure and (inference.is_noisy or lacking <= 0)):
+            break
+        random_starts = max(min(lacking, 3 * optima.starts), optima.starts // 2, _FEWEST_STARTS)
+    return found

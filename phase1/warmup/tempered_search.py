@@ -1,0 +1,129 @@
+"""A population that is tempered from the prior, and the clusters that it ends in."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ismcmc.inference.evaluation import Evaluator, Recipe
+from ismcmc.inference.interfaces import Inference
+from ismcmc.inference.modes import Mode, nearest, ranked, separate_modes
+from ismcmc.phase1.density import Density, approximate_posterior
+from ismcmc.phase1.proposal.em import fit_components, moments
+from ismcmc.phase1.proposal.mixtures import effective_points, fit_mixture, mixture_about, with_directions
+from ismcmc.phase1.warmup.initial_points import dispersed_points, prior_draws
+from ismcmc.phase1.warmup.monitor import Monitor
+from ismcmc.phase1.warmup.smc import BATCH, Population
+
+_FIRST_WORK = 1e8  # of the population in the search's first round
+_EVALUATION_OVERHEAD = 3000  # the work of proposing and accepting, for one member
+_MEMBERS_FOR_A_PARAMETER, _MOST_MEMBERS = (32, 128), 3072
+_FEWEST_ALIVE = 0.25  # a share of the draws from the prior
+_FOR_SURVIVAL = 4  # times the particles, where fewer are alive
+_FIRST_PARTICLES, _LARGEST_NOISE = 32, 1.5  # of a noisy L_a; the sd is of its tempered log
+
+
+def _most_moves(size: int) -> int:
+    return 2 + size // 2
+
+
+def _evaluations_of_a_member(size: int) -> float:
+    """About: the powers times the moves at each."""
+    return 5 * math.sqrt(size) * _most_moves(size)
+
+
+def affordable_members(inference: Inference, number: int, effort: float) -> int:
+    """Of the population in that round of the search; 0 if it cannot afford enough of them."""
+    size = len(inference.model.parameters.free)
+    fewest, most = (each * size for each in _MEMBERS_FOR_A_PARAMETER)
+    if inference.is_noisy:
+        return BATCH * math.ceil(effort * fewest * 2 ** max(number - 1, 0) / BATCH)
+    work = inference.traits.search_slowness * inference.approximation_work()
+    each = _evaluations_of_a_member(size) * (work + _EVALUATION_OVERHEAD)
+    affordable = effort * _FIRST_WORK * 2**number / each
+    if affordable < max(fewest, BATCH):
+        return 0
+    return BATCH * math.ceil(min(affordable, effort * most * 2**number, effort * _MOST_MEMBERS) / BATCH)
+
+
+def _has_enough_particles(population: Population, posterior: Density, most: int) -> bool:
+    """They are doubled while their noise would swamp the tempered likelihood, as in SMC², up to the `most`."""
+    if population.power * population.estimate_again() > _LARGEST_NOISE:
+        if posterior.recipe.particles >= most:
+            return False
+        posterior.recipe = Recipe(2 * posterior.recipe.particles)
+    return True
+
+
+def _law_of(population: Population, fallback: np.ndarray) -> Mode:
+    """Its mean and covariance. `fallback` is the Cholesky factor for where the members are too alike."""
+    try:
+        return Mode(*moments(population.z), population.log_evidence)
+    except np.linalg.LinAlgError:
+        return Mode(population.z.mean(axis=0), fallback, population.log_evidence)
+
+
+def tempered_from_prior(
+    evaluator: Evaluator, count: int, rng: np.random.Generator, monitor: Monitor
+) -> tuple[Population, list[Mode]]:
+    """The population, and its mean and covariance at each power below the last."""
+    parameters, is_noisy, laws = evaluator.inference.model.parameters, evaluator.inference.is_noisy, list[Mode]()
+    posterior = approximate_posterior(evaluator, rng, searching=True)
+    monitor.begin(f"tempering {count} draws from the prior", count * _evaluations_of_a_member(len(parameters.free)))
+    most_particles = posterior.recipe.particles
+    posterior.recipe = posterior.recipe._replace(particles=_FIRST_PARTICLES)
+    population = Population(posterior, posterior.log_prior, prior_draws(parameters, rng, count), rng, parameters)
+    if np.mean(population.log_target > -np.inf) < _FEWEST_ALIVE:
+        posterior.recipe = posterior.recipe._replace(particles=_FOR_SURVIVAL * most_particles)
+        points = dispersed_points(posterior, parameters, rng, count)[0]
+        population = Population(posterior, posterior.log_prior, points, rng, parameters)
+        posterior.recipe = posterior.recipe._replace(particles=most_particles)
+    law = _law_of(population, np.diag(population.z.std(axis=0)))
+    while population.is_alive and population.power < 1:
+        laws.append(law)
+        population.raise_power()
+        law = _law_of(population, law.factor)
+        mixture = fit_mixture(population.z, rng) or mixture_about(law)
+        proposal = with_directions(mixture, population.z, [law], parameters.is_bounded, rng)
+        has_enough = not is_noisy or _has_enough_particles(population, posterior, most_particles)
+        population.move(proposal, _most_moves(len(law.z)))
+        if not has_enough:
+            break
+    return population, laws
+
+
+def _clusters(z: np.ndarray, rng: np.random.Generator) -> list[Mode]:
+    """The components of a normal mixture; none if the points are too alike."""
+    try:
+        components = fit_components(z, effective_points(z), rng)
+    except np.linalg.LinAlgError:
+        return []
+    return [Mode(mean, factor, math.log(weight)) for weight, mean, factor in zip(*components, strict=True)]
+
+
+def best_of_each_cluster(population: Population, rng: np.random.Generator) -> np.ndarray:
+    clusters = _clusters(population.z, rng)
+    owners = nearest(clusters, population.z) if clusters else np.zeros(len(population.z), int)
+    order = np.argsort(-population.log_target, kind="stable")
+    return population.z[order[np.unique(owners[order], return_index=True)[1]]]
+
+
+def modes_of_sample(z: np.ndarray, clusters: Sequence[Mode], log_mass: float) -> list[Mode]:
+    """The moments of its clusters, joined where no valley parts them. One with too few points keeps its covariance."""
+    owners, modes = separate_modes(clusters, z, np.ones(len(z))), []
+    for owner in np.unique(owners):
+        points = z[owners == owner]
+        mean, factor = points.mean(axis=0), clusters[owner].factor
+        if effective_points(points) > 3 * len(mean):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                mean, factor = moments(points)
+        modes.append(Mode(mean, factor, log_mass + math.log(len(points) / len(z))))
+    return ranked(modes)
+
+
+def modes_of_populations(populations: list[Population], laws: Sequence[Mode], rng: np.random.Generator) -> list[Mode]:
+    if not populations:
+        return []
+    z = np.vstack([population.z for population in populations])
+    return modes_of_sample(z, _clusters(z, rng) or laws[-1:], populations[-1].log_evidence)

@@ -1,0 +1,114 @@
+"""`GroupedFit`: the public face of a `GroupedResult`."""
+
+import functools
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ismcmc.api.fit import Fit, told
+from ismcmc.base.errors import InputError
+from ismcmc.groups.overview import summaries_text
+from ismcmc.groups.results import GroupedResult, stacked
+from ismcmc.results.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class GroupedFit(Fit):
+    """The result of a model with ``group``. ``fit[label]`` is the `Fit` of one series.
+
+    `table`, `states`, `expect`, `predict` and `fitted` cover all the series, with the label as the first level of the
+    index; `summary`, `warnings`, `report` and `export` cover them too. The rest needs one series.
+
+    Examples
+    --------
+    >>> import ismcmc
+    >>> table = {"shop": ["a"] * 4 + ["b"] * 3 + ["c"], "sold": [2, 0, 3, 5, 14, 19, 17, -1]}
+    >>> options = {"latent": "structural", "family": "poisson", "parameters": {"sd_level": "halfnormal(0.5)"}}
+    >>> fit = ismcmc.run(ismcmc.Model(table, y="sold", group="shop", **options), progress=False)
+    >>> fit.labels, list(fit.failed)
+    (['a', 'b'], ['c'])
+    >>> list(fit["b"].estimates)
+    ['sd_level', 'level[1]', 'level[3]']
+    """
+
+    def __init__(self, panel: GroupedResult) -> None:
+        self._panel = panel
+
+    @property
+    def _result(self) -> Result:  # type: ignore[override]
+        raise InputError("This needs one series, and the store has many. Choose one with --group, or as fit[label].")
+
+    def __getitem__(self, label: Any) -> Fit:
+        return Fit(self._panel.one(str(label)))
+
+    @functools.cached_property
+    def _summary(self) -> dict[str, Any]:
+        return self._panel.summary()
+
+    @property
+    def path(self) -> Path:
+        return self._panel.store.path
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the series that have a result, in the order of the table."""
+        return list(self._summary["groups"])
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """For each of the other series, why."""
+        return dict(self._summary["failed"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._summary["warnings"])
+
+    def __repr__(self) -> str:
+        return "\n".join([summaries_text(self._summary), *(f"Warning: {text}" for text in self.warnings)])
+
+    def summary(self, states: bool = False) -> dict[str, Any]:
+        return self._panel.summary(True) if states else dict(self._summary)
+
+    def _stacked(self, table: Callable[[Fit], "pd.DataFrame"]) -> "pd.DataFrame":
+        return told(stacked(*self._panel.each(lambda result: table(Fit(result)))))
+
+    def table(self) -> "pd.DataFrame":
+        from ismcmc.results.frames import estimates_frame
+
+        groups = self._summary["groups"]
+        return stacked({label: estimates_frame(found["estimates"]) for label, found in groups.items()}, self.failed)
+
+    def states(self) -> "pd.DataFrame":
+        return self._stacked(Fit.states)
+
+    def expect(self, function: Callable[[dict[str, float], dict[str, Any]], Any]) -> "pd.DataFrame":
+        return self._stacked(lambda fit: fit.expect(function))
+
+    def predict(self, horizon: int, future: Any = None, *, seed: int = 0) -> "pd.DataFrame":
+        from ismcmc.results.forecast import by_group
+
+        future = by_group(future, self._panel.store)
+        return self._stacked(lambda fit: fit.predict(horizon, future, seed=seed))
+
+    def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
+        return self._stacked(lambda fit: fit.fitted(seed=seed))
+
+    def report(self, out: str | os.PathLike, horizon: int = 0, future: Any = None) -> Path:
+        from ismcmc.report.overview import write_overview
+
+        return write_overview(self._panel, Path(out), horizon, future)
+
+    def export(self, out: str | os.PathLike, table: str = "summary") -> Path:
+        from ismcmc.report.export import export_groups
+
+        for label, reason in export_groups(self._panel, Path(out), table).items():
+            logging.getLogger("ismcmc").warning("Warning: Group %r is left out: %s", label, reason)
+        return Path(out)
+
+
+def grouped_result_of(fit: GroupedFit) -> GroupedResult:
+    return fit._panel

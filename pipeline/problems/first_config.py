@@ -1,0 +1,366 @@
+"""A first config for a table of data, with comments, and with more keys on offer in comments."""
+
+import contextlib
+import json
+import logging
+import math
+import os
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import listed
+from ismcmc.models.families.catalogue import BuiltInFamily
+from ismcmc.models.latents.base import Latent
+from ismcmc.problems.config import DEFAULT_SEED, Config, apply_settings, flatten, names_code, parse_config
+from ismcmc.problems.defaults import resolve
+from ismcmc.problems.grouped import described
+from ismcmc.problems.guesses import (
+    LONGEST_SEASON,
+    beta_sd,
+    family_for_all,
+    guess_harmonics,
+    guess_season,
+    mean_prior,
+    rounded,
+    scale_of,
+    scaled_priors,
+)
+from ismcmc.problems.misfits import misfits, missing_codes
+from ismcmc.problems.own_code import is_own, load_own
+from ismcmc.problems.posterior import (
+    code_references,
+    column_names,
+    make_data,
+    make_families,
+    make_latent,
+    make_posterior,
+    needs_of,
+)
+from ismcmc.problems.problem import bind
+from ismcmc.storage.output import check_place, write_file
+from ismcmc.tables import Groups, LongTableError, Table, level_columns, read_groups, read_table, survey, with_holidays
+
+log = logging.getLogger("ismcmc")
+_MOST_OFFERED, _MOST_SERIES = 12, 100
+_REMARKS = {
+    "seed": "decides every random number",
+    "data.path": "relative to this file",
+    "data.y": "the observations",
+    "data.group": "each of its series is fitted by itself",
+    "model.period": "the rows in one season",
+    "model.initial_variance": "of the first state, whose mean is 0",
+    "data.missing": "far outside the other values, so taken for a code",
+    "data.covariates": "each needs its beta below",
+    "parameters.sd_level": "how far the level moves from one row to the next",
+    "parameters.sd_slope": "lets the level follow a changing trend",
+    "parameters.sd_seasonal": "how fast the seasonal pattern changes; 0 fixes it",
+    "parameters.sd_obs": "the noise in each observation",
+    "parameters.dispersion": "the variance is mean + mean^2 / dispersion",
+    "parameters.shape": "the variance is mean^2 / shape",
+    "parameters.mu": "the long-run mean of the state",
+    "parameters.rho": "the state's correlation from one row to the next",
+    "parameters.sigma": "the size of the state's shocks",
+    "phase1.target_ess": "the run goes on until it has so many effective draws",
+    "phase2.particles": "for each accepted state",
+}
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _path_from(folder: Path, path: str) -> str:
+    target = Path(path).expanduser().absolute()
+    target = target.parent.resolve() / target.name
+    with contextlib.suppress(ValueError):  # another drive
+        relative = Path(os.path.relpath(target, folder.resolve())).as_posix()
+        if not relative.startswith(("~", "../../..")):
+            return relative
+    return target.as_posix()
+
+
+def _some_series(groups: Groups) -> list[Table]:
+    """Enough to guess from, the longest first."""
+    tables, errors = [], []
+    for read in list(groups.tables.values())[:: len(groups.tables) // _MOST_SERIES + 1]:
+        try:
+            tables.append(read())
+        except InputError as error:
+            errors.append(error)
+    if not tables:
+        raise errors[0]
+    return sorted(tables, key=lambda table: -len(table.places))
+
+
+class _Draft:
+    """The keys chosen so far. The user's settings win over every guess, and an empty one leaves its key out."""
+
+    def __init__(self, data: Path, settings: Mapping[str, Any]) -> None:
+        self.settings, self.remarks = settings, dict(_REMARKS)
+        self.guesses: dict[str, Any] = {"seed": DEFAULT_SEED, "data.path": str(data)}
+        self.offers: dict[str, Any] = {"phase1.target_ess": 1000, "phase2.particles": "auto"}
+        self.tables: list[Table] = []
+        self.path = Path(self.config.data.path or data)
+        others = self._choose_columns()
+        config = self.config
+        self.own = {
+            reference: load_own(reference, role)
+            for reference, role in code_references(config).items()
+            if is_own(reference)
+        }
+        latent = make_latent(self._without_season(), self.own) if config.model.latent else Latent
+        self.needs = needs_of(config, latent)
+        try:
+            self.table = self._read(column_names(config))
+        except LongTableError as error:
+            if len(error.columns) > 1 or "data.group" in settings:
+                raise
+            self.guesses["data.group"] = error.columns[0]
+            self.guesses.pop("data.y", None)
+            self.guesses.pop("data.time", None)
+            others, config = self._choose_columns(), self.config
+            self.table = self._read(column_names(config))
+        columns = [values for table in self.tables for values in table.columns.values()]
+        codes = [code for values in columns for code in missing_codes(values)]
+        if codes and "data.missing" not in settings:
+            self.guesses["data.missing"] = list(dict.fromkeys(codes))
+            log.warning("Note: %s is far outside the other values, so data.missing takes it for a code.", codes[0])
+            self.table = self._read(column_names(config))
+        self._choose_model()
+        if (needs := needs_of(self.config, latent)) != self.needs:
+            self.needs = needs
+            self.table = self._read(column_names(config))
+        if config.data.holidays:
+            self.tables = [with_holidays(table, config.data.holidays) for table in self.tables]
+            self.table = self.tables[0]
+        self._choose_priors(others)
+
+    @property
+    def raw(self) -> dict[str, Any]:
+        return apply_settings({"data": {}, "model": {}, "parameters": {}}, self.guesses | dict(self.settings))
+
+    @property
+    def config(self) -> Config:
+        return parse_config(self.raw)
+
+    def _without_season(self) -> Config:
+        return self.config.overridden({"model.period": None, "parameters.sd_seasonal": None})
+
+    def _read(self, names: list[str], covariates: list[str] | None = None) -> Table:
+        """Of several series, the longest. Those of the model's own columns become `tables`."""
+        config, needs = self.config, self.needs._replace(may_be_text=covariates or self.needs.may_be_text)
+        if config.data.group:
+            groups = read_groups(self.path, config.data.group, names, config.data.time, config.table_format, needs)
+            tables, self.groups = _some_series(groups), len(groups.tables)
+        else:
+            tables = [read_table(self.path, names, config.data.time, config.table_format, needs)]
+        if not covariates:
+            self.tables = tables
+        return tables[0]
+
+    def _choose_columns(self) -> list[str]:
+        """Returns the columns that are left over."""
+        data, found = self.config.data, survey(self.path, self.config.table_format)
+        roles = (data.y, data.time, data.covariates, data.exposure, data.trials, data.inputs, data.mean_covariates)
+        roles += (data.group,)  # type: ignore[assignment]
+        roles += tuple(component.column for component in self.config.components.values())  # type: ignore[assignment]
+        taken = {name.strip().casefold() for role in roles for name in listed(role)}
+        free = [name for name in found.numeric if name.casefold() not in taken]
+        if not data.y:
+            if not free:
+                raise InputError(f"{self.path} has no column of numbers to model. Name the observations with --y.")
+            if found.months_across:
+                raise InputError(
+                    f"{self.path} has a column for each month. Give each month a row, as pandas' melt does, or name "
+                    "one column with --y for a yearly series."
+                )
+            self.guesses["data.y"] = free.pop(0)
+        if found.time and taken.isdisjoint(name.casefold() for name in listed(found.time)):
+            self.guesses["data.time"] = found.time
+        return free + [name for name in found.texts if name.casefold() not in taken]
+
+    def _choose_model(self) -> None:
+        config = self.config
+        period = config.model.period or guess_season(self.table.timeline)
+        own = self.own.get(config.model.latent or "")
+        if not config.model.family and (not own or own.value.needs_family):
+            guesses = [family_for_all(config, self.tables, i, period) for i in range(len(listed(config.data.y)))]
+            families = [family for family, _ in guesses]
+            self.guesses["model.family"] = families if len(set(families)) > 1 else families[0]
+            self.remarks["model.family"] = "; ".join(dict.fromkeys(reason for _, reason in guesses))
+        self.is_volatility = set(listed(self.config.model.family)) in ({"sv"}, {"sv_t"}, {"sv", "sv_t"})
+        if not config.model.latent:
+            stationary = self.is_volatility and not config.model.period
+            self.guesses["model.latent"] = "ar1" if stationary else "structural"
+            self.remarks["model.latent"] = "a log variance that returns to its mean" if stationary else "a moving level"
+        if self.config.model.latent == "arima" and (config.model.order or [])[1:2] == [0]:
+            self.guesses["parameters.mu"] = "normal(0, 1)"
+        if self.config.model.latent != "structural":
+            return
+        self.offers["parameters.sd_slope"] = None
+        declined = any(self.settings.get(key, True) is None for key in ("model.period", "parameters.sd_seasonal"))
+        if declined or config.components:
+            return
+        is_asked = config.model.period or "sd_seasonal" in config.parameters
+        if period and (is_asked or period <= LONGEST_SEASON):
+            self.guesses |= {"model.period": period, "parameters.sd_seasonal": 0}
+        for name, (rows, count, is_sure) in guess_harmonics(self.table.timeline).items():
+            if not (self.config.model.period and rows < self.config.model.period * 1.05):
+                keys = {"kind": "harmonics", "period": rows, "harmonics": count}
+                (self.guesses if is_sure else self.offers).update(
+                    {f"components.{name}.{key}": value for key, value in keys.items()} | {f"parameters.sd_{name}": 0}
+                )
+                self.remarks[f"components.{name}.period"] = f"the rows in a {name}"
+                self.remarks[f"components.{name}.harmonics"] = "more allow a sharper pattern"
+                self.remarks[f"parameters.sd_{name}"] = f"a prior here lets the pattern of the {name} change"
+
+    def _choose_priors(self, others: list[str]) -> None:
+        config, columns = self.config, self.table.columns
+        latent = make_latent(config, self.own)
+        families = make_families(config, latent, self.own)
+        data = make_data(config, families, self.table)
+        signals = []
+        for each in (make_data(config, families, table) for table in self.tables):
+            for family, y, size in zip(families, each.informative.T, each.size.T, strict=False):
+                if isinstance(family, BuiltInFamily) and (seen := np.isfinite(y)).any():
+                    with np.errstate(all="ignore"):  # a value that the family refuses is named later
+                        signal = family.first_guess(y[seen], size[seen], {})
+                    signals.append(signal[np.isfinite(signal)])
+        scale = scale_of(signals)
+        priors = scaled_priors(scale, self.is_volatility)
+        self.guesses.pop("parameters.sd_seasonal", None)
+        parts: list[Any] = [latent, *families]
+        for part, reference in zip(parts, self._references(len(families)), strict=True):
+            for name, domain in part.domains.items():
+                if reference in self.own:
+                    self.remarks[f"parameters.{name}"] = "a placeholder: give a prior on this parameter's own range"
+                if name not in getattr(part, "preset", ()) and self.guesses.get(f"parameters.{name}") != 0:
+                    scaled = None if reference in self.own else priors.get(name)
+                    self.guesses[f"parameters.{name}"] = scaled or domain.example
+        for key in self.offers.keys() & {"parameters.sd_slope", "parameters.sd_seasonal"}:
+            self.offers[key] = priors[key.removeprefix("parameters.")]
+        if families and not (data.covariate_names or data.mean_covariates):
+            columns = columns | self._offer_covariates(others, data.y[:, 0], np.isfinite(data.y).any(axis=1))
+        # The level or mu has to make up for a covariate that is far from 0, also for one that is only on offer.
+        shift = 0.0
+        stated = [*dict.fromkeys(data.groups.get(name, name) for name in data.covariate_names), *data.mean_covariates]
+        for name in [] if "beta" in config.parameters else stated or self.offers.get("data.covariates", []):
+            values = columns.get(name, np.array([0.0, 1.0]))  # categories have one prior between them
+            sd = beta_sd(values, scale)
+            (self.guesses if stated else self.offers)[f"parameters.beta_{name}"] = f"normal(0, {sd:g})"
+            shift = math.hypot(shift, sd * float(np.nanmean(values)))
+        if "parameters.mu" in self.guesses and config.model.latent not in self.own:
+            is_drift = bool(config.model.order and config.model.order[1])
+            self.guesses["parameters.mu"] = (
+                f"normal(0, {rounded(2.5 * scale.step):g})"
+                if is_drift
+                else mean_prior(scale, shift, self.is_volatility)
+            )
+        if len(latent.start.states) and config.model.initial_variance is None:
+            self._choose_start(abs(scale.centre) + 2 * scale.spread + shift / 2)
+
+    def _choose_start(self, reach: float) -> None:
+        """Diffuse if the posterior is then proper, with every part on offer too."""
+        key = "model.initial_variance"
+        parts = {
+            name: value
+            for name, value in self.offers.items()
+            if name.startswith(("model.", "components.", "parameters.sd_"))
+        }
+        fullest = self.config.overridden(parts | {key: "diffuse"})
+        latent, openings = make_latent(fullest, self.own), []
+        for table in self.tables:
+            with contextlib.suppress(*[InputError] * bool(fullest.data.group)):  # a bad series fails alone
+                openings.append(make_posterior(fullest, latent, self.own, table).opening)
+        if all(openings):
+            self.guesses[key], self.remarks[key] = "diffuse", "the data alone decide the first state"
+        else:
+            self.guesses[key] = rounded(max(3 * reach, 3) ** 2)
+            self.remarks[key] += "; these data say too little for a diffuse start"
+
+    def _references(self, families: int) -> list[str | None]:
+        """The names of the latent and of each series' family."""
+        model = self.config.model
+        return [model.latent, *(listed(model.family) * families)[:families]]
+
+    def _readable(self, names: list[str]) -> dict[str, np.ndarray]:
+        """All at once if that works, since a workbook is slow to read."""
+        try:
+            table = self._read([*listed(self.config.data.y), *names], names) if names else self.table
+        except InputError:
+            return (
+                {}
+                if len(names) == 1
+                else self._readable(names[: len(names) // 2]) | self._readable(names[len(names) // 2 :])
+            )
+        levels = table.levels  # a column of categories is judged by one of them
+        return {name: table.columns[level_columns(name, levels[name])[0] if name in levels else name] for name in names}
+
+    def _offer_covariates(self, names: list[str], y: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:
+        """Only those that would run: readable, varying, given wherever y is, and not y itself on another scale."""
+        offered, seen = dict[str, np.ndarray](), np.isfinite(y)
+        for name, values in self._readable(names[:_MOST_OFFERED]).items():
+            if len(values) == len(y) and seen.sum() > 2 and np.ptp(values[observed]) > 0 and not missing_codes(values):
+                with np.errstate(all="ignore"):
+                    offered |= {} if abs(np.corrcoef(values[seen], y[seen])[0, 1]) > 1 - 1e-9 else {name: values}
+        if offered:
+            self.offers["data.covariates"] = list(offered)
+        return offered
+
+    def text(self, folder: Path) -> str:
+        def anchored(key: str, value: Any) -> Any:
+            if isinstance(value, list):
+                return [anchored(key, item) for item in value]
+            is_path = key == "data.path" or (names_code(key) and is_own(value))
+            return _path_from(folder, value) if is_path else value
+
+        chosen = flatten(self.raw)
+        components = [key.rpartition(".")[0] for key in {**chosen, **self.offers} if key.startswith("components.")]
+        order = ("", "data", "model", *components, "parameters", "phase1", "phase2")
+        sections: dict[str, list[str]] = {name: [] for name in order}
+        sections[""].append("# A first guess from the data. Check the family, the season and the priors.")
+        sections["parameters"].append("# Each is a prior, or a number that fixes the parameter.")
+        for key in sorted({**chosen, **self.offers}, key=lambda key: key not in ("data.path", "model.latent")):
+            section, name = key.split(".", 1) if "." in key else ("", key)
+            section, name = key.rsplit(".", 1) if section == "components" else (section, name)
+            name = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
+            value = anchored(key, chosen[key]) if key in chosen else self.offers[key]
+            remark = f"  # {self.remarks[key]}" if key in self.remarks else ""
+            sections[section].append(f"{'' if key in chosen else '# '}{name} = {_toml(value)}{remark}")
+        marks = {name: "# " for name in components if f"{name}.kind" not in chosen}
+        parts = ("\n".join([f"{marks.get(name, '')}[{name}]"] * bool(name) + lines) for name, lines in sections.items())
+        return "\n\n".join(parts) + "\n"
+
+
+def write_starter(data: Path, out: Path | None, settings: Mapping[str, Any], overwrite: bool) -> str:
+    """Write a config that runs as it stands, and return what to tell the user. `settings` holds dotted keys."""
+    draft = _Draft(data, settings)
+    out = out or draft.path.with_suffix(".toml")
+    check_place(out)
+    if out.exists() and out.samefile(draft.path):
+        raise InputError(f"{out} is the data. Choose another --out.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or replace it with --overwrite.")
+    config = draft.config
+    problem = described(config).example() if config.data.group else resolve(bind(config, lambda *_: draft.table))
+    for text in misfits(problem, asked=False):
+        log.warning("Warning: %s", text)
+    write_file(draft.text(out.parent).encode(), out)
+    season = f" with a season of {' and of '.join(f'{p:g}' for p in config.periods.values())}" * bool(config.periods)
+    series = f"{draft.groups:,} series by {config.data.group!r}, of up to " if config.data.group else ""
+    family = f", family {', '.join(listed(config.model.family))}" if config.model.family else ""
+    return (
+        f"Wrote {out}: {', '.join(map(repr, listed(config.data.y)))}, {series}{len(draft.table.places):,} rows, "
+        f"latent {config.model.latent}{season}{family}.\n"
+        f"Check its guesses, then: {shlex.join(['ismcmc', 'run', str(out), '--store', str(out.with_suffix('.zarr'))])}"
+    )

@@ -1,0 +1,69 @@
+"""`GroupedProblem`: one config for each series of a long table. It is what a `Model` with `data.group` wraps."""
+
+import dataclasses
+import hashlib
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ismcmc.base.errors import InputError, quietly
+from ismcmc.kernels.random.streams import root_key
+from ismcmc.problems.config import Config
+from ismcmc.problems.defaults import resolve
+from ismcmc.problems.own_code import OwnDefinition
+from ismcmc.problems.posterior import column_names, make_latent, needs_of
+from ismcmc.problems.problem import Problem, bind, data_path, with_code
+from ismcmc.tables import Groups, Table, read_groups
+
+
+def seed_of(seed: int, label: str) -> int:
+    return root_key(seed, "group", int.from_bytes(hashlib.sha256(label.encode(errors="replace")).digest())) % 2**63
+
+
+def series_problem(config: Config, own: Mapping[str, OwnDefinition], label: str, table: Table) -> Problem:
+    """One series as an ordinary problem, whose seed comes from the panel's and the label alone."""
+    alone = dataclasses.replace(
+        config, seed=seed_of(config.seed, label), data=dataclasses.replace(config.data, group=None)
+    )
+    return bind(alone, lambda config, needs: table, own)
+
+
+@dataclass(frozen=True)
+class GroupedProblem:
+    config: Config
+    own: Mapping[str, OwnDefinition]
+    groups: Groups
+
+    def overridden(self, settings: Mapping[str, Any]) -> "GroupedProblem":
+        return dataclasses.replace(self, config=self.config.overridden(settings))
+
+    def problem(self, label: str) -> Problem:
+        with quietly():
+            return series_problem(self.config, self.own, label, self.groups.tables[label]())
+
+    def example(self) -> Problem:
+        """The first series that can be fitted, resolved. If none can, the fault is likely the config's."""
+        errors = []
+        for label in self.groups.tables:
+            try:
+                return resolve(self.problem(label))
+            except InputError as error:
+                errors.append(f"No group can be fitted. The first, {label!r}: {error}")
+        raise InputError(errors[0])
+
+
+def described(config: Config, frame: Any = None, known: Mapping[str, OwnDefinition] | None = None) -> GroupedProblem:
+    """From the config's file, unless a `frame` is given."""
+    config, own = with_code(config, known)
+    source, data = data_path(config) if frame is None else frame, config.data
+    needs = needs_of(config, make_latent(config, own))
+    groups = read_groups(source, data.group or "", column_names(config), data.time, config.table_format, needs)
+    for note in groups.notes:
+        logging.getLogger("ismcmc").warning("Note: %s", note)
+    priors = GroupedProblem(config, own, groups).example().config.parameters  # as a store spells them
+    return GroupedProblem(dataclasses.replace(config, parameters=priors), own, groups)
+
+
+def problem_from_config(config: Config) -> Problem | GroupedProblem:
+    return described(config) if config.data.group else bind(config)

@@ -1,0 +1,115 @@
+"""Data that the model cannot be meant for, named before the run: refused where that is certain, and else a warning."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.models.families.catalogue import BuiltInFamily
+from ismcmc.models.posterior import Posterior
+from ismcmc.problems.config import Config
+from ismcmc.problems.problem import Problem
+
+_CODES = [-9, -9.9, -9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768]
+_CODES += [999, 999.9, 9999, 9999.9, 99999, 999999]
+_SPREADS = ("sd_obs", "shape", "precision")
+
+
+def correlation_with_last(values: np.ndarray) -> float:
+    centred = values - values.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred or 1.0))
+
+
+def missing_codes(values: np.ndarray) -> list[str]:
+    """Values such as −999 that stand far outside all the others."""
+    values = values[np.isfinite(values)]
+    lowest = values.min(initial=0)
+    repeated = [code for code in (lowest, 99, 99.9) if (values == code).sum() > 2]
+    is_code = lowest % 1 == 0 and (lowest <= -99 or (lowest <= -9 and (values[values < 0] == lowest).all()))
+    coded = np.isin(values, _CODES + [code for code in repeated if code > 0 or is_code])
+    if len(np.unique(rest := values[~coded])) < 2:
+        return []
+    low, high, span = rest.min(), rest.max(), np.ptp(rest)
+    found = np.unique(values[coded])
+    return [
+        f"{code:.10g}"
+        for code in found[(found < low - 2 * span) | (found <= -99) & (low >= 0) | (found > high + 5 * span)]
+    ]
+
+
+def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
+    memory, one_sided = correlation_with_last(y), y.min() > 0 or y.max() < 0
+    mend = (
+        "This family takes returns, which lie about 0. Give it the differences of the prices' logs, such as "
+        "100 × log(price / the price before), or choose another model.family."
+    )
+    if len(y) >= 10 and one_sided and (memory > 0.8 or abs(y.mean()) > 3 * y.std()):
+        raise InputError(f"The values of {name!r} look like prices: they run from {y.min():g} to {y.max():g}. {mend}")
+    if len(y) >= 30 and (memory > 0.75 or (one_sided and memory > 0.3) or abs(y.mean()) > 1.5 * y.std()):
+        yield f"The values of {name!r} look like prices or their logs, since they stay away from 0 for long. {mend}"
+    if np.mean(y == 0) > 0.05:
+        yield (
+            f"{np.mean(y == 0):.0%} of {name!r} are exactly 0. The likelihood of a zero return has no upper bound, so "
+            "many of them inflate the volatility's variance. Blank those of days with no trading."
+        )
+
+
+def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray, asked: bool) -> Iterator[str]:
+    name, family = model.data.series[series], model.families[series]
+    spreads = [
+        known
+        for own, known in model.family_parameters[series].items()
+        if own in _SPREADS and "trials" not in family.sizes
+    ]
+    needs_noise = isinstance(family, BuiltInFamily) and any(known in model.parameters.free for known in spreads)
+    if len(y) >= 5 and not np.ptp(y) and not np.ptp(size):
+        found = f"{name!r} is constant: every value is {y[0]:g}"
+        if needs_noise:
+            raise InputError(f"{found}. So {spreads[0]} has nothing to measure. Check that data.y is the right column.")
+        if not asked or (y[0] != 0 and "trials" not in family.sizes and isinstance(family, BuiltInFamily)):
+            yield f"{found}. Check that data.y is the right column."
+    elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], 1e-9, 0):
+        yield f"{name!r} moves by {y[1] - y[0]:g} in every row, like a counter. Check that data.y is the right column."
+
+
+def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str]:
+    for series, (family, values) in enumerate(zip(model.families, model.data.informative.T, strict=False)):
+        name, seen = model.data.series[series], np.isfinite(values)
+        if not seen.any():
+            continue
+        yield from _about_constants(model, series, values[seen], model.data.size[seen, series], asked)
+        if family.is_volatility and not model.data.mean_covariates:
+            yield from _about_returns(name, values[seen])
+        is_centred = config.model.order and not config.model.order[1] and "mu" not in config.parameters
+        if is_centred and not model.data.covariate_names and not config.components and seen.sum() >= 10:
+            signal = model.first_guess()[seen, series]
+            if abs(signal.mean()) > 3 * signal.std():
+                yield f"The signal lies near {signal.mean():.3g}, but this arima's mean is 0. Add parameters.mu."
+
+
+def _about_season(problem: Problem) -> Iterator[str]:
+    timeline, periods = problem.table.timeline, problem.config.periods
+    week = timeline.weekmask.count("1")
+    for key, period in periods.items() if timeline.kind == "trading day" else ():
+        if period == 7:
+            yield f"A week of these trading days has {week} rows, so {key} = 7 is no weekly season. Use {week}."
+        if 364 <= period <= 366:
+            yield f"A year of these days has at most {365.25 * week / 7:.0f} rows, so {key} = {period:g} is no year."
+    if periods and not timeline.regular and problem.config.table_format.frequency is None:
+        yield (
+            "The times are unevenly spaced, so the season, which counts rows, follows no calendar. Name their period "
+            'in data.frequency, which fills the absent ones, or set it to "rows".'
+        )
+
+
+def misfits(problem: Problem, asked: bool = True) -> list[str]:
+    """Counts that are all 0 are ordinary for a model that the user `asked` for, and else hint at a wrong column."""
+    found = [*_about_series(problem.config, problem.posterior, asked), *_about_season(problem)]
+    for name, values in problem.table.columns.items():
+        if codes := missing_codes(values):
+            listed = ", ".join(f'"{code}"' for code in codes)
+            found.append(
+                f"{name!r} holds {codes[0]}, far outside its other values. If that stands for a missing value, set "
+                f"data.missing = [{listed}]."
+            )
+    return found

@@ -1,0 +1,197 @@
+"""From a config and a table to a checked `Posterior`."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ismcmc.base.errors import InputError, suggestion
+from ismcmc.base.settings import MOST_DIMENSION, MOST_ROWS, DataSettings, listed
+from ismcmc.models.data import Data
+from ismcmc.models.families.base import Family
+from ismcmc.models.families.catalogue import FAMILIES, WITH_MEAN
+from ismcmc.models.latents.base import Latent
+from ismcmc.models.latents.catalogue import LATENTS
+from ismcmc.models.latents.components import with_components
+from ismcmc.models.posterior import Posterior
+from ismcmc.problems.config import Config
+from ismcmc.problems.own_code import OwnDefinition
+from ismcmc.tables import HOLIDAY, Needs, Table, level_columns
+
+
+def column_names(config: Config) -> list[str]:
+    """Every column that the model reads, y first."""
+    data = config.data
+    if not listed(data.y):
+        raise InputError('data.y is missing. Name the column of observations, such as y = "count".')
+    roles = listed(data.y) + listed(data.covariates) + listed(data.mean_covariates)
+    for name in roles:
+        if roles.count(name) > 1:
+            raise InputError(f"The column {name!r} is named twice in data.y and data.covariates. Remove one.")
+    for name in set(listed(data.categories)) - set(listed(data.covariates)):
+        raise InputError(f"data.categories names {name!r}, which is not in data.covariates. List it there too.")
+    for name in set(_multipliers(config)) & set(listed(data.y)):
+        raise InputError(f"The column {name!r} is in data.y, so no component's coefficient can multiply it.")
+    names = roles + listed(data.exposure) + listed(data.trials) + listed(data.inputs) + _multipliers(config)
+    return [name for name in dict.fromkeys(names) if name]
+
+
+def _multipliers(config: Config) -> list[str]:
+    return [component.column for component in config.components.values() if component.column]
+
+
+def needs_of(config: Config, latent: Latent | type[Latent]) -> Needs:
+    data = config.data
+    numbers = {*listed(data.exposure), *listed(data.trials), *listed(data.inputs), *_multipliers(config)}
+    for name in numbers & set(listed(data.categories)):
+        raise InputError(f"data.categories names {name!r}, which the model also reads as numbers. Copy the column.")
+    periods, texts = list(config.periods.values()), set(listed(data.covariates)) - numbers
+    return Needs(latent.continuous, periods, latent.in_time, texts, listed(data.categories))
+
+
+def code_references(config: Config) -> dict[str, str]:
+    """The names of the latent, the components and the families, each with the role that a user's own would have."""
+    latents = [*listed(config.model.latent), *(component.kind for component in config.components.values())]
+    return dict.fromkeys(latents, "latent") | dict.fromkeys(listed(config.model.family), "family")
+
+
+def make_latent(config: Config, own: Mapping[str, OwnDefinition]) -> Latent:
+    name, settings = config.model.latent, config.model
+    if name is None:
+        raise InputError(f"model.latent is missing. Choose from: {', '.join(LATENTS)}, or file.py:name.")
+    if name not in own and name not in LATENTS:
+        raise InputError(
+            f"model.latent = {name!r} is unknown. {suggestion(name, LATENTS)} Name your own as file.py:name."
+        )
+    if config.components:  # the variances are then those of the whole sum
+        settings = dataclasses.replace(settings, initial_variance=None)
+    for option, value in dataclasses.asdict(settings).items():
+        if value is not None and option not in ("latent", "family", *LATENTS.get(name, Latent).options):
+            raise InputError(f"model.{option} has no meaning for the latent {name!r}. Remove it.")
+    latent = own[name].value if name in own else LATENTS[name](settings, config.parameters)
+    codes = {reference: item.value for reference, item in own.items()}
+    return with_components(latent, config.model, config.components, listed(config.data.y), config.parameters, codes)
+
+
+def _per_series(key: str, value: str | list[str] | None, count: int) -> list[str]:
+    names = listed(value) or [""]
+    if len(names) not in (1, count):
+        raise InputError(f"{key} lists {len(names)} names for {count} series. Give one for all, or one for each.")
+    return names * (count // len(names))
+
+
+def make_families(config: Config, latent: Latent, own: Mapping[str, OwnDefinition]) -> list[Family]:
+    if not latent.needs_family:
+        for key, value in (
+            ("model.family", config.model.family),
+            ("data.covariates", config.data.covariates),
+            ("data.holidays", config.data.holidays),
+            ("data.mean_covariates", config.data.mean_covariates),
+        ):
+            if value:
+                raise InputError(f"{key} has no use, because this latent has its own density. Remove it.")
+        return []
+    if not config.model.family:
+        raise InputError(f"model.family is missing. Choose from: {', '.join(FAMILIES)}, or file.py:name.")
+    names = _per_series("model.family", config.model.family, len(listed(config.data.y)))
+    for name in names:
+        if name not in own and name not in FAMILIES:
+            raise InputError(
+                f"model.family = {name!r} is unknown. {suggestion(name, FAMILIES)} Name your own as file.py:name."
+            )
+    are_returns, has_mean = set(names) <= WITH_MEAN.keys(), "mean" in config.parameters.keys() - latent.domains.keys()
+    if config.data.mean_covariates and not are_returns:
+        raise InputError("data.mean_covariates is for the families sv and sv_t. For others, use data.covariates.")
+    built_in = WITH_MEAN if are_returns and (has_mean or config.data.mean_covariates) else FAMILIES
+    return [own[name].value if name in own else built_in[name] for name in names]
+
+
+def size_columns(settings: DataSettings, families: list[Family]) -> list[str]:
+    """For each series, the column of its exposure or trials, or ""."""
+    count = len(listed(settings.y))
+    chosen = [""] * count
+    for key in ("exposure", "trials"):
+        names = _per_series(f"data.{key}", getattr(settings, key), count)
+        users = [series for series, family in enumerate(families) if key in family.sizes and names[series]]
+        if any(names) and not users:
+            raise InputError(
+                f"data.{key} has no meaning for this family. The binomial ones take data.trials; those of counts, "
+                "`gamma` and `lognormal` take data.exposure."
+            )
+        for series in users:
+            chosen[series] = names[series]
+    return chosen
+
+
+def make_data(config: Config, families: list[Family], table: Table) -> Data:
+    settings, columns, times = config.data, table.columns, table.timeline.positions
+
+    def stacked(names: list[str]) -> np.ndarray:
+        values = [columns[name] if name else np.ones(len(times)) for name in names]
+        return np.ascontiguousarray(np.array(values, float).reshape(len(names), len(times)).T)
+
+    expanded = {name: level_columns(name, levels) for name, levels in table.levels.items()}
+    named = listed(settings.covariates) + [HOLIDAY] * bool(settings.holidays)
+    covariates = [column for name in named for column in expanded.get(name, [name])]
+    series, inputs = listed(settings.y), listed(settings.inputs)
+    return Data(
+        series,
+        stacked(series),
+        stacked(size_columns(settings, families)),
+        covariates,
+        stacked(covariates),
+        inputs,
+        stacked(inputs),
+        np.array(times, float),
+        groups={column: name for name, group in expanded.items() for column in group},
+        multipliers={name: columns[name] for name in _multipliers(config)},
+        mean_covariates={name: columns[name] for name in listed(settings.mean_covariates)},
+    )
+
+
+def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tuple[np.ndarray, str, np.ndarray, str]]:
+    """(bad rows, column, its values, what it must be)."""
+    seen, sizes = np.isfinite(data.y), size_columns(config.data, families)
+    covariates = dict(zip(data.covariate_names, data.covariates.T, strict=True))
+    for name, values in (covariates | data.multipliers | data.mean_covariates).items():
+        yield (
+            np.isnan(values) & seen.any(axis=1),
+            data.groups.get(name, name),
+            values,
+            "given wherever y is. Fill it in, or blank y there",
+        )
+    for name, values in zip(data.input_names, data.inputs.T, strict=True):
+        yield np.isnan(values), name, values, "given in every row"
+    for series, family in enumerate(families):
+        y, size = data.y[:, series], data.size[:, series]
+        yield (
+            (seen[:, series] & np.isnan(size)) | (size < 0),
+            sizes[series],
+            size,
+            "0 or more wherever y is given",
+        )
+        bad, requirement = family.fault(y, size)
+        yield (
+            bad & seen[:, series],
+            data.series[series],
+            y,
+            f"{requirement}. Mend it, blank it, or choose another model.family",
+        )
+
+
+def make_posterior(config: Config, latent: Latent, own: Mapping[str, OwnDefinition], table: Table) -> Posterior:
+    families = make_families(config, latent, own)
+    data = make_data(config, families, table)
+    if len(data.y) > MOST_ROWS:
+        raise InputError(
+            f"The data have {len(data.y):,} rows, and the limit is {MOST_ROWS:,}. Aggregate them, or fit a part."
+        )
+    if len(latent.states) > MOST_DIMENSION:
+        raise InputError(f"The latent has {len(latent.states)} states, and the limit is {MOST_DIMENSION}.")
+    for bad, column, values, requirement in _faults(config, families, data):
+        if bad.any():
+            row, others = int(bad.argmax()), int(bad.sum()) - 1
+            found = "missing" if np.isnan(values[row]) else f"{values[row]:.15g}"
+            more = f" The same holds for {others:,} more row(s)." if others else ""
+            raise InputError(f"{table.places[row]}: column {column!r} is {found}, and must be {requirement}.{more}")
+    return Posterior(latent, families, data, config.parameters)

@@ -1,0 +1,166 @@
+"""`Problem`: a config bound to its table and its code. It is what a `Model` wraps, and what a run is given."""
+
+import dataclasses
+import hashlib
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.settings import listed
+from ismcmc.inference.interfaces import Inference
+from ismcmc.inference.kinds.catalogue import inference_for
+from ismcmc.models.parameters.priors import canonical
+from ismcmc.models.posterior import Posterior
+from ismcmc.problems.config import Config, parse_config
+from ismcmc.problems.own_code import OwnDefinition, file_hash, fingerprints_of, is_own, load_own, modules_of
+from ismcmc.problems.posterior import code_references, column_names, make_latent, make_posterior, needs_of
+from ismcmc.storage.grouped import GroupedStore
+from ismcmc.storage.store import Store
+from ismcmc.tables import HOLIDAY, Needs, Table, Timeline, numbered_timeline, read_table, with_holidays
+from ismcmc.tables.times.units import in_unit, unit_text
+
+log = logging.getLogger("ismcmc")
+ONE_SERIES = "This takes one series, and data.group makes many. Remove it, and choose one with data.where."
+Reader = Callable[[Config, Needs], Table]
+
+
+@dataclass(frozen=True)
+class Problem:
+    config: Config
+    table: Table
+    posterior: Posterior
+    own: Mapping[str, OwnDefinition]  # the user's code, by its name in the config
+
+    def overridden(self, settings: Mapping[str, Any]) -> "Problem":
+        """With another seed, or other keys of the phases."""
+        return dataclasses.replace(self, config=self.config.overridden(settings))
+
+    @property
+    def inference(self) -> Inference:
+        """With no anchor yet."""
+        return inference_for(self.posterior, self.config.phase1)
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return fingerprints_of(self.own)
+
+    @property
+    def own_modules(self) -> list[str]:
+        return modules_of(self.own.values())
+
+    @property
+    def time_unit(self) -> str | None:
+        """Of the model's rates, in words; None if it has none."""
+        if not self.posterior.latent.continuous:
+            return None
+        column = ", ".join(listed(self.config.data.time))
+        return unit_text(self.table.timeline, column, self.config.table_format.frequency)
+
+    @property
+    def data_digest(self) -> str:
+        return table_digest(self.table)
+
+
+def table_digest(table: Table) -> str:
+    digest = hashlib.sha256("\n".join([*table.columns, *table.timeline.labels]).encode())
+    for values in (*table.columns.values(), np.array(table.timeline.positions, float)):
+        digest.update(np.where(np.isnan(values), np.inf, values + 0.0).tobytes())
+    return digest.hexdigest()
+
+
+#: A user's own code for a stored model: their files, the code itself, or a problem that holds it.
+OwnCode = Problem | Mapping[str, OwnDefinition] | Sequence[str | os.PathLike] | None
+
+
+def data_path(config: Config) -> Path:
+    if config.data.path is None:
+        raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
+    return Path(config.data.path)
+
+
+def from_file(config: Config, needs: Needs) -> Table:
+    return read_table(data_path(config), column_names(config), config.data.time, config.table_format, needs)
+
+
+def with_code(
+    config: Config, known: Mapping[str, OwnDefinition] | None = None
+) -> tuple[Config, dict[str, OwnDefinition]]:
+    """The user's code, and the config with its short names. `known` is own code that is loaded already."""
+    own = dict(known or {})
+
+    def loaded(reference: Any, role: str) -> Any:
+        if isinstance(reference, list):
+            return [loaded(item, role) for item in reference]
+        if reference is None or reference in (known or {}) or ".py:" not in reference:
+            return reference
+        item = load_own(reference, role)
+        if own.setdefault(item.reference, item).fingerprint != item.fingerprint:
+            raise InputError(f"Two model files are both named {item.reference}. Rename one.")
+        return item.reference
+
+    names = {role: loaded(getattr(config.model, role), role) for role in ("latent", "family")}
+    components = {name: dataclasses.replace(c, kind=loaded(c.kind, "latent")) for name, c in config.components.items()}
+    config = dataclasses.replace(config, model=dataclasses.replace(config.model, **names), components=components)
+    return config, own
+
+
+def bind(config: Config, reader: Reader = from_file, known: Mapping[str, OwnDefinition] | None = None) -> Problem:
+    if config.data.group:
+        raise InputError(ONE_SERIES)
+    config, own = with_code(config, known)
+    latent = make_latent(config, own)
+    table = reader(config, needs_of(config, latent))
+    if config.data.holidays and table.levels.get(HOLIDAY, [None])[0] != "":  # a store has them already
+        table = with_holidays(table, config.data.holidays)
+    if (unit := config.data.time_unit) and not table.timeline.unit:  # a store has it already
+        if not latent.continuous:
+            raise InputError("data.time_unit is the unit of rates, and this model steps from row to row. Remove it.")
+        table = dataclasses.replace(table, timeline=in_unit(table.timeline, unit, config.table_format.frequency))
+    posterior = make_posterior(config, latent, own, table)
+    priors = {name: canonical(v) if isinstance(v, str) else v for name, v in config.parameters.items()}
+    for note in table.notes:
+        log.warning("Note: %s", note)
+    return Problem(dataclasses.replace(config, parameters=priors), table, posterior, own)
+
+
+def bare_table(columns: Mapping[str, np.ndarray], timeline: Timeline | None = None) -> Table:
+    count = len(next(iter(columns.values())))
+    return Table(dict(columns), timeline or numbered_timeline(count), [f"row {i + 1}" for i in range(count)], [])
+
+
+def stored_code(store: Store | GroupedStore, given: OwnCode) -> dict[str, OwnDefinition]:
+    """A user's own code is run only from what is `given`."""
+    config, fingerprints = parse_config(store.header.config), store.header.own_code
+    given = given.own if isinstance(given, Problem) else given
+    own, paths = (dict(given), []) if isinstance(given, Mapping) else ({}, [Path(path) for path in given or ()])
+    by_hash = {file_hash(path): path for path in paths}
+    for reference, role in code_references(config).items():
+        if is_own(reference):
+            wanted, (filename, _, name) = fingerprints[reference], reference.rpartition(":")
+            if wanted in by_hash:
+                own[reference] = load_own(f"{by_hash[wanted]}:{name}", role)
+            if reference in own and own[reference].fingerprint == wanted:
+                continue
+            if reference in own or paths:
+                raise InputError(
+                    f"{store.label} was made with another version of {reference}: its hash has changed. "
+                    "Give the code as it was, or start afresh with `ismcmc run --overwrite`."
+                )
+            mend = f"Name the file, as in --model {filename}" if filename else "From Python, pass model=…"
+            raise InputError(
+                f"{store.label} needs your own code, {reference}, and runs none unless you name it. {mend}."
+            )
+    return own
+
+
+def stored_problem(store: Store, given: OwnCode = None) -> Problem:
+    config, own = parse_config(store.header.config), stored_code(store, given)
+    table = bare_table(store.columns(), Timeline(**store.timeline()))
+    table.levels.update(store.header.levels)
+    return bind(config, lambda config, needs: table, own)

@@ -1,0 +1,195 @@
+"""The steps of `ismcmc.algorithm.fit`, with the locks, the checkpoints and the progress bars around them."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+from ismcmc.base.tasks import Pool
+from ismcmc.phase1.chains.sampler import Sampler
+from ismcmc.problems.problem import Problem
+from ismcmc.reducer.bridge import stored_marginal_likelihood
+from ismcmc.reducer.summary import Reducer
+from ismcmc.runs.correction import correct, opened_correction
+from ismcmc.runs.deadline import Deadline, OutOfTimeError
+from ismcmc.runs.marginal_likelihood import chain_marginal_likelihood
+from ismcmc.runs.preparation import extend, open_next_round, open_run, set_length
+from ismcmc.runs.progress import Bars
+from ismcmc.runs.run import CorrectionPlan, Run
+from ismcmc.runs.stopping_rule import Extend, NewRound, Stop, announce, decide, judge
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.group import DamagedError
+from ismcmc.storage.store import Store
+
+log = logging.getLogger("ismcmc")
+_POLL_SECONDS = 0.1
+_LARGEST_ESS = 1e9  # that the store notes, since JSON has no infinity
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Where and how a run is made. With no threads and no pool, everything runs in the caller's thread."""
+
+    correction: str | None = "default"  # its name; None for the chains alone
+    threads: int = 0  # for the chains
+    pool: Pool | None = None
+    overwrite: bool = False
+    progress: bool = False
+    earlier: Store | None = None  # a run to start from
+    deadline: Deadline | None = None  # by default that of `phase1.max_seconds`
+    after_warm_up: Callable[[], None] | None = None
+
+
+def _restart_damaged_chains(run: Run) -> None:
+    """A chain is a function of the seed, so a damaged one is simply made again."""
+    for index in range(run.store.chain_count):
+        chain = run.store.chain(index)
+        try:
+            chain.verify(run.store.burnin)
+        except DamagedError as error:
+            log.warning("%s Chain %d is run again.", error, index)
+            chain.group.delete()
+
+
+class Driver:
+    """A context for one run. Each goal is stored before work on it starts, so an interrupted run decides alike."""
+
+    _run: Run
+    _bars: Bars
+
+    def __init__(self, problem: Problem, store: Store, options: RunOptions) -> None:
+        self._problem = problem
+        self._store = store
+        self._options = options
+        self._deadline = options.deadline or Deadline(problem.config.phase1.max_seconds)
+        #: The samplers pm and da are exact by themselves, and have no correction.
+        self.correction_name = options.correction if problem.config.phase1.sampler == "approximate" else None
+        self._round = contextlib.ExitStack()  # holds the locks and the bars of the present round
+        self._correction: StoredCorrection | None = None
+        self._is_verified = False  # whether the stored weights have been read back in this round
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._round.close()
+
+    @property
+    def has_fixed_length(self) -> bool:
+        """Whether the user gave the iterations and no target ESS, which leaves nothing to decide."""
+        return not self._run.config.phase1.target_ess
+
+    def warm_up(self) -> None:
+        """Warm up and create the store. If the store holds this run already, only open it."""
+        options = self._options
+        self._run, plan = open_run(
+            self._problem,
+            self._store,
+            options.threads,
+            options.overwrite,
+            corrected=self.correction_name is not None,
+            pool=options.pool,
+            progress=options.progress,
+            earlier=options.earlier,
+            deadline=self._deadline,
+        )
+        if options.after_warm_up:
+            options.after_warm_up()
+        self._begin_round(plan)
+
+    def warm_up_again(self, reason: str, reducer: Reducer) -> None:
+        """Fit the surrogate to all the exact estimates so far, and replace the chains and the correction."""
+        self._round.close()
+        try:
+            plan = open_next_round(self._problem, self._run, reducer, reason, self._options.progress, self._deadline)
+        except OutOfTimeError:
+            self._round.enter_context(self._store.writing_chains())  # to note how the old chains ended
+            raise
+        self._begin_round(plan)
+
+    def _begin_round(self, plan: CorrectionPlan | None) -> None:
+        self._round.enter_context(self._store.writing_chains())
+        if self.correction_name:
+            self._correction = self._round.enter_context(opened_correction(self._run, self.correction_name, plan))
+        _restart_damaged_chains(self._run)
+        set_length(self._run)
+        if self._store.progress.stopped == "max_seconds":
+            self._store.update_progress(stopped=None)
+        self._is_verified = False
+        self._bars = self._round.enter_context(Bars(self._options.progress))
+
+    def sample(self) -> Sampler:
+        """A context in which the chains run towards the store's goal, in the background."""
+        return Sampler(self._run.chain_plan, self._store, self._run.threads, self._run.pool)
+
+    def weight(self, chains: Sampler) -> None:
+        """Weight the accepted draws as the chains store them. With no correction, only wait for the chains.
+
+        Raises `OutOfTimeError` if the deadline comes first.
+        """
+
+        def show_chains() -> None:
+            self._bars.update("Phase 1", "iterations", chains.iterations, chains.goal * self._store.chain_count)
+
+        def has_workers() -> bool:
+            return self._correction is not None and self._run.pool.warm_up()
+
+        show_chains()
+        while not has_workers() and not chains.finished(_POLL_SECONDS):
+            show_chains()
+            if self._deadline.is_near(chains.iterations):
+                raise OutOfTimeError("The time ran out in Phase 1.")
+        is_done = self._correction is None or correct(
+            self._run,
+            self._correction,
+            self._bars,
+            sampler=chains,
+            verify=not self._is_verified,
+            report=show_chains,
+            deadline=self._deadline,
+        )
+        show_chains()
+        if not is_done:
+            raise OutOfTimeError("The time ran out in Phase 2.")
+        self._is_verified = True
+
+    def decide(self, reducer: Reducer) -> Stop | Extend | NewRound:
+        """Apply the stopping rule, and show the ESS on the bars."""
+        target = self._run.config.phase1.target_ess
+        assert target
+        verdict = judge(self._run, reducer, target)
+        if math.isfinite(verdict.ess):
+            remark = f"ESS {verdict.ess:,.0f} of {target:,}"
+            if verdict.ess >= target and verdict.growth > 1:
+                remark += f", but {verdict.reason}"
+            self._bars.remark(remark)
+        return decide(self._run, reducer, verdict, self._deadline)
+
+    def extend(self, extension: Extend, reducer: Reducer) -> None:
+        """Store the chains' new goal, and tell the user if it is far."""
+        with self._bars.aside():
+            announce(self._run, reducer, extension.verdict, extension.goal)
+        progress = self._store.progress
+        so_far = [progress.goal - self._store.burnin, min(extension.verdict.ess, _LARGEST_ESS)]
+        extend(self._run, extension.goal, trail=[*progress.trail, so_far])
+
+    def finish(self, stop: Stop) -> None:
+        """Store how the run ended, and the chains' marginal likelihood, which needs the model and so cannot wait."""
+        store = self._store
+        changes: dict[str, object] = {}
+        if stop.reason:
+            changes |= {"stopped": stop.reason, "why": stop.explanation}
+        has_rounds = store.header.start.proposal is not None
+        if has_rounds and stop.reason != "max_seconds" and not store.progress.has_ended:
+            changes["has_ended"] = True
+        chains = store.chains()
+        if not stored_marginal_likelihood(store) and all(chain.states for chain in chains):
+            length = min(chain.iteration for chain in chains)
+            draws = [chain.jump_chain().first(length - store.burnin) for chain in chains]
+            changes["marginal_likelihood"] = chain_marginal_likelihood(self._run.chain_plan, draws, self._run.pool) | {
+                "goal": length
+            }
+        if changes:
+            store.update_progress(**changes)

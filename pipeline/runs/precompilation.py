@@ -1,0 +1,18 @@
+"""A first run compiles all that it is going to need at once, on every core."""
+
+from ismcmc.compiler.compile_workers import compile_ahead
+from ismcmc.compiler.decorators import defer_entries
+from ismcmc.inference.interfaces import Inference
+from ismcmc.kernels import estimator
+from ismcmc.phase1 import scale
+from ismcmc.phase1.chains import metropolis
+from ismcmc.phase1.proposal import densities
+from ismcmc.phase1.surrogate import evaluation as surrogate
+from ismcmc.phase2 import loop as weigh
+
+
+def compile_for(inference: Inference, cores: int) -> None:
+    if cores > 1:
+        inference.reduced().precompile()
+        defer_entries(estimator, scale, surrogate, densities, weigh, metropolis)
+        compile_ahead(cores)

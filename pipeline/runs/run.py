@@ -1,0 +1,75 @@
+"""`Run`: a store with the model that it belongs to."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from ismcmc.base.errors import InputError
+from ismcmc.base.tasks import Pool
+from ismcmc.cluster.local import InlinePool
+from ismcmc.inference.evaluation import Evaluator
+from ismcmc.inference.interfaces import Anchor, Inference
+from ismcmc.inference.kinds.catalogue import inference_for
+from ismcmc.kernels.random.streams import round_seed
+from ismcmc.phase1.chains.target import ChainPlan
+from ismcmc.phase2.plan import plan_correction
+from ismcmc.problems.config import Config, differences, flatten
+from ismcmc.problems.problem import Problem
+from ismcmc.runs.limits import check_disk, check_memory, expected_states, most_particles, this_machine
+from ismcmc.storage.correction import StoredCorrection
+from ismcmc.storage.group import Variable
+from ismcmc.storage.records import CorrectionRecord, FilterRecord, Start
+from ismcmc.storage.store import Store
+
+CorrectionPlan = tuple[CorrectionRecord, dict[str, Variable]]
+
+
+def chain_plan(config: Config, inference: Inference, start: Start, exact: FilterRecord | None) -> ChainPlan:
+    if not exact:
+        return ChainPlan(inference, start, round_seed(config.seed, start.round), None, None)
+    settings = dataclasses.replace(config.phase2, particles=exact.particles, twisting=exact.twisting)
+    return ChainPlan(inference, start, round_seed(config.seed, start.round), settings, exact.log_weight_sd)
+
+
+@dataclass
+class Run:
+    store: Store
+    config: Config
+    inference: Inference
+    threads: int  # for the chains; with none they run in the caller's
+    pool: Pool
+
+    @classmethod
+    def of_store(cls, store: Store, problem: Problem, threads: int, pool: Pool | None = None) -> "Run":
+        anchor = Anchor(store.newton_starts(), **vars(store.header.anchor))
+        inference = inference_for(problem.posterior, problem.config.phase1, anchor)
+        return cls(store, problem.config, inference, threads, pool or InlinePool())
+
+    @property
+    def chain_plan(self) -> ChainPlan:
+        header = self.store.header
+        return chain_plan(self.config, self.inference, header.start, header.filter)
+
+    def check_weighting_fits(self) -> None:
+        particles = most_particles(self.config.phase1, self.config.phase2)[1]
+        if machine := self.pool.machine() or (None if self.pool.is_remote else this_machine(self.threads)):
+            check_memory(self.inference, particles, machine)
+
+    def plan(self, start: Start, goal: int, reclaimed: int = 0, evaluator: Evaluator | None = None) -> CorrectionPlan:
+        settings, states = self.config.phase2, expected_states(self.config.phase1, goal)
+        self.check_weighting_fits()
+        evaluator = evaluator or Evaluator(self.inference, self.pool)
+        record, trajectories = plan_correction(evaluator, settings, self.config.seed, start, states)
+        check_disk(self.store.path, trajectories, states // settings.thin, reclaimed)
+        return record, trajectories
+
+    def check_correction(self, correction: StoredCorrection, name: str) -> None:
+        def identity(seed: int, settings: dict[str, Any]) -> dict[str, Any]:
+            return flatten({"seed": seed, "phase2": settings | {"states_per_task": None}})
+
+        stored = identity(correction.record.seed, dataclasses.asdict(correction.record.settings))
+        if found := differences(stored, identity(self.config.seed, dataclasses.asdict(self.config.phase2))):
+            raise InputError(
+                f"{self.store.label} has a correction {name!r} with other settings: {'; '.join(found)}. "
+                "Keep both with another --name, or replace it with `ismcmc phase2 --overwrite`."
+            )

@@ -1,0 +1,169 @@
+"""Reads the table of a forecast: its times, and its covariates, exposures and trials."""
+
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.tables.categories import read_levels
+from ismcmc.tables.cells import cell_text
+from ismcmc.tables.date_spellings import is_date
+from ismcmc.tables.files.formats import file_grid
+from ismcmc.tables.files.frames import frame_grid
+from ismcmc.tables.files.header_search import names_found
+from ismcmc.tables.grid import Grid, Request, find_column, header_key
+from ismcmc.tables.header_words import names_time, part_named
+from ismcmc.tables.number_columns import read_numbers
+from ismcmc.tables.selection import chosen_rows, refuse_joined, split_by
+from ismcmc.tables.surveys import Columns
+from ismcmc.tables.table import timed_rows
+from ismcmc.tables.table_format import TableFormat
+from ismcmc.tables.times.forecast_times import Ahead, at_times, consecutive
+from ismcmc.tables.times.time_column import Times
+from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline, numbered_timeline
+
+
+class Future(NamedTuple):
+    ahead: Ahead
+    columns: dict[str, np.ndarray]  # for each row to report
+    places: list[str]
+    notes: list[str]
+
+
+def _format(timeline: Timeline, table_format: TableFormat) -> TableFormat:
+    """The file need not be laid out as the data were. What its few times cannot settle, the timeline does."""
+    frequency, weeks = timeline.kind if timeline.kind in CALENDAR_KINDS else None, None
+    if timeline.kind == "number":
+        frequency = "1"
+    elif timeline.kind != "instant" and timeline.step == 86_400:
+        frequency = "day"
+    elif timeline.kind == "date" and timeline.step == 7 * 86_400:
+        frequency, weeks = "week", "mmwr" if timeline.last.tolist().weekday() >= 5 else "iso"
+    return replace(table_format, sheet=None, header_row=None, columns=None, frequency=frequency, weeks=weeks)  # type: ignore[arg-type]
+
+
+def _grid(source: Any, request: Request, table_format: TableFormat, coming: Timeline) -> Grid:
+    if isinstance(source, Grid):
+        return source
+    if isinstance(source, str | os.PathLike):
+        with suppress(InputError):  # it may have no time
+            return file_grid(Path(source), request, table_format)
+        return file_grid(Path(source), Request(request.columns), table_format)
+    import pandas as pd
+
+    try:
+        is_constant = isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values()))
+        frame = pd.DataFrame(source, range(len(coming.labels)) if is_constant else None)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"future must be a path, a DataFrame, or a dict of numbers or equally long lists: {error}"
+        ) from None
+    if frame.index.name is None and frame.index.nlevels == 1 and len(frame):
+        labels = frame.index.astype(str)
+        is_time = all(map(is_date, labels)) or set(labels) == set(coming.labels)
+        frame = frame.rename_axis("time") if is_time and "time" not in frame.columns else frame
+    return frame_grid(frame, "the future table")
+
+
+def _time_columns(grid: Grid, request: Request, table_format: TableFormat, timeline: Timeline) -> list[int]:
+    """The data's own, or else whatever holds times of their kind."""
+    found = names_found(grid.headers, request.times)
+    if found and (found == len(request.times) or not names_found(request.columns, request.times)):
+        return [find_column(grid.headers, name, grid.name) for name in request.times]
+    if not request.times and timeline == numbered_timeline(len(timeline.labels)):
+        return []
+    columns = Columns(grid, replace(table_format, date_format=None), in_any_order=True)
+    indices = columns.time()
+    headers = [grid.headers[index] for index in indices]
+    if not indices or names_found(headers, request.columns):
+        return []
+    values = columns.values(indices)
+    if values is None or values.dtype.kind == "M":
+        fits = timeline.kind != "number"
+    else:
+        fits = timeline.kind in ("number", "year") and (
+            names_time(headers[0]) or part_named(headers[0]) == "year" or grid.time_index is not None
+        )
+    if not fits:
+        grid.note(f"{headers[0]!r} holds no times like the data's, so the rows are taken in order.")
+    return indices if fits else []
+
+
+def _times(grid: Grid, indices: list[int], table_format: TableFormat) -> tuple[Grid, Times]:
+    try:
+        grid, _, times = timed_rows(grid, indices, table_format)
+    except InputError as error:
+        if table_format.date_format is not None:
+            return _times(grid, indices, replace(table_format, date_format=None))
+        mend = " In a future table, write dates as 2024-01-31." * ("data." in str(error))
+        raise InputError(f"{error}{mend}") from None
+    return grid, times
+
+
+def future_by_group(
+    source: Any, group: str, labels: Collection[str], used: Collection[str], table_format: TableFormat
+) -> Callable[[str], Any]:
+    """The `source` for each label. A table with no column of labels serves them all. The model reads those `used`."""
+    if source is None:
+        return lambda label: None
+    layout = replace(table_format, sheet=None, header_row=None, columns=None)
+    grid, taken = _grid(source, Request(), layout, numbered_timeline(1)), set(map(header_key, used))
+    unused = {header_key(header): index for index, header in enumerate(grid.headers) if header_key(header) not in taken}
+    if (column := next((name for name in (group, "group") if header_key(name) in unused), None)) is None:
+        for index in unused.values():
+            if len(set(labels).intersection(map(cell_text, grid.cells(index)))) > 1 and not names_time(
+                grid.headers[index]
+            ):
+                raise InputError(
+                    f"{grid.name}: column {grid.headers[index]!r} seems to hold the labels of the series. Call it "
+                    f"{group!r}, or delete it if every series has the same rows."
+                )
+        return lambda label: source
+    parts = split_by(grid, column)
+
+    def part(label: str) -> Grid:
+        if label not in parts:
+            raise InputError(f"{grid.name} has no row with {label!r} in column {column!r}. Add its rows.")
+        return parts[label]
+
+    return part
+
+
+def read_future(
+    source: Any,
+    columns: Sequence[str],
+    time: str | Sequence[str] | None,
+    table_format: TableFormat,
+    timeline: Timeline,
+    horizon: int,
+    continuous: bool,
+    levels: Mapping[str, list[str]] | None = None,
+) -> Future:
+    """`source` is a path, whatever makes a DataFrame, or None. With no times, its first rows are the coming ones."""
+    if source is None:
+        return Future(consecutive(timeline, horizon), {}, [], [])
+    by_rows = table_format.frequency == "rows"
+    request, table_format = Request(columns, time), _format(timeline, table_format)
+    grid = _grid(source, request, table_format, timeline.future(horizon))
+    kept = [f"{name}={value}" for name, value in table_format.conditions if names_found(grid.headers, [name])]
+    grid, times = chosen_rows(grid, replace(table_format, where=kept)), None
+    if indices := _time_columns(grid, request, table_format, timeline):
+        grid, times = _times(grid, indices, table_format)
+    used = [find_column(grid.headers, name, grid.name) for name in columns]
+    refuse_joined(grid, times.instants if times else None, used, True, times is not None)
+    if times is None and columns and len(grid.row_numbers) < horizon:
+        raise InputError(f"{grid.name} has {len(grid.row_numbers)} row(s), and the horizon is {horizon}. Add rows.")
+    ahead = consecutive(timeline, horizon) if times is None else at_times(timeline, times, horizon, continuous, by_rows)
+    values: dict[str, np.ndarray] = {}
+    for name, index in zip(columns, used, strict=True):
+        if levels and name in levels:
+            values |= read_levels(grid, index, table_format, name, levels[name])
+        else:
+            values[name] = read_numbers(grid, index, table_format)
+    places = list(map(grid.place, ahead.sources)) if columns else []
+    return Future(ahead, {name: column[ahead.sources] for name, column in values.items()}, places, grid.notes)

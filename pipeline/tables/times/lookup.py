@@ -1,0 +1,55 @@
+"""The row of a time that a user names."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline
+
+_ISO = re.compile(r"(\d{4}(?:-\d\d(?:-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?)?)?)(Z|[-+]\d\d:\d\d)?")
+
+
+def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
+    """The first and last moment that the text covers, and those at which the rows begin."""
+    if timeline.kind == "number":
+        if not np.isfinite(number := float(text)):
+            raise ValueError(text)
+        return number, number, timeline.values
+    values, tick = timeline.values, np.timedelta64(1, "us")
+    if quarter := re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text, re.IGNORECASE):
+        first = np.datetime64(f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}")
+        return first, first + 3 - tick, values
+    if not (parts := _ISO.fullmatch(text)):
+        raise ValueError(text)
+    text = text if timeline.is_zoned else parts[1]  # the rows have lost their zone, and keep their own clock
+    if timeline.is_zoned and not parts[2]:  # on the rows' own clock
+        values = np.array([re.sub(r"(Z|[-+]\d\d:\d\d(:\d\d)?)$", "", label) for label in timeline.labels], values.dtype)
+    with warnings.catch_warnings(action="ignore"):  # NumPy turns an offset into UTC, and says so
+        first = np.datetime64(text)
+    return first, first + 1 - tick, values
+
+
+def row_at(timeline: Timeline, time: Any, flag: str, last: bool = False) -> int:
+    """The first row from that time on or, with `last`, the last one up to it. A row holds all up to the next one."""
+    text, labels = str(time).strip(), timeline.labels
+    try:
+        begins, ends, values = _span(text, timeline)
+    except ValueError:
+        raise InputError(f"{flag} {text}: write a time as the data's are shown, such as {labels[-1]}.") from None
+    closes = values
+    if timeline.kind in CALENDAR_KINDS:
+        closes = values.astype("datetime64[M]") + round(timeline.step) - np.timedelta64(1, "us")
+    elif timeline.kind != "number":
+        seconds = (
+            timeline.step
+            if timeline.regular and timeline.kind != "trading day"
+            else 86_400 * (timeline.kind != "instant")
+        )
+        closes = values + np.timedelta64(max(round(seconds * 1e6) - 1, 0), "us")
+    rows = np.flatnonzero(values <= ends if last else closes >= begins)
+    if not len(rows) or (last and begins > closes[-1]):
+        raise InputError(f"{flag} {text} is outside the data, which run from {labels[0]} to {labels[-1]}.")
+    return int(rows[-1 if last else 0])

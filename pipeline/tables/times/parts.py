@@ -1,0 +1,142 @@
+"""Joins a time in several columns into one column of text, which is then read as any other."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ismcmc.base.errors import InputError
+from ismcmc.tables.cells import cell_text
+from ismcmc.tables.date_spellings import CERTAIN, is_date, month_named, readings
+from ismcmc.tables.grid import Grid
+from ismcmc.tables.header_words import part_named
+from ismcmc.tables.table_format import TableFormat
+from ismcmc.tables.times.coded_dates import NotInCalendar, days_of_years
+from ismcmc.tables.times.time_column import Times, read_times
+
+_SPELLINGS = {
+    "quarter": re.compile(r"(?:q|qtr|quarter) ?0?(\d)", re.IGNORECASE),
+    "month": re.compile(r"m(\d\d?)", re.IGNORECASE),
+    "week": re.compile(r"(?:e?w|wk|week) ?(\d\d?)", re.IGNORECASE),
+}
+_CLOCK = re.compile(r"\d\d?(?::\d\d.*|\.\d\d\.\d\d)")
+RANGES = {"year": (1000, 2999), "quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 366)}
+RANGES |= {"hour": (0, 240_000), "minute": (0, 59)}
+_BY_HIGHEST = {4: "quarter", 12: "month", 52: "week", 53: "week", 365: "day", 366: "day"}
+_TEXTS = {
+    ("year", "quarter"): "{}Q{}",
+    ("year", "month"): "{}M{:02}",
+    ("year", "week"): "{}-W{:02}",
+    ("year", "month", "day"): "{}-{:02}-{:02}",
+}
+
+
+def part_spelled(text: str) -> str | None:
+    """The part of a time that a cell such as Jan, Q1 or 10:30 is."""
+    if month_named(text):
+        return "month"
+    spelled = (part for part, pattern in _SPELLINGS.items() if pattern.fullmatch(text))
+    return "hour" if _CLOCK.fullmatch(text) else next(spelled, None)
+
+
+def _numbers(grid: Grid, index: int, part: str) -> list[int]:
+    texts, (low, high) = list(map(cell_text, grid.cells(index))), RANGES[part]
+    found = {}
+    for text in dict.fromkeys(texts):
+        spelled = _SPELLINGS[part].fullmatch(text) if part in _SPELLINGS else None
+        digits = spelled[1] if spelled else re.sub(r"\.0*$", "", text)
+        found[text] = int(digits) if digits.isdecimal() and len(digits) < 9 else month_named(text) or -1
+        if not low <= found[text] <= high or (month_named(text) and part != "month"):
+            mend = "Write it with four digits" if part == "year" and 0 <= found[text] < 100 else "Correct it"
+            mend += ", or delete the row if it is a total or an average."
+            raise grid.error(texts.index(text), index, f"is no {part}. {mend}")
+    return [found[text] for text in texts]
+
+
+def _parts(grid: Grid, indices: Sequence[int], table_format: TableFormat) -> dict[str, int]:
+    """Which part each column is: by its cells, its name, or the part before it."""
+    parts: dict[str, int] = {}
+    for index in indices:
+        cells, header = grid.cells(index), grid.headers[index]
+        first, named = cell_text(cells[0]), part_named(header)
+        part = "date" if is_date(cells[0]) or (not parts and re.fullmatch(r"\d{5,}", first)) else part_spelled(first)
+        part = part or (None if named in parts else named)
+        if part is None and (not parts or "month" in parts or "date" in parts or "day" in parts):
+            start = "year" if len(first.removesuffix(".0")) == 4 else "date"
+            following = ["hour", "minute"] if "date" in parts or "day" in parts else ["day"]
+            part = next((name for name in following if name not in parts), None) if parts else start
+        elif part is None:
+            part = table_format.unit or _BY_HIGHEST.get(max(_numbers(grid, index, "day")))
+        if part not in (*RANGES, "date") or part in parts:
+            raise InputError(
+                f"{grid.name}: it is not clear which part of the time {header!r} is. Name that in data.frequency, such "
+                'as "month", or rename the column.'
+            )
+        parts[part] = index
+    return parts
+
+
+def _clocks(grid: Grid, parts: dict[str, int]) -> list[str]:
+    """As HH:MM and what follows. The hour may be 24."""
+    index = parts["hour"]
+    texts = list(map(cell_text, grid.cells(index)))
+    if _CLOCK.fullmatch(texts[0]):
+        found = {t: readings(f"2000-01-01 {t if ':' in t else t.replace('.', ':')}") for t in dict.fromkeys(texts)}
+        if bad := [text for text, options in found.items() if not options or not options[CERTAIN].clock]:
+            raise grid.error(texts.index(bad[0]), index, "is no time of day. Write it as 13:30.")
+        clocks = [found[text][CERTAIN].clock for text in texts]
+        if "minute" not in parts:
+            return clocks
+        return list(map("{:.2}:{:02}".format, clocks, _numbers(grid, parts["minute"], "minute")))
+    hours = np.array(_numbers(grid, index, "hour"))
+    minutes = np.array(_numbers(grid, parts["minute"], "minute")) if "minute" in parts else 0 * hours
+    seconds = 0 * hours
+    if hours.max() >= 10_000 and "minute" not in parts:
+        hours, seconds = np.divmod(hours, 100)
+    if hours.max() >= 100 and "minute" not in parts:
+        hours, minutes = np.divmod(hours, 100)
+    if (bad_rows := (hours > 24) | (minutes > 59)).any():
+        raise grid.error(int(bad_rows.argmax()), index, "is no hour of the day. Write it as 13, 1330 or 13:30.")
+    return list(map("{:02}:{:02}:{:02}".format, hours.tolist(), minutes.tolist(), seconds.tolist()))
+
+
+def joined_times(grid: Grid, indices: Sequence[int], table_format: TableFormat) -> tuple[Grid, int, Times]:
+    """The times, and a grid and its column by which messages can name them."""
+    if len(indices) == 1:
+        return grid, indices[0], read_times(grid, indices[0], table_format)
+    parts, header = _parts(grid, indices, table_format), " + ".join(grid.headers[index] for index in indices)
+    form = tuple(part for part in ("date", "year", "quarter", "month", "week", "day") if part in parts)
+    has_days, added = form[-1:] in (("date",), ("day",)), len(grid.headers)
+    if form not in (*_TEXTS, ("date",), ("year", "day")) or (
+        len(form) < len(parts) and not (has_days and "hour" in parts)
+    ):
+        raise InputError(
+            f"{grid.name}: {header} make no time, being read as {', '.join(parts)}. data.time takes a year with a "
+            "quarter, a month, a week or a day, or with a month and a day; and a day with an hour and a minute."
+        )
+
+    def read(cells: list[str]) -> tuple[Grid, int, Times]:
+        wider = grid.adding(header, list(cells))
+        return wider, added, read_times(wider, added, replace(table_format, date_format=None))
+
+    if form == ("date",):
+        dates = read_times(grid, parts["date"], table_format).values
+        if dates.dtype.kind != "M":
+            raise grid.error(0, parts["date"], "is no date. Give its spelling in data.date_format.")
+    else:
+        columns = [_numbers(grid, parts[part], part) for part in form]
+        if form in _TEXTS:
+            result = read(list(map(_TEXTS[form].format, *columns)))
+            if "hour" not in parts:
+                return result
+            dates = result[2].values
+        else:
+            try:
+                dates = days_of_years(*np.array(columns)).dates
+            except NotInCalendar as fault:
+                raise grid.error(fault.args[0], parts["day"], fault.args[1]) from None
+    clocks = _clocks(grid, parts) if "hour" in parts else ["00:00"] * len(dates)
+    late = np.array([clock.startswith("24") for clock in clocks])
+    days = (dates.astype("datetime64[D]") + late.astype("timedelta64[D]")).astype(str).tolist()
+    return read([f"{day} {re.sub('^24', '00', clock)}" for day, clock in zip(days, clocks, strict=True)])
