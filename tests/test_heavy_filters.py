@@ -109,6 +109,7 @@ def test_a_simulator_with_no_cheap_step_gets_a_surrogate_and_particles_that_foll
         None,
         [],
     )
+    assert fit.diagnostics["thinning"] > 1
 
 
 def test_a_stationary_start_is_steered_towards_an_outlier_on_the_first_row():
@@ -123,6 +124,20 @@ def test_a_stationary_start_is_steered_towards_an_outlier_on_the_first_row():
     estimator = inference.weighting(Phase2Settings(weighting="psi", twisting="laplace", level=0), 32)
     ratios = np.exp(evaluate(estimator, np.zeros((2000, 0)), 32) - exact)
     assert abs(ratios.mean() - 1) < TOLERANCE * ratios.std() / 2000**0.5 < 0.05
+
+
+def test_gbm_is_guided_to_an_outlier_of_thirty_sds():
+    """Its log is a random walk, but for the mesh's error. With ψ softened before the outlier, log V has an sd over 4."""
+    y, drift, volatility = np.array([-0.06, -0.5, -0.4, -5.1, -0.2, -0.4]), 0.15, 0.18
+    times = np.arange(1.0, 7)
+    mean, covariance = (drift - volatility**2 / 2) * times, volatility**2 * np.minimum.outer(times, times)
+    exact = oracles.gaussian_posterior(y, mean, covariance, 0.13)[0]
+    parameters = {"drift": drift, "volatility": volatility, "sd_obs": 0.13}
+    model = ismcmc.Model(y, latent="gbm", family="gaussian", parameters=parameters)
+    settings = Phase2Settings(weighting="psi", twisting="laplace", level=14)
+    estimator = inference_of(model, approximation="extended").weighting(settings, 32)
+    ratios = np.exp(evaluate(estimator, np.zeros((100, 0)), 32) - exact)
+    assert abs(ratios.mean() - 1) < TOLERANCE * ratios.std() / 100**0.5 < 0.2
 
 
 def test_a_diffusion_with_an_outlier_is_guided_and_its_store_goes_on(tmp_path):

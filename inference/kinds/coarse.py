@@ -33,7 +33,7 @@ from ismcmc.models.posterior import Posterior
 
 _PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
 _LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
-_HISTORY_BYTES = 2**28  # beyond it a filter simulates everything again for its trajectory
+SIMULATED_HISTORY_BYTES = 2**28  # beyond it a filter simulates everything again for its trajectory
 _TRYING_PROBES, _TRYING_WORK, _TRYING_PARTICLES = 12, 2e7, (64, 4096)  # of the pilot that counts the tries
 _LARGEST_GAP = 3.0
 _GAP_TRIALS = ((5, 64, _LARGEST_GAP), (10, 512, 0.0))  # the finest level, the particles, and the gap of dead filters
@@ -130,7 +130,7 @@ class Coarse(Inference):
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         options = FilterOptions(
-            most_particles, settings.resampling, settings.resample_below, settings.smoother, _HISTORY_BYTES
+            most_particles, settings.resampling, settings.resample_below, settings.smoother, SIMULATED_HISTORY_BYTES
         )
         theta = self.model.parameters.blank
         if settings.weighting == "multilevel":
@@ -140,17 +140,20 @@ class Coarse(Inference):
         return simulated_estimator(self._dynamics(), theta, settings.level, options, self._tries)
 
     def with_tries(self, design_points: np.ndarray, key: int) -> Self:
-        level = self.settings.level
-        work = self._filter_work(level, WIDTH) / self._repetition
+        rows = len(self.model.data.y)
+        work = self._filter_work(self.settings.level, WIDTH) / self._repetition
         lanes = int(np.clip(_TRYING_WORK / work, *np.divide(_TRYING_PARTICLES, WIDTH)))
-        seen, rows = lanes_array(2 * len(self.model.data.y), lanes), len(self.model.data.y)
-        options, theta = FilterOptions(WIDTH * lanes, threshold=1), self.model.parameters.blank
-        estimator = simulated_estimator(self._dynamics(), theta, level, options, np.full(rows, 2), seen=seen)
+        record = lanes_array(2 * rows, lanes)
+        options = FilterOptions(WIDTH * lanes, threshold=1)
+        blank = self.model.parameters.blank
+        estimator = simulated_estimator(
+            self._dynamics(), blank, self.settings.level, options, np.full(rows, 2), record=record
+        )
         variances = []
-        for number, probe in enumerate(design_points[:_TRYING_PROBES]):
-            seen[:] = 0
-            evaluate_named(self.model, estimator, probe[None], WIDTH * lanes, key ^ number)
-            variances.append(row_variances(seen.reshape(rows, 2, -1)))
+        for number, theta in enumerate(design_points[:_TRYING_PROBES]):
+            record[:] = 0
+            evaluate_named(self.model, estimator, theta[None], WIDTH * lanes, key ^ number)
+            variances.append(row_variances(record.reshape(rows, 2, -1)))
         within, between = np.mean(variances, axis=0)
         # A row that is an outlier at only some θ gives heavy-tailed weights there, and tries on one row cost little.
         worst_within = np.max(variances, axis=0)[0]

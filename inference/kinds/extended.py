@@ -17,7 +17,7 @@ from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.interfaces import MemoryUse, PilotOption, Traits, UnfitError
-from ismcmc.inference.kinds.coarse import Coarse
+from ismcmc.inference.kinds.coarse import SIMULATED_HISTORY_BYTES, Coarse
 from ismcmc.kernels.estimator import Estimator, sample_paths
 from ismcmc.kernels.faults import UNCONVERGED
 from ismcmc.kernels.nonlinear.extended import Steps, extended_estimator
@@ -36,6 +36,9 @@ _SEARCH_PASSES = 4  # far from the posterior, more would cost much and change no
 _TOLERANCE, _SEARCH_TOLERANCE, _GUIDE_TOLERANCE = 0.03, 0.001, 0.3  # for the path, in sds
 _GUIDE_LEVEL = 4  # a finer smoother would steer no better
 _MIXED_SHARE, _FEWEST_MIXED = 0.25, 48
+#: Small counts have tails that no Gaussian guide covers. On 14 years of measles, 3% cut the rare large weights at no
+#: cost in variance, and 10% added a tenth to it.
+_LEAST_SHARE_FOR_COUNTS = 0.03
 _TRIAL_PARTICLES, _TRIAL_WORK = 32, 2e7  # the second for one bootstrap filter that checks the steered one
 _TRIAL_POINTS, _MOST_MISSED = 16, 0.7  # at which it does, and the log gap allowed at any of them, beyond its noise
 _CHEAP_BOOTSTRAP = 1e6  # the work of one whose log has a variance of 1
@@ -122,12 +125,21 @@ class Extended(Coarse):
     def _is_steered(settings: Phase2Settings) -> bool:
         return settings.weighting == "psi" and settings.twisting != "none"
 
+    def _bootstrap_share(self, settings: Phase2Settings) -> float:
+        """Of the guided filter's particles, which move by the model's own dynamics on a row and so bound its weights."""
+        if settings.twisting == "mixed":
+            return _MIXED_SHARE
+        # Under a good guide each of them is wasted, so the whole series gets about as many as it has particles.
+        share = min(0.1, 1 / len(self.model.data.y))
+        return max(share, _LEAST_SHARE_FOR_COUNTS) if self._latent.named_states else share
+
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         if not self._is_steered(settings):
             return super().weighting(settings, most_particles)
-        # Each blind particle is wasted, so the whole series gets about as many as it has particles.
-        share = _MIXED_SHARE if settings.twisting == "mixed" else min(0.1, 1 / len(self.model.data.y))
-        options = FilterOptions(most_particles, settings.resampling, settings.resample_below)
+        share = self._bootstrap_share(settings)
+        options = FilterOptions(
+            most_particles, settings.resampling, settings.resample_below, history_bytes=SIMULATED_HISTORY_BYTES
+        )
         guided_move, smoother = (
             self._parts.guided_move,
             self._smoother(self._guide_level(settings.level), _GUIDE_TOLERANCE),

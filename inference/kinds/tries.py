@@ -1,8 +1,4 @@
-"""More work on the rows at which a bootstrap filter is noisy, such as outliers and very precise observations.
-
-On such a row each particle is moved several times. It keeps one of those tries, drawn by its potential, and takes their
-mean potential as its weight. The numbers of tries are fixed beforehand, so the estimate stays unbiased.
-"""
+"""Choosing the number of tries on each row of a filter. `kernels.particles.tries` explains them."""
 
 import numpy as np
 

@@ -29,9 +29,10 @@ from ismcmc.kernels.observations import Observations, bind, normaliser, read
 from ismcmc.kernels.particles.filter import FeynmanKac, Filter, FilterOptions, particles_of
 from ismcmc.kernels.particles.resampling import pick
 from ismcmc.kernels.particles.smoothers import Sweep, new_sweep
+from ismcmc.kernels.particles.tries import with_multiple_tries
 from ismcmc.kernels.random.samplers import Samplers
-from ismcmc.kernels.random.streams import Noise, reseed, subkey, uniforms
-from ismcmc.kernels.special import exp, log, log1p
+from ismcmc.kernels.random.streams import Noise, reseed, subkey
+from ismcmc.kernels.special import exp, log
 
 
 class Clock(Struct):
@@ -61,17 +62,6 @@ class Dynamics(Struct):
     potential: Annotated[Any, pointer(Lanes, Clock, int, Lanes1)]
     signals: Annotated[Any, pointer(None, Clock, int, Lanes1, Lanes1)]
     dimension: int
-
-
-class Bootstrap(Struct):
-    """`inference/kinds/tries.py` explains the tries."""
-
-    dynamics: Dynamics
-    tries: Ints  # (time,)
-    parents: Lanes2  # (row of particles, state)
-    moved: Lanes2
-    totals: Lanes1  # the log of each particle's summed potentials
-    seen: Lanes2  # (2 · time + try, row of particles): the log potentials, for a pilot with two tries
 
 
 class Simulated(Struct):
@@ -104,9 +94,9 @@ def simulated_estimator(
     options: FilterOptions,
     tries: np.ndarray,
     level_chances: np.ndarray | None = None,
-    seen: np.ndarray | None = None,
+    record: np.ndarray | None = None,
 ) -> Estimator:
-    """With `level_chances`, the multilevel weighting above `level`. `tries` and `seen` are as in `Bootstrap`."""
+    """With `level_chances`, the multilevel weighting above `level`. `tries` and `record` are as in `MultipleTries`."""
     steps, size, noise, faults = (
         len(dynamics.clock.data.y),
         dynamics.dimension,
@@ -114,10 +104,8 @@ def simulated_estimator(
         new_faults(),
     )
     counting = options._replace(has_counts=True)
-    rows = -(-options.most_particles // WIDTH) if tries.max() > 1 else 0
-    spaces = lanes_array(rows, size), lanes_array(rows, size), lanes_array(rows)
-    bootstrap = Bootstrap(dynamics, tries, *spaces, lanes_array(0, 0) if seen is None else seen)
-    sweep = new_sweep(FeynmanKac(bootstrap, _advance, None, noise, steps, size, size), counting, faults)
+    model = FeynmanKac(dynamics, _advance, None, noise, steps, size, size)
+    sweep = new_sweep(with_multiple_tries(model, tries, options.most_particles, record), counting, faults)
     base = new_simulated(dynamics, theta, level, sweep, draws=1 if level_chances is None else 3)
     trajectory = base.trajectory
     if level_chances is None:
@@ -128,42 +116,11 @@ def simulated_estimator(
     return Estimator(context, nothing_shared, _estimate_levels, _trace_levels, trajectory, faults, base.theta)
 
 
-@helper
-def _try_again(bootstrap: Bootstrap, t: int, attempt: int, x: Lanes2) -> None:
-    """Move the parents once more. The new try replaces `x` by its share of the potentials so far."""
-    dynamics, moved = bootstrap.dynamics, window(bootstrap.moved[0], 0, x.shape)
-    for row in range(len(x)):
-        copy(bootstrap.parents[row], moved[row])
-    call(dynamics.move, dynamics.clock, t, moved, False)
-    for row in range(len(x)):
-        potential, before = call(dynamics.potential, dynamics.clock, t, moved[row]), bootstrap.totals[row]
-        if len(bootstrap.seen):
-            bootstrap.seen[2 * t + attempt, row] = potential
-        top = max(potential, before)
-        total = where(top == -math.inf, top, top + log1p(exp(-abs(potential - before))))
-        bootstrap.totals[row] = where(
-            (potential < math.inf) & (before < math.inf), total, math.nan
-        )  # for the filter to count
-        is_taken = ~(uniforms(dynamics.clock.noise) >= exp(potential - total)) | (before == -math.inf)
-        for i in range(x.shape[1]):
-            x[row, i] = where(is_taken, moved[row, i], x[row, i])
-
-
 @kernel
-def _advance(bootstrap: Bootstrap, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    dynamics, tries = bootstrap.dynamics, bootstrap.tries[t]
-    if tries == 1:
-        call(dynamics.move, dynamics.clock, t, x, False)
-        for row in range(len(x)):
-            log_weights[row] += call(dynamics.potential, dynamics.clock, t, x[row])
-        return
+def _advance(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -> None:
+    call(dynamics.move, dynamics.clock, t, x, False)
     for row in range(len(x)):
-        copy(x[row], bootstrap.parents[row])
-        bootstrap.totals[row] = spread(-math.inf)
-    for attempt in range(tries):
-        _try_again(bootstrap, t, attempt, x)
-    for row in range(len(x)):
-        log_weights[row] += bootstrap.totals[row] - math.log(tries)
+        log_weights[row] += call(dynamics.potential, dynamics.clock, t, x[row])
 
 
 @kernel

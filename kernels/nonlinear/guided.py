@@ -170,9 +170,12 @@ def _exact_depth(guide: Guide, t: int) -> Lanes:
     """The size of log ψ beyond which it is softened.
 
     Before an outlier the smoothed path lies far from the filter's mean. If ψ were softened there, resampling would
-    keep the particles about that mean, none of which can reach the outlier.
+    keep the particles about that mean, none of which can reach the outlier. But where states are cut off at 0, ψ is
+    too poor to be trusted so far.
     """
     e = guide.smoother
+    if e.matching.is_positive:
+        return spread(_EXACT_DEPTH)
     filtered = window(guide.vectors[1], 0, (guide.dynamics.dimension,))
     for i in range(len(filtered)):
         filtered[i] = spread(e.mean[e.first_knots[t + 1], i, guide.lane[0]])

@@ -206,7 +206,7 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     chosen = _select(posterior, sample, horizon * (len(components) + len(posterior.data.series)))
     last = sample.read("final") if "final" in sample.variables else sample.read("path", slice(known - 1, known))
     settings = sample.correction.record.settings if sample.correction else sample.store.header.phase2
-    level = FINEST_LEVEL if settings["weighting"] == "multilevel" else min(settings["level"], FINEST_LEVEL)
+    level = FINEST_LEVEL if settings.weighting == "multilevel" else min(settings.level, FINEST_LEVEL)
     rng = np.random.default_rng(seed)
     last = last[chosen.rows].reshape(len(chosen.theta), -1).astype(float)
     simulated = inference_for(stepped, problem.config.phase1).simulate(chosen.theta, last, known - 1, level, rng)
