@@ -14,6 +14,7 @@ from ismcmc.base.settings import Phase2Settings
 from ismcmc.inference.allocation import fit_allocation
 from ismcmc.inference.kinds.tries import best_tries
 from ismcmc.kernels.estimator import evaluate, sample_paths
+from ismcmc.phase1.surrogate.validation import Validation
 
 PEOPLE = 30
 RESURGENCE = [3, 2, 1, *[0] * 18, 2, 4, 7, 8]
@@ -95,6 +96,17 @@ def test_the_allocation_finds_the_parameter_that_matters():
     assert allocation.slopes[1] == pytest.approx(-0.75, abs=0.75 * TOLERANCE * 0.97 / 20)
     assert np.abs(allocation.slopes).sum() < abs(allocation.slopes[1]) + 0.1
     assert allocation.particles(512, np.array([[0, -9, 0], [0, 9, 0]])).tolist() == [2048, 128]
+
+
+def test_a_target_is_not_blamed_for_the_bias_of_logs_whose_noise_varies():
+    """The log of an unbiased estimate is too low by half its variance."""
+    rng, points = np.random.default_rng(0), 40_000
+    variances = np.exp(rng.uniform(-3, 1, points))
+    logs = rng.normal(-variances / 2, variances**0.5, (2, points))
+    error = (np.mean(variances**2) / points) ** 0.5
+    flat = np.zeros((2, points))
+    assert Validation(flat, logs, points).misfit > 2 * TOLERANCE * error
+    assert abs(Validation(flat, logs, points, variances).misfit) < TOLERANCE * error
 
 
 def test_a_simulator_with_no_cheap_step_gets_a_surrogate_and_particles_that_follow_theta():

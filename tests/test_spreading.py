@@ -14,6 +14,7 @@ from ismcmc import algorithm
 from ismcmc.cluster.local import InlinePool
 from ismcmc.phase1.chains import fanout as spreading
 from ismcmc.phase1.chains.prefetch import AnswerJob
+from ismcmc.phase1.warmup import procedure
 from ismcmc.runs.driver import RunOptions
 from ismcmc.storage.store import Store
 
@@ -95,6 +96,22 @@ def test_the_store_does_not_depend_on_the_pool(case):
         assert stored(model, pool, **settings) == alone
         assert pool.tally.pop(AnswerJob) > 1400 * settings.get("chains", 2)
         assert pool.tally, "the search and the pilots fan out too"
+
+
+@pytest.mark.parametrize("thinning", [3, 16])
+def test_a_thinned_chain_is_every_so_manyth_step_of_the_plain_one_on_any_pool(thinning, monkeypatch):
+    def draws(found):
+        return np.frombuffer(found["theta"]).reshape(-1, 3).repeat(np.frombuffer(found["holding"], np.int64), axis=0)
+
+    model = ar1_model(COUNTS, "poisson", AR1)
+    plain = stored(model, InlinePool(), iterations=200 * thinning, burnin=20 * thinning)
+    monkeypatch.setattr(procedure, "_thinning", lambda *arguments: thinning)
+    thinned = stored(model, InlinePool(), iterations=200, burnin=20)
+    for chain in (0, 1):
+        np.testing.assert_array_equal(draws(thinned[chain]), draws(plain[chain])[thinning - 1 :: thinning])
+    pool = Shuffling(40)
+    assert stored(model, pool, iterations=200, burnin=20) == thinned
+    assert pool.tally[AnswerJob] > 300 * thinning
 
 
 def test_few_evaluations_are_wasted():

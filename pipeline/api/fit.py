@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ismcmc.api.fit_interface import FitInterface
 from ismcmc.base.errors import InputError
 from ismcmc.reducer.warnings import Estimates
 from ismcmc.results.display import summary_text
@@ -22,7 +23,7 @@ def told(frame: "pd.DataFrame") -> "pd.DataFrame":
     return frame
 
 
-class Fit:
+class Fit(FitInterface):
     """A result, as numbers, tables, draws and forecasts. Each is computed when first asked for.
 
     It is made by `run`, `run_phase1`, `run_phase2` and `open_store`. Printing it shows the summary and the warnings.
@@ -49,8 +50,6 @@ class Fit:
     def __getitem__(self, label: Any) -> "Fit":
         """One series of a `GroupedFit`."""
         raise InputError("This is the result of one series, so it has no groups to choose from. See data.group.")
-
-    __iter__ = None  # or Python would count through `__getitem__`
 
     def summary(self, states: bool = False) -> dict[str, Any]:
         """What ``--json`` prints.
@@ -371,5 +370,13 @@ class Fit:
         return export(self._result, Path(out), table)
 
 
+def needs_one_series() -> InputError:
+    """The error for asking a `GroupedFit` what only a `Fit` has."""
+    return InputError("This needs one series, and the store has many. Choose one with --group, or as fit[label].")
+
+
 def result_of(fit: Fit) -> Result:
+    """What a `Fit` wraps. A `GroupedFit` is refused."""
+    if not hasattr(fit, "_result"):
+        raise needs_one_series()
     return fit._result

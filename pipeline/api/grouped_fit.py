@@ -5,19 +5,19 @@ import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from ismcmc.api.fit import Fit, told
-from ismcmc.base.errors import InputError
+from ismcmc.api.fit import Fit, needs_one_series, told
+from ismcmc.api.fit_interface import FitInterface
 from ismcmc.groups.overview import summaries_text
 from ismcmc.groups.results import GroupedResult, stacked
-from ismcmc.results.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class GroupedFit(Fit):
+@Fit.register  # `run` is released as giving a `Fit`, so `isinstance` has to hold
+class GroupedFit(FitInterface):
     """The result of a model with ``group``. ``fit[label]`` is the `Fit` of one series.
 
     `table`, `states`, `expect`, `predict` and `fitted` cover all the series, with the label as the first level of the
@@ -38,9 +38,11 @@ class GroupedFit(Fit):
     def __init__(self, panel: GroupedResult) -> None:
         self._panel = panel
 
-    @property
-    def _result(self) -> Result:  # type: ignore[override]
-        raise InputError("This needs one series, and the store has many. Choose one with --group, or as fit[label].")
+    def __getattr__(self, name: str) -> Any:
+        """Say what to do where a user asks for something that only one series has."""
+        if not name.startswith("_") and hasattr(Fit, name):
+            raise needs_one_series()
+        raise AttributeError(f"'GroupedFit' object has no attribute {name!r}")
 
     def __getitem__(self, label: Any) -> Fit:
         return Fit(self._panel.one(str(label)))
@@ -112,3 +114,8 @@ class GroupedFit(Fit):
 
 def grouped_result_of(fit: GroupedFit) -> GroupedResult:
     return fit._panel
+
+
+def grouped_fit(result: GroupedResult) -> Fit:
+    """A `GroupedFit`, typed as `run` gives it. Type checkers do not follow `Fit.register`."""
+    return cast(Fit, GroupedFit(result))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from ismcmc import algorithm
 from ismcmc.api.fit import Fit, result_of
-from ismcmc.api.grouped_fit import GroupedFit, grouped_result_of
+from ismcmc.api.grouped_fit import GroupedFit, grouped_fit, grouped_result_of
 from ismcmc.api.model import Model, description_of, problem_of
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Options, Phase2Options
@@ -145,7 +145,7 @@ def _fitted(
         prepare(problem, groups, overwrite)
         failed = fit_groups(problem, groups, name, where, progress, None, guide)
         name = name if problem.config.phase1.sampler == "approximate" else None
-        return GroupedFit(GroupedResult(groups, name, problem.own, failed, chains_alone=name is None))
+        return grouped_fit(GroupedResult(groups, name, problem.own, failed, chains_alone=name is None))
     store, earlier = store_at(path, Store), None
     if overwrite or not store.exists:
         resolve(problem)  # bad input is told before any wait for a cluster
@@ -277,7 +277,7 @@ def run_phase2(
         require_correctable(groups := GroupedStore(store), shard, overwrite)
         parse_config(groups.header.config).overridden(settings)  # a bad key is no series' fault
         job = SeriesWeighting(stored_code(groups, _own_code(model)), checked_name(name), settings, overwrite)
-        return GroupedFit(GroupedResult(groups, name, job.own, across(groups, job, where, progress, shard).failed))
+        return grouped_fit(GroupedResult(groups, name, job.own, across(groups, job, where, progress, shard).failed))
     require_correctable(target := Store(store), shard, overwrite)
     bound = stored_problem(target, _own_code(model))
     problem = for_correction(bound, target, name, settings, overwrite)
@@ -314,7 +314,7 @@ def open_store(store: PathLike, name: str | None = None, *, model: ModelCode = N
     True
     """
     if holds_groups(Path(store)):
-        return GroupedFit(GroupedResult(GroupedStore(Path(store)), name, _own_code(model)))
+        return grouped_fit(GroupedResult(GroupedStore(Path(store)), name, _own_code(model)))
     target = Store(Path(store))
     target.require_ready()
     return Fit(Result(target, chosen_correction(target.correction_names(), name, str(store)), _own_code(model)))
