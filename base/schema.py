@@ -95,7 +95,8 @@ def checked(key: str, value: Any, hint: Any, limits: Mapping[str, float] | None 
         for n in (value if isinstance(value, list | tuple) else [value])
     ):
         raise InputError(f"{key} has a number of over 300 digits, which is out of range. Correct it.")
-    options, result = _alternatives(hint), _convert(value, hint)
+    options = _alternatives(hint)
+    result = _convert(value, hint)
     if result is _NO_FIT:
         choices = [c for option in options if typing.get_origin(option) is Literal for c in typing.get_args(option)]
         wanted = ", or ".join(_describe(option) for option in options if option is not type(None))
@@ -128,7 +129,8 @@ def refuse_unknown(section: str, given: Any, known: list[str], elsewhere: Mappin
 
 def build(kind: type[Section], section: str, given: Mapping[str, Any]) -> Section:
     """The dataclass from those keys of `given` that it has."""
-    hints, values = typing.get_type_hints(kind), {}
+    hints = typing.get_type_hints(kind)
+    values = {}
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         key = f"{section}.{field.name}" if section else field.name
         if given.get(field.name) is not None:

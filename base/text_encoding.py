@@ -42,7 +42,8 @@ def decode_text(raw: bytes, name: str, encoding: str | None = None) -> str:
 
 def _unmarked_utf16(sample: bytes) -> str | None:
     """Latin text in UTF-16 has a zero in every other byte."""
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    even = sample[::2].count(0)
+    odd = sample[1::2].count(0)
     if max(even, odd) <= len(sample) / 4 or min(even, odd) > len(sample) / 20:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -91,7 +91,8 @@ def cancel(site: Site, jobs: Iterable[JobId]) -> None:
 def live_jobs(site: Site, jobs: Iterable[JobId]) -> set[JobId] | None:
     """Those that wait or run; None if the system does not say. They are known by id, as a site may rename them."""
     with contextlib.suppress(RunError, OSError, KeyError):
-        user, live = getpass.getuser(), set[JobId]()
+        user = getpass.getuser()
+        live = set[JobId]()
         for cluster, group in _by_cluster(jobs).items():
             slurm = ["squeue", "--noheader", "--all", "--format=%A", f"--user={user}", *_at(cluster)]
             answer = _call(slurm if site.system == "slurm" else ["qselect", "-u", user])

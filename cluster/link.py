@@ -55,12 +55,15 @@ def tightest_worker(client: Any) -> Machine | None:
 
 class Link:
     def __init__(self, supply: Supply) -> None:
-        self.supply, self._turn = supply, threading.RLock()
+        self.supply = supply
+        self._turn = threading.RLock()
         self.client: Any = None
-        self.slots, self.began = 0, time.monotonic()
+        self.slots = 0
+        self.began = time.monotonic()
         self.stranded: set[str] = set()  # the keys of tasks on workers that stay paused
         self._paused_since: dict[str, float] = {}
-        self._counted, self._told_of_pause = -math.inf, False
+        self._counted = -math.inf
+        self._told_of_pause = False
 
     def open(self) -> None:
         with self._turn:

@@ -34,7 +34,10 @@ def all_ended(ended: queue.SimpleQueue, timeout: float) -> list[Any]:
 class InlinePool:
     """The caller's own thread."""
 
-    latency, slots, task_seconds, is_remote = 0.0, 1, TASK_SECONDS, False
+    latency = 0.0
+    slots = 1
+    task_seconds = TASK_SECONDS
+    is_remote = False
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[Callable, Any, Any]] = deque()
@@ -70,7 +73,9 @@ class Threads:
     """They take the most urgent call first. They are daemons, so that a long filter cannot hold up an exit."""
 
     def __init__(self, count: int) -> None:
-        self.count, self._order, self._started = count, itertools.count(), list[threading.Thread]()
+        self.count = count
+        self._order = itertools.count()
+        self._started = list[threading.Thread]()
         self._calls: queue.PriorityQueue = queue.PriorityQueue()
 
     def _serve(self) -> None:
@@ -94,10 +99,14 @@ class Threads:
 
 
 class ThreadPool:
-    latency, task_seconds, is_remote = 5e-4, TASK_SECONDS, False
+    latency = 5e-4
+    task_seconds = TASK_SECONDS
+    is_remote = False
 
     def __init__(self, threads: Threads, holds_gil: bool = False) -> None:
-        self._threads, self._holds_gil, self.slots = threads, holds_gil, threads.count
+        self._threads = threads
+        self._holds_gil = holds_gil
+        self.slots = threads.count
         self.give_up()
 
     def offer(self, seconds: float) -> int:
@@ -138,4 +147,5 @@ class ThreadPool:
                 raise error
 
     def give_up(self) -> None:
-        self.in_flight, self._ended = 0, queue.SimpleQueue[Any]()
+        self.in_flight = 0
+        self._ended = queue.SimpleQueue[Any]()

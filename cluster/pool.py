@@ -35,7 +35,9 @@ class DaskPool:
     latency = 0.01
 
     def __init__(self, link: Link, packer: Packer) -> None:
-        self._link, self._packer, self.is_remote = link, packer, link.supply.is_remote
+        self._link = link
+        self._packer = packer
+        self.is_remote = link.supply.is_remote
         self._job: Callable | None = None
         self._parcel: Any = None
         self._pending: dict[Any, _Sent] = {}
@@ -86,7 +88,8 @@ class DaskPool:
 
     def _send(self, entries: list[_Sent], newcomer: str | None = None) -> None:
         """Only a `newcomer` gets the parcel: Dask would crowd tasks that depend on it onto the workers that hold it."""
-        client, by_priority = self._link.client, dict[int, list[_Sent]]()
+        client = self._link.client
+        by_priority = dict[int, list[_Sent]]()
         shared: dict[str, Any] = {"token": self._token, "parcel": None, "build": build_id()}
         if newcomer:  # a task and not scattered data, so that it outlives any worker
             self._parcel = self._parcel or client.submit(bytes, self._packed, pure=False, priority=2 * URGENT)

@@ -31,7 +31,8 @@ def shard_option(site: Site) -> str:
 
 def into_file(line: str, path: Path, tolerant: bool = False) -> list[str]:
     """The file appears only if the command succeeds or, if `tolerant`, prints anything."""
-    partial, whole = shlex.quote(f"{path}.partial"), shlex.quote(str(path))
+    partial = shlex.quote(f"{path}.partial")
+    whole = shlex.quote(str(path))
     return [f"{line} > {partial}" + f" || test -s {partial}" * tolerant, f"mv {partial} {whole}"]
 
 

@@ -30,7 +30,8 @@ class Packer:
 
     def pack(self, job: Any) -> bytes:
         """A user's functions travel as code, because workers cannot import their module."""
-        once, file = self._once, io.BytesIO()
+        once = self._once
+        file = io.BytesIO()
 
         class Pickler(cloudpickle.Pickler):
             def persistent_id(self, thing: Any) -> bytes | None:

@@ -42,14 +42,17 @@ class WorkerJobs:
     """The queue is talked to on a thread of its own: a busy one answers slowly, and a signal must not lose an id."""
 
     def __init__(self, site: Site, address: str, processes: bool, tls_options: list[str]) -> None:
-        self._site, self._script = site, lambda name: worker_script(site, address, name, processes, tls_options)
+        self._site = site
+        self._script = lambda name: worker_script(site, address, name, processes, tls_options)
         self._jobs: dict[str, JobId] = {}  # by the name of their workers
         self._arrived: set[str] = set()
         self._missed: set[str] = set()  # at the last look at the queue
         self._stillborn: list[JobId] = []  # since a worker last arrived
-        self._refusal, self._submitted = "", 0
+        self._refusal = ""
+        self._submitted = 0
         self._began = self._looked = time.monotonic()
-        self._closing, self._clerk = threading.Event(), ThreadPoolExecutor(1, "ismcmc-queue")
+        self._closing = threading.Event()
+        self._clerk = ThreadPoolExecutor(1, "ismcmc-queue")
         self._errand = self._clerk.submit(self._top_up)
 
     def _top_up(self) -> None:
@@ -92,7 +95,8 @@ class WorkerJobs:
         if not self._errand.done():
             return
         self._errand.result()
-        present, now = {name.partition("-")[0] for name in workers}, time.monotonic()
+        present = {name.partition("-")[0] for name in workers}
+        now = time.monotonic()
         if present - self._arrived:
             self._stillborn = []
         self._arrived |= present

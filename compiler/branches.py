@@ -55,7 +55,8 @@ class _Hoister(ast.NodeTransformer):
     """Turns the choices inside an expression into `if` statements, which gather in `before`."""
 
     def __init__(self, serial: Iterator[int]) -> None:
-        self._serial, self.before = serial, list[ast.stmt]()
+        self._serial = serial
+        self.before = list[ast.stmt]()
 
     def _hoisted(self, text: str, at: Any, **parts: Any) -> Any:
         name = f"{_CHOICE}{next(self._serial)}"
@@ -67,7 +68,8 @@ class _Hoister(ast.NodeTransformer):
         return self._hoisted("if TEST: NAME = A\nelse: NAME = B", node, TEST=node.test, A=node.body, B=node.orelse)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> Any:
-        test, others = "NAME" if isinstance(node.op, ast.And) else "not NAME", node.values[1:]
+        test = "NAME" if isinstance(node.op, ast.And) else "not NAME"
+        others = node.values[1:]
         text = "".join(f"\nif {test}: NAME = B{index}" for index in range(len(others)))
         return self._hoisted(f"NAME = A{text}", node, A=node.values[0], **{f"B{i}": b for i, b in enumerate(others)})
 
@@ -79,10 +81,8 @@ class _Hoister(ast.NodeTransformer):
         if len(node.ops) == 1:
             return self.generic_visit(node)
         middle = self._hoisted("NAME = VALUE", node, VALUE=node.comparators[0])
-        first, rest = (
-            ast.Compare(node.left, node.ops[:1], [middle]),
-            ast.Compare(middle, node.ops[1:], node.comparators[1:]),
-        )
+        first = ast.Compare(node.left, node.ops[:1], [middle])
+        rest = ast.Compare(middle, node.ops[1:], node.comparators[1:])
         return self.visit(
             _code("A and B", node, A=ast.copy_location(first, node), B=ast.copy_location(rest, node))[0].value
         )
@@ -102,7 +102,10 @@ class _Place:
 
 class _Statements:
     def __init__(self, parameters: Iterable[str], body: Sequence[ast.stmt], is_helper: bool) -> None:
-        self._serial, self._seen, self._body, self._is_helper = itertools.count(), set(parameters), body, is_helper
+        self._serial = itertools.count()
+        self._seen = set(parameters)
+        self._body = body
+        self._is_helper = is_helper
         self._counts = _names(body)
         self.unset: set[str] = set()  # first assigned in a loop, where an earlier turn's value has to be kept
 
@@ -111,7 +114,8 @@ class _Statements:
 
     def _computed(self, expression: Any, place: _Place) -> tuple[list[ast.stmt], str]:
         """Statements, and the name under which they leave its value."""
-        hoister, value = _Hoister(self._serial), self._new("value")
+        hoister = _Hoister(self._serial)
+        value = self._new("value")
         rest = hoister.visit(copy.deepcopy(expression))
         before = [line for statement in hoister.before for line in self._statement(statement, place)]
         self._seen.update(_names([rest]))
@@ -119,7 +123,8 @@ class _Statements:
 
     def block(self, statements: Sequence[ast.stmt], place: _Place) -> list[ast.stmt]:
         own = frozenset(name for name, count in _names(statements).items() if count == self._counts[name])
-        place, result = replace(place, own_names=own), []
+        place = replace(place, own_names=own)
+        result = []
         for index, statement in enumerate(statements):
             result += self._statement(statement, place)
             if isinstance(statement, _ESCAPES):
@@ -159,7 +164,9 @@ class _Statements:
         return _code("; ".join(f"{mask} = {mask} & ~{place.mask}" for mask in place.masks[outermost:]), node)
 
     def _if(self, node: ast.If, place: _Place) -> list[ast.stmt]:
-        (result, test), yes, no = self._computed(node.test, place), self._new("mask"), self._new("mask")
+        result, test = self._computed(node.test, place)
+        yes = self._new("mask")
+        no = self._new("mask")
         result += _code(f"{yes} = {place.mask} & $truth({test}); {no} = {place.mask} & ~{yes}", node)
         for mask, side in ((yes, node.body), (no, node.orelse)):
             if side:
@@ -178,15 +185,19 @@ class _Statements:
     def _loop(self, node: ast.For | ast.While, place: _Place) -> list[ast.stmt]:
         if node.orelse or (self._is_helper and isinstance(node, ast.While)):  # a lane that is off may never end it
             raise UnsupportedError(node)
-        going, turn = self._new("mask"), self._new("mask")
+        going = self._new("mask")
+        turn = self._new("mask")
         thins = isinstance(node, ast.While) or any(isinstance(n, ast.Break | ast.Continue) for n in ast.walk(node))
         inner = _Place((*place.masks, going, turn), len(place.masks), place.is_guarded or thins)
         if isinstance(node, ast.While):
-            before, head = list[ast.stmt](), "while True"
+            before = list[ast.stmt]()
+            head = "while True"
             first = self._statement(_code("if not TEST: break", node, TEST=node.test)[0], inner)
         else:
-            (before, items), item = self._computed(node.iter, place), self._new("item")
-            head, is_kept = f"for {item} in {items}", any(map(self._outlives, _names([node.target])))
+            before, items = self._computed(node.iter, place)
+            item = self._new("item")
+            head = f"for {item} in {items}"
+            is_kept = any(map(self._outlives, _names([node.target])))
             first = self._assign(node.target, item, replace(inner, is_guarded=inner.is_guarded and is_kept))
         text = f"{going} = {place.mask}\n{head}:\n {turn} = {going}\n FIRST\n if not $some({going}): break\n BODY"
         return before + _code(text, node, FIRST=first, BODY=self.block(node.body, inner))
@@ -202,7 +213,8 @@ class _Statements:
                 targets = node.targets if isinstance(node, ast.Assign) else [node.target]
                 return lines + [line for target in targets for line in self._assign(target, value, place)]
             case ast.AugAssign(target=ast.Name(id=name)):
-                (lines, change), value = self._computed(node.value, place), self._new("value")
+                lines, change = self._computed(node.value, place)
+                value = self._new("value")
                 lines += _code(f"$require_number({name})" * self._is_helper, node)  # an array would change in place
                 lines += _code(f"{value} = {name}; {value} += {change}", node)
                 lines[-1].op = node.op  # type: ignore[attr-defined]

@@ -109,7 +109,8 @@ def is_lacking(name: str, source_folder: Path) -> bool:
 
 def cached(name: str, source_folder: Path, build: Callable[[], MachineCode], waits: bool = True) -> MachineCode | None:
     """What `build` gives, read from disk when another process has made it. None if one is at it, unless it `waits`."""
-    path, is_own = _path(name, source_folder), name.startswith(OWN)
+    path = _path(name, source_folder)
+    is_own = name.startswith(OWN)
     if path and (code := _load(path)):
         return code
     with contextlib.ExitStack() as stack:

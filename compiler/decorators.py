@@ -98,7 +98,9 @@ class Kernel(Pointee):
         if name:
             function = FunctionType(function.__code__, function.__globals__, name, None, function.__closure__)
             function.__qualname__ = name  # the linker tells functions by name
-        self._function, self._cache, self._from_python = function, cache, from_python
+        self._function = function
+        self._cache = cache
+        self._from_python = from_python
         self._folder = folder or _source_folder(function)  # whose sources the cache watches
         self._signature = native_type(hints.pop("return"))(*map(native_type, hints.values()))
         self._address = 0

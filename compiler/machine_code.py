@@ -25,8 +25,10 @@ class MachineCode(NamedTuple):
 def machine_code(result: Any, from_python: bool) -> MachineCode:
     """Of what `ShortCompiler` gave."""
     result.library.finalize()
-    module, machine = result.library._final_module, result.codegen._tm
-    function, wrapper = result.fndesc.llvm_func_name, result.fndesc.llvm_cpython_wrapper_name * from_python
+    module = result.library._final_module
+    machine = result.codegen._tm
+    function = result.fndesc.llvm_func_name
+    wrapper = result.fndesc.llvm_cpython_wrapper_name * from_python
     for other in module.functions:
         if not other.is_declaration and other.name not in (function, wrapper):
             other.linkage = "internal"

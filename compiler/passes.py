@@ -150,7 +150,8 @@ class ShortCompiler(CompilerBase):
     def _compile_core(self) -> Any:
         state = self.state
         state.library = _Source(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.typingctx, state.flags.no_compile = _Typing(state.typingctx), True
+        state.typingctx = _Typing(state.typingctx)
+        state.flags.no_compile = True
         result = super()._compile_core()
         # Compiled callers find a function by its entry point.
         entry = _dynfunc.make_function(

@@ -23,7 +23,8 @@ def nested_codes(code: CodeType) -> Iterator[CodeType]:
 @functools.lru_cache(8)
 def _compiled(text: str, filename: str) -> tuple[ast.Module, set[CodeType]]:
     """A notebook compiles each statement by itself, which can give other bytecode than the whole."""
-    module, codes = ast.parse(text), set[CodeType]()
+    module = ast.parse(text)
+    codes = set[CodeType]()
     for body in (module.body, *([statement] for statement in module.body)):
         codes.update(nested_codes(compile(ast.Module(body, []), filename, "exec", dont_inherit=True)))
     return module, codes
@@ -33,7 +34,8 @@ def _is_at(node: Definition, code: CodeType) -> bool:
     if isinstance(node, ast.FunctionDef):
         first_line = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
         return node.name == code.co_name and first_line == code.co_firstlineno
-    start, end = (node.body.lineno, node.body.col_offset), (node.body.end_lineno, node.body.end_col_offset)
+    start = (node.body.lineno, node.body.col_offset)
+    end = (node.body.end_lineno, node.body.end_col_offset)
     spans = [((line, column), (last, stop)) for line, last, column, stop in code.co_positions() if line and stop]
     return code.co_name == "<lambda>" and any(start <= first and last <= end for first, last in spans)
 

@@ -104,7 +104,10 @@ class Struct:
         raise dataclasses.FrozenInstanceError(name)
 
     def __init__(self, *positional: Any, **named: Any) -> None:
-        words, later, values, fields = list[int](), [], vars(self), self.numba_type.fields
+        words = list[int]()
+        later = []
+        values = vars(self)
+        fields = self.numba_type.fields
         values.update(zip(fields, positional, strict=False), **named)
         if len(values) != len(positional) + len(named) or not named.keys() <= fields.keys():
             raise TypeError(f"a {type(self).__name__} takes each of these once: {', '.join(fields)}")
@@ -137,9 +140,11 @@ class Struct:
         return tuple(found)
 
     def _new_fixed_type(self) -> StructType:
-        fields, constants = {}, {}
+        fields = {}
+        constants = {}
         for name, (_, kind) in self.numba_type.fields.items():
-            value, what = getattr(self, name), self.fixable.get(name)
+            value = getattr(self, name)
+            what = self.fixable.get(name)
             fields[name] = value.fixed_type() if what and isinstance(kind, StructType) else kind
             if what == "value" and isinstance(kind, ViewType):
                 constants[name] = value.tolist()
@@ -192,7 +197,8 @@ def _read_field(context: Any, builder: Any, record: StructType, address: Any, na
     if isinstance(kind, types.Literal):
         return cgutils.intp_t(kind.literal_value)
     if isinstance(kind, ViewType):
-        words, known = [word(position) for position in range(kind.ndim + 1)], record.constants.get(name, ())
+        words = [word(position) for position in range(kind.ndim + 1)]
+        known = record.constants.get(name, ())
         if isinstance(known, list):
             table = cgutils.global_constant(builder, "table", ir.ArrayType(cgutils.intp_t, len(known))(known))
             return kind.from_words(context, builder, [table.ptrtoint(cgutils.intp_t), cgutils.intp_t(len(known))])

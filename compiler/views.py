@@ -36,7 +36,8 @@ def address_of(array: np.ndarray) -> int:
 
 class ViewType(types.Type):
     def __init__(self, item: Any, ndim: int) -> None:
-        self.item, self.ndim = item, ndim
+        self.item = item
+        self.ndim = ndim
         self.has_lanes = isinstance(item, LanesType)
         self.number = item.element if self.has_lanes else item
         self._dtype, self._tail = np.dtype(self.number.name), (WIDTH,) * self.has_lanes
@@ -44,7 +45,8 @@ class ViewType(types.Type):
 
     def words(self, array: np.ndarray) -> tuple[int, ...]:
         """The address and the shape of `array`, once it is seen to fit this type."""
-        shape, fits = array.shape, isinstance(array, np.ndarray) and array.dtype == self._dtype
+        shape = array.shape
+        fits = isinstance(array, np.ndarray) and array.dtype == self._dtype
         if not (fits and len(shape) >= self.ndim and shape[self.ndim :] == self._tail and array.flags.c_contiguous):
             raise TypeError(f"a {array.dtype} array of shape {array.shape} is no {self}")
         return (address_of(array), *shape[: self.ndim])

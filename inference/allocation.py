@@ -43,10 +43,12 @@ class Allocation(NamedTuple):
 def fit_allocation(z: np.ndarray, variances: np.ndarray, runs: int) -> Allocation | None:
     """From the variance of log V over so many runs at each point. None where it shows no clear trend."""
     is_usable = (variances > 0) & (variances < np.inf) & np.isfinite(z).all(axis=1)
-    z, logs = z[is_usable], np.log(variances[is_usable])
+    z = z[is_usable]
+    logs = np.log(variances[is_usable])
     if len(z) < z.shape[1] + 6 or not z.std(axis=0).all():
         return None
-    centre, sds = np.median(z, axis=0), z.std(axis=0)
+    centre = np.median(z, axis=0)
+    sds = z.std(axis=0)
     terms = (z - z.mean(axis=0)) / sds
     covariance = np.linalg.inv(np.einsum("ni,nj->ij", terms, terms) + np.eye(len(sds)))
     slopes = np.einsum("ij,nj,n->i", covariance, terms, logs - logs.mean())

@@ -55,18 +55,17 @@ class _Rows(NamedTuple):
 
 class _Job:
     def __init__(self, inference: Inference) -> None:
-        self._inference, self._workspaces = inference, threading.local()
+        self._inference = inference
+        self._workspaces = threading.local()
 
     def __reduce__(self) -> tuple:
         return _Job, (self._inference,)
 
     def __call__(self, rows: _Rows) -> tuple[np.ndarray, float]:
         """The logs, and the seconds that they took."""
-        inference, estimators, recipe = (
-            self._inference,
-            vars(self._workspaces).setdefault("estimators", {}),
-            rows.recipe,
-        )
+        inference = self._inference
+        estimators = vars(self._workspaces).setdefault("estimators", {})
+        recipe = rows.recipe
         if recipe not in estimators:
             if len(estimators) == _KEPT_ESTIMATORS:
                 estimators.clear()
@@ -98,7 +97,10 @@ class Evaluator:
         journal: Journal | None = None,
     ) -> None:
         self._journal = journal
-        self.inference, self._pool, self._advanced, self._job = inference, pool, advanced, _Job(inference)
+        self.inference = inference
+        self._pool = pool
+        self._advanced = advanced
+        self._job = _Job(inference)
         self._slowness: dict[bool, float] = {}  # seconds over counted work, for L_a and for V
 
     def of(self, inference: Inference) -> "Evaluator":
@@ -106,7 +108,8 @@ class Evaluator:
         return self if inference is self.inference else Evaluator(inference, self._pool, self._advanced, self._journal)
 
     def _work(self, recipe: Recipe) -> float:
-        inference, (particles, weighting, _) = self.inference, recipe
+        inference = self.inference
+        particles, weighting, _ = recipe
         return inference.weighting_work(weighting, particles) if weighting else inference.approximation_work(particles)
 
     def _each(self, recipe: Recipe) -> float:
@@ -147,9 +150,13 @@ class Evaluator:
 
     def _evaluate(self, recipe: Recipe, theta: np.ndarray, key: int) -> np.ndarray:
         rows = _Rows(recipe, theta, key, np.arange(len(theta)))
-        logs, done, pool, width = np.empty(len(theta)), 0, self._pool, self.inference.traits.batch_width
+        logs = np.empty(len(theta))
+        done = 0
+        pool = self._pool
+        width = self.inference.traits.batch_width
         while left := len(theta) - done:
-            each, is_timed = self._each(recipe), bool(recipe.weighting) in self._slowness
+            each = self._each(recipe)
+            is_timed = bool(recipe.weighting) in self._slowness
             is_long = pool and is_timed and left > width and each * left > _WORTH_SENDING * pool.latency
             if pool and is_long and pool.offer(each * max(left, _FEWEST_IN_A_RUN)) > 1:
                 self._spread(pool, rows.part(done, left), logs[done:])

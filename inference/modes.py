@@ -80,7 +80,8 @@ def _are_apart(one: Mode, other: Mode, z: np.ndarray, weights: np.ndarray) -> bo
 def separate_modes(modes: Sequence[Mode], z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each point of a sample, its mode. A mode that no valley parts from a heavier one counts as that one."""
     owners = nearest(modes, z)
-    masses, kept = np.bincount(owners, weights, len(modes)), list[int]()
+    masses = np.bincount(owners, weights, len(modes))
+    kept = list[int]()
     for index in np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)].tolist():
         for heavier in kept:
             both = (owners == index) | (owners == heavier)

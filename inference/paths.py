@@ -54,13 +54,17 @@ def can_observe(model: Posterior) -> bool:
 
 def _of_family(model: Posterior, series: int, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> np.ndarray:
     named = dict(zip(model.parameters.names, theta.T[:, :, None], strict=True))
-    signal, own, shift = paths.signals[:, :, series], model.of_family(series, named), np.zeros(1)
+    signal = paths.signals[:, :, series]
+    own = model.of_family(series, named)
+    shift = np.zeros(1)
     if model.mean_parameters:
-        shift, own["mean"] = model.means_of_returns(theta, series, paths.first_row)[:, : signal.shape[1]], 0.0
+        shift = model.means_of_returns(theta, series, paths.first_row)[:, : signal.shape[1]]
+        own["mean"] = 0.0
     if model.has_leverage:  # a part of the return's shock is the state's
         shift = shift + named["leverage"] * paths.signals[:, :, 1] * np.exp(signal / 2)
         signal = signal + np.log1p(-(named["leverage"] ** 2))
-    size, y = np.broadcast_to(model.data.size[paths.rows, series], signal.shape), np.full(signal.shape, np.nan)
+    size = np.broadcast_to(model.data.size[paths.rows, series], signal.shape)
+    y = np.full(signal.shape, np.nan)
     usable = np.isfinite(signal + size)
     own = {name: np.broadcast_to(values, signal.shape)[usable] for name, values in own.items()}
     y[usable] = model.families[series].draw(signal[usable], size[usable], own, rng)
@@ -69,7 +73,8 @@ def _of_family(model: Posterior, series: int, theta: np.ndarray, paths: Paths, r
 
 def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> np.ndarray:
     """Draws of y, NaN where a covariate or an exposure is missing: (draw, time, series)."""
-    data, latent = model.data, cast(Any, model.latent)
+    data = model.data
+    latent = cast(Any, model.latent)
     y = np.full((*paths.states.shape[:2], len(data.series)), np.nan)
     with np.errstate(over="ignore", invalid="ignore"):
         for series in range(len(model.families)):

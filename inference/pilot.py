@@ -79,7 +79,8 @@ def tune(
         if isinstance(given, int) and affordable < 16:
             return Pilot(given, None)
         logs = evaluator(Recipe(m, weighting), np.tile(design_points[0], (min(max(affordable, 32), 96), 1)), key)
-        variance, zero_share = _variance(logs), float(np.mean(~(logs > -1e100)))
+        variance = _variance(logs)
+        zero_share = float(np.mean(~(logs > -1e100)))
         if isinstance(given, int) or m >= _MOST_AUTOMATIC:
             break
         if (
@@ -91,7 +92,8 @@ def tune(
         m = min(4 * m, _MOST_AUTOMATIC)
     if not math.isfinite(variance):
         return Pilot(m, None, zero_share)
-    at_mode, allocation = variance, None
+    at_mode = variance
+    allocation = None
     if evaluator.inference.traits.fewest_particles and given == "auto":
         # A bootstrap filter can be far noisier off the mode, and the weights then uneven. A steered one adapts to θ.
         is_bootstrap = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
@@ -120,7 +122,8 @@ def tune(
 def tune_chain(evaluator: Evaluator, design_points: np.ndarray, seed: int) -> Pilot:
     """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
     inference = evaluator.inference
-    given, key = inference.chain_particles, root_key(seed, "coarse")
+    given = inference.chain_particles
+    key = root_key(seed, "coarse")
     # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
     share = 30.0 if inference.settings.sampler == "da" else 3.0
     return tune(
@@ -145,7 +148,9 @@ def tune_weighting(
 ) -> tuple[Phase2Settings, Pilot]:
     """The settings with `particles` and `twisting` decided, and the pilot behind them. The first probe is the mode."""
     inference = evaluator.inference
-    model, sampler, given = inference.model, inference.settings.sampler, settings.particles
+    model = inference.model
+    sampler = inference.settings.sampler
+    given = settings.particles
     proposals = 1.5 if inference.settings.proposal == "independence" else 4.3  # for each accepted state
     other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
     other_work += inference.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
@@ -154,7 +159,8 @@ def tune_weighting(
     def state_work(tried: Phase2Settings, particles: int) -> float:
         return inference.state_work(tried, particles, other_work)
 
-    count, share = given if isinstance(given, int) else 1, _WEIGHT_SHARE if sampler == "approximate" else 3.0
+    count = given if isinstance(given, int) else 1
+    share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
     best: tuple[Phase2Settings, Pilot] | None = None
     for trial in inference.pilot_options(settings, design_points):
         work = functools.partial(state_work, trial.chosen if given == "auto" else trial.measured)

@@ -123,7 +123,8 @@ def evaluate(
     estimator: Estimator, free: np.ndarray, particles: int = 0, key: int = 0, streams: np.ndarray | None = None
 ) -> np.ndarray:
     """log |V| for each row of free parameters. By default each row has the key's stream of its own number."""
-    out, streams = np.empty(len(free)), np.arange(len(free)) if streams is None else streams
+    out = np.empty(len(free))
+    streams = np.arange(len(free)) if streams is None else streams
     _evaluate(estimator, np.ascontiguousarray(free, np.float64), particles, key, streams, out)
     return out
 
@@ -138,7 +139,8 @@ def _sample_path(estimator: Estimator, free: Floats2, particles: int, key: int, 
 
 def sample_paths(estimator: Estimator, free: np.ndarray, particles: int, key: int, runs: int) -> np.ndarray:
     """The trajectories of independent runs at one θ."""
-    paths, row = [], np.array(free[None], np.float64)
+    paths = []
+    row = np.array(free[None], np.float64)
     for run in range(runs):
         _sample_path(estimator, row, particles, key ^ run, run > 0)
         paths.append(estimator.trajectory.path[0].copy())
@@ -153,7 +155,8 @@ class Column(Struct):
 
 
 def column(array: np.ndarray | None) -> Column:
-    singles, doubles = np.zeros((0, 0), np.float32), np.zeros((0, 0))
+    singles = np.zeros((0, 0), np.float32)
+    doubles = np.zeros((0, 0))
     if array is None:
         return Column(singles, doubles)
     rows = array.reshape(len(array), math.prod(array.shape[1:]))

@@ -48,14 +48,16 @@ _each_lgamma = inline(_lane_by_lane(math.lgamma))
 
 
 def _lgamma(x: Lanes) -> Lanes:
-    is_usual, value = (x > 1e-200) & (x < 1e200), (x - 0.5) * log(x) - x + HALF_LOG_2PI + stirling_remainder(x)
+    is_usual = (x > 1e-200) & (x < 1e200)
+    value = (x - 0.5) * log(x) - x + HALF_LOG_2PI + stirling_remainder(x)
     return where(is_usual, value, _each_lgamma(x)) if any_lane(~is_usual) else value
 
 
 @helper
 def _each_power(x: Lanes, y: Lanes) -> Lanes:
     values = stack_lanes(2)
-    values[0], values[1] = x, y
+    values[0] = x
+    values[1] = y
     for lane in range(WIDTH):
         values[0, lane] **= values[1, lane]
     return values[0]
@@ -63,7 +65,8 @@ def _each_power(x: Lanes, y: Lanes) -> Lanes:
 
 def _any_power(base: Lanes, exponent: Lanes) -> Lanes:
     """libm takes the edges, and the results that may be exact: int(2**k) must not come out one too low."""
-    x, y = spread(base), spread(exponent)
+    x = spread(base)
+    y = spread(exponent)
     value = where(y == 2.0, x * x, where(y == 0.5, math.sqrt(x), exp(y * log(x))))
     is_plain = (y == 2.0) | (y == 0.5) | ((y != round(y)) & (abs(value - round(value)) > 1e-12 * value))
     return where(is_plain, value, _each_power(x, y)) if any_lane(~is_plain) else value

@@ -34,7 +34,8 @@ def polynomial(context: Any, x: Any, coefficients: Any) -> Any:
     """Σ coefficients[n] xⁿ by Estrin's scheme, whose chain of dependent steps is short."""
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
-        power, fused = args[0], ("contract",)
+        power = args[0]
+        fused = ("contract",)
         numbers = (builder.extract_value(args[1], n) for n in range(len(coefficients)))
         terms = [context.cast(builder, number, types.float64, REALS) for number in numbers]
         while len(terms) > 1:
@@ -91,7 +92,8 @@ def log1p(x: Lanes) -> Lanes:
 def log1p_of_small(x: Lanes) -> Lanes:
     """The same, and faster where |x| is mostly below 0.29."""
     ratio = x / (2.0 + x)
-    series, is_small = ratio * polynomial(ratio * ratio, _ATANH_SERIES), abs(ratio) < 0.17
+    series = ratio * polynomial(ratio * ratio, _ATANH_SERIES)
+    is_small = abs(ratio) < 0.17
     return where(is_small, series, log1p(x)) if any_lane(~is_small) else series
 
 
@@ -130,10 +132,12 @@ def log_rising_ratio(x: Lanes, n: Lanes) -> Lanes:
 @inline
 def digammas(x: Lanes) -> tuple[Lanes, Lanes]:
     """The first and the second derivative of log Γ, for x > 0."""
-    first, second = spread(0.0), spread(0.0)
+    first = spread(0.0)
+    second = spread(0.0)
     for step in range(10):
         inverse = 1.0 / (x + step)
-        first, second = first - inverse, second + inverse * inverse
+        first = first - inverse
+        second = second + inverse * inverse
     inverse = 1.0 / (x + 10.0)
     square = inverse * inverse
     first += log(x + 10.0) - 0.5 * inverse - square * polynomial(square, _DIGAMMA_SERIES)

@@ -30,7 +30,9 @@ class Posterior:
     travels_once = True  # to a worker, which then keeps its compiled code from one job to the next
 
     def __init__(self, latent: Latent, families: list[Family], data: Data, given: Mapping[str, str | float]) -> None:
-        self.latent, self.families, self.data = latent, families, data
+        self.latent = latent
+        self.families = families
+        self.data = data
         for name in latent.preset.keys() & given.keys():
             raise InputError(f"parameters.{name} belongs in the model's table: write model.{name}.")
         domains = dict(latent.domains)
@@ -75,7 +77,8 @@ class Posterior:
 
     def until(self, known: int, rows: int | None = None) -> "Posterior":
         """As `Data.until`. The latent stays as it was compiled for the whole series."""
-        data, other = self.data.until(known, rows), object.__new__(Posterior)
+        data = self.data.until(known, rows)
+        other = object.__new__(Posterior)
         shared = {"compiled": self.compiled, "opening": self.opening, "latent_size": len(data.y)}
         vars(other).update(vars(self) | shared, data=data, _derived={})
         return other
@@ -134,7 +137,8 @@ class Posterior:
         """The first rows, which pin a diffuse start down: 0 if there is none, and None if the posterior is improper."""
         if not len(self.latent.start.diffuse):
             return 0
-        y, size = self.data.informative, self.data.size
+        y = self.data.informative
+        size = self.data.size
         sides = np.transpose([family.open_side(y[:, i], size[:, i]) for i, family in enumerate(self.families)])
         return pinning_rows(self.compiled.matrices, self.latent.start.diffuse, np.where(np.isnan(y), np.nan, sides))
 
@@ -146,13 +150,15 @@ class Posterior:
                 "start down: there are too few values, or in the whole series or at one point of the season they are "
                 "all missing, all 0 or all successes. Give a number."
             )
-        _, trial = (self.compiled, self.latent_size), self.parameters.trial
+        _ = (self.compiled, self.latent_size)
+        trial = self.parameters.trial
         for series, (family, y) in enumerate(zip(self.families, self.data.informative.T, strict=False)):
             for row in np.flatnonzero(np.isfinite(y))[:1]:
                 family.check(float(y[row]), float(self.data.size[row, series]), self.of_family(series, trial))
 
     def first_guess(self) -> np.ndarray:
-        y, trial = self.data.informative, self.parameters.trial
+        y = self.data.informative
+        trial = self.parameters.trial
         guess = np.zeros(y.shape)
         for series, family in enumerate(self.families):
             if (seen := np.isfinite(y[:, series])).any():
@@ -190,13 +196,16 @@ class Posterior:
         return dataclasses.replace(shared, **own)
 
     def _observations(self, floored: bool) -> Observations:
-        count, index = len(self.data.series), self.parameters.index
+        count = len(self.data.series)
+        index = self.parameters.index
         widest = max((len(names) for names in self.family_parameters), default=0)
-        parameter_index, addresses = np.zeros((count, widest), np.int64), np.zeros((3, count), np.int64)
+        parameter_index = np.zeros((count, widest), np.int64)
+        addresses = np.zeros((3, count), np.int64)
         for series, names in enumerate(self.family_parameters):
             parameter_index[series, : len(names)] = index(names.values())
             addresses[:, series] = [kernel.address for kernel in self.families[series].kernels]
-        constant, means = lanes_array(1), list(self.data.mean_covariates.values())
+        constant = lanes_array(1)
+        means = list(self.data.mean_covariates.values())
         constant[:] = np.nan if self.families else 0.0
         return Observations(
             y=np.ascontiguousarray(self.data.informative),

@@ -16,9 +16,11 @@ class Density:
     """A `LogDensity` with the likelihood of a `recipe`. Each call of a noisy one has new noise."""
 
     def __init__(self, evaluator: Evaluator, recipe: Recipe, rng: np.random.Generator) -> None:
-        self.inference, self.recipe = evaluator.inference, recipe
+        self.inference = evaluator.inference
+        self.recipe = recipe
         self.evaluations = 0
-        self._evaluator, self._rng = evaluator, rng
+        self._evaluator = evaluator
+        self._rng = rng
         self._scale = new_scale(self.inference.model.parameters)
 
     def log_prior(self, z: np.ndarray) -> np.ndarray:
@@ -27,7 +29,8 @@ class Density:
     def parts(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and the log likelihood. Both are −∞ where θ is impossible, which the model never sees."""
         theta, log_prior = constrained(self._scale, z)
-        possible, log_likelihood = np.isfinite(log_prior), np.full(len(z), -np.inf)
+        possible = np.isfinite(log_prior)
+        log_likelihood = np.full(len(z), -np.inf)
         log_likelihood[possible] = self._evaluator(self.recipe, theta[possible], int(self._rng.integers(2**63)))
         self.evaluations += len(z)
         return np.where(possible, log_prior, -np.inf), log_likelihood

@@ -34,7 +34,8 @@ class LogScale:
 
     def _log_slopes(self, z: np.ndarray) -> np.ndarray:
         """Of each logit by its log."""
-        logits, logs = z[:, self.columns], self.logs(z)[:, self.columns]
+        logits = z[:, self.columns]
+        logs = self.logs(z)[:, self.columns]
         return logs + np.logaddexp(0, logits) + np.logaddexp(0, -logits) - np.log(self.high - self.low)
 
     def mode(self, mode: Mode) -> Mode:

@@ -45,7 +45,8 @@ def constrain(scale: Scale, z: Floats, theta: Floats) -> float:
     """Fill θ. Returns the log prior density of z, Jacobian included; −∞ where θ rounds to a bound."""
     total = scale.log_normaliser
     for i in range(len(z)):
-        low, high = scale.low[i], scale.high[i]
+        low = scale.low[i]
+        high = scale.high[i]
         if low > -math.inf and high < math.inf:
             odds = math.exp(-abs(z[i]))
             gap = (high - low) * odds / (1.0 + odds)
@@ -74,7 +75,8 @@ def _constrain_rows(scale: Scale, z: Floats2, theta: Floats2, log_prior: Floats)
 
 def constrained(scale: Scale, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """θ and the log prior density for each row of z."""
-    theta, log_prior = np.zeros(z.shape), np.empty(len(z))
+    theta = np.zeros(z.shape)
+    log_prior = np.empty(len(z))
     _constrain_rows(scale, np.ascontiguousarray(z, float), theta, log_prior)
     return theta, log_prior
 

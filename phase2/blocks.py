@@ -14,7 +14,10 @@ from ismcmc.storage.group import DamagedError
 
 class Block:
     def __init__(self, correction: StoredCorrection, chain: int, number: int, states: JumpChain, verify: bool) -> None:
-        self._correction, self.chain, self.number, self.states = correction, chain, number, states
+        self._correction = correction
+        self.chain = chain
+        self.number = number
+        self.states = states
         self.size = len(states.holding)
         self.indexes = (number * correction.block_rows + np.arange(self.size)) * correction.thin
         self._receipts = states.receipts()
@@ -57,7 +60,8 @@ class Block:
         rows = np.flatnonzero(self._wanted)
         costs = job.relative_costs(self.chain, self.indexes[rows], self.states.take(rows))
         order = np.argsort(-costs, kind="stable")
-        rows, costs = rows[order], costs[order]
+        rows = rows[order]
+        costs = costs[order]
         if isinstance(states_per_task, int):
             groups = np.arange(len(rows)) // states_per_task
         else:
@@ -82,11 +86,14 @@ class Block:
             else:
                 keep = slice(None) if name == "approx" else new
                 self._array(name)[rows[keep]] = values[keep]
-        self._done[rows], self._wanted[rows], self.unsaved = True, False, True
+        self._done[rows] = True
+        self._wanted[rows] = False
+        self.unsaved = True
         return int(new.sum())
 
     def save(self) -> None:
-        receipts, approx_sum = np.where(self._done, self._receipts, np.uint64(0)), None
+        receipts = np.where(self._done, self._receipts, np.uint64(0))
+        approx_sum = None
         if self._correction.has_approx:
             if self.complete:
                 approx_sum = np.einsum("k,ktc->tc", self.states.holding.astype(float), self._arrays["approx"])

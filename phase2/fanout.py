@@ -26,7 +26,8 @@ class _Reader:
 
     def __init__(self, stored: StoredChain) -> None:
         self.stored = stored
-        self._start, self._held = 0, stored.jump_chain(0, 0)
+        self._start = 0
+        self._held = stored.jump_chain(0, 0)
 
     def states(self, start: int, stop: int, step: int) -> JumpChain:
         # The last state read may have been held for longer since, so it is never served again.
@@ -49,13 +50,13 @@ class Corrector:
         shard: tuple[int, int] = (1, 1),
         verify: bool = True,
     ) -> None:
-        self._store, self._correction, self._job, self._states_per_task = (
-            store,
-            correction,
-            job,
-            states_per_task,
-        )
-        self._chains_finished, self._shard, self._verify = chains_finished, shard, verify
+        self._store = store
+        self._correction = correction
+        self._job = job
+        self._states_per_task = states_per_task
+        self._chains_finished = chains_finished
+        self._shard = shard
+        self._verify = verify
         self._open: list[Block] = []
         self._writes: deque[Future] = deque()
         block_bytes = correction.block_rows * sum(variable.row_bytes for variable in correction.variables.values())
@@ -69,18 +70,22 @@ class Corrector:
     @property
     def expected(self) -> int:
         """The states to weight in all, judged by the chains so far."""
-        chains, burnin = [reader.stored for reader in self._readers], self._store.burnin
+        chains = [reader.stored for reader in self._readers]
+        burnin = self._store.burnin
         rows = sum(self._correction.rows_for(chain.states) for chain in chains)
         sampled = sum(max(chain.iteration - burnin, 0) for chain in chains)
         return rows * len(chains) * (self._goal - burnin) // max(sampled, 1) // self._shard[1]
 
     def _blocks(self) -> Iterator[Block | None]:
         """Each block once its states are final; None while the chains have nothing new."""
-        correction, goal = self._correction, self._goal
-        span, (shard, shards) = correction.block_rows * correction.thin, self._shard
+        correction = self._correction
+        goal = self._goal
+        span = correction.block_rows * correction.thin
+        shard, shards = self._shard
         numbers = [0] * len(self._readers)
         while True:
-            last_look, ready = self._chains_finished(0), []
+            last_look = self._chains_finished(0)
+            ready = []
             for chain, reader in enumerate(self._readers):
                 states = reader.stored.refresh().states
                 is_final = last_look or reader.stored.iteration >= goal
@@ -146,7 +151,9 @@ class Corrector:
             self._save_open_blocks()
 
     def _loop(self, pool: Pool, report: Callable[[], None], must_stop: Callable[[], bool]) -> None:
-        tasks, saved, exhausted = self._tasks(pool), time.monotonic(), False
+        tasks = self._tasks(pool)
+        saved = time.monotonic()
+        exhausted = False
         while not exhausted or pool.in_flight:
             batch: list[Entry] = []
             while not exhausted and len(batch) < room(pool):

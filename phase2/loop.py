@@ -53,15 +53,21 @@ def _add(total: Floats, keep: float, values: Floats, factor: float) -> None:
 @helper
 def _average(estimator: Estimator, batch: Batch, lane: int, row: int, key: int) -> float:
     """The mean of several estimates, in `pooled`, with the paths of one that is drawn by its size."""
-    one, pooled = estimator.trajectory, batch.pooled
-    top, total, sizes = -math.inf, 0.0, 0.0
+    one = estimator.trajectory
+    pooled = batch.pooled
+    top = -math.inf
+    total = 0.0
+    sizes = 0.0
     batch.stream[0] = subkey(key, -1)
     for repeat in range(batch.repeats[row]):
         value = estimate(estimator, lane, batch.particles[row], subkey(key, repeat))
         if value > -math.inf:
             trace(estimator, lane)
-            keep, size = math.exp(min(top - value, 0.0)), math.exp(min(value - top, 0.0))
-            top, total, sizes = max(top, value), keep * total + one.sign[0] * size, keep * sizes + size
+            keep = math.exp(min(top - value, 0.0))
+            size = math.exp(min(value - top, 0.0))
+            top = max(top, value)
+            total = keep * total + one.sign[0] * size
+            sizes = keep * sizes + size
             _add(flat(pooled.mean), keep, flat(one.mean), one.sign[0] * size)
             _add(pooled.coefficient_means, keep, one.coefficient_means, one.sign[0] * size)
             if uniform(batch.stream) * sizes < size:
@@ -92,11 +98,14 @@ def weigh(estimator: Estimator, batch: Batch) -> None:
         count = min(WIDTH, len(batch.indexes) - start)
         prepare(estimator, batch.theta, start, count)
         for lane in range(count):
-            row, trajectory = start + lane, estimator.trajectory
-            key, faults = subkey(batch.key, batch.indexes[row]), estimator.faults
+            row = start + lane
+            trajectory = estimator.trajectory
+            key = subkey(batch.key, batch.indexes[row])
+            faults = estimator.faults
             faults[UNCONVERGED] = faults[NOT_A_NUMBER] = 0
             if batch.repeats[row] > 1:
-                value, trajectory = _average(estimator, batch, lane, row, key), batch.pooled
+                value = _average(estimator, batch, lane, row, key)
+                trajectory = batch.pooled
             else:
                 value = estimate(estimator, lane, batch.particles[row], subkey(key, 0))
                 if batch.particles[row] and value > -math.inf:

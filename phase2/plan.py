@@ -23,7 +23,8 @@ _MOST_BLOCKS, _FEW_ROWS = 500, 16
 def trajectories_for(
     inference: Inference, settings: Phase2Settings, mode: np.ndarray, seed: int
 ) -> dict[str, Variable]:
-    model, form = inference.model, inference.trajectory_form(settings, mode, seed)
+    model = inference.model
+    form = inference.trajectory_form(settings, mode, seed)
     lags = settings.smoother == "forward_backward" and settings.estimator != "simple"
     states = trajectory_variables(model.latent_size, len(model.latent.states), inference.dimension, *form, lags)
     return states | coefficient_variables(len(model.parameters.integrated))
@@ -37,8 +38,11 @@ def plan_correction(
     evaluator: Evaluator, settings: Phase2Settings, seed: int, start: Start, expected_states: int
 ) -> tuple[CorrectionRecord, dict[str, Variable]]:
     """The record and the trajectory arrays of a new correction."""
-    inference, sd, allocation = evaluator.inference, None, None
-    mode, design_points = np.array(start.mode), np.array(start.design_points or [start.mode])
+    inference = evaluator.inference
+    sd = None
+    allocation = None
+    mode = np.array(start.mode)
+    design_points = np.array(start.design_points or [start.mode])
     if settings.estimator == "approximate":  # an antithetic pair has the exact mean
         chosen = dataclasses.replace(settings, particles=2, twisting="laplace")
     else:
@@ -49,7 +53,8 @@ def plan_correction(
         allocation = pilot.allocation.record() if pilot.allocation else None
         if settings.particles == "auto" and inference.traits.fewest_particles:
             allocation = start.allocation or allocation  # the surrogate had far more estimates than the pilot
-    trajectories, work = trajectories_for(inference, chosen, mode, seed), inference.task_work(chosen, mode)
+    trajectories = trajectories_for(inference, chosen, mode, seed)
+    work = inference.task_work(chosen, mode)
     rows = expected_states / settings.thin
     # Blocks set the order in which the approximate states are summed, so they must not depend on the run's length.
     least = (

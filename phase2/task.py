@@ -71,11 +71,14 @@ class WeightingJob:
     def _estimator(self, particles: int) -> Estimator:
         space = self._workspaces
         if getattr(space, "particles", -1) < particles:
-            space.particles, space.estimator = particles, self.inference.weighting(self.settings, particles)
+            space.particles = particles
+            space.estimator = self.inference.weighting(self.settings, particles)
         return space.estimator
 
     def _weigh(self, task: Task) -> dict[str, np.ndarray]:
-        count, settings, holding = len(task.indexes), self.settings, task.states.holding
+        count = len(task.indexes)
+        settings = self.settings
+        holding = task.states.holding
         particles = np.where(task.approx_only, 0, self.particles(task.states))
         estimator = self._estimator(max(int(particles.max()), 1))
         arrays = {name: variable.zeros(count) for name, variable in self.trajectories.items()}

@@ -55,7 +55,8 @@ class ArrayLayout(NamedTuple):
     @classmethod
     def planned(cls, shape: tuple[int, ...], dtype: str, dimensions: tuple[str, ...], chunk_rows: int) -> "ArrayLayout":
         chunk = [chunk_rows, *shape[1:]]
-        piece, size = list(chunk), 0 if dtype == "string" else math.prod(chunk) * np.dtype(dtype).itemsize
+        piece = list(chunk)
+        size = 0 if dtype == "string" else math.prod(chunk) * np.dtype(dtype).itemsize
         if "time" in dimensions[1:] and size >= 2 * _SLAB_BYTES:
             axis = dimensions.index("time", 1)
             piece[axis] = math.ceil(chunk[axis] / (size // _SLAB_BYTES))
@@ -68,9 +69,12 @@ class ArrayLayout(NamedTuple):
     @functools.lru_cache(256)
     def parsed(cls, content: bytes) -> "ArrayLayout":
         found = json.loads(content)
-        codecs, chunk, piece = found["codecs"], tuple(found["chunk_grid"]["configuration"]["chunk_shape"]), None
+        codecs = found["codecs"]
+        chunk = tuple(found["chunk_grid"]["configuration"]["chunk_shape"])
+        piece = None
         if codecs[0]["name"] == "sharding_indexed":
-            piece, codecs = tuple(codecs[0]["configuration"]["chunk_shape"]), codecs[0]["configuration"]["codecs"]
+            piece = tuple(codecs[0]["configuration"]["chunk_shape"])
+            codecs = codecs[0]["configuration"]["codecs"]
         layout = cls(tuple(found["shape"]), found["data_type"], tuple(found["dimension_names"]), chunk, piece)
         is_known = codecs[0] in (layout._codecs[0], {"name": "bytes"}) and codecs[1:] == [_CHECKED]
         spans = all(whole >= extent for whole, extent in zip(chunk[1:], layout.shape[1:], strict=True))
@@ -141,7 +145,8 @@ class ArrayLayout(NamedTuple):
         for span, size in zip(region, self.piece or self.chunk, strict=True):
             axes.append(axis := [])
             for start in range(span.start // size * size, span.stop, size):
-                low, high = max(span.start, start), min(span.stop, start + size)
+                low = max(span.start, start)
+                high = min(span.stop, start + size)
                 axis.append(
                     (start // size, slice(low - start, high - start), slice(low - span.start, high - span.start))
                 )
@@ -151,7 +156,9 @@ class ArrayLayout(NamedTuple):
         """The file of a chunk that begins with these rows."""
         if not self.piece:
             return b"".join(self._encoded(values, self.chunk))
-        parts, end, index = [], 0, np.full((*self._grid, 2), _ABSENT, "<u8")
+        parts = []
+        end = 0
+        index = np.full((*self._grid, 2), _ABSENT, "<u8")
         for place, _, part in self._pieces([*map(range, values.shape)]):
             parts += (encoded := self._encoded(values[part], self.piece))
             index[place] = end, (size := sum(map(len, encoded)))

@@ -80,7 +80,8 @@ class StoredChain:
     """The attributes are the commit record: they are written after the rows that they count."""
 
     def __init__(self, group: Group, variables: Mapping[str, Variable]) -> None:
-        self.group, self.variables = group, variables
+        self.group = group
+        self.variables = variables
         self.chunk_rows = rows_that_fit(variables)
         self._record: dict[str, Any] | None = None
 

@@ -84,7 +84,8 @@ class StoredCorrection:
 
     def grow(self, chain: int, states: int) -> None:
         """Make room for a chain of so many states. A part that is new, or whose layout is damaged, starts afresh."""
-        variables, part = self.variables | {"receipt": Variable("uint64")}, self._parts[chain]
+        variables = self.variables | {"receipt": Variable("uint64")}
+        part = self._parts[chain]
         blanks = {name: Blank(row, "state", self.block_rows, self.rows_for(states)) for name, row in variables.items()}
         if self.has_approx:
             sums = Variable("float64", variables["mean"].dimensions)
@@ -103,7 +104,8 @@ class StoredCorrection:
         approx_sum: np.ndarray | None,
         receipts: np.ndarray,
     ) -> None:
-        part, start = self._parts[chain], block * self.block_rows
+        part = self._parts[chain]
+        start = block * self.block_rows
         sums = [] if approx_sum is None else [("approx_sum", block, approx_sum[None])]
         part.write_together([(name, start, arrays[name]) for name in self.variables] + sums)
         part.write("receipt", start, receipts)
@@ -117,7 +119,8 @@ class StoredCorrection:
 
     def done(self, chain: int, block: int, receipts: np.ndarray) -> np.ndarray:
         """Which rows of a block are weighted, by their receipts alone."""
-        start, part = block * self.block_rows, self._parts[chain]
+        start = block * self.block_rows
+        part = self._parts[chain]
         done = np.zeros(len(receipts), bool)
         try:
             stored = part.read("receipt", start, min(start + len(receipts), part.length("receipt")))
@@ -128,7 +131,8 @@ class StoredCorrection:
 
     def read_block(self, chain: int, block: int, done: np.ndarray) -> dict[str, np.ndarray]:
         """The arrays of a block, up to its last weighted row; raises `DamagedError`."""
-        start, count = block * self.block_rows, int(np.flatnonzero(done)[-1]) + 1
+        start = block * self.block_rows
+        count = int(np.flatnonzero(done)[-1]) + 1
         arrays = {name: self.read(chain, name, start, start + count) for name in self.variables}
         if self.has_approx and done.all():
             self.read(chain, "approx_sum", block, block + 1)

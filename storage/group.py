@@ -65,7 +65,9 @@ def _node(path: str, attributes: Mapping[str, Any]) -> tuple[str, Any]:
 
 class Group:
     def __init__(self, files: Files, path: str) -> None:
-        self.files, self.path, self.label = files, path, str(files.folder)
+        self.files = files
+        self.path = path
+        self.label = str(files.folder)
 
     def key(self, name: str) -> str:
         return f"{self.path}/{name}".lstrip("/")
@@ -177,7 +179,8 @@ class Group:
 
     def read(self, name: str, start: int = 0, stop: int | None = None, time: slice | None = None) -> np.ndarray:
         layout = self._layout(name)
-        size, stop = layout.chunk[0], layout.shape[0] if stop is None else stop
+        size = layout.chunk[0]
+        stop = layout.shape[0] if stop is None else stop
         try:
             if layout.shape[0] < stop:
                 raise ValueError("too short")
@@ -186,7 +189,8 @@ class Group:
             ]
             out = layout.empty([len(range(start, stop)), *map(len, rest)])
             for first in range(start // size * size, stop, size) if out.size else ():
-                low, high = max(first, start), min(first + size, stop)
+                low = max(first, start)
+                high = min(first + size, stop)
                 with self._open(f"{name}/{(chunk := layout.file_name(first // size))}") as file:
                     layout.decode(file, [range(low - first, high - first), *rest], out[low - start : high - start])
         except FileNotFoundError:

@@ -96,7 +96,8 @@ class SeriesStore(Store):
 
     def __init__(self, panel: GroupedStore, label: str) -> None:
         super().__init__(None, unpacked(panel.read(label), label).memory)
-        self.panel, self.group_label = panel, label
+        self.panel = panel
+        self.group_label = label
 
     @property
     def folder(self) -> Path | None:

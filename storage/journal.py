@@ -22,7 +22,9 @@ class StoredJournal:
     """A context for one warm-up of the run with this `subject`. It holds batches in order, each with a checksum."""
 
     def __init__(self, store: Store, subject: str) -> None:
-        self._store, self._subject, self._group = store, subject, store.group(_GROUP)
+        self._store = store
+        self._subject = subject
+        self._group = store.group(_GROUP)
         self._batches: list[tuple[int, np.ndarray]] = []
         self._position = 0  # of the batch that is asked for next
         self._saved_batches = self._saved_parts = 0
@@ -68,7 +70,8 @@ class StoredJournal:
         if not self._saved_parts:
             self._group.delete()
             self._group.set_attributes({})
-        part, (checksums, values) = self._group.child(str(self._saved_parts)), zip(*new, strict=True)
+        part = self._group.child(str(self._saved_parts))
+        checksums, values = zip(*new, strict=True)
         part.put(
             {
                 "checksum": (np.array(checksums, np.int64), ("batch",)),

@@ -45,7 +45,8 @@ class Memory:
     def unpacked(cls, content: bytes, label: str) -> "Memory":
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                layout, memory = json.loads(archive.read(_LAYOUT)), cls(label)
+                layout = json.loads(archive.read(_LAYOUT))
+                memory = cls(label)
                 for path, dimensions in layout["dimensions"].items():
                     values = np.load(io.BytesIO(archive.read(f"{path}.npy")), allow_pickle=False)
                     memory.arrays[path] = _Array(values, len(values), dimensions)
@@ -61,7 +62,9 @@ UNREADABLE = (zipfile.BadZipFile, KeyError, ValueError, EOFError, NotImplemented
 
 class MemoryGroup(Group):
     def __init__(self, memory: Memory, path: str) -> None:
-        self._memory, self.path, self.label = memory, path, memory.label
+        self._memory = memory
+        self.path = path
+        self.label = memory.label
 
     def child(self, name: str) -> Group:
         return MemoryGroup(self._memory, self.key(name))
@@ -112,7 +115,8 @@ class MemoryGroup(Group):
 
     def _grow(self, name: str, rows: int) -> None:
         if rows > len((array := self._held(name)).room):
-            shape, dtype = (max(rows, len(array.room) * 3 // 2), *array.room.shape[1:]), array.room.dtype
+            shape = (max(rows, len(array.room) * 3 // 2), *array.room.shape[1:])
+            dtype = array.room.dtype
             room = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
             room[: array.rows] = array.room[: array.rows]
             array.room = room

@@ -32,7 +32,9 @@ class NumberedRecords:
     """`key` is the attribute that holds a page's records, and `about` is written beside it for people to read."""
 
     def __init__(self, page: Callable[[int], Group], key: str, **about: Any) -> None:
-        self._page, self._key, self._about = page, key, about
+        self._page = page
+        self._key = key
+        self._about = about
 
     def _read(self, pages: Iterable[int]) -> dict[str, Any]:
         return {

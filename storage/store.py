@@ -30,7 +30,8 @@ class Container:
 
     def __init__(self, path: Path | str | None, memory: Memory | None = None, is_temporary: bool = False) -> None:
         """With no path, it lives in `memory`, by default an empty one."""
-        self.path, self.memory = None if path is None else Path(path), memory or Memory()
+        self.path = None if path is None else Path(path)
+        self.memory = memory or Memory()
         self.is_temporary = is_temporary
         self._root = Group(Files(self.path, is_temporary), "") if self.path else MemoryGroup(self.memory, "")
         self.label = self._root.label
@@ -155,8 +156,10 @@ class Store(Container):
     ) -> None:
         layout = {"newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
         with self.creating(as_attributes(header) | layout):
-            data, rest = self.group("data"), dict(timeline)
-            labels, positions = np.array(rest.pop("labels")), np.array(rest.pop("positions"), float)
+            data = self.group("data")
+            rest = dict(timeline)
+            labels = np.array(rest.pop("labels"))
+            positions = np.array(rest.pop("positions"), float)
             data.set_attributes({"columns": list(columns), "timeline": rest})
             arrays = {
                 "values": (np.column_stack(list(columns.values())), ("row", "column")),
@@ -296,7 +299,8 @@ class Store(Container):
     @contextlib.contextmanager
     def writing_correction(self, name: str, shard: tuple[int, int] | None = None) -> Iterator[None]:
         """Shards of one division share a correction; any other two writers are refused."""
-        part, lock = f"the correction {name!r}", f"correction={checked_name(name)}"
+        part = f"the correction {name!r}"
+        lock = f"correction={checked_name(name)}"
         with self.in_use(), self.locks.hold(lock, part, shared=shard is not None):
             if shard is None:
                 self.group(f"corrections/{name}").remove_partial_files()

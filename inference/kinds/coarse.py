@@ -100,12 +100,16 @@ class Coarse(Inference):
     @property
     def _tries(self) -> np.ndarray:
         """For each row. A forecast has more rows than the anchor knows."""
-        tries, known = np.ones(len(self.model.data.y), np.int64), self.anchor.tries[: len(self.model.data.y)]
+        tries = np.ones(len(self.model.data.y), np.int64)
+        known = self.anchor.tries[: len(self.model.data.y)]
         tries[: len(known)] = known
         return np.where(np.isnan(self.model.data.y).all(axis=1), 1, tries)
 
     def _dynamics(self, cheap: bool = False, antithetic: bool = False) -> Dynamics:
-        model, kernels, moves, noise = self.model, self._kernels, self._kernels.moves, new_noise(antithetic)
+        model = self.model
+        kernels = self._kernels
+        moves = self._kernels.moves
+        noise = new_noise(antithetic)
         clock = Clock(
             times=np.append(self._mesh[0], model.data.times),
             pieces=self._mesh[1],
@@ -192,7 +196,8 @@ class Coarse(Inference):
         return float(np.average(self._tries, weights=self._mesh[1]))
 
     def _filter_work(self, level: int, particles: int) -> float:
-        y, moving = self.model.data.y, self._steps(level) * self._kernels.moves.step_work
+        y = self.model.data.y
+        moving = self._steps(level) * self._kernels.moves.step_work
         return 50 * len(y) + math.ceil(particles / WIDTH) * (moving + 50 * y.size) * self._repetition
 
     def approximation_work(self, particles: int = 0) -> float:
@@ -218,14 +223,17 @@ class Coarse(Inference):
 
         `dead` is the gap where both filters die, as they do when both meshes explode.
         """
-        theta, options = self.model.parameters.blank, FilterOptions(particles)
-        estimator, gaps = simulated_estimator(self._dynamics(), theta, level - 1, options, self._tries, np.ones(1)), []
+        theta = self.model.parameters.blank
+        options = FilterOptions(particles)
+        estimator = simulated_estimator(self._dynamics(), theta, level - 1, options, self._tries, np.ones(1))
+        gaps = []
         for run, row in enumerate(np.repeat(np.resize(design_points, (16, design_points.shape[1])), 2, axis=0)):
             evaluate_named(self.model, estimator, row[None], particles, key ^ run)
             with np.errstate(all="ignore"):
                 gaps.append(np.log(estimator.context.terms[1] / -estimator.context.terms[2]))
         pairs = np.clip(np.nan_to_num(gaps, nan=dead), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
-        square, noise = pairs.prod(axis=1).mean(), np.diff(pairs).var() / 2
+        square = pairs.prod(axis=1).mean()
+        noise = np.diff(pairs).var() / 2
         exploded = pairs.prod(axis=1) >= _LARGEST_GAP**2
         return math.sqrt(max(square, exploded.mean())) if square > noise / 2 or exploded.any() else 0.0
 
@@ -272,9 +280,13 @@ class Coarse(Inference):
         self, theta: np.ndarray, known: np.ndarray, first: int, level: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """`known` holds the states at some rows from `first` on, and the rest are simulated."""
-        dynamics, rows, after = self._dynamics(), len(self.model.data.y), first + known.shape[1]
-        x, signal = lanes_array(rows, self.dimension), lanes_array(rows, len(self.model.families))
-        states, signals = [], []
+        dynamics = self._dynamics()
+        rows = len(self.model.data.y)
+        after = first + known.shape[1]
+        x = lanes_array(rows, self.dimension)
+        signal = lanes_array(rows, len(self.model.families))
+        states = []
+        signals = []
         for values, given in zip(theta, known, strict=True):
             x[first:after] = given[:, :, None]
             follow(dynamics, theta_lanes(values), level, int(rng.integers(2**63)), after, x, signal)

@@ -38,8 +38,11 @@ def awkward_coefficients(model: Posterior, estimator: Estimator, design_points: 
 
 def start_moments(model: Posterior, estimator: Estimator, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `Inference.start_law`."""
-    (states, sds), laplace, rows = model.latent.start, estimator.context, []
-    sds, coefficients = np.where(np.isinf(sds), 1.0, sds), model.parameters.index(model.parameters.integrated)
+    states, sds = model.latent.start
+    laplace = estimator.context
+    rows = []
+    sds = np.where(np.isinf(sds), 1.0, sds)
+    coefficients = model.parameters.index(model.parameters.integrated)
     sources = laplace.smoother.system.first.noise.source_row
     for first in range(0, len(theta), WIDTH):
         evaluate_named(model, estimator, theta[first : first + WIDTH], 0, 0)

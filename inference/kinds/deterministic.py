@@ -36,7 +36,8 @@ class Deterministic(Coarse):
         return False
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
-        dynamics, theta = self._dynamics(cheap=True), self.model.parameters.blank
+        dynamics = self._dynamics(cheap=True)
+        theta = self.model.parameters.blank
         return deterministic_estimator(dynamics, theta, self.settings.level, _REFINEMENTS * self._is_ode)
 
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:

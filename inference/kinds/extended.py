@@ -93,7 +93,8 @@ class Extended(Coarse):
     def _smoother(
         self, level: int, tolerance: float = _TOLERANCE, passes: int = _PASSES, has_points: bool = False
     ) -> Estimator:
-        latent, parts = self._latent, self._parts
+        latent = self._latent
+        parts = self._parts
         kept = np.array([1.0 * (name not in latent.counters) for name in latent.states])
         steps = Steps(
             moments=parts.log_moments if self._in_logs else parts.moments,
@@ -140,10 +141,8 @@ class Extended(Coarse):
         options = FilterOptions(
             most_particles, settings.resampling, settings.resample_below, history_bytes=SIMULATED_HISTORY_BYTES
         )
-        guided_move, smoother = (
-            self._parts.guided_move,
-            self._smoother(self._guide_level(settings.level), _GUIDE_TOLERANCE),
-        )
+        guided_move = self._parts.guided_move
+        smoother = self._smoother(self._guide_level(settings.level), _GUIDE_TOLERANCE)
         dynamics = self._dynamics(antithetic=guided_move is guide_normals)
         return guided_estimator(smoother, guided_move, dynamics, settings.level, share, options)
 
@@ -153,7 +152,8 @@ class Extended(Coarse):
         )
 
     def _smoother_work(self, level: int) -> float:
-        d, moves = self.dimension, self._kernels.moves
+        d = self.dimension
+        moves = self._kernels.moves
         step = (d + 1) * (15 + 6 * moves.sources) + d * d * (6 + d + moves.sources / 2)
         matching = len(self.model.data.y) * len(self._kernels.reads) * (700 if self._latent.is_positive else 350)
         return _USUAL_PASSES * (self._steps(level) * step + matching) / WIDTH
@@ -162,7 +162,9 @@ class Extended(Coarse):
         return 200 + self._smoother_work(self.settings.level)
 
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
-        blind, d, sources = super().weighting_work(settings, particles), self.dimension, self._kernels.moves.sources
+        blind = super().weighting_work(settings, particles)
+        d = self.dimension
+        sources = self._kernels.moves.sources
         if not self._is_steered(settings):
             return blind
         each = 40 + 25 * sources + d * d * (1 + sources * (self._parts.guided_move is guide_normals))
@@ -170,7 +172,8 @@ class Extended(Coarse):
         return blind + steering + self._smoother_work(self._guide_level(settings.level))
 
     def memory(self) -> MemoryUse:
-        d, knots = self.dimension, 1 + self._steps(max(self.settings.level, _GUIDE_LEVEL)) / len(self.model.data.y)
+        d = self.dimension
+        knots = 1 + self._steps(max(self.settings.level, _GUIDE_LEVEL)) / len(self.model.data.y)
         return MemoryUse(int(64 * knots * d * (4 + 4 * d + self._kernels.moves.sources)), super().memory().per_particle)
 
     def pilot_options(self, settings: Phase2Settings, design_points: np.ndarray) -> list[PilotOption]:
@@ -206,7 +209,8 @@ class Extended(Coarse):
 
     def _check_smoothness(self, design_points: np.ndarray) -> None:
         """Along short lines from each probe, log L_a should be a parabola."""
-        smoother, steps = self.approximation(), 0.01 * (np.roll(design_points, 1, axis=0) - design_points)
+        smoother = self.approximation()
+        steps = 0.01 * (np.roll(design_points, 1, axis=0) - design_points)
         logs = np.array([self._logs(smoother, design_points + count * steps) for count in range(4)])
         with np.errstate(invalid="ignore"):
             ragged = np.mean(~(np.abs(np.diff(logs, 3, axis=0)) < 1))
@@ -217,12 +221,15 @@ class Extended(Coarse):
 
     def _check_rivals(self, mode: np.ndarray) -> None:
         """Set out from eight paths of the bootstrap filter, and see whether one leads to another likely path."""
-        usual, restarted = self.approximation(), self._smoother(self.settings.level, has_points=True)
-        height, e = self._logs(usual, mode[None])[0], usual.context
+        usual = self.approximation()
+        restarted = self._smoother(self.settings.level, has_points=True)
+        height = self._logs(usual, mode[None])[0]
+        e = usual.context
         paths = sample_paths(super().weighting(self._on_own_mesh("bsf"), 64), mode, 64, 0, WIDTH)
         if self._in_logs:
             paths = np.log(paths)
-        ends, knots = e.first_knots[1:] - 1, np.arange(len(e.path))
+        ends = e.first_knots[1:] - 1
+        knots = np.arange(len(e.path))
         for lane, i in np.ndindex(WIDTH, self.dimension):
             shift = np.interp(knots, ends, paths[lane, :, i] - e.path[ends, i, 0])
             restarted.context.point[:, i, lane] = np.maximum(
@@ -239,7 +246,8 @@ class Extended(Coarse):
 
     def _steers(self, design_points: np.ndarray) -> bool:
         """Whether steering is needed, is clearly the less noisy for its work, and finds all that is to be found."""
-        steered, blind = self._on_own_mesh("psi"), self._on_own_mesh("bsf")
+        steered = self._on_own_mesh("psi")
+        blind = self._on_own_mesh("bsf")
         points = np.resize(design_points, (_TRIAL_POINTS, design_points.shape[1]))
 
         def runs(settings: Phase2Settings, work: float, repeats: int) -> np.ndarray:
@@ -250,7 +258,8 @@ class Extended(Coarse):
             return np.maximum(logs, -1e30).reshape(-1, repeats)
 
         work = self.weighting_work(steered, _TRIAL_PARTICLES)
-        ours, theirs = runs(steered, work, 2), runs(blind, 1.4 * work, 2)
+        ours = runs(steered, work, 2)
+        theirs = runs(blind, 1.4 * work, 2)
         if not np.median(ours.var(axis=1)) < 0.5 * np.median(theirs.var(axis=1)):
             return False
         # Steering can follow one likely path so closely that it misses another, if only in a part of the posterior.

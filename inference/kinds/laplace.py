@@ -51,7 +51,8 @@ def rounding_form(inference: Inference, mode: np.ndarray, seed: int) -> Trajecto
     """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""
     draws = inference.weighting(Phase2Settings(estimator="approximate"), 2)
     paths = sample_paths(draws, mode, 2, root_key(seed, "precision"), runs=12)
-    size, sd = np.abs(paths).max(axis=0), paths.std(axis=0)
+    size = np.abs(paths).max(axis=0)
+    sd = paths.std(axis=0)
     fits = (size == 0) | ((size * 2.0**-24 < 1e-4 * sd) & (size > 1e-20) & (size < 1e20))
     return TrajectoryForm("float32" if fits.all() else "float64")
 
@@ -145,7 +146,9 @@ class Laplace(Inference):
         completes: bool = False,
         wary: bool = False,
     ) -> Estimator:
-        model, precise, covariance = self.model, self.anchor.precise, None
+        model = self.model
+        precise = self.anchor.precise
+        covariance = None
         system = new_system(self._structure, model.latent_index)
         by_roots = backward_by_roots if precise else None
         smoother = new_smoother(system, model.observations(precise), by_roots, model.opening or 0)
@@ -196,8 +199,12 @@ class Laplace(Inference):
         return self._with(integrated=self.model.integrable) if self.settings.integrate else self
 
     def more_stable(self, ends: np.ndarray, design_points: np.ndarray) -> Self | None:
-        estimator, theta = self._laplace(self._guesses, completes=True), np.vstack([ends, design_points])
-        smoother, covariance, least, soundness = estimator.context.smoother, estimator.context.covariance, 1.0, 1.0
+        estimator = self._laplace(self._guesses, completes=True)
+        theta = np.vstack([ends, design_points])
+        smoother = estimator.context.smoother
+        covariance = estimator.context.covariance
+        least = 1.0
+        soundness = 1.0
         for start in range(0, len(theta), WIDTH):
             evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
             least = np.fmin.reduce(smoother.variance[smoother.system.first.noise.rows :], None, initial=least)
@@ -221,7 +228,8 @@ class Laplace(Inference):
 
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
         """The first start is the signal at the heaviest mode. Others are kept where they lead higher."""
-        searcher, several = self._searcher(completes=True), not is_log_concave(self.model)
+        searcher = self._searcher(completes=True)
+        several = not is_log_concave(self.model)
         evaluate(searcher, modes[:WIDTH])
         smoother = searcher.context.smoother
         starts = np.moveaxis(smoother.point + smoother.change, 2, 0)[: len(modes) if several else 1]
@@ -242,9 +250,11 @@ class Laplace(Inference):
         return None if self._is_gaussian else Phase2Settings(weighting="psi")
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
-        weighted, bootstrap = settings.estimator != "approximate", settings.weighting == "bsf"
+        weighted = settings.estimator != "approximate"
+        bootstrap = settings.weighting == "bsf"
         options = filter_options(settings, most_particles)
-        approximation, data = after or self.approximation(), self.model.observations(self.anchor.precise)
+        approximation = after or self.approximation()
+        data = self.model.observations(self.anchor.precise)
         if self._mixes(settings):
             guides = self._laplace(self._every_start, integrates=False).context
             return mixed_estimator(approximation, after is not None, guides, data, options._replace(check_every=1))
@@ -256,12 +266,14 @@ class Laplace(Inference):
 
     def tail_ratio(self, design_points: np.ndarray) -> float:
         """The most by which a signal's variance, under the fitted twisting, has to grow for it to cover the tails."""
-        twist, ratio = Twist(refits=1, weighted=False, widenings=WIDENINGS + 1), 1.0
+        twist = Twist(refits=1, weighted=False, widenings=WIDENINGS + 1)
+        ratio = 1.0
         data = self.model.observations(self.anchor.precise)
         estimator = twisted_estimator(self._laplace(self._starts), data, twist, FilterOptions(1))
         for start in range(0, len(design_points), WIDTH):
             evaluate_named(self.model, estimator, design_points[start : start + WIDTH], 0, 0)
-            fit, wide = estimator.context.unwidened, estimator.context.variances
+            fit = estimator.context.unwidened
+            wide = estimator.context.variances
             with np.errstate(all="ignore"):
                 ratio = np.fmax.reduce(np.where(fit > 0, wide / fit, 1), None, initial=ratio)
         return ratio
@@ -280,7 +292,8 @@ class Laplace(Inference):
 
     @functools.cached_property
     def _solve_work(self) -> float:
-        (steps, series), d = self.model.data.y.shape, self.dimension
+        steps, series = self.model.data.y.shape
+        d = self.dimension
         rotations = 8 * d * (d + 8) * (d + series + self._sources) * self.anchor.precise
         return steps * (25 + 25 * series + 1.6 * d * (2 * self._entries + self._sources * d) + rotations) / WIDTH
 
@@ -293,7 +306,9 @@ class Laplace(Inference):
     def _newton_work(self) -> float:
         if not (self._by_covariance or self.anchor.integrated):
             return self._solve_work
-        (steps, series), d, k = self.model.data.y.shape, self.dimension, self._columns
+        steps, series = self.model.data.y.shape
+        d = self.dimension
+        k = self._columns
         each = 60 * (1 + series) + 12 * d + 0.6 * (d + k) * (self._entries + series * d) + 0.2 * series * k * (k + 20)
         return (steps * each + 0.1 * k**3) / WIDTH
 
@@ -302,7 +317,9 @@ class Laplace(Inference):
         return 200 + self._newton_work * solves * len(self._starts)
 
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
-        (steps, series), d, rows = self.model.data.y.shape, self.dimension, math.ceil(particles / WIDTH)
+        steps, series = self.model.data.y.shape
+        d = self.dimension
+        rows = math.ceil(particles / WIDTH)
         per_row = (
             8 + 14 * series + self._entries + d + self._sources * (d + (22 if settings.weighting == "bsf" else 10))
         )
@@ -311,12 +328,15 @@ class Laplace(Inference):
         smoothing = {"filter": 0, "backward_sampling": WIDTH, "forward_backward": particles}[settings.smoother]
         solves = 2 * self._refits(settings) + self._by_covariance
         if self._mixes(settings):
-            solves, per_row = len(self._every_start) * (10 + 4 * WIDENINGS), 3 * per_row + 120
+            solves = len(self._every_start) * (10 + 4 * WIDENINGS)
+            per_row = 3 * per_row + 120
         filtering = steps * (30 + rows * per_row * (replays + smoothing))
         return self.approximation_work() + solves * self._solve_work + filtering
 
     def memory(self) -> MemoryUse:
-        (steps, series), d, stored = self.model.data.y.shape, self.dimension, len(self.model.latent.states)
+        steps, series = self.model.data.y.shape
+        d = self.dimension
+        stored = len(self.model.latent.states)
         copies = 1 if self._is_gaussian else 2 * len(self._every_start) + 3  # the mixed twisting may be chosen
         columns = 2 * series * (d + self._columns + 4)
         return MemoryUse(

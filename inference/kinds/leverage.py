@@ -60,7 +60,8 @@ class Leverage(Inference):
         return False
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
-        model, starts = self.model, self.anchor.starts
+        model = self.model
+        starts = self.anchor.starts
         start = starts[0] if starts.size and not searching else model.first_guess()
         effort = (200, 1e-10) if searching else (NEWTON_STEPS, 10 * NEWTON_TOLERANCE)
         return volatility_estimator(
@@ -77,7 +78,8 @@ class Leverage(Inference):
 
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
         weighted = settings.estimator != "approximate"
-        twisted, options = settings.weighting != "bsf" or not weighted, filter_options(settings, most_particles)
+        twisted = settings.weighting != "bsf" or not weighted
+        options = filter_options(settings, most_particles)
         return volatility_filter(after or self.approximation(), after is not None, twisted, weighted, options)
 
     def approximation_work(self, particles: int = 0) -> float:
@@ -93,7 +95,8 @@ class Leverage(Inference):
         return rounding_form(self, mode, seed)
 
     def _return_shocks(self, theta: np.ndarray, h: np.ndarray, row: int) -> np.ndarray:
-        model, index = self.model, self.model.parameters.index
+        model = self.model
+        index = self.model.parameters.index
         mean = theta[:, index(["mean"])[0]] if model.family_parameters[0] else 0.0
         mean = model.means_of_returns(theta, 0, row)[:, 0] if model.mean_parameters else mean
         signal = h + theta[:, index(model.betas[0])] @ model.data.covariates[row]
@@ -104,7 +107,8 @@ class Leverage(Inference):
     ) -> tuple[np.ndarray, np.ndarray]:
         mu, rho, sigma, leverage = theta[:, self.model.latent_index].T
         both = np.empty((len(theta), len(self.model.data.y) - first, 2))
-        h, shocks = both[:, :, 0], both[:, :, 1]
+        h = both[:, :, 0]
+        shocks = both[:, :, 1]
         shocks[:] = rng.standard_normal(shocks.shape)
         h[:, 0] = mu + sigma / np.sqrt(1 - rho**2) * rng.standard_normal(len(theta)) if last is None else last[:, 0]
         if last is not None and np.isfinite(self.model.data.y[first, 0]):
@@ -117,5 +121,6 @@ class Leverage(Inference):
 
     def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
         mu, rho, sigma, _ = theta[:, self.model.latent_index].T[:, :, None]
-        h, beyond = states[:, :, 0], np.random.default_rng(0).standard_normal((len(theta), 1))
+        h = states[:, :, 0]
+        beyond = np.random.default_rng(0).standard_normal((len(theta), 1))
         return np.stack([h, np.hstack([(h[:, 1:] - mu - rho * (h[:, :-1] - mu)) / sigma, beyond])], axis=2)

@@ -55,8 +55,11 @@ class Own(Inference):
         return self.is_noisy
 
     def _estimator(self, weights: bool) -> Estimator:
-        names, columns, functions = self.model.parameters.names, self.model.data.columns, self._functions
-        trajectory, draws = new_trajectory(self.model.latent_size * weights, 1, 0), weights or self.is_noisy
+        names = self.model.parameters.names
+        columns = self.model.data.columns
+        functions = self._functions
+        trajectory = new_trajectory(self.model.latent_size * weights, 1, 0)
+        draws = weights or self.is_noisy
 
         def function(theta: np.ndarray, particles: int, key: int) -> float:
             available: dict[str, Any] = dict(zip(names, theta.tolist(), strict=True))
@@ -87,7 +90,8 @@ class Own(Inference):
 
     def task_work(self, settings: Phase2Settings, mode: np.ndarray) -> float:
         particles = int(settings.particles)
-        estimator, before = self.weighting(settings, particles), time.perf_counter()
+        estimator = self.weighting(settings, particles)
+        before = time.perf_counter()
         evaluate_named(self.model, estimator, mode[None], particles, 0)
         return (time.perf_counter() - before) * 1e9
 
@@ -115,7 +119,9 @@ def _summarise(
     if not math.isfinite(top):
         return top
     alive = log_weights > -math.inf
-    sizes, values, signs = np.exp(log_weights[alive] - top), values[alive], signs[alive]
+    sizes = np.exp(log_weights[alive] - top)
+    values = values[alive]
+    signs = signs[alive]
     cumulative = np.cumsum(sizes)
     total = float((signs * sizes).sum()) or 1e-12  # the parts still count, as multiples of the total
     chosen = int(np.searchsorted(cumulative, rng.random() * cumulative[-1]))

@@ -14,7 +14,8 @@ def row_variances(log_potentials: np.ndarray) -> np.ndarray:
     """
     potentials = np.exp(log_potentials - log_potentials.max(axis=(1, 2), keepdims=True))
     first, second = np.moveaxis(potentials / potentials.mean(axis=(1, 2), keepdims=True), 1, 0)
-    within, between = ((first - second) ** 2).mean(axis=1) / 2, (first * second).mean(axis=1) - 1
+    within = ((first - second) ** 2).mean(axis=1) / 2
+    between = (first * second).mean(axis=1) - 1
     return np.nan_to_num([within, np.maximum(between, 0)])
 
 

@@ -24,7 +24,9 @@ _assembly_at = record_at(Assembly)
 @entry
 def fill_sum(parameters: Floats, matrices: Matrices) -> None:
     assembly = _assembly_at(matrices.workspace)
-    numbers, moves, parts = assembly.numbers, assembly.moves, assembly.parts
+    numbers = assembly.numbers
+    moves = assembly.moves
+    parts = assembly.parts
     for i in range(len(assembly.handed)):
         numbers[assembly.handed[i, 1]] = parameters[assembly.handed[i, 0]]
     for i in range(len(parts)):

@@ -56,7 +56,8 @@ def new_departures(covariance: Covariance | None, shared: bool = False, weighs: 
     if covariance is None or not len(covariance.positions):
         blank = (lanes_array(1), *[lanes_array(0, 0)] * 3, *[lanes_array(0)] * 3, lanes_array(0, 0))
         return Departures(None, 0, False, False, None, None, None, None, *blank)  # type: ignore[arg-type]
-    smoother, count = covariance.smoother, len(covariance.solution)
+    smoother = covariance.smoother
+    count = len(covariance.solution)
     return Departures(
         covariance,
         count,
@@ -78,8 +79,12 @@ def new_departures(covariance: Covariance | None, shared: bool = False, weighs: 
 @helper
 def _smooth_columns(c: Covariance) -> None:
     """The disturbance smoother on every column at once."""
-    smoother, system = c.smoother, c.smoother.system
-    adjoint, spare, nothing, (steps, series_count) = c.loads, c.spare_loads, c.vectors[0], smoother.point.shape
+    smoother = c.smoother
+    system = c.smoother.system
+    adjoint = c.loads
+    spare = c.spare_loads
+    nothing = c.vectors[0]
+    steps, series_count = smoother.point.shape
     fill(nothing, 0.0)
     for i in range(len(adjoint)):
         fill(adjoint[i], 0.0)
@@ -90,11 +95,13 @@ def _smooth_columns(c: Covariance) -> None:
                 at = t * series_count + series
                 columns = c.columns[at]
                 for i in range(len(adjoint)):
-                    reach, row = c.reach[at, i], adjoint[i]
+                    reach = c.reach[at, i]
+                    row = adjoint[i]
                     for j in range(len(columns)):
                         columns[j] += reach * row[j]
                 for k in range(system.loading.starts[series], system.loading.starts[series + 1]):
-                    factor, row = z[k] * c.weight[at], adjoint[system.loading.columns[k]]
+                    factor = z[k] * c.weight[at]
+                    row = adjoint[system.loading.columns[k]]
                     for j in range(len(columns)):
                         row[j] -= factor * columns[j]
                 for j in range(len(columns)):
@@ -107,7 +114,9 @@ def _smooth_columns(c: Covariance) -> None:
 @kernel
 def _prepare(departures: Departures) -> None:
     """While the smoother still holds the g̃ of the last solve."""
-    c, smoother, total = departures.covariance, departures.covariance.smoother, spread(0.0)
+    c = departures.covariance
+    smoother = departures.covariance.smoother
+    total = spread(0.0)
     for j in range(len(c.sources), departures.count):
         total -= 0.5 * (c.solution[j] / max(c.sds[j], 1e-300)) ** 2 + log(c.factor[j, j])
     departures.log_constant[0] = total
@@ -115,7 +124,8 @@ def _prepare(departures: Departures) -> None:
         _smooth_columns(c)
         for t in range(len(smoother.point)):
             for series in range(smoother.point.shape[1]):
-                change, curvature = smoother.change[t, series], smoother.curvature[t, series]
+                change = smoother.change[t, series]
+                curvature = smoother.curvature[t, series]
                 departures.point[t, series] = smoother.point[t, series] + change
                 departures.slope[t, series] = smoother.slope[t, series] - curvature * change
                 departures.curvature[t, series] = curvature
@@ -167,8 +177,13 @@ def departed_density(
 @helper
 def _respond(departures: Departures, lane: int) -> Lanes1:
     """Fill `shocks` and `states` for the eight values in `c`, at one θ. Returns the whole of D c at the last row."""
-    c, data, system = departures.covariance, departures.covariance.smoother.data, departures.covariance.smoother.system
-    (steps, series_count), loading, x, spare = data.y.shape, system.loading, c.vectors[0], c.vectors[1]
+    c = departures.covariance
+    data = departures.covariance.smoother.data
+    system = departures.covariance.smoother.system
+    steps, series_count = data.y.shape
+    loading = system.loading
+    x = c.vectors[0]
+    spare = c.vectors[1]
     fill(x, 0.0)
     for j in range(len(c.sources)):
         add_row(system.first.noise, system.first.noise.values[0], c.sources[j], departures.c[j], x, lane)
@@ -176,7 +191,8 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
     for t in range(steps):
         for series in range(series_count):
             if observed(data, t, series):
-                at, innovation = t * series_count + series, row_dot(loading, values_at(loading, t), series, x, lane)
+                at = t * series_count + series
+                innovation = row_dot(loading, values_at(loading, t), series, x, lane)
                 for j in range(len(coefficients)):
                     innovation += c.design[at, j] * coefficients[j]
                 departures.innovations[at] = innovation
@@ -273,7 +289,8 @@ def _first_shocks(departures: Departures, lane: int) -> None:
 @entry
 def _excess(departures: Departures, theta: Lanes1, lane: int, out: Lanes1) -> None:
     """log Π g / g̃ with the signals moved by each of the eight values in `c`."""
-    data, out[0] = departures.covariance.smoother.data, spread(0.0)
+    data = departures.covariance.smoother.data
+    out[0] = spread(0.0)
     bind(data, theta, lane)
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
@@ -300,7 +317,8 @@ def _eight_at_a_time(departures: Departures, columns: np.ndarray, action: Any) -
 
 def coefficient_moments(c: Covariance, lane: int) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients' variances, and what their spread adds to those of the start's sources."""
-    departures, roots = new_departures(c), _roots(c, lane)
+    departures = new_departures(c)
+    roots = _roots(c, lane)
 
     def shocks() -> np.ndarray:
         _first_shocks(departures, lane)
@@ -311,7 +329,9 @@ def coefficient_moments(c: Covariance, lane: int) -> tuple[np.ndarray, np.ndarra
 
 def tail_excesses(c: Covariance, theta: np.ndarray, lanes: int, reach: float) -> np.ndarray:
     """For each coefficient, the most by which its log density lies above the normal one, so many sds from the mode."""
-    departures, out, found = new_departures(c), lanes_array(1), []
+    departures = new_departures(c)
+    out = lanes_array(1)
+    found = []
     _prepared(departures)
     for lane in range(lanes):
         roots = _roots(c, lane)

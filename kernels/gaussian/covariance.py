@@ -75,8 +75,10 @@ class Covariance(Struct):
 
 def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray, ones: np.ndarray) -> Covariance:
     """A source of the start with `kept` below 1 is split in two, and the rest is a column. So is a diffuse one."""
-    system, observations = smoother.system, smoother.data.y.size
-    d, diffuse = system.dimension, system.first_precision == 0
+    system = smoother.system
+    observations = smoother.data.y.size
+    d = system.dimension
+    diffuse = system.first_precision == 0
     sources = np.flatnonzero(diffuse | (kept < 1))
     count = len(sources) + len(regression.positions)
     sds = lanes_array(count)
@@ -120,7 +122,8 @@ def _add_square(noise: Sparse, values: Lanes1, k: int, multiple: float, matrix: 
 def _add_loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
     """out += zᵀ source."""
     for entry in range(loading.starts[series], loading.starts[series + 1]):
-        value, row = z[entry], source[loading.columns[entry]]
+        value = z[entry]
+        row = source[loading.columns[entry]]
         for j in range(len(out)):
             out[j] += value * row[j]
 
@@ -128,9 +131,11 @@ def _add_loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: La
 @inline
 def _loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1) -> None:
     """out = zᵀ source."""
-    first, end = loading.starts[series], loading.starts[series + 1]
+    first = loading.starts[series]
+    end = loading.starts[series + 1]
     if end - first == 2:
-        upper, lower = source[loading.columns[first]], source[loading.columns[first + 1]]
+        upper = source[loading.columns[first]]
+        lower = source[loading.columns[first + 1]]
         for j in range(len(out)):
             out[j] = z[first] * upper[j] + z[first + 1] * lower[j]
     else:
@@ -147,7 +152,8 @@ def _subtract_outer(left: Lanes1, right: Lanes1, matrix: Lanes2) -> None:
 
 @helper
 def _start(c: Covariance) -> None:
-    first, mean = c.smoother.system.first, c.vectors[0]
+    first = c.smoother.system.first
+    mean = c.vectors[0]
     noise = first.noise.values[0]
     for i in range(len(mean)):
         mean[i] = spread(0.0)
@@ -167,14 +173,27 @@ def _start(c: Covariance) -> None:
 @helper
 def _filter(c: Covariance) -> None:
     """Leaves the columns' Gram matrix in `factor` and their pull in `solution`."""
-    smoother, system, count = c.smoother, c.smoother.system, len(c.solution)
-    later, loading, (steps, series_count) = system.later, system.loading, smoother.point.shape
-    mean, moved, gain, carried = c.vectors[0], c.vectors[1], c.vectors[2], c.vectors[3]
-    loads, spare_loads, seen, total, product = c.loads, c.spare_loads, 0, spread(0.0), spread(1.0)
-    matrix, next_matrix = c.matrix, c.next_matrix
+    smoother = c.smoother
+    system = c.smoother.system
+    count = len(c.solution)
+    later = system.later
+    loading = system.loading
+    steps, series_count = smoother.point.shape
+    mean = c.vectors[0]
+    moved = c.vectors[1]
+    gain = c.vectors[2]
+    carried = c.vectors[3]
+    loads = c.loads
+    spare_loads = c.spare_loads
+    seen = 0
+    total = spread(0.0)
+    product = spread(1.0)
+    matrix = c.matrix
+    next_matrix = c.next_matrix
     for t in range(steps):
         # The latest update of the matrices waits, and is made together with the transition.
-        z, waiting = values_at(loading, t), -1
+        z = values_at(loading, t)
+        waiting = -1
         for series in range(series_count):
             if not observed(smoother.data, t, series):
                 continue
@@ -182,7 +201,9 @@ def _filter(c: Covariance) -> None:
                 _subtract_outer(gain, c.reach[waiting], matrix)
                 _subtract_outer(gain, c.columns[waiting], loads)
             waiting = at = t * series_count + series
-            reach, columns, curvature = c.reach[at], c.columns[at], smoother.curvature[t, series]
+            reach = c.reach[at]
+            columns = c.columns[at]
+            curvature = smoother.curvature[t, series]
             _loaded(loading, z, series, matrix, reach)
             variance = c.variance[at] = max(row_dot(loading, z, series, reach, None), 0.0)
             predicted = c.predicted[at] = row_dot(loading, z, series, mean, None) + signal_offset(smoother, t, series)
@@ -200,14 +221,17 @@ def _filter(c: Covariance) -> None:
                 for j in range(count):
                     c.solution[j] += columns[j] * pull
                     c.chunk[j, seen % CHUNK] = columns[j] * root
-            seen, product = seen + 1, product * shrinkage
+            seen = seen + 1
+            product = product * shrinkage
             if not seen & 3:
-                total, product = total + log(product), spread(1.0)
+                total = total + log(product)
+                product = spread(1.0)
             if not seen % CHUNK:
                 add_products(c.chunk, CHUNK, count, c.factor)
         if t == steps - 1:
             break
-        transition, noise = values_at(later.transition, t), values_at(later.noise, t)
+        transition = values_at(later.transition, t)
+        noise = values_at(later.noise, t)
         times_vector(c.transition, transition, mean, moved, None)
         add_row(later.intercept, values_at(later.intercept, t), 0, spread(1.0), moved, None)
         mean, moved = moved, mean
@@ -231,7 +255,8 @@ def _filter(c: Covariance) -> None:
 @helper
 def _solve_columns(c: Covariance) -> Lanes:
     """Returns their energy."""
-    energy, count = spread(0.0), len(c.solution)
+    energy = spread(0.0)
+    count = len(c.solution)
     for i in range(count):
         c.solution[i] *= c.sds[i]
         for j in range(i + 1):
@@ -250,17 +275,24 @@ def _solve_columns(c: Covariance) -> Lanes:
 @helper
 def _smooth(c: Covariance) -> Lanes:
     """The disturbance smoother. Fills `change`, and returns Σ ε²."""
-    smoother, system, energy = c.smoother, c.smoother.system, spread(0.0)
-    adjoint, spare, (steps, series_count) = c.vectors[0], c.vectors[1], smoother.point.shape
+    smoother = c.smoother
+    system = c.smoother.system
+    energy = spread(0.0)
+    adjoint = c.vectors[0]
+    spare = c.vectors[1]
+    steps, series_count = smoother.point.shape
     fill(adjoint, 0.0)
     for t in range(steps - 1, -1, -1):
         for series in range(series_count - 1, -1, -1):
-            change, at = spread(0.0), t * series_count + series
+            change = spread(0.0)
+            at = t * series_count + series
             if observed(smoother.data, t, series):
-                slope, shrinkage = smoother.slope[t, series], c.shrinkage[at]
+                slope = smoother.slope[t, series]
+                shrinkage = c.shrinkage[at]
                 gap = c.predicted[at] - smoother.point[t, series]
                 gap += dot(c.columns[at], c.solution, None) + dot(c.reach[at], adjoint, None)
-                change, pull = shrinkage * (gap + c.variance[at] * slope), shrinkage * slope - c.weight[at] * gap
+                change = shrinkage * (gap + c.variance[at] * slope)
+                pull = shrinkage * slope - c.weight[at] * gap
                 add_row(system.loading, values_at(system.loading, t), series, pull, adjoint, None)
             smoother.change[t, series] = change
         step = step_into(system, t)

@@ -13,14 +13,30 @@ CHUNK = 32  # rows whose products are summed in registers
 @inline
 def _add_tile(chunk: Lanes2, count: int, i: int, j: int, out: Lanes2) -> None:
     """Three rows by two columns. Both arrays have spare ones, so no tile is partial."""
-    a, b, c, d, e = chunk[i], chunk[i + 1], chunk[i + 2], chunk[j], chunk[j + 1]
-    ad, ae, bd = out[i, j], out[i, j + 1], out[i + 1, j]
-    be, cd, ce = out[i + 1, j + 1], out[i + 2, j], out[i + 2, j + 1]
+    a = chunk[i]
+    b = chunk[i + 1]
+    c = chunk[i + 2]
+    d = chunk[j]
+    e = chunk[j + 1]
+    ad = out[i, j]
+    ae = out[i, j + 1]
+    bd = out[i + 1, j]
+    be = out[i + 1, j + 1]
+    cd = out[i + 2, j]
+    ce = out[i + 2, j + 1]
     for t in range(count):
-        ad, ae, bd = ad + a[t] * d[t], ae + a[t] * e[t], bd + b[t] * d[t]
-        be, cd, ce = be + b[t] * e[t], cd + c[t] * d[t], ce + c[t] * e[t]
-    out[i, j], out[i, j + 1], out[i + 1, j] = ad, ae, bd
-    out[i + 1, j + 1], out[i + 2, j], out[i + 2, j + 1] = be, cd, ce
+        ad = ad + a[t] * d[t]
+        ae = ae + a[t] * e[t]
+        bd = bd + b[t] * d[t]
+        be = be + b[t] * e[t]
+        cd = cd + c[t] * d[t]
+        ce = ce + c[t] * e[t]
+    out[i, j] = ad
+    out[i, j + 1] = ae
+    out[i + 1, j] = bd
+    out[i + 1, j + 1] = be
+    out[i + 2, j] = cd
+    out[i + 2, j + 1] = ce
 
 
 @helper
@@ -38,9 +54,12 @@ def cholesky(matrix: Lanes2, floors: Floats) -> Lanes:
     for i in range(len(floors)):
         row = matrix[i]
         for j in range(i + 1):
-            other, even, odd = matrix[j], row[j], spread(0.0)
+            other = matrix[j]
+            even = row[j]
+            odd = spread(0.0)
             for k in range(0, j - 1, 2):
-                even, odd = even - row[k] * other[k], odd - row[k + 1] * other[k + 1]
+                even = even - row[k] * other[k]
+                odd = odd - row[k + 1] * other[k + 1]
             rest = even + odd - (row[j - 1] * other[j - 1] if j & 1 else spread(0.0))
             if j < i:
                 row[j] = rest / other[j]

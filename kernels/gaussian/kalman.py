@@ -69,7 +69,8 @@ class Smoother(Struct):
 
 
 def new_smoother(system: System, data: Observations, by_roots: Any = None, opening: int = 0) -> Smoother:
-    (steps, series), dimension = data.y.shape, system.dimension
+    steps, series = data.y.shape
+    dimension = system.dimension
     sources = system.first.noise.rows + (steps - 1) * system.later.noise.rows
     return Smoother(
         system,
@@ -116,7 +117,8 @@ def _pull_through(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes
         fill(out[i], 0.0)
     for row in range(transition.rows):
         for entry in range(transition.starts[row], transition.starts[row + 1]):
-            target, value = out[transition.columns[entry]], values[entry]
+            target = out[transition.columns[entry]]
+            value = values[entry]
             for j in range(len(out)):
                 target[j] += value * source[j, row]
 
@@ -126,10 +128,14 @@ def backward(smoother: Smoother) -> None:
     if smoother.precise:
         call(smoother.by_roots, smoother)
         return
-    system, data, loading = smoother.system, smoother.data, smoother.system.loading
+    system = smoother.system
+    data = smoother.data
+    loading = smoother.system.loading
     dimension = system.dimension
-    information, spare = scratch(smoother.matrix, dimension), scratch(smoother.spare, dimension)
-    omega, u = scratch(smoother.x, dimension), scratch(smoother.vector, dimension)
+    information = scratch(smoother.matrix, dimension)
+    spare = scratch(smoother.spare, dimension)
+    omega = scratch(smoother.x, dimension)
+    u = scratch(smoother.vector, dimension)
     fill(omega, 0.0)
     for i in range(dimension):
         fill(information[i], 0.0)
@@ -152,7 +158,8 @@ def backward(smoother: Smoother) -> None:
             _times_row(information, step.noise, noise, k, u)
             variance = 1.0 / (source_precision(system, t, k) + max(row_dot(step.noise, noise, k, u, None), 0.0))
             shift = variance * row_dot(step.noise, noise, k, omega, None)
-            smoother.variance[source], smoother.shift[source] = variance, shift
+            smoother.variance[source] = variance
+            smoother.shift[source] = shift
             for i in range(dimension):
                 gain = u[i] * variance
                 smoother.gain[source, i] = gain
@@ -175,8 +182,10 @@ def backward(smoother: Smoother) -> None:
 @helper
 def forward(smoother: Smoother) -> None:
     """Fill `states`, `change` and `energy`."""
-    system, energy = smoother.system, spread(0.0)
-    x, moved = scratch(smoother.x, system.dimension), scratch(smoother.vector, system.dimension)
+    system = smoother.system
+    energy = spread(0.0)
+    x = scratch(smoother.x, system.dimension)
+    moved = scratch(smoother.vector, system.dimension)
     fill(x, 0.0)
     for t in range(len(smoother.states)):
         step = step_into(system, t)
@@ -201,7 +210,9 @@ def forward(smoother: Smoother) -> None:
 @helper
 def log_volume(smoother: Smoother) -> Lanes:
     """½ Σ log variance, the log determinant's part in the Gaussian integral; NaN where it is unreliable."""
-    total, product, least = spread(0.0), spread(1.0), spread(1.0)
+    total = spread(0.0)
+    product = spread(1.0)
+    least = spread(1.0)
     tiny = len(smoother.variance) if smoother.precise else smoother.system.first.noise.rows  # these may be
     for source in range(len(smoother.variance)):
         product *= smoother.variance[source]
@@ -216,14 +227,17 @@ def log_volume(smoother: Smoother) -> Lanes:
 @helper
 def signal_variances(smoother: Smoother, out: Lanes2) -> None:
     """The smoothed variance of each signal, after `backward`."""
-    system, dimension = smoother.system, smoother.system.dimension
-    covariance, spare = scratch(smoother.matrix, dimension), scratch(smoother.spare, dimension)
+    system = smoother.system
+    dimension = smoother.system.dimension
+    covariance = scratch(smoother.matrix, dimension)
+    spare = scratch(smoother.spare, dimension)
     u = scratch(smoother.vector, dimension)
     for i in range(dimension):
         fill(covariance[i], 0.0)
     for t in range(len(out)):
         step = step_into(system, t)
-        transition, noise = values_at(step.transition, t - 1), values_at(step.noise, t - 1)
+        transition = values_at(step.transition, t - 1)
+        noise = values_at(step.noise, t - 1)
         for i in range(dimension):
             _times_row(covariance, step.transition, transition, i, spare[i])
         for i in range(dimension):
@@ -248,13 +262,17 @@ def signal_variances(smoother: Smoother, out: Lanes2) -> None:
 
 def first_source_moments(smoother: Smoother) -> np.ndarray:
     """(2, lane, source): the smoothed means and variances of the ε of the first row."""
-    noise, system = smoother.system.first.noise, smoother.system
-    mean, loads = np.zeros((WIDTH, system.dimension)), np.zeros((WIDTH, system.dimension, noise.rows))
+    noise = smoother.system.first.noise
+    system = smoother.system
+    mean = np.zeros((WIDTH, system.dimension))
+    loads = np.zeros((WIDTH, system.dimension, noise.rows))
     mean[:, system.first.intercept.columns] = system.first.intercept.values[0].T
     moments = np.zeros((2, WIDTH, noise.rows))
     for k in range(noise.rows):
-        gain, entries = smoother.gain[k].T, slice(noise.starts[k], noise.starts[k + 1])
-        shift, load = smoother.shift[k] - (gain * mean).sum(axis=1), -np.einsum("ld,ldk->lk", gain, loads)
+        gain = smoother.gain[k].T
+        entries = slice(noise.starts[k], noise.starts[k + 1])
+        shift = smoother.shift[k] - (gain * mean).sum(axis=1)
+        load = -np.einsum("ld,ldk->lk", gain, loads)
         load[:, k] += np.sqrt(smoother.variance[k])
         mean[:, noise.columns[entries]] += noise.values[0, entries].T * shift[:, None]
         loads[:, noise.columns[entries]] += noise.values[0, entries].T[:, :, None] * load[:, None]

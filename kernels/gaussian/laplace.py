@@ -107,7 +107,8 @@ def laplace_estimator(
 @helper
 def _move(smoother: Smoother, fraction: Lanes) -> Lanes:
     """Move the points by a fraction of the Newton step and expand the density there. Returns its sum."""
-    data, total = smoother.data, spread(0.0)
+    data = smoother.data
+    total = spread(0.0)
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
@@ -124,14 +125,14 @@ def _move(smoother: Smoother, fraction: Lanes) -> Lanes:
 @helper
 def _measure_step(smoother: Smoother) -> tuple[Lanes, Lanes, Lanes]:
     """The step's largest square, Σ slope · change and Σ curvature · change²."""
-    largest, linear, quadratic = spread(0.0), spread(0.0), spread(0.0)
+    largest = spread(0.0)
+    linear = spread(0.0)
+    quadratic = spread(0.0)
     for t in range(len(smoother.change)):
         for series in range(smoother.change.shape[1]):
             change = smoother.change[t, series]
-            first, second = (
-                smoother.slope[t, series] * change,
-                smoother.curvature[t, series] * change * change,
-            )
+            first = smoother.slope[t, series] * change
+            second = smoother.curvature[t, series] * change * change
             largest = max(largest, max(first * first, second))
             linear += first
             quadratic += second
@@ -140,7 +141,8 @@ def _measure_step(smoother: Smoother) -> tuple[Lanes, Lanes, Lanes]:
 
 @helper
 def _density_after_step(smoother: Smoother) -> Lanes:
-    data, total = smoother.data, spread(0.0)
+    data = smoother.data
+    total = spread(0.0)
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
@@ -154,14 +156,18 @@ def _refinement(smoother: Smoother, variances: Lanes2) -> Lanes:
 
     Where a family's curvature is only a stand-in, this undoes most of the harm to L_a.
     """
-    data, total = smoother.data, spread(0.0)
+    data = smoother.data
+    total = spread(0.0)
     signal_variances(smoother, variances)
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
-                change, curvature = smoother.change[t, series], smoother.curvature[t, series]
-                centre, slope = smoother.point[t, series] + change, smoother.slope[t, series] - curvature * change
-                sd, middle = math.sqrt(max(variances[t, series], 0.0)), log_density(data, t, series, centre)
+                change = smoother.change[t, series]
+                curvature = smoother.curvature[t, series]
+                centre = smoother.point[t, series] + change
+                slope = smoother.slope[t, series] - curvature * change
+                sd = math.sqrt(max(variances[t, series], 0.0))
+                middle = log_density(data, t, series, centre)
                 mean = spread(0.0)
                 for i in range(len(_NODES)):
                     gap = _NODES[i] * sd
@@ -187,8 +193,12 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
     zero = spread(0.0)
     density = _move(smoother, zero)
     # The start is no path of this θ's dynamics, so its objective is unknown until a whole step is taken.
-    objective, old_energy = spread(-math.inf), zero
-    energy, linear, quadratic, moving = zero, zero, zero, zero == 0.0
+    objective = spread(-math.inf)
+    old_energy = zero
+    energy = zero
+    linear = zero
+    quadratic = zero
+    moving = zero == 0.0
     for iteration in range(laplace.iterations):
         if laplace.by_covariance:
             call(laplace.solve, laplace.covariance)
@@ -203,7 +213,8 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
         cross = energy - linear + quadratic  # Σ ε_old ε_new, by the normal equations
         floor = objective - 1e-10 * abs(objective)
         step = fraction = where(moving, 1.0, 0.0)
-        reached, before = old_energy, density
+        reached = old_energy
+        before = density
         for _ in range(_HALVINGS):
             density = _move(smoother, step)
             rest = 1.0 - fraction
@@ -217,7 +228,8 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
             step = where(worse, -0.5 * fraction, 0.0)
             fraction += step
         known = (objective > -math.inf) | (fraction == 1.0)
-        objective, old_energy = where(known, density - 0.5 * reached, objective), reached
+        objective = where(known, density - 0.5 * reached, objective)
+        old_energy = reached
 
     density += linear - 0.5 * quadratic
     if smoother.precise:  # those terms may be huge, and cancel
@@ -241,7 +253,9 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
 @kernel
 def _find_highest_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
     """The first start is the usual winner, so it goes last, and wins where the others find the same mode."""
-    best, winner, margin = spread(-math.inf), spread(0.0), 10.0 * math.sqrt(laplace.tolerance)
+    best = spread(-math.inf)
+    winner = spread(0.0)
+    margin = 10.0 * math.sqrt(laplace.tolerance)
     for start in range(len(laplace.starts) - 1, -1, -1):
         laplace.chosen[0] = spread(1.0 * start)
         call(laplace.climb, laplace, theta)
@@ -255,7 +269,8 @@ def _find_highest_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
 @kernel
 def _look_up(laplace: LaplaceSolver, lane: int, particles: int, key: int) -> float:
     laplace.faults[UNCONVERGED] += int(laplace.unconverged[0, lane])
-    value, laplace.stream[0] = laplace.log_likelihood[0, lane], key
+    value = laplace.log_likelihood[0, lane]
+    laplace.stream[0] = key
     return value if value > -math.inf else math.nan  # an L_a of 0 hides a θ from the chain, so it counts as a fault
 
 
@@ -276,7 +291,8 @@ def complete(laplace: LaplaceSolver) -> None:
 def _densities_about(
     data: Observations, t: int, series: int, centre: Lanes, reach: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
-    below, above = log_density(data, t, series, centre - reach), log_density(data, t, series, centre + reach)
+    below = log_density(data, t, series, centre - reach)
+    above = log_density(data, t, series, centre + reach)
     return below, log_density(data, t, series, centre), above
 
 
@@ -297,8 +313,10 @@ def refit(smoother: Smoother, variances: Lanes2) -> None:
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
-                change, old = smoother.change[t, series], smoother.curvature[t, series]
-                centre, reach = smoother.point[t, series] + change, math.sqrt(3.0 * variances[t, series])
+                change = smoother.change[t, series]
+                old = smoother.curvature[t, series]
+                centre = smoother.point[t, series] + change
+                reach = math.sqrt(3.0 * variances[t, series])
                 below, middle, above = _densities_about(data, t, series, centre, reach)
                 inverse = 1.0 / reach
                 slope = 0.5 * (above - below) * inverse
@@ -318,11 +336,14 @@ def widen(smoother: Smoother, variances: Lanes2) -> None:
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
-                change, old = smoother.change[t, series], smoother.curvature[t, series]
-                centre, slope = smoother.point[t, series] + change, smoother.slope[t, series] - old * change
+                change = smoother.change[t, series]
+                old = smoother.curvature[t, series]
+                centre = smoother.point[t, series] + change
+                slope = smoother.slope[t, series] - old * change
                 reach = _TAIL_SDS * math.sqrt(variances[t, series])
                 below, middle, above = _densities_about(data, t, series, centre, reach)
                 curvature = 2.0 * (middle - max(below + slope * reach, above - slope * reach)) / (reach * reach)
                 flatter = (curvature < old) & (reach > 1e-5 * abs(centre))
-                smoother.point[t, series], smoother.slope[t, series] = centre, slope
+                smoother.point[t, series] = centre
+                smoother.slope[t, series] = slope
                 smoother.curvature[t, series] = where(flatter, max(curvature, _least(smoother, t, old)), old)

@@ -20,7 +20,8 @@ from ismcmc.kernels.observations import observed
 def _rotate(kept: Lanes1, cleared: Lanes1, column: int) -> None:
     """A Givens rotation that leaves `cleared` with 0 in this column."""
     length = math.sqrt(kept[column] * kept[column] + cleared[column] * cleared[column])
-    cosine, sine = where(length == 0.0, 1.0, kept[column] / length), where(length == 0.0, 0.0, cleared[column] / length)
+    cosine = where(length == 0.0, 1.0, kept[column] / length)
+    sine = where(length == 0.0, 0.0, cleared[column] / length)
     for j in range(len(kept)):
         kept[j], cleared[j] = cosine * kept[j] + sine * cleared[j], cosine * cleared[j] - sine * kept[j]
     cleared[column] = 0.0
@@ -35,16 +36,23 @@ def _insert(triangle: Lanes2, row: Lanes1) -> None:
 @kernel
 def backward_by_roots(smoother: Smoother) -> None:
     """A row of `roots` is r, then b, then the coefficient of the noise source in hand."""
-    system, data, loading, d = smoother.system, smoother.data, smoother.system.loading, smoother.system.dimension
-    triangle, pulled = window(smoother.roots[0], 0, (d, d + 2)), window(smoother.roots[d], 0, (d, d + 2))
-    row, omega, spare = smoother.roots[2 * d], smoother.x, smoother.vector
+    system = smoother.system
+    data = smoother.data
+    loading = smoother.system.loading
+    d = smoother.system.dimension
+    triangle = window(smoother.roots[0], 0, (d, d + 2))
+    pulled = window(smoother.roots[d], 0, (d, d + 2))
+    row = smoother.roots[2 * d]
+    omega = smoother.x
+    spare = smoother.vector
     fill(omega, 0.0)
     for i in range(d):
         fill(triangle[i], 0.0)
     for t in range(len(data.y) - 1, -1, -1):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
-                point, slope = smoother.point[t, series], smoother.slope[t, series]
+                point = smoother.point[t, series]
+                slope = smoother.slope[t, series]
                 root = math.sqrt(smoother.curvature[t, series])
                 # With next to no curvature, the slope would put b out of sight.
                 in_row = abs(slope) < 1e6 * root * root * (1.0 + abs(point))
@@ -62,7 +70,8 @@ def backward_by_roots(smoother: Smoother) -> None:
             for i in range(d - 1, -1, -1):
                 triangle[i, d + 1] = row_dot(step.noise, noise, k, triangle[i], None)
                 _rotate(row, triangle[i], d + 1)
-            source, sd = first_source(system, t) + k, 1.0 / row[d + 1]
+            source = first_source(system, t) + k
+            sd = 1.0 / row[d + 1]
             pull = row_dot(step.noise, noise, k, omega, None)
             smoother.variance[source], smoother.shift[source] = sd * sd, sd * (row[d] + sd * pull)
             for i in range(d):

@@ -126,7 +126,8 @@ class Structure:
     @functools.cached_property
     def _constant_parts(self) -> dict[str, Sparse]:
         """Nothing writes to these, so all threads share them."""
-        matrices, shape = self.new_matrices(), self.patterns["transition"].shape
+        matrices = self.new_matrices()
+        shape = self.patterns["transition"].shape
         parts = {name: self._sparse(matrices, name) for name in self.matrices if name not in self.varying}
         return parts | {"nothing": sparse(np.zeros((1, *shape)), np.full(shape, self.is_small), varies=False)}
 
@@ -183,7 +184,8 @@ def _build(system: System, theta: Lanes1) -> None:
         for i in range(len(system.parameter_index)):
             system.parameters[i] = theta[system.parameter_index[i], lane]
         call(system.fill, system.parameters, system.matrices)
-        first, later = system.first, system.later
+        first = system.first
+        later = system.later
         for matrix in (first.intercept, first.noise, later.intercept, later.transition, later.noise):
             _gather(matrix, lane)
         _gather(system.offset, lane)

@@ -27,11 +27,15 @@ class Pattern(Struct):
 
 def pattern_of(matrix: Sparse, ones: np.ndarray, transposed: bool = False) -> Pattern:
     """`ones` marks the entries of T that are 1 at any time and any θ."""
-    rows, columns = np.repeat(np.arange(matrix.rows), np.diff(matrix.starts)), matrix.columns
-    is_one, (rows, columns) = ones[rows, columns], (columns, rows) if transposed else (rows, columns)
+    rows = np.repeat(np.arange(matrix.rows), np.diff(matrix.starts))
+    columns = matrix.columns
+    is_one = ones[rows, columns]
+    rows, columns = (columns, rows) if transposed else (rows, columns)
     entries = np.argsort(rows, kind="stable")
-    starts, columns = np.searchsorted(rows[entries], np.arange(matrix.rows + 1)), columns[entries]
-    runs, others = list[list[int]](), []
+    starts = np.searchsorted(rows[entries], np.arange(matrix.rows + 1))
+    columns = columns[entries]
+    runs = list[list[int]]()
+    others = []
     for row, (first, end) in enumerate(itertools.pairwise(starts.tolist())):
         if end - first != 1 or not is_one[entries[first]]:
             others.append([row, first, end])
@@ -68,39 +72,54 @@ def times_vector(pattern: Pattern, values: Lanes1, x: Lanes1, out: Lanes1, lane:
 
 @inline
 def _others_times(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, out: Lanes2) -> None:
-    columns, entries = pattern.columns, pattern.entries
+    columns = pattern.columns
+    entries = pattern.entries
     for i in range(len(pattern.others)):
-        k, end, row = pattern.others[i, 1], pattern.others[i, 2], out[pattern.others[i, 0]]
-        factor, base = -left[pattern.others[i, 0]], right
+        k = pattern.others[i, 1]
+        end = pattern.others[i, 2]
+        row = out[pattern.others[i, 0]]
+        factor = -left[pattern.others[i, 0]]
+        base = right
         for j in range(len(row) * (k == end)):
             row[j] = factor * base[j]
         while k < end:
-            second, fourth = min(k + 1, end - 1), min(k + 3, end - 1)
-            one, two = values[entries[k]], values[entries[second]] * (second > k)
-            a, b = source[columns[k]], source[columns[second]]
+            second = min(k + 1, end - 1)
+            fourth = min(k + 3, end - 1)
+            one = values[entries[k]]
+            two = values[entries[second]] * (second > k)
+            a = source[columns[k]]
+            b = source[columns[second]]
             if end - k > 2:
-                three, four = values[entries[k + 2]], values[entries[fourth]] * (fourth > k + 2)
-                c, d = source[columns[k + 2]], source[columns[fourth]]
+                three = values[entries[k + 2]]
+                four = values[entries[fourth]] * (fourth > k + 2)
+                c = source[columns[k + 2]]
+                d = source[columns[fourth]]
                 for j in range(len(row)):
                     row[j] = factor * base[j] + one * a[j] + two * b[j] + three * c[j] + four * d[j]
             else:
                 for j in range(len(row)):
                     row[j] = factor * base[j] + one * a[j] + two * b[j]
-            k, factor, base = k + 4, spread(1.0), row
+            k = k + 4
+            factor = spread(1.0)
+            base = row
 
 
 @inline
 def times_matrix(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, out: Lanes2) -> None:
     """out = T source − left rightᵀ."""
     for run in range(len(pattern.runs)):
-        first, column, length = pattern.runs[run, 0], pattern.runs[run, 1], pattern.runs[run, 2]
+        first = pattern.runs[run, 0]
+        column = pattern.runs[run, 1]
+        length = pattern.runs[run, 2]
         if len(right) < length:  # the longer loop goes inside
             for j in range(len(right)):
                 for i in range(length):
                     out[first + i, j] = source[column + i, j] - left[first + i] * right[j]
         else:
             for i in range(length):
-                row, given, factor = out[first + i], source[column + i], left[first + i]
+                row = out[first + i]
+                given = source[column + i]
+                factor = left[first + i]
                 for j in range(len(right)):
                     row[j] = given[j] - factor * right[j]
     _others_times(pattern, values, source, left, right, out)
@@ -111,29 +130,40 @@ def sandwich(
     pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, spare: Lanes2, out: Lanes2
 ) -> None:
     """out = (T source − left rightᵀ) Tᵀ, which is known to be symmetric."""
-    runs, others = pattern.runs, pattern.others
+    runs = pattern.runs
+    others = pattern.others
     for run in range(len(runs)):
-        first, column, length = runs[run, 0], runs[run, 1], runs[run, 2]
+        first = runs[run, 0]
+        column = runs[run, 1]
+        length = runs[run, 2]
         for earlier in range(run):
             for step in range(runs[earlier, 2]):
-                there, given = runs[earlier, 0] + step, source[runs[earlier, 1] + step]
+                there = runs[earlier, 0] + step
+                given = source[runs[earlier, 1] + step]
                 for i in range(length):
                     out[first + i, there] = out[there, first + i] = given[column + i] - left[there] * right[column + i]
         for step in range(length):
-            here, given = first + step, source[column + step]
-            factor, row = left[here], out[here]
+            here = first + step
+            given = source[column + step]
+            factor = left[here]
+            row = out[here]
             for i in range(step + 1):
                 out[first + i, here] = row[first + i] = given[column + i] - factor * right[column + i]
     _others_times(pattern, values, source, left, right, spare)
     for i in range(len(others)):
-        here, first, end = others[i, 0], others[i, 1], others[i, 2]
-        half, row = spare[here], out[here]
+        here = others[i, 0]
+        first = others[i, 1]
+        end = others[i, 2]
+        half = spare[here]
+        row = out[here]
         for run in range(len(runs)):
             for j in range(runs[run, 2]):
                 out[runs[run, 0] + j, here] = row[runs[run, 0] + j] = half[runs[run, 1] + j]
         if end - first == 2:
-            one, two = values[pattern.entries[first]], values[pattern.entries[first + 1]]
-            a, b = pattern.columns[first], pattern.columns[first + 1]
+            one = values[pattern.entries[first]]
+            two = values[pattern.entries[first + 1]]
+            a = pattern.columns[first]
+            b = pattern.columns[first + 1]
             for j in range(i + 1):
                 there = others[j, 0]
                 out[there, here] = row[there] = one * spare[there, a] + two * spare[there, b]

@@ -97,12 +97,10 @@ def simulated_estimator(
     record: np.ndarray | None = None,
 ) -> Estimator:
     """With `level_chances`, the multilevel weighting above `level`. `tries` and `record` are as in `MultipleTries`."""
-    steps, size, noise, faults = (
-        len(dynamics.clock.data.y),
-        dynamics.dimension,
-        dynamics.clock.noise,
-        new_faults(),
-    )
+    steps = len(dynamics.clock.data.y)
+    size = dynamics.dimension
+    noise = dynamics.clock.noise
+    faults = new_faults()
     counting = options._replace(has_counts=True)
     model = FeynmanKac(dynamics, _advance, None, noise, steps, size, size)
     sweep = new_sweep(with_multiple_tries(model, tries, options.most_particles, record), counting, faults)
@@ -157,7 +155,8 @@ def mesh_of(clock: Clock, t: int) -> tuple[int, float]:
 @inline
 def input_at(clock: Clock, t: int, time: float, column: int) -> float:
     """On the line between two rows' values."""
-    before, share = clock.inputs[max(t - 1, 0), column], (time - clock.times[t]) / (clock.times[t + 1] - clock.times[t])
+    before = clock.inputs[max(t - 1, 0), column]
+    share = (time - clock.times[t]) / (clock.times[t + 1] - clock.times[t])
     return before + share * (clock.inputs[t, column] - before)
 
 
@@ -218,7 +217,8 @@ def extra_levels(chances: Floats, stream: Words, key: int, indexes: Ints, out: I
 
 @helper
 def _tilt(f: Filter, component: int, out: Lanes1) -> float:
-    x, total = particles_of(f), spread(0.0)
+    x = particles_of(f)
+    total = spread(0.0)
     for row in range(len(x)):
         out[row] = where(f.mass[row] > 0.0, f.mass[row] * exp(x[row, component]), 0.0)
         total += out[row]
@@ -227,7 +227,9 @@ def _tilt(f: Filter, component: int, out: Lanes1) -> float:
 
 @kernel
 def _estimate_levels(m: Multilevel, lane: int, particles: int, key: int) -> float:
-    base, f, size = m.base, m.pairs.filter, m.base.dynamics.dimension
+    base = m.base
+    f = m.pairs.filter
+    size = m.base.dynamics.dimension
     log_base = run_sweep(base, base.sweep, base.level, lane, particles, key)
     if log_base > -math.inf:
         trace_sweep(base)  # now, because a replay needs the clock at this level
@@ -265,7 +267,9 @@ def _add_side(out: Floats2, source: Floats2, first_column: int, keep: float, fac
 
 @kernel
 def _trace_levels(m: Multilevel, lane: int) -> None:
-    f, out, size = m.pairs.filter, m.base.trajectory, m.base.dynamics.dimension
+    f = m.pairs.filter
+    out = m.base.trajectory
+    size = m.base.dynamics.dimension
     out.share[0] = m.terms[0]
     _add_side(out.mean, out.mean, 0, m.terms[0], 0.0)
     _add_side(out.path[0], out.mean, 0, 1.0 * (m.terms[0] != 0.0), 0.0)

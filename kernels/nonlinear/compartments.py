@@ -75,9 +75,12 @@ def _apply(network: Network, x: Lanes1) -> None:
 @inline
 def _draw(network: Network, clock: Clock, weights: Lanes1, x: Lanes1) -> None:
     """The counts, once every group's odds are known: found first, their long chains of arithmetic overlap."""
-    draws, counts = clock.draws, network.counts
+    draws = clock.draws
+    counts = network.counts
     for group in range(len(network.groups)):
-        source, first, stop = network.groups[group, 0], network.groups[group, 1], network.groups[group, 2]
+        source = network.groups[group, 0]
+        first = network.groups[group, 1]
+        stop = network.groups[group, 2]
         if source < 0:
             counts[first] = call(draws.poissons, draws.noise, weights[first])
             continue
@@ -103,7 +106,9 @@ def _open_row(network: Network, clock: Clock, t: int, x: Lanes1) -> None:
 
 @kernel
 def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-    network, draws, (steps, dt) = _network_at(clock.details), clock.draws, mesh_of(clock, t)
+    network = _network_at(clock.details)
+    draws = clock.draws
+    steps, dt = mesh_of(clock, t)
     hazards = network.hazards
     for row in range(len(x)):
         state = x[row]
@@ -124,10 +129,14 @@ def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
 def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lanes1, noise: Lanes2) -> None:
     """Each flow is a source of noise. Two flows from one compartment are correlated only at the order dt²."""
     network = _network_at(clock.details)
-    hazards, means, variances = network.hazards, network.counts, network.weights
+    hazards = network.hazards
+    means = network.counts
+    variances = network.weights
     _find_hazards(network, clock, t, time, dt, x)
     for group in range(len(network.groups)):
-        source, first, stop = network.groups[group, 0], network.groups[group, 1], network.groups[group, 2]
+        source = network.groups[group, 0]
+        first = network.groups[group, 1]
+        stop = network.groups[group, 2]
         total = _sum(hazards, first, stop) + 1e-300
         share = -expm1(-total) / total if source >= 0 else spread(1.0)
         for flow in range(first, stop):
@@ -158,8 +167,12 @@ def _log_factor(tilt: Lanes) -> Lanes:
 @inline
 def _find_tilts(network: Network, address: Context, knot: int, share: float, x: Lanes1) -> None:
     """By how much one more of each flow raises log ψ, so far along the way from a knot."""
-    guide, d = guide_at(address), len(network.kept)
-    path, lane, gaps, pulls = guide.smoother.path, guide.lane[0], guide.vectors[0], guide.vectors[1]
+    guide = guide_at(address)
+    d = len(network.kept)
+    path = guide.smoother.path
+    lane = guide.lane[0]
+    gaps = guide.vectors[0]
+    pulls = guide.vectors[1]
     for i in range(d):
         gaps[i] = x[i] - (path[knot, i, lane] + share * (path[knot + 1, i, lane] - path[knot, i, lane]))
     for i in range(d):
@@ -176,9 +189,14 @@ def _find_tilts(network: Network, address: Context, knot: int, share: float, x: 
 @inline
 def _tilted_step(network: Network, clock: Clock, dt: float, x: Lanes1, is_blind: Any) -> Lanes:
     """Returns log q / p."""
-    hazards, tilts, weights, draws, ratio = network.hazards, network.tilts, network.weights, clock.draws, spread(0.0)
+    hazards = network.hazards
+    tilts = network.tilts
+    weights = network.weights
+    draws = clock.draws
+    ratio = spread(0.0)
     for i in range(len(network.noisy)):
-        flow, shape = network.noisy[i, 0], _gamma_shape(clock, network.noisy[i, 1], dt)
+        flow = network.noisy[i, 0]
+        shape = _gamma_shape(clock, network.noisy[i, 1], dt)
         tilt = _log_factor(tilts[flow] * _size(x, network.sources[flow]) * hazards[flow] / shape)
         tilt = where(shape < 1e8, tilt, 0.0)  # the ratio would lose its digits
         drawn = call(draws.gammas, clock.noise, shape) * exp(where(is_blind, 0.0, tilt))
@@ -189,8 +207,11 @@ def _tilted_step(network: Network, clock: Clock, dt: float, x: Lanes1, is_blind:
         network.counts[flow] = exp(tilts[flow])
         weights[flow] = hazards[flow] * network.counts[flow]
     for group in range(len(network.groups)):
-        source, first, stop = network.groups[group, 0], network.groups[group, 1], network.groups[group, 2]
-        plain, tilted = _sum(hazards, first, stop), _sum(weights, first, stop)
+        source = network.groups[group, 0]
+        first = network.groups[group, 1]
+        stop = network.groups[group, 2]
+        plain = _sum(hazards, first, stop)
+        tilted = _sum(weights, first, stop)
         if source < 0:
             ratio += plain - tilted
         else:
@@ -211,8 +232,10 @@ def _tilted_step(network: Network, clock: Clock, dt: float, x: Lanes1, is_blind:
 
 @kernel
 def guided_move(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
-    network, guide = _network_at(clock.details), guide_at(address)
-    (steps, dt), (first, finer) = mesh_of(clock, t), knots_of(guide, clock, t)
+    network = _network_at(clock.details)
+    guide = guide_at(address)
+    steps, dt = mesh_of(clock, t)
+    first, finer = knots_of(guide, clock, t)
     for row in range(len(x)):
         state = x[row]
         _open_row(network, clock, t, state)

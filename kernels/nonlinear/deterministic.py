@@ -25,15 +25,18 @@ class Solution(Struct):
 
 
 def deterministic_estimator(dynamics: Dynamics, theta: np.ndarray, level: int, refinements: int = 0) -> Estimator:
-    rows, size = len(dynamics.clock.data.y), dynamics.dimension
-    spaces, trajectory = (lanes_array(size), lanes_array(rows, size), lanes_array(1)), new_trajectory(rows, size, size)
+    rows = len(dynamics.clock.data.y)
+    size = dynamics.dimension
+    spaces = (lanes_array(size), lanes_array(rows, size), lanes_array(1))
+    trajectory = new_trajectory(rows, size, size)
     solution = Solution(dynamics, level, refinements, *spaces, trajectory)
     return Estimator(solution, _solve, _look_up, _trace, trajectory, new_faults(), theta_lanes(theta))
 
 
 @helper
 def _follow(solution: Solution, theta: Lanes1, level: int, wanted: Lanes) -> Lanes:
-    dynamics, x = solution.dynamics, solution.x
+    dynamics = solution.dynamics
+    x = solution.x
     set_clock(dynamics.clock, theta, None, level)
     total = normaliser(dynamics.clock.data)
     for i in range(len(x)):
@@ -49,10 +52,12 @@ def _follow(solution: Solution, theta: Lanes1, level: int, wanted: Lanes) -> Lan
 @kernel
 def _solve(solution: Solution, theta: Lanes1) -> None:
     """A stiff equation explodes on a coarse mesh, which would hide its θ from the chain."""
-    unsure, value = spread(0.0) == 0.0, spread(math.nan)
+    unsure = spread(0.0) == 0.0
+    value = spread(math.nan)
     for extra in range(solution.refinements + 1):
         finer = where(unsure, _follow(solution, theta, solution.level + extra, unsure), value)
-        unsure, value = unsure & ~(abs(finer - value) < 0.05 + 1e-3 * abs(value)), finer
+        unsure = unsure & ~(abs(finer - value) < 0.05 + 1e-3 * abs(value))
+        value = finer
         if not any_lane(unsure):
             break
     solution.log_likelihood[0] = value

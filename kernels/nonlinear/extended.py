@@ -89,7 +89,9 @@ def extended_estimator(
     tolerance: float,
     has_points: bool = False,
 ) -> Estimator:
-    clock, d, faults = matching.dynamics.clock, matching.dynamics.dimension, new_faults()
+    clock = matching.dynamics.clock
+    d = matching.dynamics.dimension
+    faults = new_faults()
     first_knots = np.cumsum([0, *((clock.pieces << level * clock.uses_level) + 1)])
     spaces = [lanes_array(first_knots[-1], size) for size in (d, d, d * d, d * d, steps.sources * d, d, d)]
     spaces += lanes_array(5, d), lanes_array(3, d * d), lanes_array(1), lanes_array(1)
@@ -113,8 +115,12 @@ def dot(a: Lanes1, b: Lanes1) -> Lanes:
 @helper
 def _random_start(e: ExtendedSmoother, theta: Lanes1) -> None:
     """Its moments come from the same draws for every θ, so that L_a is a function of θ."""
-    clock, start, x = e.matching.dynamics.clock, e.vectors[START], e.vectors[MOVED]
-    covariance, total, products = square(e.squares[0], len(x)), e.vectors[OTHER], square(e.squares[2], len(x))
+    clock = e.matching.dynamics.clock
+    start = e.vectors[START]
+    x = e.vectors[MOVED]
+    covariance = square(e.squares[0], len(x))
+    total = e.vectors[OTHER]
+    products = square(e.squares[2], len(x))
     for lane in range(WIDTH):
         set_clock(clock, theta, lane, e.level)
         reseed(clock.noise, 0)
@@ -139,16 +145,24 @@ def _random_start(e: ExtendedSmoother, theta: Lanes1) -> None:
 
 @helper
 def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> None:
-    clock, point, d = e.matching.dynamics.clock, e.point[knot], e.point.shape[1]
-    mean, change, other, moved = e.vectors[MEAN], e.vectors[CHANGE], e.vectors[OTHER], e.vectors[MOVED]
-    covariance, product, jacobian = square(e.squares[1], d), square(e.squares[2], d), square(e.jacobian[knot], d)
+    clock = e.matching.dynamics.clock
+    point = e.point[knot]
+    d = e.point.shape[1]
+    mean = e.vectors[MEAN]
+    change = e.vectors[CHANGE]
+    other = e.vectors[OTHER]
+    moved = e.vectors[MOVED]
+    covariance = square(e.squares[1], d)
+    product = square(e.squares[2], d)
+    jacobian = square(e.jacobian[knot], d)
     noise = window(e.noise[knot], 0, (e.steps.sources, d))
     call(e.steps.moments, clock, t, time, dt, point, change, noise)
     copy(point, moved)
     for j in range(d):
         moved[j] = nudged(point[j], covariance[j, j])
         call(e.steps.moments, clock, t, time, dt, moved, other, window(other, 0, (0, d)))
-        inverse, moved[j] = 1.0 / (moved[j] - point[j]), point[j]
+        inverse = 1.0 / (moved[j] - point[j])
+        moved[j] = point[j]
         for i in range(d):
             jacobian[i, j] = (other[i] - change[i]) * inverse + e.steps.carried * (i == j)
     for i in range(d):
@@ -167,8 +181,11 @@ def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> 
 
 @helper
 def _filter(e: ExtendedSmoother, follows_filter: bool) -> Lanes:
-    matching, d, mean = e.matching, e.point.shape[1], e.vectors[MEAN]
-    clock, covariance = matching.dynamics.clock, square(e.squares[1], d)
+    matching = e.matching
+    d = e.point.shape[1]
+    mean = e.vectors[MEAN]
+    clock = matching.dynamics.clock
+    covariance = square(e.squares[1], d)
     copy(e.vectors[START], mean)
     copy(e.squares[0], e.squares[1])
     total = normaliser(clock.data)
@@ -197,7 +214,10 @@ def _filter(e: ExtendedSmoother, follows_filter: bool) -> Lanes:
 @helper
 def _smooth_back(e: ExtendedSmoother) -> Lanes:
     """Fill `pull` and `path`. Returns the largest squared z-score between the path and the points, over the rows."""
-    matching, d, pull, gap = e.matching, e.point.shape[1], e.vectors[MOVED], spread(0.0)
+    matching = e.matching
+    d = e.point.shape[1]
+    pull = e.vectors[MOVED]
+    gap = spread(0.0)
     fill(pull, spread(0.0))
     for t in range(len(e.first_knots) - 2, -1, -1):
         for index in range((t + 1) * len(matching.reads) - 1, t * len(matching.reads) - 1, -1):
@@ -206,7 +226,8 @@ def _smooth_back(e: ExtendedSmoother) -> Lanes:
                 pull[i] += matching.direction[index, i] * slope
         last = e.first_knots[t + 1] - 1
         for knot in range(last, e.first_knots[t] - 1, -1):
-            covariance, jacobian = square(e.covariance[knot], d), square(e.jacobian[knot], d)
+            covariance = square(e.covariance[knot], d)
+            jacobian = square(e.jacobian[knot], d)
             if knot < last:
                 for i in range(d):
                     pull[i] = spread(0.0)
@@ -237,15 +258,20 @@ def smooth(e: ExtendedSmoother, theta: Lanes1) -> None:
         call(e.steps.start, clock, e.vectors[START])
     if e.matching.in_logs:  # the start is then a given number
         e.vectors[START, 0] = log(e.vectors[START, 0])
-    value, last_gap, share = spread(math.nan), spread(math.inf), spread(1.0)
+    value = spread(math.nan)
+    last_gap = spread(math.inf)
+    share = spread(1.0)
     moving = failed = spread(0.0) != 0.0
     for iteration in range(e.passes):
         new = _filter(e, not (iteration or e.has_points))
-        gap, failed = _smooth_back(e), ~(abs(new) < math.inf)
-        value, moving = where(failed, value, new), ~failed & (gap > e.tolerance * e.tolerance)
+        gap = _smooth_back(e)
+        failed = ~(abs(new) < math.inf)
+        value = where(failed, value, new)
+        moving = ~failed & (gap > e.tolerance * e.tolerance)
         if iteration == e.passes - 1 or not any_lane(moving):
             break
-        share, last_gap = where(gap > 0.7 * last_gap, max(0.5 * share, 0.125), share), gap
+        share = where(gap > 0.7 * last_gap, max(0.5 * share, 0.125), share)
+        last_gap = gap
         for knot in range(len(e.point)):
             for i in range(e.point.shape[1]):
                 e.point[knot, i] += where(moving, share * (e.path[knot, i] - e.point[knot, i]), 0.0)

@@ -73,8 +73,12 @@ guide_at = record_at(Guide)
 def guided_estimator(
     smoothing: Estimator, guided_move: Any, dynamics: Dynamics, level: int, blind_share: float, options: FilterOptions
 ) -> Estimator:
-    smoother, d, rows, faults = smoothing.context, dynamics.dimension, -(-options.most_particles // 8), new_faults()
-    knots, widest = len(smoother.point), max(d, smoother.steps.sources)
+    smoother = smoothing.context
+    d = dynamics.dimension
+    rows = -(-options.most_particles // 8)
+    faults = new_faults()
+    knots = len(smoother.point)
+    widest = max(d, smoother.steps.sources)
     guide = Guide(
         smoother, smoothing.prepare, guided_move, dynamics, blind_share, lanes_array(knots, d * d), lanes_array(knots, d * d),
         lanes_array(1), np.zeros(1, np.int64), lanes_array(rows), lanes_array(rows), lanes_array(1),
@@ -89,9 +93,12 @@ def guided_estimator(
 @helper
 def _step_back(guide: Guide, knot: int, information: Lanes2) -> None:
     """Through one step: its sources one at a time, and then its Jacobian."""
-    e, d = guide.smoother, len(information)
-    noise, jacobian = window(e.noise[knot], 0, (e.steps.sources, d)), square(e.jacobian[knot], d)
-    feedback, seen = square(guide.feedback[knot], d), window(guide.vectors[0], 0, (d,))
+    e = guide.smoother
+    d = len(information)
+    noise = window(e.noise[knot], 0, (e.steps.sources, d))
+    jacobian = square(e.jacobian[knot], d)
+    feedback = square(guide.feedback[knot], d)
+    seen = window(guide.vectors[0], 0, (d,))
     for source in range(len(noise)):
         for i in range(d):
             seen[i] = dot(information[i], noise[source])
@@ -115,7 +122,9 @@ def _step_back(guide: Guide, knot: int, information: Lanes2) -> None:
 @kernel
 def _prepare(steered: Guided, theta: Lanes1) -> None:
     guide = steered.guide
-    e, matching, d = guide.smoother, guide.smoother.matching, guide.dynamics.dimension
+    e = guide.smoother
+    matching = guide.smoother.matching
+    d = guide.dynamics.dimension
     call(guide.smooth, e, theta)
     information = square(guide.matrices[0], d)
     fill(guide.matrices[0], spread(0.0))
@@ -154,8 +163,12 @@ def _as_smoothed(guide: Guide, x: Lanes1) -> Lanes1:
 @helper
 def _log_psi(guide: Guide, t: int, x: Lanes1) -> Lanes:
     """For the rows after t, less its value on the smoothed path."""
-    e, lane, d, total = guide.smoother, guide.lane[0], guide.dynamics.dimension, spread(0.0)
-    knot, gaps = e.first_knots[t + 1], guide.vectors[0]
+    e = guide.smoother
+    lane = guide.lane[0]
+    d = guide.dynamics.dimension
+    total = spread(0.0)
+    knot = e.first_knots[t + 1]
+    gaps = guide.vectors[0]
     for i in range(d):
         gaps[i] = (x[i] - e.path[knot, i, lane]) * e.steps.kept[i]
         slope = e.pull[knot, i, lane] - 0.5 * guide.information[knot, i * d + i, lane] * gaps[i]
@@ -193,7 +206,10 @@ def _softened(log_psi: Lanes, depth: Lanes) -> Lanes:
 @kernel
 def _advance(guide: Guide, t: int, x: Lanes2, log_weights: Lanes1) -> None:
     """A particle is the state, and then its last log ψ."""
-    dynamics, clock, d, share = guide.dynamics, guide.dynamics.clock, guide.dynamics.dimension, guide.blind_share
+    dynamics = guide.dynamics
+    clock = guide.dynamics.clock
+    d = guide.dynamics.dimension
+    share = guide.blind_share
     is_sound = guide.is_sound[0, guide.lane[0]] > 0.0
     if is_sound:
         for row in range(len(x)):
@@ -229,8 +245,12 @@ def _trace(steered: Guided, lane: int) -> None:
 @inline
 def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, noise: Lanes2, factor: Lanes2) -> Lanes1:
     """For the noise that remains before a knot: the Cholesky factor L of its precision, and Lᵀ × its mean."""
-    e, lane, d = guide.smoother, guide.lane[0], len(change)
-    gaps, seen, scaled = guide.vectors[1], guide.vectors[2], window(guide.vectors[3], 0, (len(noise),))
+    e = guide.smoother
+    lane = guide.lane[0]
+    d = len(change)
+    gaps = guide.vectors[1]
+    seen = guide.vectors[2]
+    scaled = window(guide.vectors[3], 0, (len(noise),))
     for i in range(d):
         gaps[i] = e.steps.carried * x[i] + remaining * change[i] - e.path[knot, i, lane]
     for source in range(len(noise)):
@@ -251,8 +271,10 @@ def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, n
 @helper
 def _shift_start(guide: Guide, clock: Clock, row: int, state: Lanes1) -> Lanes:
     """Move a draw of the start as far as the smoother moves its mean. Returns log q / p."""
-    e, lane = guide.smoother, guide.lane[0]
-    unshifted, logs = window(guide.vectors[1], 0, (len(state),)), window(guide.vectors[2], 0, (1,))
+    e = guide.smoother
+    lane = guide.lane[0]
+    unshifted = window(guide.vectors[1], 0, (len(state),))
+    logs = window(guide.vectors[2], 0, (1,))
     for i in range(len(state)):
         shift = e.path[0, i, lane] - e.mean[0, i, lane]
         state[i] += where(guide.blind[row] > 0.0, 0.0, shift)
@@ -267,18 +289,26 @@ def _shift_start(guide: Guide, clock: Clock, row: int, state: Lanes1) -> Lanes:
 def guide_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
     """For steps that are driven by normals. Only the last before a knot is narrowed; the others are shifted."""
     guide = guide_at(address)
-    steps, d, sources = guide.smoother.steps, guide.dynamics.dimension, len(guide.floors)
-    (count, dt), (first, finer) = mesh_of(clock, t), knots_of(guide, clock, t)
-    change, drawn = window(guide.vectors[0], 0, (d,)), window(guide.vectors[4], 0, (sources,))
-    noise, factor = window(guide.matrices[0], 0, (sources, d)), square(guide.matrices[1], sources)
+    steps = guide.smoother.steps
+    d = guide.dynamics.dimension
+    sources = len(guide.floors)
+    count, dt = mesh_of(clock, t)
+    first, finer = knots_of(guide, clock, t)
+    change = window(guide.vectors[0], 0, (d,))
+    drawn = window(guide.vectors[4], 0, (sources,))
+    noise = window(guide.matrices[0], 0, (sources, d))
+    factor = square(guide.matrices[1], sources)
     for row in range(len(x)):
-        state, is_blind, ratio = window(x[row], 0, (d,)), guide.blind[row] > 0.0, spread(0.0)
+        state = window(x[row], 0, (d,))
+        is_blind = guide.blind[row] > 0.0
+        ratio = spread(0.0)
         if t == 0:
             call(steps.start, clock, state)
             if steps.has_start_density:
                 ratio = _shift_start(guide, clock, row, state)
         for step in range(count):
-            time, remaining = clock.times[t] + step * dt, (1 << finer) - (step & ((1 << finer) - 1))
+            time = clock.times[t] + step * dt
+            remaining = (1 << finer) - (step & ((1 << finer) - 1))
             point = _as_smoothed(guide, state)
             call(steps.moments, clock, t, time, dt, point, change, noise)
             centre = _twist(guide, first + (step >> finer) + 1, remaining, point, change, noise, factor)
@@ -286,7 +316,9 @@ def guide_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
             if remaining > 1:
                 solve_upper(factor, centre, None)
             for j in range(sources - 1, -1, -1):
-                z, diagonal, rest = normals(clock.noise), spread(1.0), -centre[j]
+                z = normals(clock.noise)
+                diagonal = spread(1.0)
+                rest = -centre[j]
                 if remaining == 1:
                     diagonal = factor[j, j]
                     for k in range(j + 1, sources):

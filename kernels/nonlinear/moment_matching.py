@@ -47,7 +47,8 @@ class MomentMatching(Struct):
 def new_moment_matching(
     dynamics: Dynamics, reads: np.ndarray, is_positive: bool, in_logs: bool, are_counts: bool
 ) -> MomentMatching:
-    (rows, series), size = dynamics.clock.data.y.shape, dynamics.dimension
+    rows, series = dynamics.clock.data.y.shape
+    size = dynamics.dimension
     count = rows * len(reads)
     spaces = *(lanes_array(count, size) for _ in range(2)), *map(lanes_array, (count, count, count, 3, size, series))
     has_signals = dynamics.signals is not None
@@ -73,7 +74,9 @@ def _seen(matching: MomentMatching, t: int, site: int) -> Lanes:
 
 @helper
 def _find_direction(matching: MomentMatching, t: int, site: int, point: Lanes1, covariance: Lanes2, a: Lanes1) -> None:
-    count, total, size = 0.0, spread(0.0), spread(0.0)
+    count = 0.0
+    total = spread(0.0)
+    size = spread(0.0)
     for i in range(len(a)):
         count, matching.x[i], a[i] = count + matching.reads[site, i], point[i], spread(matching.reads[site, i])
     if count == 1:
@@ -83,7 +86,9 @@ def _find_direction(matching: MomentMatching, t: int, site: int, point: Lanes1, 
         if matching.reads[site, i]:
             matching.x[i] = nudged(point[i], covariance[i, i])
             a[i] = (_seen(matching, t, site) - centre) / (matching.x[i] - point[i])
-            total, size, matching.x[i] = total + a[i], size + abs(a[i]), point[i]
+            total = total + a[i]
+            size = size + abs(a[i])
+            matching.x[i] = point[i]
     for i in range(len(a)):
         a[i] = where((size > 0.0) & (size < math.inf), a[i] / where(total < 0.0, -size, size), matching.reads[site, i])
 
@@ -91,8 +96,10 @@ def _find_direction(matching: MomentMatching, t: int, site: int, point: Lanes1, 
 @helper
 def _between_counts(matching: MomentMatching, t: int, site: int) -> Lanes:
     """A line between the densities at two whole numbers, since a binomial one has steps and walls elsewhere."""
-    i, logs = matching.counted[site], stack_lanes(2)
-    below, share = math.floor(matching.x[i]), matching.x[i] - math.floor(matching.x[i])
+    i = matching.counted[site]
+    logs = stack_lanes(2)
+    below = math.floor(matching.x[i])
+    share = matching.x[i] - math.floor(matching.x[i])
     for side in range(2):
         matching.x[i] = below + side
         logs[side] = max(spread(-1e300), _seen(matching, t, site))
@@ -103,7 +110,9 @@ def _between_counts(matching: MomentMatching, t: int, site: int) -> Lanes:
 @helper
 def _height(matching: MomentMatching, t: int, site: int, point: Lanes1, z: Lanes) -> tuple[Lanes, Lanes]:
     """log N(z) g(y | x), but for a constant, where u is z sds from its mean; and that u."""
-    line, data, index = matching.line, matching.dynamics.clock.data, t * len(matching.reads) + site
+    line = matching.line
+    data = matching.dynamics.clock.data
+    index = t * len(matching.reads) + site
     u = line[MEAN] + line[SD] * z
     rounding = min(0.3 * line[SD], 0.5)  # of the corner at 0, so that the density has a slope beyond it
     for i in range(len(point)):
@@ -125,28 +134,32 @@ def _summit(
     matching: MomentMatching, t: int, site: int, point: Lanes1, tolerance: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The z at the top, the width there, the height and the u: Newton's method, on differences as wide as the peak."""
-    line, width, reach = matching.line, spread(1.0), spread(8.0)
+    line = matching.line
+    width = spread(1.0)
+    reach = spread(8.0)
     z = where(line[SD] > 1e-100, (line[AT_POINT] - line[MEAN]) / line[SD], 0.0)
     top, u = _height(matching, t, site, point, z)
     moving = width == 1.0
     for iteration in range(_MOST_STEPS):
-        left, right = _height(matching, t, site, point, z - width)[0], _height(matching, t, site, point, z + width)[0]
+        left = _height(matching, t, site, point, z - width)[0]
+        right = _height(matching, t, site, point, z + width)[0]
         bend = 2.0 * top - left - right
         lost = moving & ~((bend < math.inf) & (abs(bend - width * width) > 1e-9))
         if not iteration and any_lane(lost):  # the density is 0 or flat here
             for far in (-1.0, 1.0, -2.0, 2.0, -3.0, 3.0, -4.5, 4.5, 7.0, 12.0, 25.0, 60.0, 200.0):
                 height, there = _height(matching, t, site, point, spread(far))
                 better = lost & (height > top)
-                z, top, u = where(better, far, z), where(better, height, top), where(better, there, u)
-            left, right = (
-                _height(matching, t, site, point, z - width)[0],
-                _height(matching, t, site, point, z + width)[0],
-            )
+                z = where(better, far, z)
+                top = where(better, height, top)
+                u = where(better, there, u)
+            left = _height(matching, t, site, point, z - width)[0]
+            right = _height(matching, t, site, point, z + width)[0]
             bend = 2.0 * top - left - right
         is_smooth = bend < math.inf
         precision = max(bend / (width * width), 0.5)
         step = where(is_smooth, 0.5 * (right - left) / (width * precision), where(right > left, width, -width))
-        step, fitted = min(max(step, -reach), reach), where(is_smooth, 1.0 / math.sqrt(precision), 0.5 * width)
+        step = min(max(step, -reach), reach)
+        fitted = where(is_smooth, 1.0 / math.sqrt(precision), 0.5 * width)
         # A wall on one side makes a wide difference look sharp, so the width shrinks by degrees.
         fitted = where(iteration == 0, fitted, max(fitted, 0.1 * width))
         moving &= (top > -math.inf) & ((abs(step) > tolerance * width) | (abs(fitted - width) > tolerance * width))
@@ -154,14 +167,18 @@ def _summit(
             break
         height, there = _height(matching, t, site, point, z + step)
         better = moving & (height >= top - 0.2)  # the top of a skewed peak is not where wide differences vanish
-        z, top, u = where(better, z + step, z), where(better, height, top), where(better, there, u)
-        width, reach = where(moving, fitted, width), where(better, 2.0 * reach, 0.25 * abs(step))
+        z = where(better, z + step, z)
+        top = where(better, height, top)
+        u = where(better, there, u)
+        width = where(moving, fitted, width)
+        reach = where(better, 2.0 * reach, 0.25 * abs(step))
     return z, width, top, u
 
 
 @helper
 def _is_observed(matching: MomentMatching, t: int, site: int) -> bool:
-    data, found = matching.dynamics.clock.data, False
+    data = matching.dynamics.clock.data
+    found = False
     for series in range(data.y.shape[1]):
         found |= observed(data, t, series) and (series == site or not matching.has_signals)
     return found
@@ -172,29 +189,42 @@ def update(
     matching: MomentMatching, t: int, site: int, point: Lanes1, mean: Lanes1, covariance: Lanes2, tolerance: float
 ) -> Lanes:
     """Update the belief in place, with the signal linearised at `point`. Returns log p(y), but for the normaliser."""
-    index, line, zero = t * len(matching.reads) + site, matching.line, spread(0.0)
-    a, gain = matching.direction[index], matching.gain[index]
+    index = t * len(matching.reads) + site
+    line = matching.line
+    zero = spread(0.0)
+    a = matching.direction[index]
+    gain = matching.gain[index]
     if not _is_observed(matching, t, site):
         return zero
     _find_direction(matching, t, site, point, covariance, a)
-    centre, variance, at_point = zero, zero, zero
+    centre = zero
+    variance = zero
+    at_point = zero
     for i in range(len(a)):
         gain[i] = zero
         for j in range(len(a)):
             gain[i] += covariance[i, j] * a[j]
-        centre, variance, at_point = centre + a[i] * mean[i], variance + a[i] * gain[i], at_point + a[i] * point[i]
+        centre = centre + a[i] * mean[i]
+        variance = variance + a[i] * gain[i]
+        at_point = at_point + a[i] * point[i]
     inverse = where(variance > 1e-200, 1.0 / variance, 0.0)
     for i in range(len(a)):
         gain[i] *= inverse
     line[MEAN], line[SD], line[AT_POINT] = centre, math.sqrt(max(variance, 0.0)), at_point
     z, width, top, middle = _summit(matching, t, site, point, tolerance)
-    mass, first, second = zero, zero, zero
+    mass = zero
+    first = zero
+    second = zero
     for node in range(len(_NODES)):
         height, u = _height(matching, t, site, point, z + width * _NODES[node]) if _NODES[node] else (top, middle)
-        weight, gap = _FACTORS[node] * exp(height - top), u - middle
-        mass, first, second = mass + weight, first + weight * gap, second + weight * gap * gap
+        weight = _FACTORS[node] * exp(height - top)
+        gap = u - middle
+        mass = mass + weight
+        first = first + weight * gap
+        second = second + weight * gap * gap
     first /= mass
-    change, left = middle + first - centre, max(second / mass - first * first, 0.0)
+    change = middle + first - centre
+    left = max(second / mass - first * first, 0.0)
     matching.pull[index], matching.shrinkage[index] = change * inverse, (variance - left) * inverse
     matching.precision[index] = where(inverse > 0.0, max(1.0 / max(left, 1e-14 * variance) - inverse, 0.0), 0.0)
     for i in range(len(a)):

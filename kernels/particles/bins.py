@@ -38,7 +38,8 @@ def new_bins(rows: int, components: int) -> Bins:
 @helper
 def _has_small_counts(bins: Bins, x: Lanes2) -> bool:
     """Fill `codes`. Returns whether they differ."""
-    lowest, highest = spread(math.inf), spread(0.0)
+    lowest = spread(math.inf)
+    highest = spread(0.0)
     for row in range(len(x)):
         codes = spread(0.0)
         for i in range(len(bins.multipliers)):
@@ -46,7 +47,8 @@ def _has_small_counts(bins: Bins, x: Lanes2) -> bool:
             kinds = where((value == 0.0) | (value == 1.0) | (value == 2.0), value + 1.0, where(value == 3.0, 3.0, 0.0))
             codes += kinds * bins.multipliers[i]
         bins.codes[row] = codes
-        lowest, highest = min(lowest, codes), max(highest, codes)
+        lowest = min(lowest, codes)
+        highest = max(highest, codes)
     return lane_max(highest) > -lane_max(-lowest)
 
 

@@ -92,11 +92,14 @@ def particle_bytes(steps: int, dimension: int, recorded: int) -> int:
 
 
 def new_filter(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) -> Filter:
-    rows, steps = -(-options.most_particles // WIDTH), model.steps
-    budget, root = options.history_bytes // 64, math.isqrt(steps - 1) + 1
+    rows = -(-options.most_particles // WIDTH)
+    steps = model.steps
+    budget = options.history_bytes // 64
+    root = math.isqrt(steps - 1) + 1
     step_rows = max(min(budget // (model.recorded + 2), steps * rows), root * rows)
     replays = steps * rows * (model.recorded + 2) > budget
-    keeps_weights, threshold = options.smoother != "filter", options.threshold
+    keeps_weights = options.smoother != "filter"
+    threshold = options.threshold
     # Kantorovich: weights within a ratio r have ESS / m ≥ 4r / (1 + r)².
     safe_range = 2 * math.acosh(threshold**-0.5) if 0 < threshold < 1 else -1.0 if threshold else math.inf
     return Filter(
@@ -156,7 +159,9 @@ def per_particle(f: Filter, values: Lanes1) -> Floats:
 @helper
 def exponentiate(log_weights: Lanes1, weights: Lanes1) -> tuple[float, float, float]:
     """weights = exp(log_weights − top). Returns top, and the sums of the weights and of their squares."""
-    highest, total, squares = spread(-math.inf), spread(0.0), spread(0.0)
+    highest = spread(-math.inf)
+    total = spread(0.0)
+    squares = spread(0.0)
     for row in range(len(log_weights)):
         highest = max(highest, log_weights[row])
     top = lane_max(highest)
@@ -170,7 +175,9 @@ def exponentiate(log_weights: Lanes1, weights: Lanes1) -> tuple[float, float, fl
 
 @helper
 def _resample(f: Filter, total: float, slot: int, is_binned: bool) -> None:
-    count, rows, x = f.run[PARTICLES], row_count(f), particles_of(f)
+    count = f.run[PARTICLES]
+    rows = row_count(f)
+    x = particles_of(f)
     ancestors = window(f.ancestors, slot * rows * WIDTH, (count,))
     call(f.resample, per_particle(f, f.weights), total, f.model.noise.stream, flat(f.spare), ancestors)
     parents = window(f.spare, 0, x.shape)
@@ -195,22 +202,28 @@ def _sum_of_squares(values: Floats) -> float:
 @inline
 def _clean(f: Filter, log_weights: Lanes1) -> tuple[float, float]:
     """Give a particle whose weight is not a number none, and count it. Returns the log weights' range."""
-    highest, lowest = spread(-math.inf), spread(math.inf)
+    highest = spread(-math.inf)
+    lowest = spread(math.inf)
     for row in range(len(log_weights)):
-        value, real = log_weights[row], f.padding[row] == 0.0
+        value = log_weights[row]
+        real = f.padding[row] == 0.0
         broken = ~(value < math.inf)
         if any_lane(broken):
             f.faults[NOT_A_NUMBER] += any_lane(broken & real)
             log_weights[row] = value = where(broken, -math.inf, value)
-        highest, lowest = max(highest, value), min(lowest, where(real, value, math.inf))
+        highest = max(highest, value)
+        lowest = min(lowest, where(real, value, math.inf))
     return lane_max(highest), -lane_max(-lowest)
 
 
 @helper
 def run_stretch(f: Filter, index: int, record: bool) -> float:
     """Run one stretch from the current particles. Returns the log of the weight that resampling removed."""
-    model, rows, x = f.model, row_count(f), particles_of(f)
-    log_weights, first = window(f.log_weights, 0, (rows,)), index * f.run[STRETCH]
+    model = f.model
+    rows = row_count(f)
+    x = particles_of(f)
+    log_weights = window(f.log_weights, 0, (rows,))
+    first = index * f.run[STRETCH]
     reseed(model.noise, subkey(f.run[KEY], index))
     f.run[HELD] = index
     removed = 0.0
@@ -243,7 +256,8 @@ def run_stretch(f: Filter, index: int, record: bool) -> float:
 
 @inline
 def checkpoint(f: Filter, index: int) -> tuple[Lanes1, Lanes1]:
-    rows, size = row_count(f), row_count(f) * f.model.dimension
+    rows = row_count(f)
+    size = row_count(f) * f.model.dimension
     start = index * (size + rows)
     return window(f.checkpoints, start, (size,)), window(f.checkpoints, start + size, (rows,))
 
@@ -252,7 +266,8 @@ def checkpoint(f: Filter, index: int) -> tuple[Lanes1, Lanes1]:
 def run_filter(f: Filter, particles: int, key: int) -> float:
     """The log of the unbiased estimate. Leaves the final weights in `mass`, and a draw from them in `picks`."""
     steps = f.model.steps
-    f.run[PARTICLES], f.run[KEY] = particles, key
+    f.run[PARTICLES] = particles
+    f.run[KEY] = key
     rows = row_count(f)
     fits = steps * rows * (f.model.recorded + 2) <= f.budget
     f.run[STRETCH] = steps if fits else math.ceil(math.sqrt(steps))
@@ -263,7 +278,8 @@ def run_filter(f: Filter, particles: int, key: int) -> float:
     copy(f.padding, log_weights)
     fill(window(f.x, 0, (rows * f.model.dimension,)), spread(0.0))
 
-    log_estimate, last = 0.0, (steps - 1) // f.run[STRETCH]
+    log_estimate = 0.0
+    last = (steps - 1) // f.run[STRETCH]
     for index in range(last + 1):
         saved_x, saved_weights = checkpoint(f, index)
         copy(f.x, saved_x)

@@ -17,7 +17,8 @@ def _invert(weights: Floats, points: Floats, ancestors: Ints) -> None:
     last = len(weights) - 1
     while last and not weights[last] > 0.0:  # rounding must not pick a dead particle
         last -= 1
-    j, cumulative = 0, weights[0]
+    j = 0
+    cumulative = weights[0]
     for i in range(len(ancestors)):
         while cumulative < points[i] and j < last:
             j += 1
@@ -28,7 +29,8 @@ def _invert(weights: Floats, points: Floats, ancestors: Ints) -> None:
 @inline
 def pick(weights: Floats, total: float, stream: Words) -> int:
     """One index, with probability proportional to its weight."""
-    left, chosen = total * uniform(stream), 0
+    left = total * uniform(stream)
+    chosen = 0
     for j in range(len(weights)):
         if weights[j] > 0.0:
             chosen = j
@@ -40,7 +42,8 @@ def pick(weights: Floats, total: float, stream: Words) -> int:
 
 @entry
 def systematic(weights: Floats, total: float, stream: Words, scratch: Floats, ancestors: Ints) -> None:
-    shift, spacing = uniform(stream), total / len(ancestors)
+    shift = uniform(stream)
+    spacing = total / len(ancestors)
     for i in range(len(ancestors)):
         scratch[i] = (i + shift) * spacing
     _invert(weights, scratch, ancestors)
@@ -74,7 +77,9 @@ def multinomial(weights: Floats, total: float, stream: Words, scratch: Floats, a
 @entry
 def residual(weights: Floats, total: float, stream: Words, scratch: Floats, ancestors: Ints) -> None:
     """Leaves the remainders in `weights`."""
-    count, placed, left = len(ancestors), 0, 0.0
+    count = len(ancestors)
+    placed = 0
+    left = 0.0
     for j in range(len(weights)):
         expected = weights[j] * (count / total)
         for _ in range(min(int(expected), count - placed)):

@@ -50,7 +50,8 @@ def _take_mass(f: Filter) -> Lanes1:
 def _follow_ancestors(f: Filter, t: int, slot: int) -> None:
     if f.resampled[slot]:
         ancestors = window(f.ancestors, slot * row_count(f) * WIDTH, (f.run[PARTICLES],))
-        later, mass = flat(_take_mass(f)), flat(f.mass)
+        later = flat(_take_mass(f))
+        mass = flat(f.mass)
         for child in range(len(ancestors)):
             mass[ancestors[child]] += later[child]
         f.picks[0] = ancestors[f.picks[0]]
@@ -59,7 +60,8 @@ def _follow_ancestors(f: Filter, t: int, slot: int) -> None:
 @helper
 def _backward_kernel(f: Filter, t: int, slot: int, particle: int) -> float:
     """Leave in `weights` the chance of each parent at t for a particle at t + 1. Returns their sum."""
-    rows, model = row_count(f), f.model
+    rows = row_count(f)
+    model = f.model
     later = window(f.later, 0, (rows, model.recorded))
     for i in range(model.recorded):
         f.target[i] = later[particle >> 3, i, particle & 7]
@@ -87,7 +89,9 @@ def _sample_backward(f: Filter, t: int, slot: int) -> None:
 @inline
 def _sum_backward(f: Filter, t: int, slot: int) -> None:
     _redraw_picks(f, t, slot)
-    later, x, lag = flat(_take_mass(f)), recorded_at(f, slot, row_count(f)), f.lag_covariance[t + 1]
+    later = flat(_take_mass(f))
+    x = recorded_at(f, slot, row_count(f))
+    lag = f.lag_covariance[t + 1]
     for i in range(len(lag)):
         lag[i] = 0.0
     for particle in range(f.run[PARTICLES]):
@@ -102,7 +106,9 @@ def _sum_backward(f: Filter, t: int, slot: int) -> None:
 def _smoother(name: str, step_back: Callable) -> Kernel:
     def smooth(f: Filter) -> None:
         """Fill `path` and `mean`, starting from the `mass` and `picks` of the last step."""
-        rows, stretch, steps = row_count(f), f.run[STRETCH], f.model.steps
+        rows = row_count(f)
+        stretch = f.run[STRETCH]
+        steps = f.model.steps
         for index in range((steps - 1) // stretch, -1, -1):
             if f.run[HELD] != index:
                 saved_x, saved_weights = checkpoint(f, index)
@@ -110,7 +116,8 @@ def _smoother(name: str, step_back: Callable) -> Kernel:
                 copy(saved_weights, window(f.log_weights, 0, saved_weights.shape))
                 run_stretch(f, index, True)
             for slot in range(min(stretch, steps - index * stretch) - 1, -1, -1):
-                t, x = index * stretch + slot, recorded_at(f, slot, rows)
+                t = index * stretch + slot
+                x = recorded_at(f, slot, rows)
                 if t < steps - 1:
                     step_back(f, t, slot)
                 for i in range(x.shape[1]):

@@ -26,7 +26,9 @@ _BELOW_ONE = 1.0 - 2.0**-44  # the rounded probabilities sum to more than this
 @inline
 def _invert(noise: Noise, first: Lanes, a: Lanes, b: Lanes) -> Lanes:
     """Where P(0) = first and P(k) = P(k − 1) (a + b / k). Two terms a turn halve the chain of dependent steps."""
-    count, term, left = spread(0.0), first, _BELOW_ONE * uniforms(noise) - first
+    count = spread(0.0)
+    term = first
+    left = _BELOW_ONE * uniforms(noise) - first
     for k in range(0, _MOST_TERMS, 4):
         if not any_lane(left > 0.0):
             break
@@ -34,14 +36,16 @@ def _invert(noise: Noise, first: Lanes, a: Lanes, b: Lanes) -> Lanes:
             ratio = a + b * _RECIPROCALS[j]
             both = ratio * (a + b * _RECIPROCALS[j + 1])
             count = where(left > 0.0, count + where(left > term * ratio, 2.0, 1.0), count)
-            left, term = left - term * (ratio + both), term * both
+            left = left - term * (ratio + both)
+            term = term * both
     return count
 
 
 @inline
 def _candidates(noise: Noise, a: Lanes, b: Lanes, centre: Lanes, squeeze: Lanes) -> tuple[Lanes, Lanes, Any]:
     """A count from the hat, a height under the hat there, and whether the squeeze accepts it."""
-    u, v = uniforms(noise) - 0.5, 1.0 - uniforms(noise)
+    u = uniforms(noise) - 0.5
+    v = 1.0 - uniforms(noise)
     edge = 0.5 - abs(u)
     inverse = 1.0 / edge
     count = math.floor((2.0 * a * inverse + b) * u + centre)
@@ -58,8 +62,13 @@ def _large_binomials(noise: Noise, n: Lanes, odds: Lanes, wanted: Any) -> Lanes:
     p = odds / (1.0 + odds)
     sd = math.sqrt(n * p * (1.0 - p))
     b = 1.15 + 2.53 * sd
-    a, inverse, mode = -0.0873 + 0.0248 * b + 0.01 * p, 1.0 / b, math.floor((n + 1.0) * p)
-    scale, found, below, above = (2.83 + 5.1 * inverse) * sd, spread(0.0), mode + 1.0, n - mode + 1.0
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    inverse = 1.0 / b
+    mode = math.floor((n + 1.0) * p)
+    scale = (2.83 + 5.1 * inverse) * sd
+    found = spread(0.0)
+    below = mode + 1.0
+    above = n - mode + 1.0
     slope = log_normal_number(odds * above / below)
     at_mode = stirling_series(below) + stirling_series(above)
     while any_lane(wanted):
@@ -69,7 +78,8 @@ def _large_binomials(noise: Noise, n: Lanes, odds: Lanes, wanted: Any) -> Lanes:
             ratio = gap * slope - (k + 0.5) * log1p(gap / below) - (n - k + 0.5) * log1p(-gap / above)
             ratio += at_mode - _remainder(k + 1.0) - _remainder(n - k + 1.0)
             accepted |= (k >= 0.0) & (k <= n) & (log_normal_number(height * scale) <= ratio)
-        found, wanted = where(wanted, k, found), wanted & ~accepted
+        found = where(wanted, k, found)
+        wanted = wanted & ~accepted
     return found
 
 
@@ -77,7 +87,8 @@ def _large_binomials(noise: Noise, n: Lanes, odds: Lanes, wanted: Any) -> Lanes:
 def _binomials(noise: Noise, n: Lanes, odds: Lanes, log_failure: Lanes, flipped: Any) -> Lanes:
     """The odds are 1 at most. Where `flipped`, they are those of a failure."""
     is_sound = n * odds < math.inf
-    is_large, count = is_sound & (n * odds > _LARGE * (1.0 + odds)), spread(0.0)
+    is_large = is_sound & (n * odds > _LARGE * (1.0 + odds))
+    count = spread(0.0)
     if any_lane(~is_large):
         count = min(_invert(noise, where(is_large, 1.0, exp(n * log_failure)), -odds, (n + 1.0) * odds), n)
     if any_lane(is_large):
@@ -109,21 +120,24 @@ def binomials(noise: Noise, n: Lanes, p: Lanes) -> Lanes:
 @helper
 def _large_poissons(noise: Noise, mean: Lanes, wanted: Any) -> Lanes:
     b = 0.931 + 2.53 * math.sqrt(mean)
-    scale, found = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi * mean), spread(0.0)
+    scale = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi * mean)
+    found = spread(0.0)
     while any_lane(wanted):
         k, height, accepted = _candidates(noise, -0.059 + 0.02483 * b, b, mean + 0.43, 0.9277 - 3.6224 / (b - 2.0))
         if any_lane(wanted & ~accepted):
             gap = k + 1.0 - mean
             ratio = gap - (k + 0.5) * log1p(gap / mean) - _remainder(k + 1.0)
             accepted |= (k >= 0.0) & (log_normal_number(height * scale) <= ratio)
-        found, wanted = where(wanted, k, found), wanted & ~accepted
+        found = where(wanted, k, found)
+        wanted = wanted & ~accepted
     return found
 
 
 @kernel
 def poissons(noise: Noise, mean: Lanes) -> Lanes:
     count = where(mean < math.inf, 0.0, mean)
-    is_small, is_large = mean <= _LARGE, (mean > _LARGE) & (mean < math.inf)
+    is_small = mean <= _LARGE
+    is_large = (mean > _LARGE) & (mean < math.inf)
     if any_lane(is_small):
         count += _invert(noise, where(is_small, exp(-mean), 1.0), spread(0.0), mean)
     if any_lane(is_large):
@@ -134,11 +148,14 @@ def poissons(noise: Noise, mean: Lanes) -> Lanes:
 @kernel
 def gammas(noise: Noise, shape: Lanes) -> Lanes:
     """With the scale 1."""
-    is_small, wanted = shape < 1.0, (shape > 0.0) & (shape < math.inf)
+    is_small = shape < 1.0
+    wanted = (shape > 0.0) & (shape < math.inf)
     d = where(is_small, shape + 1.0, shape) - 1.0 / 3.0
-    c, found = 1.0 / math.sqrt(9.0 * d), where(shape < 0.0, math.nan, shape)
+    c = 1.0 / math.sqrt(9.0 * d)
+    found = where(shape < 0.0, math.nan, shape)
     while any_lane(wanted):
-        z, u = normals(noise), 1.0 - uniforms(noise)
+        z = normals(noise)
+        u = 1.0 - uniforms(noise)
         w = c * z
         accepted = u < 1.0 - 0.0331 * (z * z) * (z * z)
         if any_lane(wanted & ~accepted):

@@ -88,7 +88,10 @@ def reseed(noise: Noise, key: int) -> None:
 
 @inline
 def _xoshiro(state: WordLanes) -> Any:
-    a, b, c, d = state[0], state[1], state[2] ^ state[0], state[3] ^ state[1]
+    a = state[0]
+    b = state[1]
+    c = state[2] ^ state[0]
+    d = state[3] ^ state[1]
     total = a + state[3]
     state[0], state[1], state[2], state[3] = a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)
     return ((total << 23) | (total >> 41)) + a

@@ -56,7 +56,8 @@ def volatility_estimator(
     data: Observations, positions: np.ndarray, theta: np.ndarray, start: np.ndarray, iterations: int, tolerance: float
 ) -> Estimator:
     spaces = map(lanes_array, (4, 1, 1, 1, *[len(start)] * 7))
-    has_mean, faults = bool(data.parameters.shape[1]), new_faults()
+    has_mean = bool(data.parameters.shape[1])
+    faults = new_faults()
     model = Volatility(data, has_mean, positions, np.ascontiguousarray(start), iterations, tolerance, faults, *spaces)
     return Estimator(model, _find_mode, _look_up, no_trace, new_trajectory(0, 0, 0), faults, theta_lanes(theta))
 
@@ -70,8 +71,10 @@ def _next_mean(mu: Lanes, rho: Lanes, push: Lanes, h: Lanes, u: Lanes) -> Lanes:
 @helper
 def _move(model: Volatility, fraction: Lanes) -> Lanes:
     """Move by a fraction of the Newton step. Returns the terms of log p(h, y) that depend on h."""
-    p, total = model.parameters, spread(0.0)
-    mean, push = p[MU], p[SIGMA] * p[LEVERAGE]
+    p = model.parameters
+    total = spread(0.0)
+    mean = p[MU]
+    push = p[SIGMA] * p[LEVERAGE]
     for t in range(len(model.point)):
         h = model.point[t] = where(fraction == 0.0, model.point[t], model.point[t] + fraction * model.change[t])
         u = model.u[t] = model.scaled[t] * exp(-0.5 * h)
@@ -83,23 +86,33 @@ def _move(model: Volatility, fraction: Lanes) -> Lanes:
 @helper
 def _newton_step(model: Volatility) -> tuple[Lanes, Lanes]:
     """Fill `change`. Returns the gain that it promises, and ½ Σ log of how far the data shrink each step's variance."""
-    p, steps = model.parameters, len(model.point)
-    push, gain, total, product = p[SIGMA] * p[LEVERAGE], spread(0.0), spread(0.0), spread(1.0)
-    information, pull, miss, shrinkage = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    p = model.parameters
+    steps = len(model.point)
+    push = p[SIGMA] * p[LEVERAGE]
+    gain = spread(0.0)
+    total = spread(0.0)
+    product = spread(1.0)
+    information = spread(0.0)
+    pull = spread(0.0)
+    miss = spread(0.0)
+    shrinkage = spread(0.0)
     for t in range(steps - 1, -1, -1):
-        u, later = model.u[t], model.variance[min(t + 1, steps - 1)]
+        u = model.u[t]
+        later = model.variance[min(t + 1, steps - 1)]
         slope = p[RHO] - 0.5 * push * u
         pull = 0.5 * (u * u - observed(model.data, t, 0)) + slope * shrinkage * (pull + information * miss)
         # The step's own curvature can be negative, and only the sum has to stay positive.
         information = max(0.5 * u * u - 0.25 * miss * push * u / later + slope * slope * shrinkage * information, 0.0)
-        model.information[t], model.pull[t] = information, pull
+        model.information[t] = information
+        model.pull[t] = pull
         miss = model.point[t] - (_next_mean(p[MU], p[RHO], push, model.point[t - 1], model.u[t - 1]) if t else p[MU])
         shrinkage = 1.0 / (1.0 + model.variance[t] * information)
         # `change` holds the miss for now, and the gain is that of this row's innovation.
         model.change[t], product = miss, product * shrinkage
         gain += shrinkage * (model.variance[t] * pull - miss) ** 2 / model.variance[t]
         if not t & 7:
-            total, product = total + log(product), spread(1.0)
+            total = total + log(product)
+            product = spread(1.0)
     carried = spread(0.0)
     for t in range(steps):
         variance = model.variance[t]
@@ -112,7 +125,9 @@ def _newton_step(model: Volatility) -> tuple[Lanes, Lanes]:
 
 @helper
 def _set_up(model: Volatility, theta: Lanes1) -> None:
-    data, p, total = model.data, model.parameters, spread(0.0)
+    data = model.data
+    p = model.parameters
+    total = spread(0.0)
     bind(data, theta, None)
     for i in range(len(p)):
         p[i] = theta[model.positions[i]]
@@ -129,7 +144,8 @@ def _set_up(model: Volatility, theta: Lanes1) -> None:
             offset = regression(data, t, 0)
             gap = data.y[t, 0] - (parameters_at(data, t, 0)[0] if model.has_mean else spread(0.0))
             model.scaled[t] = gap * exp(-0.5 * offset) if data.covariates.shape[1] else gap
-            total, variance = total - 0.5 * offset - HALF_LOG_2PI, free * (1.0 - p[LEVERAGE]) * (1.0 + p[LEVERAGE])
+            total = total - 0.5 * offset - HALF_LOG_2PI
+            variance = free * (1.0 - p[LEVERAGE]) * (1.0 + p[LEVERAGE])
     model.constant[0] = total
 
 
@@ -137,7 +153,10 @@ def _set_up(model: Volatility, theta: Lanes1) -> None:
 def _find_mode(model: Volatility, theta: Lanes1) -> None:
     _set_up(model, theta)
     zero = spread(0.0)
-    objective, moving, gain, volume = _move(model, zero), zero == 0.0, zero, zero
+    objective = _move(model, zero)
+    moving = zero == 0.0
+    gain = zero
+    volume = zero
     for iteration in range(model.iterations):
         gain, volume = _newton_step(model)
         moving = moving & (gain > model.tolerance)
@@ -186,8 +205,11 @@ def volatility_filter(
     approximation: Estimator, follows: bool, twisted: bool, weighted: bool, options: FilterOptions
 ) -> Estimator:
     """With `follows`, the approximation has just been prepared for the same θ."""
-    model, noise, faults = approximation.context, new_noise(antithetic=twisted), new_faults()
-    particles, steps = Particles(model, noise, twisted, weighted, np.zeros(1, np.int64)), len(model.start)
+    model = approximation.context
+    noise = new_noise(antithetic=twisted)
+    faults = new_faults()
+    particles = Particles(model, noise, twisted, weighted, np.zeros(1, np.int64))
+    steps = len(model.start)
     sweep = new_sweep(FeynmanKac(particles, _advance, None, noise, steps, 2, 1), options, faults)
     context = LeverageModel(particles, _find_mode, follows, sweep, new_trajectory(steps, 1, 1, approx=True), faults)
     return Estimator(context, _prepare, _estimate, _trace, context.trajectory, faults, approximation.theta)
@@ -196,8 +218,10 @@ def volatility_filter(
 @inline
 def _twist(particles: Particles, t: int) -> tuple[float, float, float]:
     """Ω, ω and the variance of the step into row t."""
-    model, lane = particles.model, particles.lane[0]
-    information, variance = model.information[t, lane], model.variance[t, lane]
+    model = particles.model
+    lane = particles.lane[0]
+    information = model.information[t, lane]
+    variance = model.variance[t, lane]
     if t and particles.weighted:
         information = min(information, _MOST_NARROWING / variance)
     return (information, model.pull[t, lane], variance) if particles.twisted else (0.0, 0.0, variance)
@@ -215,9 +239,14 @@ def _log_ahead(particles: Particles, t: int, mean: Lanes) -> Lanes:
 
 @kernel
 def _advance(particles: Particles, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    model, lane, p = particles.model, particles.lane[0], particles.model.parameters
-    mu, rho, push = p[MU, lane], p[RHO, lane], p[SIGMA, lane] * p[LEVERAGE, lane]
-    (information, pull, variance), point = _twist(particles, t), model.point[t, lane]
+    model = particles.model
+    lane = particles.lane[0]
+    p = particles.model.parameters
+    mu = p[MU, lane]
+    rho = p[RHO, lane]
+    push = p[SIGMA, lane] * p[LEVERAGE, lane]
+    information, pull, variance = _twist(particles, t)
+    point = model.point[t, lane]
     shrinkage = 1.0 / (1.0 + variance * information)
     for row in range(len(x)):
         mean = x[row, 1] if t else spread(mu)
@@ -240,7 +269,9 @@ def _prepare(weighting: LeverageModel, theta: Lanes1) -> None:
 
 @kernel
 def _estimate(weighting: LeverageModel, lane: int, particles: int, key: int) -> float:
-    model, total, product = weighting.particles.model, 0.0, 1.0
+    model = weighting.particles.model
+    total = 0.0
+    product = 1.0
     weighting.particles.lane[0] = lane
     weighting.faults[UNCONVERGED] += int(model.unconverged[0, lane])
     for t in range(len(model.point)):
@@ -248,7 +279,8 @@ def _estimate(weighting: LeverageModel, lane: int, particles: int, key: int) -> 
         information, _, variance = _twist(weighting.particles, t)
         product *= 1.0 + variance * information
         if product > 1e100:
-            total, product = total + math.log(product), 1.0
+            total = total + math.log(product)
+            product = 1.0
     if not particles:
         return 0.0
     log_scale = model.constant[0, lane] - 0.5 * (total + math.log(product))
@@ -257,7 +289,8 @@ def _estimate(weighting: LeverageModel, lane: int, particles: int, key: int) -> 
 
 @kernel
 def _trace(weighting: LeverageModel, lane: int) -> None:
-    f, out = weighting.sweep.filter, weighting.trajectory
+    f = weighting.sweep.filter
+    out = weighting.trajectory
     call(weighting.sweep.backward, f)
     for t in range(len(out.mean)):
         out.path[0, t, 0], out.mean[t, 0] = f.path[t, 0], f.mean[t, 0]

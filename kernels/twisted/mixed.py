@@ -88,8 +88,12 @@ def mixed_estimator(
     approximation: Estimator, follows: bool, laplace: LaplaceSolver, data: Observations, options: FilterOptions
 ) -> Estimator:
     """With `follows`, the approximation has just been prepared for the same θ."""
-    smoother, faults, count = laplace.smoother, new_faults(), 2 * len(laplace.starts) + 1
-    (steps, series), (sources, d), reported = data.y.shape, smoother.gain.shape[:2], smoother.system.reported
+    smoother = laplace.smoother
+    faults = new_faults()
+    count = 2 * len(laplace.starts) + 1
+    steps, series = data.y.shape
+    sources, d = smoother.gain.shape[:2]
+    reported = smoother.system.reported
     guides = Guides(
         smoother,
         data,
@@ -110,7 +114,8 @@ def mixed_estimator(
     model = FeynmanKac(
         guides, _advance, density, guides.noise, steps, d + 1 + count + guides.departures.count, recorded
     )
-    lags, coefficients = options.smoother == "forward_backward", len(approximation.trajectory.coefficients)
+    lags = options.smoother == "forward_backward"
+    coefficients = len(approximation.trajectory.coefficients)
     trajectory = new_trajectory(steps, reported, d, 1, True, lags, coefficients)
     context = MixedTwisting(
         approximation.context,
@@ -131,7 +136,9 @@ def mixed_estimator(
 @helper
 def _keep(guides: Guides, k: int) -> Lanes:
     """Copy the smoother's law. Returns a sum that is finite if all of it is."""
-    smoother, sources, total = guides.smoother, guides.shift.shape[1], spread(0.0)
+    smoother = guides.smoother
+    sources = guides.shift.shape[1]
+    total = spread(0.0)
     for source in range(sources):
         copy(smoother.gain[source], guides.gain[k * sources + source])
         guides.shift[k, source], guides.sd[k, source] = smoother.shift[source], math.sqrt(smoother.variance[source])
@@ -140,7 +147,8 @@ def _keep(guides: Guides, k: int) -> Lanes:
     steps, series_count = smoother.point.shape
     for t in range(steps):
         for series in range(series_count):
-            i, change = t * series_count + series, smoother.change[t, series]
+            i = t * series_count + series
+            change = smoother.change[t, series]
             guides.curvature[k, i] = smoother.curvature[t, series]
             guides.point[k, i] = smoother.point[t, series] + change
             guides.slope[k, i] = smoother.slope[t, series] - guides.curvature[k, i] * change
@@ -164,7 +172,8 @@ def _keep_opening(guides: Guides) -> None:
     steps, series_count = smoother.point.shape
     for t in range(steps):
         for series in range(series_count):
-            i, kept = t * series_count + series, _FLATTENING * (t < smoother.opening)
+            i = t * series_count + series
+            kept = _FLATTENING * (t < smoother.opening)
             smoother.point[t, series] = guides.point[0, i]
             smoother.slope[t, series] = kept * guides.slope[0, i]
             smoother.curvature[t, series] = kept * guides.curvature[0, i]
@@ -177,7 +186,8 @@ def _keep_opening(guides: Guides) -> None:
 def _prepare(guided: MixedTwisting, theta: Lanes1) -> None:
     if not guided.follows_approximation:
         call(guided.approximate, guided.approximation, theta)
-    laplace, guides = guided.laplace, guided.guides
+    laplace = guided.laplace
+    guides = guided.guides
     if guides.departures.count:
         call(guides.departures.prepare, guides.departures)
     complete(guided.approximation)
@@ -205,7 +215,8 @@ def _prepare(guided: MixedTwisting, theta: Lanes1) -> None:
 
 @helper
 def _log_sum(logs: Lanes1) -> Lanes:
-    top, total = logs[0], spread(0.0)
+    top = logs[0]
+    total = spread(0.0)
     for k in range(1, len(logs)):
         top = max(top, logs[k])
     for k in range(len(logs)):
@@ -216,16 +227,23 @@ def _log_sum(logs: Lanes1) -> Lanes:
 @helper
 def _propose(guides: Guides, t: int, state: Lanes1, logs: Lanes1) -> None:
     """Move by a guide drawn with the chances exp(`logs`), and add to each its log density over the dynamics'."""
-    system, lane, moved, means = guides.smoother.system, guides.lane[0], guides.moved, guides.means
-    step, sources = step_into(system, t), guides.shift.shape[1]
+    system = guides.smoother.system
+    lane = guides.lane[0]
+    moved = guides.moved
+    means = guides.means
+    step = step_into(system, t)
+    sources = guides.shift.shape[1]
     transform(step.transition, values_at(step.transition, t - 1), state, moved, lane)
     add_row(step.intercept, values_at(step.intercept, t - 1), 0, spread(1.0), moved, lane)
-    left, chosen = uniforms(guides.noise), spread(0.0)
+    left = uniforms(guides.noise)
+    chosen = spread(0.0)
     for k in range(len(logs) - 1):
         left -= exp(logs[k])
         chosen += where(left > 0.0, 1.0, 0.0)
     for i in range(step.noise.rows):
-        source, z, epsilon = first_source(system, t) + i, normals(guides.noise), spread(0.0)
+        source = first_source(system, t) + i
+        z = normals(guides.noise)
+        epsilon = spread(0.0)
         for k in range(len(logs)):
             g = guides.used[k]
             means[k] = guides.shift[g, source, lane] - dot(guides.gain[g * sources + source], moved, lane)
@@ -243,9 +261,11 @@ def _propose(guides: Guides, t: int, state: Lanes1, logs: Lanes1) -> None:
 @helper
 def _share_out(guides: Guides, x: Lanes2, log_weights: Lanes1) -> None:
     """From each guide's log h and the filter's own weights, to Λ, the guides' shares in it, and the weights with it."""
-    d, count = len(guides.moved), guides.count[0]
+    d = len(guides.moved)
+    count = guides.count[0]
     for k in range(count):
-        highest, total = spread(-math.inf), spread(0.0)
+        highest = spread(-math.inf)
+        total = spread(0.0)
         for row in range(len(x)):
             value = log_weights[row] + x[row, d + 1 + k]
             highest = where(value > highest, value, highest)
@@ -266,13 +286,18 @@ def _share_out(guides: Guides, x: Lanes2, log_weights: Lanes1) -> None:
 @kernel
 def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
     """h is never formed: q / the dynamics = g̃ h′ / h gives it from the step before."""
-    smoother, lane, d, count = guides.smoother, guides.lane[0], len(guides.moved), guides.count[0]
-    loading, (steps, series_count) = smoother.system.loading, smoother.point.shape
+    smoother = guides.smoother
+    lane = guides.lane[0]
+    d = len(guides.moved)
+    count = guides.count[0]
+    loading = smoother.system.loading
+    steps, series_count = smoother.point.shape
     departures = guides.departures
     if departures.count and not t:
         call(departures.draw, departures, lane, guides.noise, x)
     for row in range(len(x)):
-        state, logs = window(x[row], 0, (d,)), window(x[row], d + 1, (count,))
+        state = window(x[row], 0, (d,))
+        logs = window(x[row], d + 1, (count,))
         for k in range(count * (t == 0)):
             logs[k] = spread(guides.log_shares[k])
         _propose(guides, t, state, logs)
@@ -285,7 +310,8 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
                 signal = flat(guides.means)[lane] + row_dot(loading, values_at(loading, t), series, state, lane)
                 log_weights[row] += departed_density(departures, guides.data, t, series, lane, signal, x[row])
                 for k in range(count):
-                    g, i = guides.used[k], t * series_count + series
+                    g = guides.used[k]
+                    i = t * series_count + series
                     gap = signal - guides.point[g, i, lane]
                     logs[k] -= gap * (guides.slope[g, i, lane] - 0.5 * guides.curvature[g, i, lane] * gap)
     if t < steps - 1:
@@ -295,7 +321,9 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
 @kernel
 def _log_transition(guides: Guides, t: int, x: Lanes2, target: Floats, out: Lanes1) -> None:
     """The dynamics' own density over Λ, for noise of full rank whose source k is the last to move component k."""
-    step, lane, moved = guides.smoother.system.later, guides.lane[0], guides.moved
+    step = guides.smoother.system.later
+    lane = guides.lane[0]
+    moved = guides.moved
     noise = values_at(step.noise, t - 1)
     for row in range(len(x)):
         transform(step.transition, values_at(step.transition, t - 1), x[row], moved, lane)
@@ -323,7 +351,8 @@ def _choose(guides: Guides, distinct: Lanes1, lane: int) -> None:
 
 @kernel
 def _estimate(guided: MixedTwisting, lane: int, particles: int, key: int) -> float:
-    guides, states = guided.guides, guided.approximation.smoother.states
+    guides = guided.guides
+    states = guided.approximation.smoother.states
     guided.faults[UNCONVERGED] += int(guided.approximation.unconverged[0, lane])
     for t in range(len(states)):
         for i in range(states.shape[1]):
@@ -338,7 +367,8 @@ def _estimate(guided: MixedTwisting, lane: int, particles: int, key: int) -> flo
 
 @kernel
 def _trace(guided: MixedTwisting, lane: int) -> None:
-    f, out = guided.sweep.filter, guided.trajectory
+    f = guided.sweep.filter
+    out = guided.trajectory
     departures = guided.guides.departures
     smooth_with(departures, f, guided.sweep.backward)
     for t in range(len(out.mean)):

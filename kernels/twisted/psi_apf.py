@@ -75,8 +75,11 @@ class Twisted(Struct):
 def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist, options: FilterOptions) -> Estimator:
     """A filter that works in the space of a Laplace estimator; `data` is a copy of its observations."""
     laplace: LaplaceSolver = approximation.context
-    smoother, faults = laplace.smoother, new_faults()
-    steps, dimension, reported = len(data.y), smoother.system.dimension, smoother.system.reported
+    smoother = laplace.smoother
+    faults = new_faults()
+    steps = len(data.y)
+    dimension = smoother.system.dimension
+    reported = smoother.system.reported
     noise = new_noise(antithetic=not twist.bootstrap)
     by_ancestry = options.smoother == "filter"
     departures = new_departures(laplace.covariance, not by_ancestry, twist.weighted and not twist.is_gaussian)
@@ -84,7 +87,8 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
         smoother, data, noise, twist.weighted, np.zeros(1, np.int64), lanes_array(dimension), departures
     )
     density, recorded = (None, reported) if by_ancestry else (_log_transition, dimension)
-    advance, lags = sized(_advance, paths, smoother.system), options.smoother == "forward_backward"
+    advance = sized(_advance, paths, smoother.system)
+    lags = options.smoother == "forward_backward"
     model = FeynmanKac(paths, advance, density, noise, steps, dimension + departures.count, recorded)
     trajectory = new_trajectory(steps, reported, dimension, 1, True, lags, len(laplace.trajectory.coefficients))
     context = Twisted(
@@ -114,7 +118,8 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
     smoother = twisted.laplace.smoother
     if not twisted.follows_laplace:
         call(twisted.find_mode, twisted.laplace, theta)
-    departures, (steps, series_count) = twisted.paths.departures, smoother.point.shape
+    departures = twisted.paths.departures
+    steps, series_count = smoother.point.shape
     if departures.count:
         call(departures.prepare, departures)
     complete(twisted.laplace)
@@ -143,13 +148,17 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
 
 @kernel
 def _advance(paths: TwistedModel, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    smoother, lane = paths.smoother, paths.lane[0]
+    smoother = paths.smoother
+    lane = paths.lane[0]
     dimension = smoother.system.dimension
-    moved, departures = scratch(paths.moved, dimension), paths.departures
+    moved = scratch(paths.moved, dimension)
+    departures = paths.departures
     if departures.count and not t:
         call(departures.draw, departures, lane, paths.noise, x)
-    step, first = step_into(smoother.system, t), first_source(smoother.system, t)
-    transition, noise = values_at(step.transition, t - 1), values_at(step.noise, t - 1)
+    step = step_into(smoother.system, t)
+    first = first_source(smoother.system, t)
+    transition = values_at(step.transition, t - 1)
+    noise = values_at(step.noise, t - 1)
     for row in range(len(x)):
         transform(step.transition, transition, x[row], moved, lane)
         for k in range(step.noise.rows):
@@ -160,7 +169,8 @@ def _advance(paths: TwistedModel, t: int, x: Lanes2, log_weights: Lanes1) -> Non
     loading = smoother.system.loading
     for series in range(smoother.point.shape[1]):
         if paths.weighted and observed(paths.data, t, series):
-            point, slope = smoother.point[t, series, lane], smoother.slope[t, series, lane]
+            point = smoother.point[t, series, lane]
+            slope = smoother.slope[t, series, lane]
             half_curvature = 0.5 * smoother.curvature[t, series, lane]
             for row in range(len(x)):
                 gap = row_dot(loading, values_at(loading, t), series, x[row], lane)
@@ -173,8 +183,11 @@ def _advance(paths: TwistedModel, t: int, x: Lanes2, log_weights: Lanes1) -> Non
 @kernel
 def _log_transition(paths: TwistedModel, t: int, x: Lanes2, target: Floats, out: Lanes1) -> None:
     """For noise of full rank whose source k is the last to move component k."""
-    smoother, lane, moved = paths.smoother, paths.lane[0], paths.moved
-    step, first = smoother.system.later, first_source(smoother.system, t)
+    smoother = paths.smoother
+    lane = paths.lane[0]
+    moved = paths.moved
+    step = smoother.system.later
+    first = first_source(smoother.system, t)
     noise = values_at(step.noise, t - 1)
     for row in range(len(x)):
         transform(step.transition, values_at(step.transition, t - 1), x[row], moved, lane)
@@ -200,7 +213,9 @@ def _estimate(twisted: Twisted, lane: int, particles: int, key: int) -> float:
 
 @kernel
 def _trace(twisted: Twisted, lane: int) -> None:
-    f, out, smoother = twisted.sweep.filter, twisted.trajectory, twisted.laplace.smoother
+    f = twisted.sweep.filter
+    out = twisted.trajectory
+    smoother = twisted.laplace.smoother
     departures = twisted.paths.departures
     smooth_with(departures, f, twisted.sweep.backward)
     for t in range(len(out.mean)):

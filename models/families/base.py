@@ -153,7 +153,8 @@ class Family:
         density = _density(compiled(self._log_density))
         expansion = _expansion(density, compiled(self._derivatives)) if self._derivatives else _differences(density)
         normaliser = _summed(_density(compiled(self._normaliser or _nothing)))
-        name, built_in = self._log_density.__name__.strip("_<>"), is_built_in(self._log_density)
+        name = self._log_density.__name__.strip("_<>")
+        built_in = is_built_in(self._log_density)
         return FamilyKernels(
             model_kernel(density, f"{name}_density", built_in),
             model_kernel(expansion, f"{name}_expansion", built_in),
@@ -171,7 +172,8 @@ def _nothing() -> float:
 
 def _density(glue: Any) -> Callable:
     def density(y: float, signal: Lanes, size: float, p: Lanes1) -> Lanes:
-        given, out = stack_lanes(1), stack_lanes(1)
+        given = stack_lanes(1)
+        out = stack_lanes(1)
         given[0] = signal
         glue(y, size, given, p, out)
         return out[0]
@@ -184,7 +186,8 @@ def _expansion(density_function: Callable, derivatives: Any) -> Callable:
     density = inline(density_function)
 
     def expansion(y: float, signal: Lanes, size: float, p: Lanes1) -> tuple[Lanes, Lanes, Lanes]:
-        given, out = stack_lanes(1), stack_lanes(2)
+        given = stack_lanes(1)
+        out = stack_lanes(2)
         given[0] = signal
         derivatives(y, size, given, p, out)
         return density(y, signal, size, p), out[0], max(-out[1], 0.0)
@@ -196,7 +199,8 @@ def _differences(density_function: Callable) -> Callable:
     density = inline(density_function)
 
     def expansion(y: float, signal: Lanes, size: float, p: Lanes1) -> tuple[Lanes, Lanes, Lanes]:
-        step, values = 1e-4 * (1.0 + abs(signal)), stack_lanes(3)
+        step = 1e-4 * (1.0 + abs(signal))
+        values = stack_lanes(3)
         for i in range(3):
             values[i] = density(y, signal + (i - 1) * step, size, p)
         curvature = (2.0 * values[1] - values[0] - values[2]) / (step * step)

@@ -33,13 +33,15 @@ class BuiltInFamily(Family):
         is_log_concave: bool = True,
     ) -> None:
         super().__init__(getattr(densities, name), getattr(densities, f"{name}_derivatives"), simulate)
-        self._normaliser, self._guess, self._mean = (
-            getattr(densities, f"{normaliser_of or name}_normaliser"),
-            guess,
-            mean,
-        )
-        self._valid, self._requirement, self._domains = valid, requirement, dict(domains or {})
-        self.name, self.is_log_concave, self.is_volatility = name, is_log_concave, mean is _scale
+        self._normaliser = getattr(densities, f"{normaliser_of or name}_normaliser")
+        self._guess = guess
+        self._mean = mean
+        self._valid = valid
+        self._requirement = requirement
+        self._domains = dict(domains or {})
+        self.name = name
+        self.is_log_concave = is_log_concave
+        self.is_volatility = mean is _scale
 
     def __reduce__(self) -> tuple:
         return _built_in, (self.name,)

@@ -37,7 +37,8 @@ def binomial(y: float, signal: Lanes, trials: float) -> Lanes:
 
 
 def binomial_derivatives(y: float, signal: Lanes, trials: float) -> tuple[Lanes, Lanes]:
-    success, failure = 1.0 / (1.0 + exp(-signal)), 1.0 / (1.0 + exp(signal))
+    success = 1.0 / (1.0 + exp(-signal))
+    failure = 1.0 / (1.0 + exp(signal))
     return y * failure - (trials - y) * success, -trials * success * failure
 
 
@@ -170,7 +171,8 @@ def _chances(signal: Lanes) -> tuple[Lanes, Lanes]:
 def beta(y: float, signal: Lanes, precision: Lanes) -> Lanes:
     # By Stirling's series, in which the large terms are a deviance, 0 at the peak.
     success, failure = _chances(signal)
-    log_success, log_failure = -softplus(-signal), -softplus(signal)
+    log_success = -softplus(-signal)
+    log_failure = -softplus(signal)
     deviance = success * (log_success - math.log(y)) + failure * (log_failure - math.log1p(-y))
     remainders = stirling_remainder(precision * success) + stirling_remainder(precision * failure)
     return where(abs(signal) < 600.0, 0.5 * (log_success + log_failure) - precision * deviance - remainders, -math.inf)
@@ -178,9 +180,11 @@ def beta(y: float, signal: Lanes, precision: Lanes) -> Lanes:
 
 def beta_derivatives(y: float, signal: Lanes, precision: Lanes) -> tuple[Lanes, Lanes]:
     success, failure = _chances(signal)
-    (up, up_slope), (down, down_slope) = digammas(precision * success), digammas(precision * failure)
+    up, up_slope = digammas(precision * success)
+    down, down_slope = digammas(precision * failure)
     rate = precision * success * failure
-    slope, information = rate * (math.log(y / (1.0 - y)) - up + down), rate * rate * (up_slope + down_slope)
+    slope = rate * (math.log(y / (1.0 - y)) - up + down)
+    information = rate * rate * (up_slope + down_slope)
     return slope, slope * (failure - success) - information
 
 
@@ -197,8 +201,13 @@ def beta_binomial(y: float, signal: Lanes, trials: float, precision: Lanes) -> L
 
 def beta_binomial_derivatives(y: float, signal: Lanes, trials: float, precision: Lanes) -> tuple[Lanes, Lanes]:
     success, failure = _chances(signal)
-    a, b, rate = precision * success, precision * failure, precision * success * failure
-    before, after, others_before, others_after = digammas(a), digammas(a + y), digammas(b), digammas(b + (trials - y))
+    a = precision * success
+    b = precision * failure
+    rate = precision * success * failure
+    before = digammas(a)
+    after = digammas(a + y)
+    others_before = digammas(b)
+    others_after = digammas(b + (trials - y))
     slope = rate * ((after[0] - before[0]) - (others_after[0] - others_before[0]))
     second = slope * (failure - success) + rate * rate * ((after[1] - before[1]) + (others_after[1] - others_before[1]))
     # Beyond this precision the differences lose their digits, and the binomial's derivatives are as good.
@@ -214,7 +223,8 @@ def beta_binomial_normaliser(y: float, trials: float, precision: Lanes) -> Lanes
 @inline
 def _inflated(y: float, log_density: Lanes, zero_inflation: Lanes) -> Lanes:
     """At y = 0 the count's log density has no other terms."""
-    own, extra = log1p(-zero_inflation) + log_density, log(zero_inflation)
+    own = log1p(-zero_inflation) + log_density
+    extra = log(zero_inflation)
     return own if y else where(extra > -math.inf, extra + softplus(own - extra), own)
 
 
@@ -226,7 +236,8 @@ def _inflated_derivatives(
         return derivatives
     odds = zero_inflation / (1.0 - zero_inflation) * exp(-log_density)
     counted = where(zero_inflation > 0.0, 1.0 / (1.0 + odds), 1.0)  # the chance that the zero is the count's own
-    first, second = where(counted > 0.0, derivatives[0], 0.0), where(counted > 0.0, derivatives[1], 0.0)
+    first = where(counted > 0.0, derivatives[0], 0.0)
+    second = where(counted > 0.0, derivatives[1], 0.0)
     return counted * first, counted * (second + (1.0 - counted) * first * first)
 
 

@@ -62,7 +62,8 @@ def _own_name(stem: str, function: Any) -> str:
 
 
 def _copy(function: Any, rewritten: bool, is_helper: bool) -> FunctionType:
-    code, scope = function.__code__, dict(function.__globals__)
+    code = function.__code__
+    scope = dict(function.__globals__)
     values = [cell.cell_contents for cell in function.__closure__ or ()]
     if not rewritten:
         return FunctionType(code, scope, function.__name__, function.__defaults__, tuple(map(CellType, values)))
@@ -165,7 +166,8 @@ def on_lanes(
         name = f"glue_{function.__qualname__}" * is_built_in(function)
         return inline(from_source(source, scope | {"function": jitted(function, rewritten)}, name))
 
-    ways, place = {"plain": make(_ON_LANES)}, ""
+    ways = {"plain": make(_ON_LANES)}
+    place = ""
     if is_built_in(function):
         return OnLanes(ways["plain"])
     try:

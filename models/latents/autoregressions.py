@@ -18,7 +18,9 @@ from ismcmc.models.parameters.vector import CORRELATION, RATE, REAL, SD, Domain
 
 @entry
 def _fill_ar1(parameters: Floats, matrices: Matrices) -> None:
-    mu, rho, sigma = parameters[0], parameters[1], parameters[2]
+    mu = parameters[0]
+    rho = parameters[1]
+    sigma = parameters[2]
     matrices.initial_mean[0, 0, 0] = mu
     matrices.initial_noise[0, 0, 0] = sigma / math.sqrt((1 - rho) * (1 + rho))
     matrices.intercept[0, 0, 0] = mu * (1 - rho)
@@ -36,7 +38,8 @@ class Ar1(LinearLatent):
     varying = ("initial_mean", "initial_noise", "intercept", "transition", "noise")
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
-        self.states, self.domains = ["state"], {"mu": REAL, "rho": CORRELATION, "sigma": SD}
+        self.states = ["state"]
+        self.domains = {"mu": REAL, "rho": CORRELATION, "sigma": SD}
         self.domains |= {"leverage": CORRELATION} if "leverage" in given else {}
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
@@ -59,11 +62,9 @@ def _times_transposed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _stationary_covariance(power: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Σ Tᵏ Q Tᵏᵀ, doubling the number of terms at each pass."""
     for _ in range(60):
-        more, transposed, largest = (
-            _times_transposed(power, _times_transposed(power, covariance)),
-            power.copy(),
-            0.0,
-        )
+        more = _times_transposed(power, _times_transposed(power, covariance))
+        transposed = power.copy()
+        largest = 0.0
         for i in range(len(power)):
             for j in range(len(power)):
                 covariance[i, j] += more[i, j]
@@ -79,10 +80,15 @@ def _stationary_covariance(power: np.ndarray, covariance: np.ndarray) -> np.ndar
 def _fill_arima(parameters: Floats, matrices: Matrices) -> None:
     """The state is x and its first d − 1 differences, then the ARMA process in Harvey's form."""
     last = len(parameters) - 1
-    p, d, q = int(parameters[last - 2]), int(parameters[last - 1]), int(parameters[last])
-    sigma, mu = parameters[p + q], parameters[p + q + 1] if last == p + q + 4 else 0.0
+    p = int(parameters[last - 2])
+    d = int(parameters[last - 1])
+    q = int(parameters[last])
+    sigma = parameters[p + q]
+    mu = parameters[p + q + 1] if last == p + q + 4 else 0.0
     size = max(p, q + 1)
-    arma, loads, covariance = np.zeros((size, size)), np.zeros(size), np.zeros((size, size))
+    arma = np.zeros((size, size))
+    loads = np.zeros(size)
+    covariance = np.zeros((size, size))
     for k in range(p):  # Durbin-Levinson: partial autocorrelations within (−1, 1) are always stationary
         for j in range(k):
             loads[j] = arma[j, 0] - parameters[k] * arma[k - 1 - j, 0]
@@ -149,8 +155,12 @@ class Arima(LinearLatent):
 @entry
 def _fill_ou(parameters: Floats, matrices: Matrices) -> None:
     """After θ come `initial_state`, NaN for a stationary start, and the gaps."""
-    rate, mu, sigma, start = parameters[0], parameters[1], parameters[2], parameters[3]
-    spread, given = sigma / math.sqrt(2 * rate), not math.isnan(start)
+    rate = parameters[0]
+    mu = parameters[1]
+    sigma = parameters[2]
+    start = parameters[3]
+    spread = sigma / math.sqrt(2 * rate)
+    given = not math.isnan(start)
     matrices.initial_mean[0, 0, 0] = mu + (start - mu) * math.exp(-rate) if given else mu
     matrices.initial_noise[0, 0, 0] = spread * math.sqrt(-math.expm1(-2 * rate)) if given else spread
     for t in range(len(matrices.transition)):
@@ -168,7 +178,8 @@ class ExactOrnsteinUhlenbeck(LinearLatent):
     sparse = False
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
-        self.states, self.domains = ["state"], {"rate": RATE, "mu": REAL, "sigma": SD}
+        self.states = ["state"]
+        self.domains = {"rate": RATE, "mu": REAL, "sigma": SD}
         self._start = math.nan if settings.initial_state is None else settings.initial_state
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:

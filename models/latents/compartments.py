@@ -110,7 +110,8 @@ class Compartments(SimulatedLatent):
     ['contact', 'S[1]', 'S[3]']
     """
 
-    filters_by_default, is_positive = False, True
+    filters_by_default = False
+    is_positive = True
 
     def __init__(
         self,
@@ -127,10 +128,12 @@ class Compartments(SimulatedLatent):
         log_density: Callable | None = None,
         simulate: Callable | None = None,
     ) -> None:
-        counters, noise = counters or {}, noise or {}
+        counters = counters or {}
+        noise = noise or {}
         if not (initial and flows and all(isinstance(table, Mapping) for table in (initial, flows, counters, noise))):
             raise InputError("initial, flows, counters and noise are dicts, as in {'S': 99, 'I': 1} and {'S -> I': …}.")
-        names, self.counters = list(initial), list(counters)
+        names = list(initial)
+        self.counters = list(counters)
         self.named_states, self.covariates = names + self.counters, listed(covariates)  # type: ignore[arg-type]
         self._sizes = [_amount(size, f"The initial size of {name}") for name, size in initial.items()]
         self._flows = sorted(
@@ -139,7 +142,8 @@ class Compartments(SimulatedLatent):
         )
         self._counted = [[self._index(text) for text in listed(texts)] for texts in counters.values()]
         self._noisy = {self._index(text): sd for text, sd in noise.items()}
-        self._dt, self._is_random = dt if random else None, bool(random)
+        self._dt = dt if random else None
+        self._is_random = bool(random)
         self._start_at(start)
         self.uses_level = self._dt is None  # an ODE's steps are no part of its meaning
         amounts = [*self._sizes, *(flow.rate for flow in self._flows)]
@@ -198,7 +202,8 @@ class Compartments(SimulatedLatent):
 
     def _listing(self, compiler: Compiler, amounts: Sequence[Amount], in_step: bool) -> tuple[str, dict[str, Any]]:
         """Lines of source that put them in `values`, and their scope."""
-        lines, scope = [], {"window": window, "stack_lanes": stack_lanes}
+        lines = []
+        scope = {"window": window, "stack_lanes": stack_lanes}
         for i, amount in enumerate(amounts):
             if callable(amount):
                 scope[f"f{i}"] = compiler.returning(amount, 1, "flow" if in_step else "compartment", in_step)
@@ -219,7 +224,9 @@ class Compartments(SimulatedLatent):
         return "".join(f"\n    out[{state}] = 0.0{''.join(terms)}" for state, terms in enumerate(changes))
 
     def moves(self, compiler: Compiler) -> Moves:
-        flows, count, sizes = self._flows, len(self._sizes), self._sizes + [0.0] * len(self.counters)
+        flows = self._flows
+        count = len(self._sizes)
+        sizes = self._sizes + [0.0] * len(self.counters)
         lines, scope = self._listing(compiler, sizes, in_step=False)
         initial = inline(from_source(f"def glue(clock, row, time, x, p, values):{lines}", scope))
         available = compiler.available

@@ -36,7 +36,9 @@ def _check_keys(key: str, settings: ComponentSettings, wanted: Mapping[str, str]
 
 
 def _built_in(name: str, settings: ComponentSettings, given: Collection[str]) -> LinearLatent:
-    key, period, count = f"components.{name}", settings.period or 0, settings.harmonics or 0
+    key = f"components.{name}"
+    period = settings.period or 0
+    count = settings.harmonics or 0
     match settings.kind:
         case "seasonal":
             if period % 1:
@@ -67,7 +69,8 @@ def _loadings(suffix: str, loaded: list[str], series: list[str], given: Collecti
 def _term(
     name: str, settings: ComponentSettings, series: list[str], given: Collection[str], own: Mapping[str, Latent]
 ) -> Term:
-    key, is_own = f"components.{name}", settings.kind in own
+    key = f"components.{name}"
+    is_own = settings.kind in own
     if not is_own and settings.kind not in KINDS:
         raise InputError(
             f"{key}.kind = {settings.kind!r} is unknown. {suggestion(settings.kind, KINDS)} "

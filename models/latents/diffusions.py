@@ -35,10 +35,12 @@ _MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
 
 def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool, reflect: bool) -> Any:
     """Milstein for one state and one source, and else Euler-Maruyama."""
-    entries, milstein = size if diagonal else size * sources, size == sources == 1
+    entries = size if diagonal else size * sources
+    milstein = size == sources == 1
 
     def step(clock: Clock, row: int, time: float, dt: float, increments: Lanes1, x: Lanes1) -> None:
-        change, spread = stack_lanes(size), stack_lanes(entries)
+        change = stack_lanes(size)
+        spread = stack_lanes(entries)
         drift(clock, row, time, x, clock.parameters, change)
         diffusion(clock, row, time, x, clock.parameters, spread)
         for i in range(size):
@@ -49,7 +51,8 @@ def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool,
                 for j in range(sources):
                     change[i] += spread[i * sources + j] * increments[j]
         if milstein:
-            nudged, further = stack_lanes(1), stack_lanes(1)
+            nudged = stack_lanes(1)
+            further = stack_lanes(1)
             nudged[0] = x[0] + _NUDGE * spread[0]
             diffusion(clock, row, time, nudged, clock.parameters, further)
             change[0] += (further[0] - spread[0]) * ((0.5 / _NUDGE) * (increments[0] * increments[0] - dt))
@@ -62,8 +65,12 @@ def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool,
 
 def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-        start, (steps, dt), noise = clock.times[t], mesh_of(clock, t), clock.noise
-        root, increments, both = math.sqrt(dt), stack_lanes(sources), stack_lanes(sources)
+        start = clock.times[t]
+        steps, dt = mesh_of(clock, t)
+        noise = clock.noise
+        root = math.sqrt(dt)
+        increments = stack_lanes(sources)
+        both = stack_lanes(sources)
         if t == 0:
             for row in range(len(x)):
                 initial(clock, t, start, x[row], clock.parameters, window(x[row], 0, (size,)))
@@ -91,7 +98,8 @@ def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
 def _linearised(
     compiler: Compiler, parts: tuple[Any, Any, Any, Any], size: int, sources: int, diagonal: bool
 ) -> Linearisation:
-    (initial, drift, diffusion, step), entries = parts, size if diagonal else size * sources
+    initial, drift, diffusion, step = parts
+    entries = size if diagonal else size * sources
 
     def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lanes1, noise: Lanes2) -> None:
         values = stack_lanes(entries)
@@ -163,7 +171,8 @@ class Diffusion(SimulatedLatent):
         log_density: Callable | None = None,
         simulate: Callable | None = None,
     ) -> None:
-        self._drift, self._diffusion = plain(drift, "drift"), plain(diffusion, "diffusion")
+        self._drift = plain(drift, "drift")
+        self._diffusion = plain(diffusion, "diffusion")
         self._initial = as_function(initial, "initial")
         self.is_positive = self.reflect = bool(reflect)
         super().__init__([self._drift, self._diffusion, self._initial], states, signal, log_density, simulate)
@@ -193,7 +202,8 @@ class Diffusion(SimulatedLatent):
         drift = compiler.returning(self._drift, size, "state", in_step=self._diffusion is None)
         if self._diffusion is None:
             return Moves(compiler.kernel(runge_kutta(initial, drift, size), "move"), 0, 30 * size)
-        (sources, diagonal), diffusion = compiler.noise_shape(self._diffusion, size), compiler.compiled(self._diffusion)
+        sources, diagonal = compiler.noise_shape(self._diffusion, size)
+        diffusion = compiler.compiled(self._diffusion)
         step = _scheme(drift, diffusion, size, sources, diagonal, self.reflect)
         linearisation = _linearised(compiler, (initial, drift, diffusion, step), size, sources, diagonal)
         move = compiler.kernel(_through_mesh(initial, step, size, sources), "move")

@@ -72,7 +72,8 @@ class LatentModel(Latent):
 def unpack_weighting(result: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log weights, a row of latent values for each, and their signs."""
     log_weights, values, *rest = result
-    log_weights, values = np.atleast_1d(np.asarray(log_weights, float)), np.asarray(values, float)
+    log_weights = np.atleast_1d(np.asarray(log_weights, float))
+    values = np.asarray(values, float)
     if len(rest) > 1 or log_weights.ndim > 1 or (len(log_weights) > 1 and len(values) != len(log_weights)):
         raise ValueError("the weighting must return as many rows as weights")
     signs = np.broadcast_to(np.sign(rest[0]) if rest else 1.0, log_weights.shape)

@@ -41,7 +41,8 @@ def start_of(settings: ModelSettings, states: Sequence[int], meaning: str) -> In
 
 def _effects(matrices: dict[str, np.ndarray], states: np.ndarray, rows: int) -> Iterator[np.ndarray]:
     """Row by row, how the signals change with these states of the start: (series, state)."""
-    transition, loading = matrices["transition"], matrices["loading"]
+    transition = matrices["transition"]
+    loading = matrices["loading"]
     carried = matrices["initial_noise"][0, states].T
     for t in range(rows):
         yield loading[min(t, len(loading) - 1)] @ carried
@@ -51,7 +52,8 @@ def _effects(matrices: dict[str, np.ndarray], states: np.ndarray, rows: int) -> 
 def _is_pinned(effects: np.ndarray, sides: np.ndarray) -> bool:
     """Whether no change of the start leaves every observation's density from falling."""
     effects = effects / np.maximum(np.abs(effects).max(axis=0, initial=0), 1e-300)
-    count, fixed = effects.shape[1], effects[sides == 0]
+    count = effects.shape[1]
+    fixed = effects[sides == 0]
     if len(fixed) >= count and np.linalg.matrix_rank(fixed, rtol=1e-9) == count:
         return True
     if len(effects) <= count or np.linalg.matrix_rank(effects, rtol=1e-9) < count:
@@ -69,7 +71,9 @@ def pinning_rows(matrices: dict[str, np.ndarray], states: np.ndarray, sides: np.
 
     `sides` is (time, series): 1 or −1 where a density stays up as the signal goes to +∞ or −∞, else 0; NaN if missing.
     """
-    effects, wanted, too_few = list[np.ndarray](), len(states), 0
+    effects = list[np.ndarray]()
+    wanted = len(states)
+    too_few = 0
 
     def pin(rows: int) -> bool:
         seen = np.isfinite(sides[:rows])
@@ -80,5 +84,6 @@ def pinning_rows(matrices: dict[str, np.ndarray], states: np.ndarray, sides: np.
         if rows in (wanted, len(sides)):
             if pin(rows):
                 return bisect.bisect_left(range(rows), True, too_few + 1 if too_few else rows, key=pin)
-            too_few, wanted = rows, math.ceil(1.5 * rows)
+            too_few = rows
+            wanted = math.ceil(1.5 * rows)
     return None

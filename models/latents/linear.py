@@ -56,7 +56,8 @@ class LinearLatent(Latent):
             fill(np.concatenate([[trial[name] for name in self.domains], constants]), record)
             for name, matrix in matrices.items():
                 patterns[name] |= (matrix != 0).any(axis=0)
-        ones, varying = (matrices["transition"] == 1).all(axis=0), frozenset(self.varying)
+        ones = (matrices["transition"] == 1).all(axis=0)
+        varying = frozenset(self.varying)
         ones &= "transition" not in varying
         return Structure(fill, matrices, patterns, len(self.states), constants, self.start.diffuse, varying, ones)
 
@@ -175,13 +176,15 @@ class LinearGaussian(LinearLatent):
     def __init__(self, system: Callable, states: Sequence[str], *, sparse: bool = True) -> None:
         self._system = plain(system, "system")
         self.functions = [self._system]
-        self.states, self.sparse = state_names(states), sparse
+        self.states = state_names(states)
+        self.sparse = sparse
         self.domains = dict.fromkeys(parameter_names([self._system], ["times", "inputs"]), REAL)
         self.continuous = "times" in argument_names(self._system)
 
     def _positions(self, name: str, shape: tuple, steps: int, series: int) -> np.ndarray:
         """For each entry of the dense matrix, its position in what the user returned, or −1."""
-        size, d = int(np.prod(shape)), len(self.states)
+        size = int(np.prod(shape))
+        d = len(self.states)
         given = np.arange(size).reshape(shape)
         if name in ("initial_mean", "intercept", "offset"):
             width = series if name == "offset" else d
@@ -213,7 +216,8 @@ class LinearGaussian(LinearLatent):
         system = try_out(self._system, {**trial, **scope})
         if not isinstance(system, SystemParts):
             raise InputError(f"{place_of(self._system)}: it must return an ismcmc.System.")
-        matrices, copies = {}, []
+        matrices = {}
+        copies = []
         for name, value in system._asdict().items():
             if not isinstance(value, np.ndarray | float | int):
                 raise InputError(f"{place_of(self._system)}: {name} must be a NumPy array or a number.")

@@ -65,6 +65,7 @@ def simulate(
 
 
 def signals(structure: Structure, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
-    chunks, rows = _chunks(structure, len(theta)), slice(first, first + states.shape[1])
+    chunks = _chunks(structure, len(theta))
+    rows = slice(first, first + states.shape[1])
     wanted = [name for name in structure.varying if name in ("loading", "offset")]
     return np.concatenate([_signals(_matrices(structure, theta[c], rows, wanted), states[c]) for c in chunks])

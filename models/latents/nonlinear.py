@@ -20,7 +20,8 @@ def _no_start(clock: Clock, x: Lanes1) -> None:
 
 def _law(compiler: Compiler, mean: Any, noise: Callable, size: int) -> tuple[Any, int]:
     """`law(clock, row, time, x, following, noise)`, and its sources."""
-    (sources, diagonal), scales = compiler.noise_shape(noise, size), compiler.compiled(noise)
+    sources, diagonal = compiler.noise_shape(noise, size)
+    scales = compiler.compiled(noise)
     entries = size if diagonal else size * sources
 
     def law(clock: Clock, t: int, time: float, x: Lanes1, following: Lanes1, out: Lanes2) -> None:
@@ -45,7 +46,8 @@ def _steps(first: Any, later: Any, size: int, sources: int) -> tuple[Callable, C
             first(clock, t, clock.times[1], x, following, noise)
 
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-        following, noise = stack_lanes(size), window(stack_lanes(entries), 0, (sources, size))
+        following = stack_lanes(size)
+        noise = window(stack_lanes(entries), 0, (sources, size))
         for row in range(len(x)):
             if t:
                 later(clock, t, clock.times[t], x[row], following, noise)

@@ -11,7 +11,10 @@ def runge_kutta(initial: Any, drift: Any, size: int, counters: int = 0) -> Calla
     """A `Dynamics.move`. The last states are counters, and `drift` is glue for a step."""
 
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
-        (steps, dt), trial, slope, total = mesh_of(clock, t), stack_lanes(size), stack_lanes(size), stack_lanes(size)
+        steps, dt = mesh_of(clock, t)
+        trial = stack_lanes(size)
+        slope = stack_lanes(size)
+        total = stack_lanes(size)
         for row in range(len(x)):
             state = window(x[row], 0, (size,))
             if t == 0:

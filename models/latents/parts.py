@@ -20,11 +20,13 @@ _PERIOD = Domain(2, math.inf, "uniform(20, 60)")
 class Part(LinearLatent):
     """One state that is stored and is its signal, and one sd."""
 
-    states, domains = ["state"], {"sd": SD}
+    states = ["state"]
+    domains = {"sd": SD}
     varying: Collection[str] = ("noise",)
 
     def _starts(self, count: int, meaning: str) -> None:
-        self.start, self.start_meaning = start_of(ModelSettings(), range(count), meaning), meaning
+        self.start = start_of(ModelSettings(), range(count), meaning)
+        self.start_meaning = meaning
 
     def _blank(self, data: Data, sources: int = 1) -> dict[str, np.ndarray]:
         matrices = blank_matrices(len(self.states) + self.lags, sources, len(data.series))
@@ -40,8 +42,12 @@ def _fill_sds(sds: Floats, matrices: Matrices) -> None:
 
 @entry
 def _fill_damped(parameters: Floats, matrices: Matrices) -> None:
-    sd_level, sd_slope, rho = parameters[0], parameters[1], parameters[2]
-    matrices.noise[0, 0, 0], matrices.noise[0, 1, 1], matrices.transition[0, 1, 1] = sd_level, sd_slope, rho
+    sd_level = parameters[0]
+    sd_slope = parameters[1]
+    rho = parameters[2]
+    matrices.noise[0, 0, 0] = sd_level
+    matrices.noise[0, 1, 1] = sd_slope
+    matrices.transition[0, 1, 1] = rho
     matrices.initial_noise[0, 1, 1] = sd_slope / math.sqrt((1 - rho) * (1 + rho))
 
 
@@ -49,7 +55,8 @@ class Trend(Part):
     """level' = level + slope + N(0, sd²);  slope' = rho_slope × slope + N(0, sd_slope²), stationary if damped."""
 
     def __init__(self, has_slope: bool = False, is_damped: bool = False) -> None:
-        self.states, self._is_damped = ["level", *["slope"] * has_slope], is_damped
+        self.states = ["level", *["slope"] * has_slope]
+        self._is_damped = is_damped
         self.domains = {"sd": SD} | ({"sd_slope": SD} if has_slope else {})
         if is_damped:
             self.domains["rho_slope"], self.varying = CORRELATION, ("noise", "transition", "initial_noise")
@@ -70,7 +77,8 @@ class MovingCoefficient(Part):
         self._starts(1, f"the coefficient of {column}")
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
-        matrices, values = self._blank(data), np.nan_to_num(data.multipliers[self._column])
+        matrices = self._blank(data)
+        values = np.nan_to_num(data.multipliers[self._column])
         matrices["transition"][:] = 1
         return Layout(_fill_sds, matrices | {"loading": matrices["loading"] * values[:, None, None]})
 
@@ -124,7 +132,8 @@ class Harmonics(Part):
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         size = self.lags + 1
-        turn, summing = np.zeros((size + 1, size + 1)), np.eye(size)
+        turn = np.zeros((size + 1, size + 1))
+        summing = np.eye(size)
         for j, (cosine, sine) in enumerate(zip(np.cos(self._angles), np.sin(self._angles), strict=True)):
             turn[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = [[cosine, sine], [-sine, cosine]]
         summing[0, ::2] = 1
@@ -136,17 +145,21 @@ class Harmonics(Part):
 
 @entry
 def _fill_cycle(parameters: Floats, matrices: Matrices) -> None:
-    angle, rho, sd = 2 * math.pi / parameters[0], parameters[1], parameters[2]
+    angle = 2 * math.pi / parameters[0]
+    rho = parameters[1]
+    sd = parameters[2]
     matrices.transition[0, 0, 1], matrices.transition[0, 1, 0] = rho * math.sin(angle), -rho * math.sin(angle)
     for k in range(2):
-        matrices.transition[0, k, k], matrices.noise[0, k, k] = rho * math.cos(angle), sd
+        matrices.transition[0, k, k] = rho * math.cos(angle)
+        matrices.noise[0, k, k] = sd
         matrices.initial_noise[0, k, k] = sd / math.sqrt((1 - rho) * (1 + rho))
 
 
 class Cycle(Part):
     """A pair that turns by 2π / period a row, damped by rho, and stationary from the start."""
 
-    domains, lags = {"period": _PERIOD, "rho": SHARE, "sd": SD}, 1
+    domains = {"period": _PERIOD, "rho": SHARE, "sd": SD}
+    lags = 1
     varying = ("noise", "transition", "initial_noise")
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
@@ -162,7 +175,9 @@ def _fill_constant(parameters: Floats, matrices: Matrices) -> None:
 class Constant(LinearLatent):
     """An intercept, with no state."""
 
-    states, domains, varying = [], {"mu": REAL}, ("offset",)
+    states = []
+    domains = {"mu": REAL}
+    varying = ("offset",)
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         return Layout(_fill_constant, blank_matrices(0, 0, len(data.series)))

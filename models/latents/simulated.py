@@ -86,7 +86,8 @@ class Compiler:
     """Tries a latent's functions as Python and compiles them, for one set of data."""
 
     def __init__(self, latent: "SimulatedLatent", data: Data, trial: Mapping[str, float]) -> None:
-        self._latent, self._inputs = latent, data.inputs
+        self._latent = latent
+        self._inputs = data.inputs
         self.remarks: dict[Callable, str] = {}
         self.built_in = all(map(is_built_in, latent.functions))
         for name in set(latent.covariates) - set(data.input_names):
@@ -149,7 +150,8 @@ class Compiler:
 
     def states_read(self, function: Callable, count: int) -> np.ndarray:
         """(result, state): 1 where a change of the state is seen to change the result, or else where it might."""
-        latent, arguments = self._latent, argument_names(function)
+        latent = self._latent
+        arguments = argument_names(function)
 
         def result(x: np.ndarray) -> np.ndarray:
             try:
@@ -157,9 +159,11 @@ class Compiler:
             except InputError:
                 return np.full(count, np.nan)
 
-        start, found = np.ravel(self.available["x"]), np.zeros((count, len(latent.states)))
+        start = np.ravel(self.available["x"])
+        found = np.zeros((count, len(latent.states)))
         for x in (start, 1.1 * start + 0.37, start + 11.3):
-            here, there = result(x), np.array([result(x + step) for step in np.diag(0.01 * np.abs(x) + 0.13)])
+            here = result(x)
+            there = np.array([result(x + step) for step in np.diag(0.01 * np.abs(x) + 0.13)])
             found[((there > here) | (there < here)).T] = 1
         found[~found.any(axis=1)] = [name in arguments or "x" in arguments or not arguments for name in latent.states]
         return found
@@ -186,8 +190,10 @@ class SimulatedLatent(Latent):
         simulate: Callable | None,
     ) -> None:
         self.states = state_names(states)
-        self._signal, self.log_density = plain(signal, "signal"), plain(log_density, "log_density")
-        self.simulate, self.needs_family = plain(simulate, "simulate"), not log_density
+        self._signal = plain(signal, "signal")
+        self.log_density = plain(log_density, "log_density")
+        self.simulate = plain(simulate, "simulate")
+        self.needs_family = not log_density
         if (signal and log_density) or not (signal or log_density or len(self.states) == 1):
             raise InputError("Give either signal, a function of the state for model.family, or log_density.")
         self.functions = [f for f in (*functions, self._signal, self.log_density, self.simulate) if f]
@@ -229,10 +235,14 @@ class SimulatedLatent(Latent):
         raise NotImplementedError
 
     def compile(self, data: Data, parameters: Parameters) -> DynamicsKernels:
-        compiler, series = Compiler(self, data, parameters.trial), len(data.series)
-        moves, function, count = self.moves(compiler), self.log_density or self._signal or _first_state, 1
+        compiler = Compiler(self, data, parameters.trial)
+        series = len(data.series)
+        moves = self.moves(compiler)
+        function = self.log_density or self._signal or _first_state
+        count = 1
         if self.log_density:
-            potential, signals = _direct_potential(compiler.returning(function, 1, "row")), None
+            potential = _direct_potential(compiler.returning(function, 1, "row"))
+            signals = None
         else:
             if self._signal and not compiler.built_in and np.size(try_out(function, compiler.available)) > 1:
                 count = series
@@ -256,7 +266,9 @@ def _finite(signal: Lanes) -> Lanes:
 
 def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
     def potential(clock: Clock, t: int, x: Lanes1) -> Lanes:
-        data, values, total = clock.data, stack_lanes(count), spread(0.0)
+        data = clock.data
+        values = stack_lanes(count)
+        total = spread(0.0)
         signal(clock, t, clock.times[t + 1], x, clock.parameters, values)
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
@@ -364,11 +376,13 @@ class Simulator(SimulatedLatent):
         log_density: Callable | None = None,
         simulate: Callable | None = None,
     ) -> None:
-        self._initial, self._step = plain(initial, "initial"), plain(step, "step")
+        self._initial = plain(initial, "initial")
+        self._step = plain(step, "step")
         self._cheap_step = plain(cheap_step, "cheap_step")
         super().__init__([self._initial, self._step, self._cheap_step], states, signal, log_density, simulate)
         taken = parameter_names(self.functions, [])
-        self.continuous, self.uses_level = "dt" in taken, "level" in taken
+        self.continuous = "dt" in taken
+        self.uses_level = "level" in taken
         self.is_deterministic = not self.takes_rng
         self._start_at(start)
         self.definition = "" if start is None else f"start={start!r}"

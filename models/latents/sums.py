@@ -43,7 +43,8 @@ def _refuse_twice(names: Sequence[str], what: str) -> None:
 
 class Sum(LinearLatent):
     def __init__(self, terms: Sequence[Term], settings: ModelSettings) -> None:
-        self.terms, self.states = list(terms), [state for term in terms for state in term.states]
+        self.terms = list(terms)
+        self.states = [state for term in terms for state in term.states]
         self.lags = sum(term.part.lags for term in terms)
         _refuse_twice(self.states, "state")
         _refuse_twice([name for term in terms for name in term.names.values()], "parameter")
@@ -65,14 +66,18 @@ class Sum(LinearLatent):
     @property
     def _places(self) -> list[np.ndarray]:
         """Of each part's components in the whole state."""
-        stored, lag, places = 0, len(self.states), []
+        stored = 0
+        lag = len(self.states)
+        places = []
         for term in self.terms:
             places.append(np.append(stored + np.arange(len(term.states)), lag + np.arange(term.part.lags)))
-            stored, lag = stored + len(term.states), lag + term.part.lags
+            stored = stored + len(term.states)
+            lag = lag + term.part.lags
         return places
 
     def _structures(self, data: Data, trials: Trials) -> list[Structure]:
-        sds, structures = dict(zip(*map(np.ndarray.tolist, self.start), strict=True)), []
+        sds = dict(zip(*map(np.ndarray.tolist, self.start), strict=True))
+        structures = []
         for term, places in zip(self.terms, self._places, strict=True):
             part = copy.copy(term.part)
             part.start = InitialLaw(part.start.states, np.array([sds[place] for place in places[part.start.states]]))
@@ -101,8 +106,13 @@ class _Plan:
     def __init__(
         self, terms: list[Term], places: list[np.ndarray], parts: list[Structure], series: list[str], names: list[str]
     ) -> None:
-        self._terms, self._places, self._parts, self._series, self._names = terms, places, parts, series, names
-        self._dimension, self._size = sum(map(len, places)), 0
+        self._terms = terms
+        self._places = places
+        self._parts = parts
+        self._series = series
+        self._names = names
+        self._dimension = sum(map(len, places))
+        self._size = 0
         self._one, self._handed = self._allot(1)[0], self._allot(len(names))
         self._whole = {name: self._allot(*self._shape(name)) for name in MATRICES}
         self._own = [{name: self._allot(*m.shape) for name, m in part.matrices.items()} for part in parts]
@@ -119,12 +129,14 @@ class _Plan:
         self._moves = np.ascontiguousarray(np.concatenate(moves))
 
     def _allot(self, *shape: int) -> np.ndarray:
-        start, self._size = self._size, self._size + int(np.prod(shape))
+        start = self._size
+        self._size = self._size + int(np.prod(shape))
         return np.arange(start, self._size).reshape(shape)
 
     def _source_ranks(self, name: str) -> list[np.ndarray]:
         """A part's k-th source goes with its k-th component, so that triangular noise stays triangular."""
-        ranks, spare = [], self._dimension
+        ranks = []
+        spare = self._dimension
         for places, part in zip(self._places, self._parts, strict=True):
             extra = max(len(part.patterns[name]) - len(places), 0)
             ranks.append(np.append(places, spare + np.arange(extra))[: len(part.patterns[name])])
@@ -146,15 +158,19 @@ class _Plan:
 
     def _place(self, index: int, name: str) -> np.ndarray:
         """Put in what is constant. Returns the moves of the rest."""
-        term, part, sources = self._terms[index], self._parts[index], self._own[index][name]
-        rows, columns = self._rows(name)[index], np.arange(1) if name == "offset" else self._places[index]
+        term = self._terms[index]
+        part = self._parts[index]
+        sources = self._own[index][name]
+        rows = self._rows(name)[index]
+        columns = np.arange(1) if name == "offset" else self._places[index]
         self._numbers[sources] = part.matrices[name]
         loadings = [term.loadings.get(series, 1) for series in self._series] if name in ("loading", "offset") else []
         kept = np.array([loading != 0 for loading in loadings] or [True] * len(rows), bool)
         factors = [self._handed[self._names.index(n)] if isinstance(n, str) else self._one for n in loadings]
         block = np.ix_(rows[kept], columns)
         self.patterns[name][block] |= part.patterns[name][kept]
-        targets, sources = self._whole[name][:, block[0], block[1]], sources[:, kept]
+        targets = self._whole[name][:, block[0], block[1]]
+        sources = sources[:, kept]
         if name not in part.varying and not any(isinstance(loading, str) for loading in loadings):
             self._numbers[targets] += self._numbers[sources]
             return np.zeros((0, 3), np.int64)
@@ -169,7 +185,9 @@ class _Plan:
         return Matrices(**views, **more)
 
     def new_matrices(self) -> Matrices:
-        numbers, handed, rows = self._numbers.copy(), list(enumerate(self._handed.tolist())), []
+        numbers = self._numbers.copy()
+        handed = list(enumerate(self._handed.tolist()))
+        rows = []
         records = _Records(map(functools.partial(self._record, numbers), self._own))
         for term, part, record, at in zip(self._terms, self._parts, records, self._parameters, strict=True):
             numbers[at[len(term.part.domains) :]] = part.constants

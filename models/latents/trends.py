@@ -62,10 +62,13 @@ class Spline(LinearLatent):
     """d level = slope dt;  d slope = sigma dB. The posterior mean is a cubic smoothing spline."""
 
     options = ("initial_variance",)
-    continuous, varying, start_meaning = True, ("noise",), "the level and the slope"
+    continuous = True
+    varying = ("noise",)
+    start_meaning = "the level and the slope"
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
-        self.states, self.domains = ["level", "slope"], {"sigma": SD}
+        self.states = ["level", "slope"]
+        self.domains = {"sigma": SD}
         self.start = start_of(settings, [0, 1], self.start_meaning)
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:

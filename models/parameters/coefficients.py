@@ -42,7 +42,8 @@ def integrable(parameters: Parameters, betas: list[list[str]], taken: Collection
 
 def regression_of(parameters: Parameters, betas: list[list[str]], data: Data, wanted: bool = True) -> Regression:
     normals = {name: prior.normal for name, prior in parameters.integrated.items() if prior.normal and wanted}
-    design, columns = np.zeros((*data.y.shape, len(normals))), {name: j for j, name in enumerate(normals)}
+    design = np.zeros((*data.y.shape, len(normals)))
+    columns = {name: j for j, name in enumerate(normals)}
     for series, names in enumerate(betas):
         for name, values in zip(names, np.nan_to_num(data.covariates.T), strict=True):
             if name in columns:

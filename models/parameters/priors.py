@@ -82,7 +82,8 @@ def _uniform(low: float, high: float) -> Prior:
 def _loguniform(low: float, high: float) -> Prior:
     if low <= 0:
         raise InputError("low must be above 0")
-    start, span = math.log(low), math.log(high / low)
+    start = math.log(low)
+    span = math.log(high / low)
     return Prior(
         _power_exponential,
         (-1, 0, 0),
@@ -266,8 +267,10 @@ def canonical(text: str) -> str:
 def unconstrained(priors: Iterable[Prior], theta: np.ndarray) -> np.ndarray:
     """z for each row of θ: itself, a log or a logit. It is not finite outside the priors' support."""
     low, high = np.array([(prior.low, prior.high) for prior in priors], float).reshape(-1, 2).T
-    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    has_low = np.isfinite(low)
+    has_high = np.isfinite(high)
     with np.errstate(all="ignore"):
-        above, below = np.log(theta - low), np.log(high - theta)
+        above = np.log(theta - low)
+        below = np.log(high - theta)
         z = np.select([has_low & has_high, has_low, has_high], [above - below, above, below], theta)
     return np.ascontiguousarray(z)

@@ -32,7 +32,8 @@ class Parameters:
     def __init__(
         self, given: Mapping[str, str | float], domains: Mapping[str, Domain], integrated: Collection[str] = ()
     ) -> None:
-        self.given, self.domains = dict(given), dict(domains)
+        self.given = dict(given)
+        self.domains = dict(domains)
         for name, domain in domains.items():
             if name not in given:
                 raise InputError(
@@ -105,7 +106,8 @@ class Parameters:
 
     def trial_values(self, count: int = 1) -> np.ndarray:
         """Moderate values of the free parameters, for trying a model's functions: (count, free)."""
-        rng, columns = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        columns = []
         for prior in self.priors.values():
             draws = prior.draw(rng, 101)
             near_one = np.clip(rng.uniform(0.1, 0.9, count), *np.quantile(draws, [0.02, 0.98]))

@@ -60,7 +60,9 @@ class Chain:
     """It keeps its own state. The workspace, a `Target`, is lent to it for each stretch."""
 
     def __init__(self, plan: ChainPlan, index: int, stored: StoredChain, burnin: int, proposal: ProposalRecord) -> None:
-        self._plan, self.index, self.stored = plan, index, stored
+        self._plan = plan
+        self.index = index
+        self.stored = stored
         self.walker = walker = new_walker(plan, index, burnin)
         record = stored.record if stored.iteration else {}
         for name in STATE if record else ():
@@ -98,7 +100,9 @@ class Chain:
                 yield mode.z + 0.9**attempt * (mode.factor @ rng.standard_normal(len(mode.z)))
 
     def _begin(self, target: loop.Target) -> None:
-        walker, start, size = self.walker, self._plan.start, len(self.walker.z)
+        walker = self.walker
+        start = self._plan.start
+        size = len(self.walker.z)
         walker.factor[:] = np.reshape(start.factor, (size, size)) * 2.38 / math.sqrt(max(size, 1))
         rng = np.random.default_rng(root_key(self._plan.seed, "start", self.index) % 2**64)
         for z in self._starts(rng):
@@ -127,7 +131,8 @@ class Chain:
     def save(self) -> None:
         if self.iteration <= self.stored.iteration:
             return
-        walker, chunk = self.walker, self.stored.chunk_rows
+        walker = self.walker
+        chunk = self.stored.chunk_rows
         record: dict[str, Any] = {
             "iteration": self.iteration,
             "walker": {name: getattr(walker, name).ravel().tolist() for name in STATE},
@@ -165,7 +170,8 @@ class Chain:
 
     def _after_slice(self) -> None:
         assert self._rows is not None
-        arrived, is_full = self.iteration >= self._goal, self.walker.counts[loop.ROWS] > self._rows.full
+        arrived = self.iteration >= self._goal
+        is_full = self.walker.counts[loop.ROWS] > self._rows.full
         if is_full or time.monotonic() - self._saved > CHECKPOINT_SECONDS or (arrived and not self.is_burning_in):
             self.save()
         if arrived:
@@ -182,13 +188,15 @@ class Chain:
             self.is_burning_in = goal * self.walker.thinning <= self.walker.burnin
             self._faults[:] = 0
         self._rows = self._open_rows(0 if self.is_burning_in else self.stored.chunk_rows)
-        self.mixture, self._goal = new_mixture(**self._proposal), goal
+        self.mixture = new_mixture(**self._proposal)
+        self._goal = goal
         self._advance(target, self._rows, goal, 0)  # the first recorded state, and loading the loop before it is timed
 
     def run(self, target: loop.Target, enough: Callable[[], bool]) -> None:
         """Take one batch, and go on to the goal or until `enough`."""
         # Waiting for the GIL or for a core says nothing of a compiled model's cost.
-        clock, batches = time.perf_counter if self._plan.inference.traits.holds_gil else time.thread_time, 1
+        clock = time.perf_counter if self._plan.inference.traits.holds_gil else time.thread_time
+        batches = 1
         while True:
             before = clock()
             steps = self.steps

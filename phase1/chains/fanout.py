@@ -37,8 +37,12 @@ def _is_serial(chain: Chain) -> bool:
 
 class Spreader:
     def __init__(self, plan: ChainPlan, chains: list[Chain], threads: int, pool: Pool) -> None:
-        self._plan, self._chains, self._threads, self._pool = plan, chains, threads, pool
-        self._job, self._rested = AnswerJob(plan), 0.0
+        self._plan = plan
+        self._chains = chains
+        self._threads = threads
+        self._pool = pool
+        self._job = AnswerJob(plan)
+        self._rested = 0.0
         self._answering = [0.0, 0]  # seconds and rows
 
     @property
@@ -52,7 +56,9 @@ class Spreader:
 
     def gains(self, goal: int, chain: Chain) -> bool:
         """Whether the pool should take over. `chain` is any that is open."""
-        going, pace, latency = self._going(goal), self._pace, self._pool.latency
+        going = self._going(goal)
+        pace = self._pace
+        latency = self._pool.latency
         if not going or time.monotonic() < self._rested or self._plan.start.surrogate["alone"]:
             return False
         busy = 1 if self._plan.inference.traits.holds_gil else min(self._threads, len(going))
@@ -86,7 +92,8 @@ class Spreader:
         )
 
     def _tasks(self, asked: list[tuple[Scout, Questions]], width: int) -> list[Entry]:
-        pool, rows = self._pool, sum(len(questions.theta) for _, questions in asked)
+        pool = self._pool
+        rows = sum(len(questions.theta) for _, questions in asked)
         size = task_rows(pool, rows, pool.slots - pool.in_flight, self._each, width)
         return [
             ((scout, questions.stage), questions.take(slice(start, start + size)), URGENT + (start == 0))
@@ -95,11 +102,14 @@ class Spreader:
         ]
 
     def _ask(self, scouts: list[Scout], width: int) -> None:
-        pool, window = self._pool, self._window(len(scouts), width)
-        rows, asked = room(pool) * self._full_task(width), []
+        pool = self._pool
+        window = self._window(len(scouts), width)
+        rows = room(pool) * self._full_task(width)
+        asked = []
         for done, scout in enumerate(sorted(scouts, key=lambda scout: scout.chain.iteration)):
             # With slots to spare, steps of the walk are tried as if those before them were rejected.
-            chain, spare = scout.chain, min(pool.slots // len(scouts), 2 * CYCLE) * width
+            chain = scout.chain
+            spare = min(pool.slots // len(scouts), 2 * CYCLE) * width
             doubts = spare - 1 if chain.mixture.walks > CYCLE // 2 and not chain.is_burning_in else 0
             found = scout.look(window, max(math.ceil(rows / (len(scouts) - done)), 1), doubts)
             rows -= sum(len(questions.theta) for questions in found)
@@ -112,15 +122,20 @@ class Spreader:
         for (scout, stage), (arrays, seconds) in self._pool.results(timeout):
             scout.receive(stage, arrays)
             total, rows = self._answering
-            self._answering, news = [0.95 * total + seconds, 0.95 * rows + len(arrays["values"])], True
+            self._answering = [0.95 * total + seconds, 0.95 * rows + len(arrays["values"])]
+            news = True
         return news
 
     def run(self, goal: int, target: Target, stopping: threading.Event) -> None:
         """Until the open chains reach the goal, the pool has grown much, or it proves slower."""
-        pool, chains, width = self._pool, self._going(goal), target.width
+        pool = self._pool
+        chains = self._going(goal)
+        width = target.width
         reach = self._reach(chains, goal, width)
         scouts = [Scout(self._plan, target, chain, goal, reach) for chain in chains]
-        began, before, news = time.monotonic(), sum(chain.steps for chain in chains), True
+        began = time.monotonic()
+        before = sum(chain.steps for chain in chains)
+        news = True
         while (scouts := [scout for scout in scouts if scout.chain.iteration < goal]) and not stopping.is_set():
             if not pool.in_flight or (news and pool.in_flight <= 1.45 * pool.slots):
                 self._ask(scouts, width)
@@ -133,7 +148,8 @@ class Spreader:
                 if steps * self._pace < 0.8 * seconds * min(self._threads, len(scouts)):
                     self._rested = time.monotonic() + _REST * seconds
                     break
-                began, before = began + seconds, before + steps
+                began = began + seconds
+                before = before + steps
             if self._reach(chains, goal, width) > 8 * reach:
                 break
         pool.give_up()

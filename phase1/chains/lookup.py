@@ -66,8 +66,10 @@ def begin_batch(lookup: Lookup, theta: Lanes1) -> None:
 
 @helper
 def _ask(lookup: Lookup, lane: int, step: int, slot: int) -> None:
-    scouting, answers = lookup.scouting, lookup.answers
-    answers.steps[slot], answers.status[slot] = step + 1, WAITING
+    scouting = lookup.scouting
+    answers = lookup.answers
+    answers.steps[slot] = step + 1
+    answers.status[slot] = WAITING
     for i in range(answers.theta.shape[1]):
         answers.theta[slot, i] = lookup.theta[i, lane]
     scouting.asked[scouting.notes[ASKED], 0], scouting.asked[scouting.notes[ASKED], 1] = step, lookup.stage
@@ -76,8 +78,10 @@ def _ask(lookup: Lookup, lane: int, step: int, slot: int) -> None:
 
 @kernel
 def look_up(lookup: Lookup, lane: int, particles: int, key: int) -> float:
-    scouting, answers = lookup.scouting, lookup.answers
-    notes, step = scouting.notes, scouting.counts[STEPS]
+    scouting = lookup.scouting
+    answers = lookup.answers
+    notes = scouting.notes
+    step = scouting.counts[STEPS]
     slot = step % len(answers.values)
     is_asked = answers.steps[slot] == step + 1
     for i in range(answers.theta.shape[1]):
@@ -88,7 +92,8 @@ def look_up(lookup: Lookup, lane: int, particles: int, key: int) -> float:
             lookup.faults[kind] += answers.faults[slot, kind]
         return answers.values[slot]
     if scouting.forgets and notes[JUMPS] != scouting.counts[INDEPENDENT_MOVES]:
-        notes[JUMPS], notes[DOUBTS] = scouting.counts[INDEPENDENT_MOVES], 0
+        notes[JUMPS] = scouting.counts[INDEPENDENT_MOVES]
+        notes[DOUBTS] = 0
     if not notes[MISSED]:
         notes[MISSED], notes[BLOCKED] = 1, is_asked and answers.status[slot] == FAILED
     is_likely = notes[DOUBTS] <= notes[MOST_DOUBTS] or not is_walk(scouting.mixture, step)

@@ -51,14 +51,16 @@ class Questions(NamedTuple):
 
 class AnswerJob:
     def __init__(self, plan: ChainPlan) -> None:
-        self._plan, self._workspaces = plan, threading.local()
+        self._plan = plan
+        self._workspaces = threading.local()
 
     def __reduce__(self) -> tuple:
         return AnswerJob, (self._plan,)
 
     def _fill(self, questions: Questions, arrays: Arrays, rows: slice) -> None:
         part = {name: array[rows] for name, array in arrays.items()}
-        out, traced = ahead.Answers(*(part[name] for name in _FIELDS)), bool(questions.trajectories)
+        out = ahead.Answers(*(part[name] for name in _FIELDS))
+        traced = bool(questions.trajectories)
         ahead.answer(self._workspaces.target, questions.key, questions.stage, out, trajectory_columns(part), traced)
 
     def __call__(self, questions: Questions) -> tuple[Arrays, float]:
@@ -89,10 +91,12 @@ class Scout:
         self._real = target
         self._last_step = goal * chain.walker.thinning
         self._reach = reach
-        size, self._variables = len(plan.start.z), trajectory_variables(chain)
+        size = len(plan.start.z)
+        self._variables = trajectory_variables(chain)
         self._rings = [_blank_answers(reach, size) for _ in range(1 if target.rule == loop.METROPOLIS else 2)]
         self._rings[-1] |= {name: variable.zeros(reach) for name, variable in self._variables.items()}
-        self._notes, self._asked = np.zeros(8, np.int64), np.zeros((2 * reach, 2), np.int64)
+        self._notes = np.zeros(8, np.int64)
+        self._asked = np.zeros((2 * reach, 2), np.int64)
         self._walker = dataclasses.replace(new_walker(plan, chain.index, 0), burnin=chain.walker.burnin, thinning=1)
         self._ahead, self._behind = (self._looking_up(plan, walker) for walker in (self._walker, chain.walker))
         rows = _LONGEST_SLICE + 2 * WIDTH
@@ -100,12 +104,15 @@ class Scout:
         self._rows = loop.Rows(*scratch, trajectory_columns({}), False, rows)
 
     def _looking_up(self, plan: ChainPlan, walker: loop.Walker) -> loop.Target:
-        mixture, estimators = self.chain.mixture, []
+        mixture = self.chain.mixture
+        estimators = []
         forgets = not (self.chain.is_burning_in and mixture.adapts)
         scouting = ahead.Scouting(walker.counts, mixture, forgets, self._notes, self._asked)
         for stage, ring in enumerate(self._rings):
-            theta, faults = theta_lanes(plan.inference.model.parameters.blank), new_faults()
-            answers, trajectory = ahead.Answers(*(ring[name] for name in _FIELDS)), new_trajectory(0, 0, 0)
+            theta = theta_lanes(plan.inference.model.parameters.blank)
+            faults = new_faults()
+            answers = ahead.Answers(*(ring[name] for name in _FIELDS))
+            trajectory = new_trajectory(0, 0, 0)
             lookup = ahead.Lookup(scouting, answers, stage, theta, trajectory.sign, faults)
             estimators.append(Estimator(lookup, ahead.begin_batch, ahead.look_up, no_trace, trajectory, faults, theta))
         return dataclasses.replace(self._real, first=estimators[0], second=estimators[-1])
@@ -114,14 +121,18 @@ class Scout:
         return {name: self._rings[-1][name][steps % self._reach] for name in self._variables}
 
     def _run_ahead(self, window: int, most: int, doubts: int) -> None:
-        walker, notes, width = self._walker, self._notes, self._real.width
+        walker = self._walker
+        notes = self._notes
+        width = self._real.width
         for name in STATE:
             getattr(walker, name)[:] = getattr(self.chain.walker, name)
         notes[:] = 0
         notes[ahead.SURE], notes[ahead.JUMPS] = self.chain.steps, walker.counts[loop.INDEPENDENT_MOVES]
-        notes[ahead.MOST_ASKED], notes[ahead.MOST_DOUBTS] = min(most, len(self._asked)), doubts
+        notes[ahead.MOST_ASKED] = min(most, len(self._asked))
+        notes[ahead.MOST_DOUBTS] = doubts
         # It stops between batches, because in burn-in their ends shape the chain.
-        horizon, length = self.chain.steps + min(max(window, width), self._reach), 4 * WIDTH
+        horizon = self.chain.steps + min(max(window, width), self._reach)
+        length = 4 * WIDTH
         while (at := int(walker.counts[loop.STEPS])) < self._last_step and notes[ahead.ASKED] < most:
             if not (batches := min(horizon - at, length) // width):
                 break
@@ -129,7 +140,8 @@ class Scout:
             try:
                 loop.advance(self._ahead, walker, self.chain.mixture, self._rows, self._last_step, batches)
             except ValueError:  # an answer that no chain can use
-                notes[ahead.BLOCKED], notes[ahead.MISSED] = notes[ahead.BLOCKED] or not notes[ahead.MISSED], 1
+                notes[ahead.BLOCKED] = notes[ahead.BLOCKED] or not notes[ahead.MISSED]
+                notes[ahead.MISSED] = 1
                 break
         if not notes[ahead.MISSED]:
             notes[ahead.SURE] = walker.counts[loop.STEPS]
@@ -137,8 +149,11 @@ class Scout:
     def look(self, window: int, most: int, doubts: int) -> list[Questions]:
         """Move the chain as far as the answers go. Returns up to `most` new questions, the most urgent first."""
         self._run_ahead(window, most, doubts)
-        sure, blocked = int(self._notes[ahead.SURE]), self._notes[ahead.BLOCKED]
-        asked, key, found = self._asked[: self._notes[ahead.ASKED]], self.chain.walker.key, []
+        sure = int(self._notes[ahead.SURE])
+        blocked = self._notes[ahead.BLOCKED]
+        asked = self._asked[: self._notes[ahead.ASKED]]
+        key = self.chain.walker.key
+        found = []
         for stage, ring in enumerate(self._rings):
             if len(steps := asked[asked[:, 1] == stage, 0]):
                 variables = self._variables if ring is self._rings[-1] else {}
@@ -152,7 +167,8 @@ class Scout:
 
     def receive(self, stage: int, arrays: Arrays) -> None:
         """An answer is dropped if the scout has since asked another question of that step."""
-        ring, slots = self._rings[stage], (arrays["steps"] - 1) % self._reach
+        ring = self._rings[stage]
+        slots = (arrays["steps"] - 1) % self._reach
         wanted = (ring["steps"][slots] == arrays["steps"]) & (ring["theta"][slots] == arrays["theta"]).all(1)
         for name, values in arrays.items():
             ring[name][slots[wanted]] = values[wanted]

@@ -38,13 +38,16 @@ class Sampler:
     """
 
     def __init__(self, plan: ChainPlan, store: Store, threads: int, pool: Pool | None = None) -> None:
-        self._plan, self._store, self._threads = plan, store, threads
+        self._plan = plan
+        self._store = store
+        self._threads = threads
         self.goal: int = store.progress.goal
         self._chains = [
             Chain(plan, index, store.chain(index), store.burnin, proposal)
             for index, proposal in enumerate(_proposals(plan, store))
         ]
-        self._stopping, self._workspaces = threading.Event(), threading.local()
+        self._stopping = threading.Event()
+        self._workspaces = threading.local()
         self._future: Future | None = None
         self._pool = pool.branch() if pool and threads else None
         self._spreader = self._pool and Spreader(plan, self._chains, threads, self._pool)
@@ -60,7 +63,8 @@ class Sampler:
         return self._workspaces.target
 
     def _take_to(self, goal: int, each: Callable) -> None:
-        spreader, spreading = self._spreader, threading.Event()
+        spreader = self._spreader
+        spreading = threading.Event()
 
         def run(chain: Chain) -> None:
             # Chains that share a thread take turns, since an unfinished run is only as long as its shortest chain.

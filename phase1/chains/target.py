@@ -58,15 +58,23 @@ class ChainPlan:
 
 
 def new_target(plan: ChainPlan) -> Target:
-    inference, exact, alone = plan.inference, plan.filter, plan.start.surrogate["alone"]
-    settings, model = inference.settings, inference.model
+    inference = plan.inference
+    exact = plan.filter
+    alone = plan.start.surrogate["alone"]
+    settings = inference.settings
+    model = inference.model
     exact_particles = int(exact.particles) if exact else 0
     if alone:
-        first, particles, second = flat_estimator(model.parameters.blank), 0, None
+        first = flat_estimator(model.parameters.blank)
+        particles = 0
+        second = None
     elif exact and settings.sampler == "pm" and not inference.traits.has_gaussian_states:
-        first, particles, second = inference.weighting(exact, exact_particles), exact_particles, None
+        first = inference.weighting(exact, exact_particles)
+        particles = exact_particles
+        second = None
     else:
-        first, particles = inference.approximation(plan.start.particles), plan.start.particles
+        first = inference.approximation(plan.start.particles)
+        particles = plan.start.particles
         second = exact and inference.weighting(exact, exact_particles, after=first)
     rule = METROPOLIS
     if second:

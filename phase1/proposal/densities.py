@@ -32,7 +32,8 @@ def add_product(factor: Floats2, u: Floats, scale: float, base: Floats, out: Flo
 @helper
 def adapt_walk(factor: Floats2, u: Floats, step: int, surprise: float, v: Floats) -> None:
     """Vihola's rule: S Sᵀ ← S (I + η (α − α*) u uᵀ / |u|²) Sᵀ, as a rank-one Cholesky update."""
-    size, length = len(u), 0.0
+    size = len(u)
+    length = 0.0
     for i in range(size):
         length += u[i] * u[i]
         v[i] = 0.0
@@ -43,7 +44,8 @@ def adapt_walk(factor: Floats2, u: Floats, step: int, surprise: float, v: Floats
     add_product(factor, u, math.sqrt(abs(change) / length), v, v)
     for k in range(size):
         diagonal = math.sqrt(factor[k, k] ** 2 + sign * v[k] ** 2)
-        cosine, sine = diagonal / factor[k, k], v[k] / factor[k, k]
+        cosine = diagonal / factor[k, k]
+        sine = v[k] / factor[k, k]
         factor[k, k] = diagonal
         for i in range(k + 1, size):
             factor[i, k] = (factor[i, k] + sign * sine * v[i]) / cosine
@@ -104,7 +106,8 @@ def new_mixture(
     walks: int = 1,
     adapts: bool = True,
 ) -> Mixture:
-    count, size = len(weights), len(means[0]) if means else 0
+    count = len(weights)
+    size = len(means[0]) if means else 0
     roots = np.array(factors, float).reshape(count, size, size)
     knot_table = np.array(knots, float).reshape(len(knots), size, len(SCORES))
     constants = [
@@ -141,7 +144,8 @@ def _from_scale(mixture: Mixture, scale: int, point: Floats) -> None:
         if len(mixture.knots):
             position = (point[i] + _LAST_SCORE) / SCORE_STEP
             k = int(min(max(position, 0.0), _SEGMENTS - 1.0))
-            low, high = mixture.knots[scale, i, k], mixture.knots[scale, i, k + 1]
+            low = mixture.knots[scale, i, k]
+            high = mixture.knots[scale, i, k + 1]
             point[i] = low + (position - k) * (high - low)
         else:
             power = mixture.powers[scale, i]
@@ -154,11 +158,13 @@ def _to_scale(mixture: Mixture, scale: int, z: Floats) -> float:
     log_jacobian = 0.0
     for i in range(len(z)):
         if len(mixture.knots):
-            k, step = 0, _SEGMENTS // 2
+            k = 0
+            step = _SEGMENTS // 2
             while step:
                 k = k + step if z[i] >= mixture.knots[scale, i, k + step] else k
                 step //= 2
-            low, high = mixture.knots[scale, i, k], mixture.knots[scale, i, k + 1]
+            low = mixture.knots[scale, i, k]
+            high = mixture.knots[scale, i, k + 1]
             mixture.warped[i] = (k + (z[i] - low) / (high - low)) * SCORE_STEP - _LAST_SCORE
             log_jacobian += mixture.log_slopes[scale, i, k]
         else:
@@ -170,7 +176,9 @@ def _to_scale(mixture: Mixture, scale: int, z: Floats) -> float:
 
 @helper
 def draw(mixture: Mixture, stream: Words, out: Floats) -> None:
-    k, product, log_product = pick(mixture.weights, 1.0, stream), 1.0, 0.0
+    k = pick(mixture.weights, 1.0, stream)
+    product = 1.0
+    log_product = 0.0
     for _ in range(int(mixture.dfs[k]) // 2):
         product *= uniform(stream)
         if product < 1e-200:
@@ -186,7 +194,8 @@ def draw(mixture: Mixture, stream: Words, out: Floats) -> None:
 @helper
 def _squared_distance(mixture: Mixture, k: int, point: Floats) -> float:
     """Forward substitution by columns, whose steps do not wait for one another."""
-    rest, total = mixture.scratch, 0.0
+    rest = mixture.scratch
+    total = 0.0
     for i in range(len(point)):
         rest[i] = point[i] - mixture.means[k, i]
     for j in range(len(point)):
@@ -200,11 +209,15 @@ def _squared_distance(mixture: Mixture, k: int, point: Floats) -> float:
 
 @helper
 def log_density(mixture: Mixture, z: Floats) -> float:
-    top, total, log_jacobian, held = -math.inf, 0.0, 0.0, -1
+    top = -math.inf
+    total = 0.0
+    log_jacobian = 0.0
+    held = -1
     for k in range(len(mixture.weights)):
         scale = mixture.scales[k]
         if scale >= 0 and scale != held:
-            held, log_jacobian = scale, _to_scale(mixture, scale, z)
+            held = scale
+            log_jacobian = _to_scale(mixture, scale, z)
         distance = _squared_distance(mixture, k, z if scale < 0 else mixture.warped)
         term = mixture.log_constants[k] - 0.5 * (mixture.dfs[k] + len(z)) * math.log(1.0 + distance / mixture.dfs[k])
         term += log_jacobian if scale >= 0 else 0.0
@@ -229,7 +242,8 @@ def density_rows(mixture: Mixture, z: Floats2, log_densities: Floats) -> None:
 
 def mixture_draws(mixture: Mixture, count: int, key: int) -> tuple[np.ndarray, np.ndarray]:
     """z, and the log density there. A draw that is NaN has 0 for it."""
-    z, log_densities = np.zeros((count, mixture.means.shape[1])), np.zeros(count)
+    z = np.zeros((count, mixture.means.shape[1]))
+    log_densities = np.zeros(count)
     draw_rows(mixture, key, np.zeros(1, np.uint64), z, log_densities)
     return z, np.nan_to_num(log_densities)
 

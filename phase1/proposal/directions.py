@@ -18,9 +18,11 @@ def walk_directions(z: np.ndarray, owners: np.ndarray, is_bounded: np.ndarray, r
     (ter Braak 2006): in every coordinate, or between neighbours in the bounded parameters, such as sds and
     correlations, whose posterior is seldom near normal.
     """
-    size, count = z.shape[1], _ROWS_FOR_A_PARAMETER * (z.shape[1] + 4)
+    size = z.shape[1]
+    count = _ROWS_FOR_A_PARAMETER * (z.shape[1] + 4)
     block = is_bounded if is_bounded.any() else ~is_bounded
-    first, candidates = rng.integers(len(z), size=count), rng.integers(len(z), size=(count, _NEIGHBOURS))
+    first = rng.integers(len(z), size=count)
+    candidates = rng.integers(len(z), size=(count, _NEIGHBOURS))
     gaps = z[candidates] - z[first, None]
     is_usable = (owners[candidates] == owners[first, None]) & gaps[..., block].any(axis=2)
     any_gaps = gaps[np.arange(count), is_usable.argmax(axis=1)]

@@ -28,7 +28,8 @@ def lower_root(rows: np.ndarray) -> np.ndarray:
 
 def moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and the Cholesky factor of the covariance. Raises `LinAlgError` where that is singular."""
-    mean, sds = points.mean(axis=0), points.std(axis=0)
+    mean = points.mean(axis=0)
+    sds = points.std(axis=0)
     if not (sds > 0).all():
         raise np.linalg.LinAlgError
     gaps = (points - mean) / sds
@@ -54,7 +55,8 @@ def _by_nonlinearity(points: np.ndarray, mean: np.ndarray, factor: np.ndarray, e
 
 def _seeds(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """The squared distances of the points from each of so many centres, chosen as by k-means++."""
-    distances, chances = [], np.ones(points.shape[1])
+    distances = []
+    chances = np.ones(points.shape[1])
     for _ in range(count):
         ends = chances.cumsum()
         centre = points[:, np.searchsorted(ends, rng.random() * ends[-1])]
@@ -68,7 +70,9 @@ def _em(points: np.ndarray, count: int, shrinkage: float, rng: np.random.Generat
 
     A covariance is shrunk to I by so many imaginary points, so that none collapses.
     """
-    logs, fit, identity = -2 * _seeds(points, count, rng), -np.inf, np.eye(len(points))
+    logs = -2 * _seeds(points, count, rng)
+    fit = -np.inf
+    identity = np.eye(len(points))
     products = (points[:, None] * points).reshape(len(points) ** 2, -1)
     for step in range(_STEPS):
         tops = logs.max(axis=0)
@@ -81,7 +85,8 @@ def _em(points: np.ndarray, count: int, shrinkage: float, rng: np.random.Generat
         scatters -= masses[:, None, None] * means[:, :, None] * means[:, None]
         covariances = (scatters + shrinkage * identity) / (masses + shrinkage)[:, None, None]
         factors = np.linalg.cholesky(covariances)
-        before, fit = fit, (tops + np.log(totals)).mean()
+        before = fit
+        fit = (tops + np.log(totals)).mean()
         if step > 2 and fit < before + _LEAST_GAIN:
             break
         precisions = np.linalg.inv(covariances)
@@ -99,7 +104,8 @@ def _affordable(size: int, effective: float) -> int:
 
 def fit_components(points: np.ndarray, effective: float, rng: np.random.Generator) -> Components:
     """The points are worth `effective` independent ones. Raises `LinAlgError` where they span too few dimensions."""
-    size, (mean, factor) = points.shape[1], moments(points)
+    size = points.shape[1]
+    mean, factor = moments(points)
     clustered = min(size, _MOST_CLUSTERED)
     while clustered > 3 and _affordable(clustered, effective) < 6:
         clustered -= 1
@@ -108,11 +114,14 @@ def fit_components(points: np.ndarray, effective: float, rng: np.random.Generato
 
     order = _by_nonlinearity(points, mean, factor, effective) if clustered < size else np.arange(size)
     factor = lower_root(factor[order].T)
-    white, shrinkage = _whitened(points[:, order], mean[order], factor), 2 * len(points) / effective
+    white = _whitened(points[:, order], mean[order], factor)
+    shrinkage = 2 * len(points) / effective
     (weights, centres, roots), shares = _em(white[:clustered], count, shrinkage, rng)
 
-    means, factors = np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1))
-    means[:, :clustered], factors[:, :clustered, :clustered] = centres, roots
+    means = np.zeros((count, size))
+    factors = np.tile(np.eye(size), (count, 1, 1))
+    means[:, :clustered] = centres
+    factors[:, :clustered, :clustered] = roots
     if clustered < size:
         spreads = np.einsum("kn,n->k", shares, (white[clustered:] ** 2).mean(axis=0))
         factors[:, clustered:] *= np.sqrt((spreads + shrinkage) / (shares.sum(axis=1) + shrinkage))[:, None, None]

@@ -90,7 +90,8 @@ def effective_points(points: np.ndarray) -> float:
 
 def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> ProposalRecord | None:
     """Of t densities on the points' normal scores. None where the points are too few or too alike."""
-    size, effective = points.shape[1], effective_points(points)
+    size = points.shape[1]
+    effective = effective_points(points)
     if not size or effective < 3 * (size + 2):
         return None
     try:

@@ -39,7 +39,8 @@ def score_knots(points: np.ndarray, effective: float, narrowness: np.ndarray) ->
     )
     log_slopes = np.linalg.solve(precisions, (counts * np.log(gaps.T / (_BIN * SCORE_STEP)))[..., None])[..., 0]
 
-    centres, middles = (_EDGES[:-1] + _EDGES[1:]) / 2, (SCORES[:-1] + SCORES[1:]) / 2
+    centres = (_EDGES[:-1] + _EDGES[1:]) / 2
+    middles = (SCORES[:-1] + SCORES[1:]) / 2
     unseen = np.maximum(np.abs(centres) - centres[counts > 0].max(), 0) / (_BIN * SCORE_STEP)
     log_slopes += _TAIL_GROWTH * freedom[:, None] * unseen
     steps = SCORE_STEP * np.exp([np.interp(middles, centres, row) for row in log_slopes])

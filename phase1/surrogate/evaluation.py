@@ -54,7 +54,8 @@ def quadratic_pairs(size: int) -> np.ndarray:
 
 
 def new_surrogate(size: int, record: SurrogateRecord) -> Surrogate:
-    process, pairs = record.get("process", {}), quadratic_pairs(size)
+    process = record.get("process", {})
+    pairs = quadratic_pairs(size)
 
     def vector(name: str) -> np.ndarray:
         return np.array(process.get(name, []), float)
@@ -95,7 +96,8 @@ def _to_logs(surrogate: Surrogate, z: Floats) -> float:
         surrogate.w[i] = z[i]
     log_jacobian = 0.0
     for k in range(len(surrogate.logits)):
-        logit, span = z[surrogate.logits[k]], surrogate.high[k] - surrogate.low[k]
+        logit = z[surrogate.logits[k]]
+        span = surrogate.high[k] - surrogate.low[k]
         log_share = min(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
         log_theta = math.log(max(surrogate.low[k] + span * math.exp(log_share), 1e-300))
         surrogate.w[surrogate.logits[k]] = log_theta
@@ -106,8 +108,11 @@ def _to_logs(surrogate: Surrogate, z: Floats) -> float:
 @helper
 def _locate(surrogate: Surrogate, z: Floats) -> tuple[float, float]:
     """Fill `inputs` and `terms`. Returns the part of the value that has no coefficient, and the fall outside."""
-    size, w, terms = len(z), surrogate.w, surrogate.terms
-    log_jacobian, squared_length = _to_logs(surrogate, z), 0.0
+    size = len(z)
+    w = surrogate.w
+    terms = surrogate.terms
+    log_jacobian = _to_logs(surrogate, z)
+    squared_length = 0.0
     for i in range(size):
         terms[2 + i] = 0.0
         for j in range(size):

@@ -80,7 +80,9 @@ def _whiten(patches: Patches, patch: int, z: Floats) -> float:
 @helper
 def _fill_terms(patches: Patches, patch: int, z: Floats, terms: Floats) -> float:
     """Returns the part of the value that has no coefficient."""
-    u, size, beyond = patches.u, len(z), max(_whiten(patches, patch, z), 1.0)
+    u = patches.u
+    size = len(z)
+    beyond = max(_whiten(patches, patch, z), 1.0)
     terms[0] = 1.0
     for i in range(size):
         terms[1 + i] = u[i] = u[i] / beyond
@@ -95,7 +97,8 @@ def _fill_terms(patches: Patches, patch: int, z: Floats, terms: Floats) -> float
     for i in range(size):
         within = patches.origins[patch, i] + (z[i] - patches.origins[patch, i]) / beyond
         for k in range(ramps):
-            low, high = patches.breaks[patch, i, k], patches.breaks[patch, i, k + 1]
+            low = patches.breaks[patch, i, k]
+            high = patches.breaks[patch, i, k + 1]
             terms[len(terms) - (size - i) * ramps + k] = min(max((within - low) / (high - low), 0.0), 1.0)
     return -(size + _TAIL_DF) * math.log(beyond) - (beyond - 1) if patches.alone else 0.0
 
@@ -103,11 +106,13 @@ def _fill_terms(patches: Patches, patch: int, z: Floats, terms: Floats) -> float
 @helper
 def patched(patches: Patches, z: Floats, log_prior: float, log_likelihood: float) -> float:
     """What takes the place of log L_a. `log_prior` is that of z."""
-    patch, least = 0, math.inf
+    patch = 0
+    least = math.inf
     for candidate in range(len(patches.radii) * (len(patches.radii) > 1)):
         distance = _whiten(patches, candidate, z)
         if distance < least:
-            patch, least = candidate, distance
+            patch = candidate
+            least = distance
     height = _fill_terms(patches, patch, z, patches.terms) + (0.0 if patches.alone else log_prior + log_likelihood)
     for k in range(len(patches.terms)):
         height += patches.coefficients[patch, k] * patches.terms[k]

@@ -72,7 +72,8 @@ def negative_log_posterior(logs: np.ndarray, data: TrainingData, grams: list[np.
     distances = cdist(scaled, scaled)
     kernel = hyper.kernel_variance * matern(distances)
     parts = [*(variance * gram for variance, gram in zip(hyper.variances, grams, strict=True)), kernel]
-    covariance, misfits = sum(parts), hyper.misfit_variance * data.slack
+    covariance = sum(parts)
+    misfits = hyper.misfit_variance * data.slack
     covariance += np.diag(data.noise + misfits + _JITTER * np.diag(covariance))
     root = linalg.cho_factor(covariance, lower=True, check_finite=False)
     precision = linalg.cho_solve(root, np.eye(len(covariance)), check_finite=False)
@@ -90,7 +91,8 @@ def negative_log_posterior(logs: np.ndarray, data: TrainingData, grams: list[np.
 
 def _optimised(data: TrainingData, groups: np.ndarray, first: Hyperparameters) -> Hyperparameters:
     grams = [data.terms[:, groups == group] @ data.terms[:, groups == group].T for group in range(groups.max() + 1)]
-    size, highest = data.inputs.shape[1], np.log(1e3 * first.kernel_variance)
+    size = data.inputs.shape[1]
+    highest = np.log(1e3 * first.kernel_variance)
     bounds = [(-3, 5)] * size + [(-12, highest)] * (len(grams) + 1) + [(-7, highest)]
     options = {"maxiter": _ITERATIONS, "ftol": 1e-4}
     found = optimize.minimize(
@@ -104,7 +106,9 @@ def _inducing_rows(points: np.ndarray, precisions: np.ndarray) -> tuple[list[int
 
     Also returns that factor, (inducing point, point).
     """
-    rows, factor, unexplained = list[int](), np.zeros((_MOST_INDUCING, len(points))), np.ones(len(points))
+    rows = list[int]()
+    factor = np.zeros((_MOST_INDUCING, len(points)))
+    unexplained = np.ones(len(points))
     for number in range(_MOST_INDUCING):
         row = int(np.argmax(np.where(unexplained > _JITTER, unexplained * precisions, 0)))
         if unexplained[row] <= _JITTER:
@@ -118,10 +122,12 @@ def _inducing_rows(points: np.ndarray, precisions: np.ndarray) -> tuple[list[int
 
 def _mean(data: TrainingData, groups: np.ndarray, hyper: Hyperparameters) -> tuple[Fitted, np.ndarray]:
     """Also returns which points count. A bound does once the mean would pass it."""
-    scaled, counts = data.inputs / hyper.lengths, ~data.is_bound
+    scaled = data.inputs / hyper.lengths
+    counts = ~data.is_bound
     rows, bumps = _inducing_rows(scaled, 1 / (data.noise + data.slack**2))
     # A linear regression on features whose coefficients are N(0, 1) in the prior.
-    sds, kernel_sd = np.sqrt(hyper.variances[groups]), hyper.kernel_variance**0.5
+    sds = np.sqrt(hyper.variances[groups])
+    kernel_sd = hyper.kernel_variance**0.5
     features = np.hstack([data.terms * sds, bumps.T * kernel_sd])
     unexplained = hyper.kernel_variance * np.maximum(1 - (bumps**2).sum(axis=0), 0)
     precisions = 1 / (data.noise + hyper.misfit_variance * data.slack + unexplained)
@@ -142,8 +148,10 @@ def _mean(data: TrainingData, groups: np.ndarray, hyper: Hyperparameters) -> tup
 
 def fit_process(data: TrainingData, groups: np.ndarray, rng: np.random.Generator) -> Fitted:
     """`groups` numbers the terms from 0. The coefficients of one group have one prior variance."""
-    size, spread = data.inputs.shape[1], max(float(np.mean(data.values[~data.is_bound] ** 2)), 0.01)
-    lengths, variances = np.full(size, _usual_length(size)), spread / np.bincount(groups)
+    size = data.inputs.shape[1]
+    spread = max(float(np.mean(data.values[~data.is_bound] ** 2)), 0.01)
+    lengths = np.full(size, _usual_length(size))
+    variances = spread / np.bincount(groups)
     first = Hyperparameters(lengths, variances, spread, 0.01 * spread + 0.01)
     rows = rng.permutation(np.flatnonzero(_mean(data, groups, first)[1]))[:_MOST_TRAINING]
     return _mean(data, groups, _optimised(data.take(rows), groups, first))[0]

@@ -37,12 +37,14 @@ class Candidate(NamedTuple):
 
 
 def _levels(estimates: ExactEstimates, noise: float) -> _Levels:
-    size, variances = estimates.z.shape[1], noise / estimates.particles
+    size = estimates.z.shape[1]
+    variances = noise / estimates.particles
     logs = estimates.exact + log_bias(variances)
     top = float((logs - 2 * variances**0.5).max())
     alive = -np.sort(-logs[logs > -np.inf])
     floor = min(top - 15 - 2 * size, alive[min(8 * (size + 1), len(alive) - 1)])
-    is_deep, logs = logs < floor, np.maximum(logs, floor)
+    is_deep = logs < floor
+    logs = np.maximum(logs, floor)
     variances = variances + variances**2 / 4 + np.where(is_deep, ((top - floor) / 8) ** 2, 0)
     return _Levels(logs, variances, 1 + (np.maximum(top - logs, 0) / (size + 3)) ** 2, is_deep, top, floor)
 
@@ -58,8 +60,10 @@ def _whitening(points: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 def _coordinates(z: np.ndarray, modes: list[Mode], scale: LogScale) -> dict[str, Any]:
     """The part of a process's record that follows from the points that matter."""
-    logs, laws = scale.logs(z), [scale.mode(mode) for mode in modes]
-    factor, origin = laws[0].factor, logs.mean(axis=0)
+    logs = scale.logs(z)
+    laws = [scale.mode(mode) for mode in modes]
+    factor = laws[0].factor
+    origin = logs.mean(axis=0)
     whitening = _whitening(logs, factor)
     lengths = np.linalg.norm((logs - origin) @ whitening.T, axis=1)
     low, medians, high = np.quantile(logs, [0.25, 0.5, 0.75], axis=0)
@@ -82,21 +86,26 @@ def _coordinates(z: np.ndarray, modes: list[Mode], scale: LogScale) -> dict[str,
 def _loss(predicted: np.ndarray, levels: _Levels) -> float:
     errors = np.minimum(np.abs(predicted - levels.logs), _MOST_LIFT * levels.slack**0.5)
     counts = ~levels.is_deep | (predicted > levels.logs)
-    excess, weights = (errors**2 - levels.noise) / levels.slack, 1 / (1 + levels.noise) ** 2
+    excess = (errors**2 - levels.noise) / levels.slack
+    weights = 1 / (1 + levels.noise) ** 2
     return float(np.average(excess[counts], weights=weights[counts]))
 
 
 def candidate(
     estimates: ExactEstimates, noise: float, modes: list[Mode], scale: LogScale, alone: bool, rng: np.random.Generator
 ) -> Candidate:
-    z, levels, (count, size) = np.ascontiguousarray(estimates.z), _levels(estimates, noise), estimates.z.shape
+    z = np.ascontiguousarray(estimates.z)
+    levels = _levels(estimates, noise)
+    count, size = estimates.z.shape
     matters = ~levels.is_deep
     if not alone:  # where L_a is high, the surrogate has to hold it down, however low the posterior is
         matters |= estimates.approximate > estimates.approximate.max() - (levels.top - levels.floor)
     process = _coordinates(z[matters], modes, scale)
     record: SurrogateRecord = {"alone": alone, "power": 1.0, "top": levels.top, "patches": [], "process": process}
     blank = new_surrogate(size, record)
-    inputs, terms, offsets = np.zeros(z.shape), np.zeros((count, len(blank.terms))), np.zeros(count)
+    inputs = np.zeros(z.shape)
+    terms = np.zeros((count, len(blank.terms)))
+    offsets = np.zeros(count)
     locate_rows(blank, z, inputs, terms, offsets)
     if not alone:
         offsets = estimates.approximate

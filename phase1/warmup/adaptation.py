@@ -90,7 +90,8 @@ class Stage(NamedTuple):
     @np.errstate(all="ignore")  # under a prior that reaches the end of floating point
     def longest_time(self, parameters: Parameters) -> float:
         """The same for the slowest parameter, whose far values may be just those at which the chain sticks."""
-        theta, masses = constrained(new_scale(parameters), self.members)[0], self.masses[:, None]
+        theta = constrained(new_scale(parameters), self.members)[0]
+        masses = self.masses[:, None]
         variances = masses * (theta - (masses * theta).sum(axis=0)) ** 2
         times = (variances * self._times[:, None]).sum(axis=0) / variances.sum(axis=0)
         return float(np.nanmax(np.append(times, self.typical_time)))
@@ -194,14 +195,17 @@ def adapt(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Adapted:
-    is_bounded, size = parameters.is_bounded, len(parameters.free)
+    is_bounded = parameters.is_bounded
+    size = len(parameters.free)
     fit = proposal_fitter(found, is_bounded, rng)
     count = max(
         _MEMBERS_FOR_A_PARAMETER * size * min(len(found.modes), _MOST_COUNTED_MODES),
         _FIRST_SHARE * budget.fewest_evaluations(size),
         _FEWEST_MEMBERS,
     )
-    proposal, umbrella, stages = reference_mixture(found), NO_UMBRELLA, list[Stage]()
+    proposal = reference_mixture(found)
+    umbrella = NO_UMBRELLA
+    stages = list[Stage]()
     times: list[float] = []
     while True:
         monitor.begin(f"fitting the proposal, stage {len(stages) + 1}", _EVALUATIONS_FOR_A_MEMBER * count)

@@ -47,7 +47,8 @@ def _in_tails(modes: list[Mode], count: int, rng: np.random.Generator) -> np.nda
     reaches = _NEAREST * (_FURTHEST / _NEAREST) ** ((np.arange(count) + rng.random(count)) / count)
     points = []
     for number, reach in enumerate(reaches):
-        (z, factor, _), axis = modes[number // (2 * size) % len(modes)], number // 2 % size
+        z, factor, _ = modes[number // (2 * size) % len(modes)]
+        axis = number // 2 % size
         points.append(z + (-1) ** number * reach * (factor @ factor[axis]) / np.linalg.norm(factor[axis]))
     return np.array(points)
 
@@ -59,13 +60,15 @@ def beyond_frontier(estimates: ExactEstimates, rng: np.random.Generator) -> np.n
     """
     size = estimates.z.shape[1]
     z = estimates.z[estimates.exact > estimates.exact.max(initial=-np.inf) - (4 + size / 2)]
-    count, outermost = min(_FOR_A_PARAMETER * size, _MOST_IN_TAILS), max(len(z) // _FRONTIER, 3)
+    count = min(_FOR_A_PARAMETER * size, _MOST_IN_TAILS)
+    outermost = max(len(z) // _FRONTIER, 3)
     if len(z) < 3 * outermost:
         return np.zeros((0, size))
     points = []
     for number in range(count):
         order = np.argsort((-1) ** number * z[:, number // 2 % size], kind="stable")
-        outer, inner = z[order[:outermost]], z[order[outermost : 3 * outermost]]
+        outer = z[order[:outermost]]
+        inner = z[order[outermost : 3 * outermost]]
         start = outer[rng.integers(outermost, size=2)].mean(axis=0)
         points.append(start + rng.uniform(0.5, _LONGEST_STEP) * (outer.mean(axis=0) - inner.mean(axis=0)))
     return np.array(points)
@@ -86,7 +89,8 @@ def design_for(
     The `others` are modes that it is not supposed to have. The number of points is `growth` times the least.
     """
     size = len(parameters.free)
-    power, count = _power(size), round(growth * min(_FOR_A_PARAMETER * (size + 1), _MOST_MEMBERS))
+    power = _power(size)
+    count = round(growth * min(_FOR_A_PARAMETER * (size + 1), _MOST_MEMBERS))
     candidates = _widened([*modes, *others], power)
     reference = reference or about_modes(candidates[: len(modes)])
     if others:
@@ -106,9 +110,11 @@ def design_for(
     population.walk_where_thin(lambda z: walk_directions(z, nearest(candidates, z), parameters.is_bounded, rng))
 
     laws = modes_of_sample(population.z, candidates, 0.0)
-    owners, found = nearest(laws, population.z), []
+    owners = nearest(laws, population.z)
+    found = []
     for index in np.unique(owners):
-        factor, top = power**0.5 * laws[index].factor, population.log_target[owners == index].max() / power
+        factor = power**0.5 * laws[index].factor
+        top = population.log_target[owners == index].max() / power
         found.append(Mode(laws[index].z, factor, laplace_mass(top, factor)))
     found = ranked(found)
     members = rng.permutation(np.unique(population.z, axis=0))[:count]

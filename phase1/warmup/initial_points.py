@@ -40,7 +40,8 @@ def dispersed_points(
         return points, logs
     candidates = np.vstack([points[logs.argmax()], round_numbers(parameters, points)])
     candidate_logs = density(candidates)
-    best, floor = candidates[candidate_logs.argmax()], candidate_logs.max() - _STEEPEST
+    best = candidates[candidate_logs.argmax()]
+    floor = candidate_logs.max() - _STEEPEST
     for _ in range(_MOST_CONTRACTIONS if floor > -np.inf else 0):
         if not (is_hopeless := ~(logs > floor)).any():
             break

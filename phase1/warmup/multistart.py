@@ -60,7 +60,8 @@ class Optima:
             return
         ends, logs = optimise(self._density, starts, self._have_arrived)
         for row in np.argsort(-logs, kind="stable"):
-            point, log = ends[row], float(logs[row])
+            point = ends[row]
+            log = float(logs[row])
             if log == -np.inf or self._have_arrived(point[None], logs[[row]])[0] or not self._is_new(point, log):
                 continue
             if log > max(self._logs, default=log) - DEEPEST:
@@ -69,7 +70,8 @@ class Optima:
                     continue
                 self.modes.append(mode)
                 self._mode_logs.append(top)
-                point, log = mode.z, top
+                point = mode.z
+                log = top
             self._points.append(point)
             self._logs.append(log)
 

@@ -48,8 +48,12 @@ def _scaled(
     A guess from a parabola mostly settles it, and bisection takes over where the guess leaves its bracket.
     """
     count, size = axes.shape[:2]
-    axes, owners, rows = axes.reshape(count * size, -1), np.repeat(np.arange(count), size), np.arange(count * size)
-    near, far, lengths = np.full(len(axes), _LENGTHS[0]), np.full(len(axes), _LENGTHS[-1]), np.ones(len(axes))
+    axes = axes.reshape(count * size, -1)
+    owners = np.repeat(np.arange(count), size)
+    rows = np.arange(count * size)
+    near = np.full(len(axes), _LENGTHS[0])
+    far = np.full(len(axes), _LENGTHS[-1])
+    lengths = np.ones(len(axes))
     for attempt in range(12):
         tried = lengths[rows]
         steps = axes[rows] * tried[:, None]
@@ -76,7 +80,9 @@ def _bfgs(
 ) -> np.ndarray:
     """One run, which updates `points` and `logs`. Returns what each has gained; 0 where it has arrived."""
     count, size = points.shape
-    first, inverse, rows = logs.copy(), np.tile(np.eye(size), (count, 1, 1)), np.arange(count)
+    first = logs.copy()
+    inverse = np.tile(np.eye(size), (count, 1, 1))
+    rows = np.arange(count)
     old_slopes, moves = np.zeros((2, count, size))
     for _ in range(steps):
         slopes = _slopes(density, points[rows], logs[rows], axes[rows])
@@ -102,13 +108,17 @@ def _bfgs(
 @np.errstate(all="ignore")
 def optimise(density: LogDensity, starts: np.ndarray, arrived: Arrival | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Where each start leads, and the log density there. The widths change on the way, so they are measured again."""
-    points, logs, rows = starts.copy(), density(starts), np.arange(len(starts))
+    points = starts.copy()
+    logs = density(starts)
+    rows = np.arange(len(starts))
     axes = np.tile(np.eye(starts.shape[1]), (len(starts), 1, 1))
     for steps in _RUN_LENGTHS:
-        moving, reached = points[rows], logs[rows]
+        moving = points[rows]
+        reached = logs[rows]
         axes[rows] = _scaled(density, moving, reached, axes[rows])
         gains = _bfgs(density, moving, reached, axes[rows], steps, arrived)
-        points[rows], logs[rows] = moving, reached
+        points[rows] = moving
+        logs[rows] = reached
         if not len(rows := rows[gains > _NOTABLE_GAIN]):
             break
     return points, logs
@@ -118,7 +128,8 @@ def _correlations(density: LogDensity, point: np.ndarray, log: np.ndarray, axes:
     """The Hessian along the axes, scaled to a unit diagonal so that a skewed direction does not pass for a ridge."""
     first, second = np.tril_indices(len(axes), -1)
     falls = _falls(density, point, log, np.vstack([axes, axes[first] + axes[second]]) / 2)
-    along, across = falls[: len(axes)], falls[len(axes) :]
+    along = falls[: len(axes)]
+    across = falls[len(axes) :]
     off_diagonal = (across - along[first] - along[second]) / (2 * np.sqrt(along[first] * along[second]))
     hessian = np.eye(len(axes))
     hessian[first, second] = hessian[second, first] = np.nan_to_num(off_diagonal, posinf=0, neginf=0)
@@ -132,7 +143,8 @@ def mode_near(density: LogDensity, point: np.ndarray, log: float) -> tuple[Mode,
     The widths are measured along the principal axes, and these are found again in the new scale, so that a ridge keeps
     its length however narrow it is. A mode that lies against a wall gets the widths of its open sides.
     """
-    points, logs = point[None].copy(), np.array([log])
+    points = point[None].copy()
+    logs = np.array([log])
     axes = _scaled(density, points, logs, np.eye(len(point))[None], ignores_walls=True)
     for _ in range(_MOST_ROTATIONS):
         strengths, directions = np.linalg.eigh(_correlations(density, points[0], logs, axes[0]))

@@ -77,7 +77,8 @@ class WarmUp:
         self, inference: Inference, effort: float, earlier: Earlier | None
     ) -> tuple[Inference, SearchResult, np.ndarray]:
         """The modes and design points about them, by a form of the inference that is sound at all of those."""
-        evaluator, rng = self.evaluator(inference), self._rng("search")
+        evaluator = self.evaluator(inference)
+        rng = self._rng("search")
         found = find_modes(evaluator, rng, effort, earlier.modes if earlier else (), self.monitor)
         size = len(inference.model.parameters.free)
         tops = np.array([mode.z for mode in found.modes]).reshape(len(found.modes), size)
@@ -147,7 +148,9 @@ class WarmUp:
         self, located: LocatedPosterior, exact: ExactPosterior | None, earlier: Earlier | None = None
     ) -> LocatedPosterior:
         """Fix L_a. Given `exact` estimates, a poor one gets a surrogate."""
-        start, inference, found = located.start, located.inference, located.found
+        start = located.start
+        inference = located.inference
+        found = located.found
         if exact and start.z:
             guide = reference_mixture(found) if inference.is_noisy else None
             if earlier and earlier.start.has_surrogate:
@@ -177,7 +180,9 @@ class WarmUp:
 
     def with_proposal(self, plan: ChainPlan, located: LocatedPosterior) -> Start:
         """The plan's start, with all that the chains need to run."""
-        inference, start, settings = plan.inference, plan.start, plan.inference.settings
+        inference = plan.inference
+        start = plan.start
+        settings = plan.inference.settings
         found = located.found
         if not start.z:
             return dataclasses.replace(start, proposal=NO_MIXTURE)
@@ -229,7 +234,8 @@ def _design_points(posterior: Density, found: SearchResult, rng: np.random.Gener
 
 
 def _with_particles(start: Start, evaluator: Evaluator, seed: int) -> Start:
-    settings, pilot = evaluator.inference.settings, tune_chain(evaluator, np.array(start.design_points), seed)
+    settings = evaluator.inference.settings
+    pilot = tune_chain(evaluator, np.array(start.design_points), seed)
     if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
         raise InputError(
             f"Near the posterior mode, {pilot.zero_share:.0%} of Phase 1's likelihood estimates are 0, with "
@@ -241,12 +247,14 @@ def _with_particles(start: Start, evaluator: Evaluator, seed: int) -> Start:
 
 def _with_inflation(start: Start, inference: Inference, mode: Mode) -> Start:
     """ε is `phase1.inflation` times the mass of the tempered target, which the heaviest mode gives roughly."""
-    settings, inflation = inference.settings, inference.settings.inflation
+    settings = inference.settings
+    inflation = inference.settings.inflation
     if inflation is None and settings.sampler != "pm" and start.particles and inference.may_vanish:
         inflation = DEFAULT_INFLATION
     if not inflation:
         return start
-    power, size = settings.tempering, len(mode.z)
+    power = settings.tempering
+    size = len(mode.z)
     log_prior = constrained(new_scale(inference.model.parameters), mode.z[None])[1][0]
     log_volume = laplace_mass(log_prior, mode.factor)
     log_mass = power * (mode.log_mass - log_volume) + log_volume - size / 2 * math.log(power)
@@ -282,7 +290,8 @@ def _chains_proposal(proposal: ProposalRecord, autocorrelation_time: float, is_r
 def _by_turns(z: np.ndarray, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
     """The points in an order that takes the modes in turn, so that the chains start apart."""
     z = rng.permutation(z)
-    owners, turns = nearest(modes, z), np.zeros(len(z))
+    owners = nearest(modes, z)
+    turns = np.zeros(len(z))
     for owner in range(len(modes)):
         turns[owners == owner] = np.arange(np.count_nonzero(owners == owner))
     return z[np.argsort(turns, kind="stable")]

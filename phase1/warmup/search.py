@@ -46,16 +46,21 @@ def find_modes(
     monitor: Monitor | None = None,
 ) -> SearchResult:
     """`effort` multiplies the starts and the members. The `earlier` modes count as known."""
-    inference, posterior = evaluator.inference, approximate_posterior(evaluator, rng, searching=True)
+    inference = evaluator.inference
+    posterior = approximate_posterior(evaluator, rng, searching=True)
     if not inference.model.parameters.free:
         log_mass = float(posterior(np.zeros((1, 0)))[0])
         return SearchResult([Mode(np.zeros(0), np.zeros((0, 0)), log_mass)] if log_mass > -np.inf else [])
 
-    monitor, size = monitor or Monitor(), len(inference.model.parameters.free)
-    optima, found, populations = Optima(posterior), SearchResult(list(earlier)), list[Population]()
+    monitor = monitor or Monitor()
+    size = len(inference.model.parameters.free)
+    optima = Optima(posterior)
+    found = SearchResult(list(earlier))
+    populations = list[Population]()
     random_starts = max(optima.starts_lacking(1, effort), _FEWEST_STARTS)
     for number in range(_MOST_ROUNDS):
-        known, starts = found.modes, [mode.z[None] for mode in earlier if number == 0]
+        known = found.modes
+        starts = [mode.z[None] for mode in earlier if number == 0]
         if count := affordable_members(inference, number, effort):
             population, laws = tempered_from_prior(evaluator, count, rng, monitor)
             if population.is_alive:

@@ -63,7 +63,9 @@ class Population:
         parameters: Parameters | None = None,
     ) -> None:
         """Given the `parameters`, some steps of its walk are on their logs."""
-        self._target, self._reference, self._rng = target, reference, rng
+        self._target = target
+        self._reference = reference
+        self._rng = rng
         self._log_scale = LogScale(parameters) if parameters else None
         self.z = z.copy()
         self.log_target = target(z)
@@ -96,7 +98,8 @@ class Population:
 
     def estimate_again(self) -> float:
         """Estimate a noisy target anew at each member, so that no lucky one takes over. Returns about its sd."""
-        old, self.log_target = self.log_target, self._target(self.z)
+        old = self.log_target
+        self.log_target = self._target(self.z)
         with np.errstate(invalid="ignore"):
             return float(np.quantile(np.nan_to_num(np.abs(self.log_target - old), nan=1e300), 0.5, method="lower"))
 
@@ -107,7 +110,8 @@ class Population:
         self, rows: np.ndarray, z: np.ndarray, log_correction: np.ndarray | float = 0.0, lowest_ratio: float = -math.inf
     ) -> np.ndarray:
         """One Metropolis-Hastings step of some members, within the region above `lowest_ratio`. Returns who moved."""
-        log_target, log_reference = self._target(z), self._reference(z)
+        log_target = self._target(z)
+        log_reference = self._reference(z)
         self.evaluations += len(z)
         with np.errstate(invalid="ignore"):
             current = self._tempered(self.log_target[rows], self.log_reference[rows])
@@ -122,7 +126,8 @@ class Population:
 
     def _steps(self, rows: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Proposals of the walk, and their log Hastings ratios."""
-        z, log_ratios = np.empty_like(self.z[rows]), np.zeros(len(rows))
+        z = np.empty_like(self.z[rows])
+        log_ratios = np.zeros(len(rows))
         step_rows(directions, int(self._rng.integers(2**63)), np.zeros(1, np.uint64), self.z[rows], z)
         if self._log_scale and self._log_scale.straightens:
             on_logs = self._rng.random(len(rows)) < _LOG_SHARE
@@ -131,7 +136,9 @@ class Population:
 
     def move(self, proposal: ProposalRecord, most: int) -> None:
         """Independence proposals, each followed by a step of the walk, until most members have taken one."""
-        mixture, rows, is_unmoved = new_mixture(**proposal), np.arange(len(self.z)), np.ones(len(self.z), bool)
+        mixture = new_mixture(**proposal)
+        rows = np.arange(len(self.z))
+        is_unmoved = np.ones(len(self.z), bool)
         for _ in range(most):
             z, at_draws = mixture_draws(mixture, len(rows), int(self._rng.integers(2**63)))
             is_unmoved[self._try(rows, z, mixture_density(mixture, self.z) - at_draws)] = False

@@ -65,8 +65,12 @@ class SurrogateTrainer:
     def __init__(
         self, posterior: Density, exact: ExactPosterior, modes: list[Mode], rng: np.random.Generator, monitor: Monitor
     ) -> None:
-        self._posterior, self._inference = posterior, posterior.inference
-        self._exact, self._first_modes, self._rng, self._monitor = exact, modes, rng, monitor
+        self._posterior = posterior
+        self._inference = posterior.inference
+        self._exact = exact
+        self._first_modes = modes
+        self._rng = rng
+        self._monitor = monitor
         self._size = len(modes[0].z)
         self._estimates = ExactEstimates(np.zeros((0, self._size)), *np.zeros((3, 0)))
         self._particles = _FIRST_PARTICLES
@@ -145,7 +149,8 @@ class SurrogateTrainer:
 
     def _approximation_serves(self, design: Design) -> bool:
         """Whether L_a is good as it is. A filter that needs many particles is not, unless the user has chosen them."""
-        is_noisy, first = self._inference.is_noisy, self._approximate(design.z)
+        is_noisy = self._inference.is_noisy
+        first = self._approximate(design.z)
         target = np.array([first, self._approximate(design.z) if is_noisy else first])
         may_drop = is_noisy and self._inference.settings.particles == "auto"
         while True:
@@ -173,7 +178,8 @@ class SurrogateTrainer:
     def _fit(self, modes: list[Mode]) -> SurrogateRecord:
         from ismcmc.phase1.surrogate.regression import fit_surrogate
 
-        scale, may_add = LogScale(self._inference.model.parameters), not self._inference.is_noisy
+        scale = LogScale(self._inference.model.parameters)
+        may_add = not self._inference.is_noisy
         particles = self._estimates.particles / self._relative_variances(self._estimates.z)
         return fit_surrogate(
             self._estimates._replace(particles=particles), self._noise, modes, scale, may_add, self._rng
@@ -184,7 +190,9 @@ class SurrogateTrainer:
             surrogate = self._fit(modes)
             target = surrogate_posterior(surrogate, self._posterior)
             design = self._design(target, modes, reference, self._growth(number, surrogate["alone"]))
-            modes, reference, logs = design.modes, design.mixture, target(design.z)
+            modes = design.modes
+            reference = design.mixture
+            logs = target(design.z)
             trial, is_rough = self._try(design, np.array([logs, logs]), self._base(design.z))
             if self._monitor.is_short_of_time() or (not is_rough and self._is_enough(trial, surrogate["alone"])):
                 break
@@ -200,7 +208,8 @@ class SurrogateTrainer:
 
         The first points are from L_a's posterior, or else from the mixture that is given as a `guide`.
         """
-        inference, target = self._inference, self._posterior.__call__
+        inference = self._inference
+        target = self._posterior.__call__
         if guide:
             mixture = new_mixture(**guide)
             target = lambda z: mixture_density(mixture, z)  # noqa: E731
@@ -223,7 +232,8 @@ class SurrogateTrainer:
         self, earlier: ExactEstimates, noise: float, modes: list[Mode], guide: ProposalRecord
     ) -> TrainedSurrogate:
         """From the estimates of earlier rounds. The log of one has the variance noise / particles."""
-        self._estimates, self._noise = earlier._replace(approximate=self._base(earlier.z)), noise
+        self._estimates = earlier._replace(approximate=self._base(earlier.z))
+        self._noise = noise
         while self._particles < min(noise, self._exact.most_particles):
             self._particles *= 2
         return self._passes(modes, guide)

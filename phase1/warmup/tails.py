@@ -38,11 +38,13 @@ def far_tails(inference: Inference, z: np.ndarray, masses: np.ndarray, members: 
 
     Each is a parameter's index, a value and its mass.
     """
-    draws, tails = theta_at(inference, z), []
+    draws = theta_at(inference, z)
+    tails = []
     masses = np.minimum(masses, 1 / len(members))  # or the population would have had a member there
     for index, seen in enumerate(theta_at(inference, members).T):
         is_far = (draws[:, index] < seen.min()) | (draws[:, index] > seen.max())
-        values, weights = draws[is_far, index], masses[is_far]
+        values = draws[is_far, index]
+        weights = masses[is_far]
         fractions, exponents = np.frexp(values - np.median(seen))
         bins = np.unique(2 * exponents + (fractions > 0), return_inverse=True)[1]
         for mass, moment in zip(np.bincount(bins, weights), np.bincount(bins, weights * values), strict=True):

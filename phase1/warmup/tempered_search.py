@@ -68,7 +68,9 @@ def tempered_from_prior(
     evaluator: Evaluator, count: int, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Population, list[Mode]]:
     """The population, and its mean and covariance at each power below the last."""
-    parameters, is_noisy, laws = evaluator.inference.model.parameters, evaluator.inference.is_noisy, list[Mode]()
+    parameters = evaluator.inference.model.parameters
+    is_noisy = evaluator.inference.is_noisy
+    laws = list[Mode]()
     posterior = approximate_posterior(evaluator, rng, searching=True)
     monitor.begin(f"tempering {count} draws from the prior", count * _evaluations_of_a_member(len(parameters.free)))
     most_particles = posterior.recipe.particles
@@ -111,10 +113,12 @@ def best_of_each_cluster(population: Population, rng: np.random.Generator) -> np
 
 def modes_of_sample(z: np.ndarray, clusters: Sequence[Mode], log_mass: float) -> list[Mode]:
     """The moments of its clusters, joined where no valley parts them. One with too few points keeps its covariance."""
-    owners, modes = separate_modes(clusters, z, np.ones(len(z))), []
+    owners = separate_modes(clusters, z, np.ones(len(z)))
+    modes = []
     for owner in np.unique(owners):
         points = z[owners == owner]
-        mean, factor = points.mean(axis=0), clusters[owner].factor
+        mean = points.mean(axis=0)
+        factor = clusters[owner].factor
         if effective_points(points) > 3 * len(mean):
             with contextlib.suppress(np.linalg.LinAlgError):
                 mean, factor = moments(points)

@@ -40,7 +40,8 @@ def umbrella_for(sample: np.ndarray, is_bounded: np.ndarray) -> Umbrella:
     low, medians, high = np.quantile(sample, [0.16, 0.5, 0.84], axis=0)
     coordinates = np.flatnonzero(is_bounded & (high > low))
     full = Umbrella(coordinates, medians[coordinates], (high - low)[coordinates] / 2, _MOST_FACTOR)
-    excess, cap = np.expm1(full.log_factor(sample)), _MOST_FACTOR
+    excess = np.expm1(full.log_factor(sample))
+    cap = _MOST_FACTOR
     while np.minimum(excess, cap).mean() > _MOST_ADDED:
         cap *= 0.8
     return full._replace(cap=cap)

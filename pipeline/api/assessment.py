@@ -36,7 +36,9 @@ class Assessment:
     """
 
     def __init__(self, kind: str, summary: dict[str, Any], stores: list[Store]) -> None:
-        self._kind, self._summary, self._stores = kind, summary, stores
+        self._kind = kind
+        self._summary = summary
+        self._stores = stores
 
     @property
     def _finding(self) -> "Finding":

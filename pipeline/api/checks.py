@@ -83,11 +83,13 @@ def check(
     ['4', '5', '6', '7', '8']
     """
     if isinstance(fit := _opened(fit), GroupedFit):
-        panel, _ = grouped_result_of(fit), checking.checked_options(horizon, draws or checking.FEWEST_DRAWS, seed)
+        panel = grouped_result_of(fit)
+        _ = checking.checked_options(horizon, draws or checking.FEWEST_DRAWS, seed)
         job = SeriesCheck(stored_code(panel.store, panel.code), panel.name, start, horizon, draws, seed)
         return GroupedCheck(together(*across(panel.store, job, as_compute(compute), progress)), panel.store)
     result = result_of(fit)
-    checker, problem = checking.Checker(result, horizon, draws, seed), result.problem
+    checker = checking.Checker(result, horizon, draws, seed)
+    problem = result.problem
     checker.first_row(start)  # bad input is told before any wait for a cluster
     with open_pool(as_compute(compute), problem.own_modules, problem.inference.traits.holds_gil) as pool:
         return Assessment("check", checking.check(checker, start, pool, progress), [result.store])
@@ -148,7 +150,8 @@ def compare(
     """
     results = _named(fits)
     checkers = {name: checking.Checker(result, 1, draws, seed) for name, result in results.items()}
-    firsts, problems = comparison.first_rows(checkers, start), [result.problem for result in results.values()]
+    firsts = comparison.first_rows(checkers, start)
+    problems = [result.problem for result in results.values()]
     modules = list(dict.fromkeys(module for problem in problems for module in problem.own_modules))
     with open_pool(
         as_compute(compute), modules, any(problem.inference.traits.holds_gil for problem in problems)
@@ -211,8 +214,10 @@ def impact(
     >>> round(effect["relative"]["q50"], 1)
     -0.6
     """
-    problem, where = problem_of(model).overridden(settings_of(seed, phase1, phase2)), as_compute(compute)
-    (window, pretended), target = impacts.windows_of(problem, start, end, placebo), store_at(store, Store)
+    problem = problem_of(model).overridden(settings_of(seed, phase1, phase2))
+    where = as_compute(compute)
+    window, pretended = impacts.windows_of(problem, start, end, placebo)
+    target = store_at(store, Store)
     if target.exists and not overwrite:
         impacts.require_same_window(problem, window, target)
     for rows in filter(None, (window, pretended)):

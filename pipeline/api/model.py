@@ -83,7 +83,8 @@ class Model:
         if isinstance(self._problem, GroupedProblem):
             return f"<ismcmc.Model: {config.latent}, {config.family}, {len(self._problem.groups.tables)} groups>"
         posterior = self._problem.posterior
-        rows, free = len(posterior.data.y), posterior.parameters.free
+        rows = len(posterior.data.y)
+        free = posterior.parameters.free
         return f"<ismcmc.Model: {config.latent}, {config.family}, {rows} rows, free {free}>"
 
 

@@ -146,7 +146,8 @@ def _fitted(
         failed = fit_groups(problem, groups, name, where, progress, None, guide)
         name = name if problem.config.phase1.sampler == "approximate" else None
         return grouped_fit(GroupedResult(groups, name, problem.own, failed, chains_alone=name is None))
-    store, earlier = store_at(path, Store), None
+    store = store_at(path, Store)
+    earlier = None
     if overwrite or not store.exists:
         resolve(problem)  # bad input is told before any wait for a cluster
         earlier = None if start_from is None else _earlier(start_from, problem, store)
@@ -272,7 +273,8 @@ def run_phase2(
     >>> fit.diagnostics["particles"]
     64
     """
-    where, settings = as_compute(compute), settings_of(seed, None, phase2)
+    where = as_compute(compute)
+    settings = settings_of(seed, None, phase2)
     if holds_groups(store := Path(store)):
         require_correctable(groups := GroupedStore(store), shard, overwrite)
         parse_config(groups.header.config).overridden(settings)  # a bad key is no series' fault

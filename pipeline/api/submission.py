@@ -72,7 +72,8 @@ def _phase2_options(given: Config, wanted: Phase2Settings, stored: dict[str, Any
 
 def _phase1_cores(site: Site, problem: Problem) -> int:
     """Refuses a run that does not fit in the jobs' memory."""
-    inference, config = problem.inference.reduced(), problem.config
+    inference = problem.inference.reduced()
+    config = problem.config
     cores = site.cores if may_spread(inference) else min(site.cores, config.phase1.chains)
     for particles, threads in zip(most_particles(config.phase1, config.phase2), (cores, site.cores), strict=True):
         check_memory(inference, particles, site.machine._replace(threads=threads))
@@ -120,7 +121,8 @@ def _single_jobs(site: Site, request: _Request, problem: Problem) -> list[BatchJ
 
 
 def _group_jobs(site: Site, request: _Request, panel: GroupedProblem) -> list[BatchJob]:
-    store, fitting = GroupedStore(request.store), ["run", *request.arguments, f"--name={request.name}"]
+    store = GroupedStore(request.store)
+    fitting = ["run", *request.arguments, f"--name={request.name}"]
     if store.exists and not request.overwrite:
         require_same_groups(panel, store)
     if request.start_from:
@@ -156,11 +158,15 @@ def submit_run(
     start_from: Path | None = None,
 ) -> dict[str, Any]:
     """Check everything, queue the jobs and return. With `dry_run`, nothing is queued or written."""
-    name, site, store = checked_name(name), read_site(cluster), store.resolve()
+    name = checked_name(name)
+    site = read_site(cluster)
+    store = store.resolve()
     given = load_config(config, parse_settings(settings))
     arguments = [config.absolute(), f"--store={store}", *(f"--set={item}" for item in settings)]
     request = _Request(given, arguments, store, name, overwrite, start_from and start_from.absolute())
-    problem, logs, results = problem_from_config(given), Path(site.logs or f"{store}.logs").absolute(), request.results
+    problem = problem_from_config(given)
+    logs = Path(site.logs or f"{store}.logs").absolute()
+    results = request.results
     target = GroupedStore(store) if isinstance(problem, GroupedProblem) else Store(store)
     jobs = (
         _group_jobs(site, request, problem)

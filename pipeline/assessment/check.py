@@ -67,8 +67,10 @@ class Checker:
 
     def __init__(self, result: Result, horizon: int = 1, draws: int | None = None, seed: int = 0) -> None:
         require_dynamics(result.problem.inference)
-        self.result, self.inference = result, Run.of_store(result.store, result.problem, 1).inference
-        self.model, self.labels = self.inference.model, result.problem.table.timeline.labels
+        self.result = result
+        self.inference = Run.of_store(result.store, result.problem, 1).inference
+        self.model = self.inference.model
+        self.labels = result.problem.table.timeline.labels
         self.y = self.model.data.informative
         self.observed = np.flatnonzero(np.isfinite(self.y).any(axis=1))  # the rows
         usual = max(1000, 200 * len(self.model.parameters.free))
@@ -82,7 +84,8 @@ class Checker:
     @property
     def _learned_by(self) -> int:
         """Earlier forecasts say more of the priors than of the model."""
-        parameters, seen = self.model.parameters, self.observed
+        parameters = self.model.parameters
+        seen = self.observed
         unknowns = self.inference.dimension + len(parameters.integrated) + 2 * len(parameters.free)
         count = min(max(unknowns, len(seen) // 5), len(seen) * 2 // 3)
         return max(int(seen[count]) if len(seen) else 0, self.model.opening or 0)
@@ -94,7 +97,8 @@ class Checker:
         return max(self._learned_by, int(affordable[0]) if len(seen) else 0)
 
     def first_row(self, start: int | None) -> int:
-        opening, rows = self.model.opening or 0, len(self.y)
+        opening = self.model.opening or 0
+        rows = len(self.y)
         why = f": under the diffuse start, the first {opening} have no forecast" * bool(opening)
         first = (
             self.usual_first
@@ -106,7 +110,8 @@ class Checker:
         return first
 
     def checked(self, first: int, is_default: bool, pool: Pool, progress: bool) -> dict[str, Any]:
-        store, total = self.result.store, len(self.y) - first + 1
+        store = self.result.store
+        total = len(self.y) - first + 1
         if (seconds := self._row_work * total / 1e9) > 600:
             text = "Note: This check is about %d minutes' work for one core. Ctrl-C keeps what is done."
             logging.getLogger("ismcmc").warning(text, seconds / 60)
@@ -120,7 +125,9 @@ class Checker:
         uniforms = np.random.default_rng(root_key(self.plan.seed, "pit") % 2**64).random(self.y.shape)
         rows = []
         for row in range(first, len(self.y)):
-            before, after, is_seen = records[row], records[row + 1], bool(np.isfinite(self.y[row]).any())
+            before = records[row]
+            after = records[row + 1]
+            is_seen = bool(np.isfinite(self.y[row]).any())
             series = {}
             for i, (name, found) in enumerate(zip(self.model.data.series, before["ahead"][0], strict=True)):
                 pit = (
@@ -143,7 +150,8 @@ class Checker:
 
     @property
     def _periods(self) -> list[float]:
-        timeline, given = self.result.problem.table.timeline, self.result.problem.config.periods.values()
+        timeline = self.result.problem.table.timeline
+        given = self.result.problem.config.periods.values()
         guessed = [guess_season(timeline), *(rows for rows, *_ in guess_harmonics(timeline).values())]
         return [float(period) for period in dict.fromkeys([*sorted(given), *guessed]) if period]
 
@@ -153,7 +161,8 @@ class Checker:
 
     def _of_series(self, records: Records, rows: list[dict[str, Any]], series: int) -> tuple[dict[str, Any], list]:
         """Its figures, and the objections to it."""
-        name, several = self.model.data.series[series], self.y.shape[1]
+        name = self.model.data.series[series]
+        several = self.y.shape[1]
         pits = np.array([row["series"][name]["pit"] for row in rows], float)
         if not (seen := np.isfinite(pits)).any():
             return {}, []
@@ -180,7 +189,8 @@ class Checker:
 
     def _notes(self, first: int, is_default: bool) -> list[str]:
         new = [name for name, row in first_moves(self.model).items() if row >= first]
-        notes, data = [], self.model.data
+        notes = []
+        data = self.model.data
         if new:
             notes.append(
                 f"Where {some_of(new)} first moves, the forecast has only the prior of its coefficient. The log score "
@@ -200,7 +210,8 @@ class Checker:
     def _summary(self, records: Records, first: int, is_default: bool) -> dict[str, Any]:
         rows = self._rows(records, first)
         each = [self._of_series(records, rows, series) for series in range(self.y.shape[1])]
-        surprises, objections = surprises_among(records, rows), [item for _, found in each for item in found]
+        surprises = surprises_among(records, rows)
+        objections = [item for _, found in each for item in found]
         objections += about_outliers(surprises, self.y.shape[1] > 1)
         series = {name: figures for name, (figures, _) in zip(self.model.data.series, each, strict=True) if figures}
         return {
@@ -231,7 +242,8 @@ def _overall(objections: list[dict[str, Any]], rows: int) -> str:
 
 
 def check(checker: Checker, start: int | None, pool: Pool, progress: bool) -> dict[str, Any]:
-    summary, store = checker.checked(checker.first_row(start), start is None, pool, progress), checker.result.store
+    summary = checker.checked(checker.first_row(start), start is None, pool, progress)
+    store = checker.result.store
     with disk_errors(store.folder), store.writing_findings():
         store.set_finding("check", summary)
     return summary

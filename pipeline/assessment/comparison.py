@@ -25,7 +25,8 @@ def _require_same_data(checkers: Mapping[str, Checker]) -> None:
     (name, first), *others = checkers.items()
     rows = first.observed
     for other_name, other in others:
-        theirs, why = other.observed, ""
+        theirs = other.observed
+        why = ""
         if (len(theirs), other.y.shape[1]) != (len(rows), first.y.shape[1]):
             why = " against ".join(
                 f"{len(c.observed):,} observed rows of {c.y.shape[1]} series" for c in (first, other)
@@ -51,11 +52,14 @@ def first_rows(checkers: Mapping[str, Checker], start: int | None) -> dict[str, 
 
 def _diffuse_start(checker: Checker) -> tuple:
     """What the arbitrary constant in its marginal likelihood depends on."""
-    model, config = checker.model, checker.result.problem.config
+    model = checker.model
+    config = checker.result.problem.config
     if not len(diffuse := model.latent.start.diffuse):
         return ()
     rows = [t for t in checker.observed if t < (model.opening or 0)]
-    matrices, effect, loads = model.compiled.matrices, np.eye(checker.inference.dimension)[:, diffuse], []
+    matrices = model.compiled.matrices
+    effect = np.eye(checker.inference.dimension)[:, diffuse]
+    loads = []
     for t in range(rows[-1] + 1):
         loading, transition = (matrices[name][min(t, len(matrices[name]) - 1)] for name in ("loading", "transition"))
         loads += [loading @ effect] * (t in rows)
@@ -149,9 +153,11 @@ def compare(checkers: Mapping[str, Checker], firsts: dict[str, int], pool: Pool,
 def _summary(checkers: Mapping[str, Checker], checks: dict[str, dict[str, Any]]) -> dict[str, Any]:
     rows = {name: [row for row in found["rows"] if row["log_score"] is not None] for name, found in checks.items()}
     scores = {name: np.array([row["log_score"] for row in seen]) for name, seen in rows.items()}
-    order, models = sorted(checks, key=lambda name: -checks[name]["log_score"]), []
+    order = sorted(checks, key=lambda name: -checks[name]["log_score"])
+    models = []
     for rank, name in enumerate(order, 1):
-        found, best = checks[name], checks[order[0]]
+        found = checks[name]
+        best = checks[order[0]]
         crps = [[own["crps"] for own in row["series"].values()] for row in rows[name]]
         models.append(
             {

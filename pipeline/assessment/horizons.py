@@ -10,7 +10,8 @@ from ismcmc.models.posterior import Posterior
 
 def _learned_columns(model: Posterior) -> dict[str, np.ndarray]:
     """Those whose effect the data have to teach. For categories, the one that has no dummy is among them."""
-    data, fixed = model.data, model.parameters.fixed
+    data = model.data
+    fixed = model.parameters.fixed
     covariates = enumerate(zip(data.covariate_names, data.covariates.T, strict=True))
     columns = {name: values for i, (name, values) in covariates if any(own[i] not in fixed for own in model.betas)}
     for group in dict.fromkeys(data.groups[name] for name in columns if name in data.groups):
@@ -27,7 +28,8 @@ def first_moves(model: Posterior) -> dict[str, int]:
 
 def _informed_from(model: Posterior) -> np.ndarray:
     """For each row, the rows that must be known for its forecast to rest on more than a coefficient's prior."""
-    needed, columns = np.zeros(len(model.data.y), int), _learned_columns(model)
+    needed = np.zeros(len(model.data.y), int)
+    columns = _learned_columns(model)
     first = np.isfinite(model.data.informative).any(axis=1).argmax()
     for name, row in first_moves(model).items():
         needed = np.maximum(needed, (row + 1) * (columns[name] != columns[name][first]))
@@ -36,15 +38,19 @@ def _informed_from(model: Posterior) -> np.ndarray:
 
 def by_horizon(model: Posterior, records: Records, series: int, horizon: int, season: int) -> list[dict[str, Any]]:
     """The naive forecast is the latest known value at the same point of the season."""
-    y, needed, found = model.data.informative[:, series], _informed_from(model), []
+    y = model.data.informative[:, series]
+    needed = _informed_from(model)
+    found = []
     for step in range(horizon):
         cases = []
         for known in range(min(records), len(y) - step):
-            row, ahead = known + step, records[known]["ahead"][step][series]
+            row = known + step
+            ahead = records[known]["ahead"][step][series]
             earlier = y[np.arange(row - season * (step // season + 1), -1, -season)]
             if ahead.get("crps") is not None and known >= needed[row] and len(earlier := earlier[np.isfinite(earlier)]):
                 # A count on the interval's end is inside by the share of its probability that is.
-                low, high = ahead["below"], ahead["up_to"]
+                low = ahead["below"]
+                high = ahead["up_to"]
                 inside = (min(high, 0.975) - max(low, 0.025)) / (high - low) if high > low else 0.025 < low < 0.975
                 cases.append([ahead["crps"], abs(y[row] - ahead["q50"]), abs(y[row] - earlier[0]), max(inside, 0)])
         if cases:

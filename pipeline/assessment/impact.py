@@ -34,7 +34,8 @@ class Window(NamedTuple):
 
 
 def window_of(problem: Problem, start: Any, end: Any, flag: str = "--from") -> Window:
-    timeline, seen = problem.table.timeline, np.isfinite(problem.posterior.data.informative).any(axis=1)
+    timeline = problem.table.timeline
+    seen = np.isfinite(problem.posterior.data.informative).any(axis=1)
     first = row_at(timeline, start, flag)
     stop = len(seen) if end is None else row_at(timeline, end, "--to", last=True) + 1
     if seen[:first].sum() < _FEWEST_BEFORE:
@@ -48,7 +49,8 @@ def window_of(problem: Problem, start: Any, end: Any, flag: str = "--from") -> W
 
 def before(problem: Problem, window: Window) -> Problem:
     """With y missing from the event on, so that the states there are forecasts. Later rows are dropped."""
-    table, rows = problem.table, slice(window.stop)
+    table = problem.table
+    rows = slice(window.stop)
     columns = {name: values[rows].copy() for name, values in table.columns.items()}
     for name in listed(problem.config.data.y):
         columns[name][window.first :] = np.nan
@@ -61,7 +63,8 @@ def before(problem: Problem, window: Window) -> Problem:
 def _estimates(chosen: Selection, values: np.ndarray, fields: tuple[str, ...]) -> list[dict[str, float | None]]:
     """For each row of (quantity, draw). Where a tail is too heavy for a mean, that is None."""
     values = np.ascontiguousarray(values)
-    found, heavy = chosen.estimates(values), tail_shapes(values, chosen.draw_weights) > NO_VARIANCE
+    found = chosen.estimates(values)
+    heavy = tail_shapes(values, chosen.draw_weights) > NO_VARIANCE
     return [
         {
             name: None if name not in found or (heavy[i] and name in WITHHELD) else plain(found[name][i])
@@ -73,10 +76,12 @@ def _estimates(chosen: Selection, values: np.ndarray, fields: tuple[str, ...]) -
 
 def _of_series(chosen: Selection, draws: np.ndarray, y: np.ndarray) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """The totals over the observed rows, and each row. `draws` is (time, draw), of the counterfactual y."""
-    seen, weights = np.isfinite(y), chosen.draw_weights
+    seen = np.isfinite(y)
+    weights = chosen.draw_weights
     with np.errstate(all="ignore"):
         effects = y[:, None] - draws
-        running, expected = np.where(seen[:, None], effects, 0).cumsum(axis=0), draws[seen].sum(axis=0)
+        running = np.where(seen[:, None], effects, 0).cumsum(axis=0)
+        expected = draws[seen].sum(axis=0)
         totals = np.array([running[-1], running[-1] / seen.sum(), y[seen].sum() / expected - 1, expected])
     totals[2, (expected == 0) & (running[-1] == 0)] = 0
     total, average, relative, counterfactual = _estimates(chosen, totals, FIELDS)
@@ -108,7 +113,8 @@ def _fitted(result: Result, y: np.ndarray, name: str, seed: int) -> list[dict[st
 
 
 def _assumptions(problem: Problem, window: Window) -> list[str]:
-    data, config = problem.posterior.data, problem.config.data
+    data = problem.posterior.data
+    config = problem.config.data
     controls = list(
         dict.fromkeys([*listed(config.covariates), *data.multipliers, *data.input_names, *data.mean_covariates])
     )
@@ -124,7 +130,8 @@ def _assumptions(problem: Problem, window: Window) -> list[str]:
 
 
 def _verdict(found: dict[str, Any]) -> str:
-    total, relative = found["effect"]["total"], found["effect"]["relative"]
+    total = found["effect"]["total"]
+    relative = found["effect"]["relative"]
     if None in (total[q] for q in QUANTILES):
         return "The forecast is too wide to tell anything."
     span = f"{total['q2.5']:,.4g} to {total['q97.5']:,.4g}"
@@ -137,8 +144,11 @@ def _verdict(found: dict[str, Any]) -> str:
 
 
 def _summary(problem: Problem, window: Window, result: Result) -> dict[str, Any]:
-    model, labels, seed = problem.posterior, problem.table.timeline.labels, problem.config.seed
-    y, (name, _) = model.data.informative[:, 0], series_quantities(model)[0]
+    model = problem.posterior
+    labels = problem.table.timeline.labels
+    seed = problem.config.seed
+    y = model.data.informative[:, 0]
+    name, _ = series_quantities(model)[0]
     ahead = hindcast(result, seed, window.first)
     whole, rows = _of_series(ahead.selection, ahead.quantities[name].T, y[window.first : window.stop])
     warnings = list(result.summary()["warnings"])
@@ -186,7 +196,8 @@ def windows_of(problem: Problem, start: Any, end: Any, placebo: Any) -> tuple[Wi
 
 
 def require_same_window(problem: Problem, window: Window, store: Store) -> None:
-    labels, stored = problem.table.timeline.labels, store.finding("impact")
+    labels = problem.table.timeline.labels
+    stored = store.finding("impact")
     if stored and [stored["from"], stored["to"]] != [labels[window.first], labels[window.stop - 1]]:
         raise InputError(
             f"{store.path} holds the impact from {stored['from']} to {stored['to']}. For other times, choose another "

@@ -17,7 +17,8 @@ def _tail(ahead: dict[str, Any], y: float, log_density: float | None, rows: int)
 
     Beyond the draws, the density times the distance bounds any tail that is no heavier than Cauchy's.
     """
-    chance, gap = min(ahead["up_to"], 1 - ahead["below"], 0.5), abs(y - ahead["q50"])
+    chance = min(ahead["up_to"], 1 - ahead["below"], 0.5)
+    gap = abs(y - ahead["q50"])
     edge = ahead["highest" if y > ahead["q50"] else "lowest"]
     reach = 0.0 if edge is None else gap / (abs(edge - ahead["q50"]) or 1)
     if chance >= _RARE:
@@ -42,7 +43,8 @@ def surprises_among(records: Records, rows: list[dict[str, Any]]) -> list[dict[s
 
 
 def about_outliers(surprises: list[dict[str, Any]], several: bool) -> list[dict[str, Any]]:
-    outliers, found = [entry for entry in surprises if entry["outlier"]], []
+    outliers = [entry for entry in surprises if entry["outlier"]]
+    found = []
     for entry in outliers[:_NAMED]:
         expected = " to ".join(f"{entry[end]:.4g}" for end in ("q2.5", "q97.5") if entry[end] is not None)
         text = f"An outlier or a break at {entry['time']} (row {entry['row']}): {entry['observed']:.6g}, where "

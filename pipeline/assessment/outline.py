@@ -23,8 +23,10 @@ Outline = Iterator[str | TextTable]
 
 def _check(summary: Summary) -> Outline:
     yield from (item["text"] for item in summary["objections"])
-    score, series = to_precision(summary["log_score"], summary["log_score_se"]), summary["series"]
-    first, last = summary["rows"][0], summary["rows"][-1]
+    score = to_precision(summary["log_score"], summary["log_score_se"])
+    series = summary["series"]
+    first = summary["rows"][0]
+    last = summary["rows"][-1]
     yield (
         f"Log score of rows {first['row']:,} to {last['row']:,} ({first['time']} to {last['time']}): {score}, with a "
         f"Monte Carlo error of {summary['log_score_se']:.2g}. Higher is better."

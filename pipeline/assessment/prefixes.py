@@ -55,7 +55,8 @@ class Forecaster:
     horizon: int
 
     def _ahead(self, inference: Inference, theta: np.ndarray, states: np.ndarray, part: _Part) -> np.ndarray:
-        model, steps = inference.model, min(self.horizon, states.shape[1])
+        model = inference.model
+        steps = min(self.horizon, states.shape[1])
         in_bulk = model.families and all(isinstance(family, BuiltInFamily) for family in model.families)
         replicates = (_REPLICATES if in_bulk else 1) * can_observe(model)
         if not (steps and replicates and len(theta)):
@@ -66,18 +67,22 @@ class Forecaster:
             return np.stack([observe(model, theta, paths, rng) for _ in range(replicates)], axis=1)
 
     def __call__(self, part: _Part) -> Weighed:
-        known, (free, offsets, settings, seed) = part.known, part.draws
+        known = part.known
+        free, offsets, settings, seed = part.draws
         stop, count = known + self.horizon + 1, len(free)  # with leverage, a return depends on the next state too
         inference = self.inference.until(known, stop)
-        model, components = inference.model, len(inference.model.latent.states)
+        model = inference.model
+        components = len(inference.model.latent.states)
         variables = trajectory_variables(model.latent_size, components, components, "float64")
         job = WeightingJob(
             inference, settings, seed, variables | coefficient_variables(len(model.parameters.integrated))
         )
         states = JumpChain(free, np.ones(count, np.int64), np.zeros(count))
         found = job(Task(0, part.first + np.arange(count), states, np.zeros(count, bool)))
-        theta, paths = model.parameters.complete(free, found.get("coefficients")), found["path"][:, 0]
-        logs, last = found["log_weight"] + offsets, max(known - 1, 0)
+        theta = model.parameters.complete(free, found.get("coefficients"))
+        paths = found["path"][:, 0]
+        logs = found["log_weight"] + offsets
+        last = max(known - 1, 0)
         alive = logs > logs.max() - _NEGLIGIBLE  # an absurd θ could break a user's own `simulate`
         drawn = self._ahead(inference, theta[alive], paths[alive, known:stop], part)
         ahead = np.full((count, *drawn.shape[1:]), np.nan)
@@ -86,7 +91,8 @@ class Forecaster:
 
     def _parts(self, known: int, draws: Draws) -> list[_Part]:
         """Their size is from counted work, since each has its own stream for y."""
-        model, work = self.inference.model, self.inference.weighting_work(draws.settings, int(draws.settings.particles))
+        model = self.inference.model
+        work = self.inference.weighting_work(draws.settings, int(draws.settings.particles))
         most = min(_TASK_WORK / work, _TASK_NUMBERS / (model.latent_size * len(model.latent.states)))
         size = math.ceil(most / WIDTH) * WIDTH if most > 2 or self.inference.traits.batch_width > 1 else 1
         slices = (slice(at, at + size) for at in range(0, len(draws.theta), size))
@@ -97,7 +103,9 @@ class Forecaster:
     def each(self, prefixes: Iterable[int], draws: Draws, pool: Pool) -> Iterator[Weighed]:
         """In the order given. Idle workers run ahead, and their work is dropped if the caller stops."""
         parts = enumerate(part for known in prefixes for part in self._parts(known, draws))
-        count, given, done = len(self._parts(0, draws)), 0, dict[int, Weighed]()
+        count = len(self._parts(0, draws))
+        given = 0
+        done = dict[int, Weighed]()
         try:
             while True:
                 if batch := [(number, part, 0) for _, (number, part) in zip(range(room(pool)), parts, strict=False)]:

@@ -17,7 +17,8 @@ def forecast_record(draws: np.ndarray, weights: np.ndarray, y: float) -> dict[st
     if not usable.any():
         return {}
     order = np.argsort(draws[usable], kind="stable")
-    x, chances = draws[usable][order], np.append(0, np.cumsum(weights[usable][order]))
+    x = draws[usable][order]
+    chances = np.append(0, np.cumsum(weights[usable][order]))
     chances /= chances[-1]
     levels = QUANTILES | {"lowest": _EDGE, "highest": 1 - _EDGE}
     found = {name: x[np.searchsorted(chances[1:], level)] for name, level in levels.items()}
@@ -26,7 +27,8 @@ def forecast_record(draws: np.ndarray, weights: np.ndarray, y: float) -> dict[st
         # ∫ (F(x) − 1{x ≥ y})² dx, in which the edges count for nothing unless a draw has overflowed.
         x = np.clip(x, found["lowest"], found["highest"])
         with np.errstate(all="ignore"):
-            under, over = np.diff(np.minimum(x, y)), np.diff(np.maximum(x, y))
+            under = np.diff(np.minimum(x, y))
+            over = np.diff(np.maximum(x, y))
             within = (under * chances[1:-1] ** 2 + over * (1 - chances[1:-1]) ** 2).sum()
             found["crps"] = within + max(x[0] - y, 0) + max(y - x[-1], 0)
     return {name: plain(value) for name, value in found.items()}
@@ -35,7 +37,9 @@ def forecast_record(draws: np.ndarray, weights: np.ndarray, y: float) -> dict[st
 def state_records(means: np.ndarray, draws: np.ndarray, weights: np.ndarray) -> list[dict[str, Any]]:
     """For each column of (draw, component). The draws are independent."""
     alive = weights > 0
-    means, draws, weights = means[alive].T, draws[alive].T, weights[alive]
+    means = means[alive].T
+    draws = draws[alive].T
+    weights = weights[alive]
     with np.errstate(all="ignore"):
         mean = weighted_mean(means, weights)
         columns = {

@@ -62,13 +62,15 @@ class _Stretch:
     """It is made from, and stored as, its `recipe`."""
 
     def __init__(self, inference: Inference, plan: Plan, recipe: dict[str, Any]) -> None:
-        self.recipe, self._count = recipe, plan.draws
+        self.recipe = recipe
+        self._count = plan.draws
         z, log_proposal = mixture_draws(
             new_mixture(**recipe["proposal"]), plan.draws, root_key(recipe["seed"], "check")
         )
         theta, log_prior = constrained(new_scale(inference.model.parameters), z)
         inside = log_prior > -np.inf
-        self.z, offsets = z[inside], (log_prior - log_proposal)[inside] - math.log(plan.draws)
+        self.z = z[inside]
+        offsets = (log_prior - log_proposal)[inside] - math.log(plan.draws)
         settings = dataclasses.replace(plan.settings, particles=recipe["particles"], twisting=recipe["twisting"])
         self.draws = Draws(theta[inside], offsets, settings, recipe["seed"])
 
@@ -96,8 +98,13 @@ class PrefixSweep:
     def __init__(
         self, inference: Inference, plan: Plan, sample: WeightedSample, pages: NumberedRecords, pool: Pool
     ) -> None:
-        self._inference, self._plan, self._sample, self._pages, self._pool = inference, plan, sample, pages, pool
-        self._forecaster, self._y = Forecaster(inference, plan.horizon), inference.model.data.informative
+        self._inference = inference
+        self._plan = plan
+        self._sample = sample
+        self._pages = pages
+        self._pool = pool
+        self._forecaster = Forecaster(inference, plan.horizon)
+        self._y = inference.model.data.informative
         self._records: Records = {}
         self._unsaved: Records = {}
         self._stored_modes = stored_modes(sample.store.header.start.modes)
@@ -111,7 +118,8 @@ class PrefixSweep:
 
     def _landmarks(self, known: int) -> tuple[int, int]:
         """Those above and at or below a prefix. They depend on the series alone, and so no record on `--from`."""
-        above, lowest = len(self._y), self._inference.model.opening or 0
+        above = len(self._y)
+        lowest = self._inference.model.opening or 0
         while True:
             below = max(above - int(np.clip(above // 8, *_LANDMARK_ROWS)), lowest)
             while below > lowest and np.isnan(self._y[below - 1]).all():  # no stretch begins at a missing row
@@ -126,12 +134,14 @@ class PrefixSweep:
 
     def _fitted(self, known: int, history: np.ndarray, modes: list[Mode], attempt: int) -> _Stretch:
         """The particles are chosen afresh too."""
-        seed, inference = root_key(self._plan.seed, "stretch", known, attempt) % 2**63, self._inference.until(known)
+        seed = root_key(self._plan.seed, "stretch", known, attempt) % 2**63
+        inference = self._inference.until(known)
         points = history[np.argsort(((history - history.mean(axis=0)) ** 2).sum(axis=1), kind="stable")]
         design_points = theta_at(inference, points[:: max(len(points) // _DESIGN_POINTS, 1)])
         chosen = tune_weighting(Evaluator(inference, self._pool), self._plan.settings, design_points, seed)[0]
         rng = np.random.default_rng(seed)
-        usual, coming = fit_proposal(history, modes, rng), self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
+        usual = fit_proposal(history, modes, rng)
+        coming = self._modes(self._landmarks(min(known, len(self._y) - 1))[1])
         others = [mode for mode in [*modes, *coming] if not reaches(usual, mode)]
         proposal = fit_proposal(history, modes, rng, others) if others else usual
         # The posterior widens as rows are taken away, and the proposal has to reach its tails then too.
@@ -142,10 +152,12 @@ class PrefixSweep:
 
     def _refitted(self, known: int, stretch: _Stretch) -> tuple[_Stretch, Weighed]:
         """From a population that is tempered from the stretch's proposal to the exact posterior given that prefix."""
-        inference, settings = self._inference.until(known), stretch.draws.settings
+        inference = self._inference.until(known)
+        settings = stretch.draws.settings
         rng = np.random.default_rng(root_key(self._plan.seed, "refit", known) % 2**64)
         posterior = Density(Evaluator(inference, self._pool), Recipe(int(settings.particles), settings), rng)
-        modes, is_bounded = significant_modes(self._modes(known)), inference.model.parameters.is_bounded
+        modes = significant_modes(self._modes(known))
+        is_bounded = inference.model.parameters.is_bounded
         population = drawn_from(stretch.recipe["proposal"], max(self._plan.draws, _FEWEST_MEMBERS), posterior, rng)
         if population.is_alive:
             temper(population, proposal_fitter(SearchResult(modes), is_bounded, rng))
@@ -155,7 +167,8 @@ class PrefixSweep:
         return stretch, weighed
 
     def _begin(self) -> tuple[_Stretch, Weighed]:
-        sample, rows = self._sample, len(self._y)
+        sample = self._sample
+        rows = len(self._y)
         history = sample.z[resampled(np.abs(sample.weights), max(_HISTORY, 2 * self._plan.draws))]
         stretch = self._fitted(rows, history, self._stored_modes, 0)
         weighed = self._weigh(stretch, rows)
@@ -167,11 +180,14 @@ class PrefixSweep:
         return _Seen(stretch, self._weigh(stretch, known).logs)
 
     def _keep(self, known: int, stretch: _Stretch, weighed: Weighed) -> None:
-        seen, before = _Seen(stretch, weighed.logs), self._records.get(known + 1)
+        seen = _Seen(stretch, weighed.logs)
+        before = self._records.get(known + 1)
         if not before:
             self._whole = self._previous = seen
-        weights, goes_on = softmax(seen.logs), before and stretch.recipe == self._previous.stretch.recipe
-        ess, replicated = effective_count(weights), weights.repeat(weighed.ahead.shape[1])
+        weights = softmax(seen.logs)
+        goes_on = before and stretch.recipe == self._previous.stretch.recipe
+        ess = effective_count(weights)
+        replicated = weights.repeat(weighed.ahead.shape[1])
         record = {
             **({"stretch": before["stretch"]} if before and goes_on else {"stretch": known, "recipe": stretch.recipe}),
             "ess": ess,
@@ -185,24 +201,29 @@ class PrefixSweep:
                 for step, row in enumerate(self._y[known : known + self._plan.horizon])
             ],
         }
-        self._previous, self._records[known], self._unsaved[known] = seen, record, record
+        self._previous = seen
+        self._records[known] = record
+        self._unsaved[known] = record
         self._advanced(len(self._records))
         if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
             self._save()
 
     def _save(self) -> None:
         self._pages.add(self._unsaved)
-        self._unsaved, self._saved = {}, time.monotonic()
+        self._unsaved = {}
+        self._saved = time.monotonic()
 
     def _go_on(self, lowest: int) -> None:
         """To the next landmark, or until the weights wear out and then to the first prefix of a new stretch."""
-        stretch, known = self._previous.stretch, min(self._records) - 1
+        stretch = self._previous.stretch
+        known = min(self._records) - 1
         above, landmark = self._landmarks(known)
         if known + 1 != above or all(reaches(stretch.recipe["proposal"], m) for m in self._modes(landmark)):
             prefixes = range(known, max(landmark, lowest) - 1, -1)
             with contextlib.closing(self._forecaster.each(prefixes, stretch.draws, self._pool)) as results:  # type: ignore[type-var]
                 for known, weighed in zip(prefixes, results, strict=True):
-                    best, least = self._records[known + 1]["best_ess"], self._plan.draws * _LEAST
+                    best = self._records[known + 1]["best_ess"]
+                    least = self._plan.draws * _LEAST
                     if _ess(weighed.logs) < max(_WORN * best, least / 2) and not np.isnan(self._y[known]).all():
                         break
                     self._keep(known, stretch, weighed)
@@ -212,8 +233,11 @@ class PrefixSweep:
 
     def run(self, lowest: int, advanced: Callable[[int], None]) -> Records:
         """The records of the prefixes with at least so many rows. Those that are stored are not computed again."""
-        rows, self._advanced, self._saved = len(self._y), advanced, time.monotonic()
-        stored, known = self._pages.read(lowest, rows + 1), rows
+        rows = len(self._y)
+        self._advanced = advanced
+        self._saved = time.monotonic()
+        stored = self._pages.read(lowest, rows + 1)
+        known = rows
         while known in stored:
             self._records[known], known = stored[known], known - 1
         advanced(len(self._records))

@@ -41,8 +41,10 @@ def _portmanteau(residuals: np.ndarray, lags: int) -> float:
 def _by_phase(z: np.ndarray, seen: np.ndarray, period: int) -> float:
     """The p-value of an analysis of variance among the points of a season."""
     phases = np.arange(len(z)) % period
-    counts, rows = np.bincount(phases, seen), seen.sum()
-    groups, between = np.count_nonzero(counts), (np.bincount(phases, z) ** 2 / np.maximum(counts, 1)).sum()
+    counts = np.bincount(phases, seen)
+    rows = seen.sum()
+    groups = np.count_nonzero(counts)
+    between = (np.bincount(phases, z) ** 2 / np.maximum(counts, 1)).sum()
     if not 1 < groups <= rows / 2:
         return 1.0
     ratio = between / (groups - 1) / (max(rows - between, 1e-9) / (rows - groups))
@@ -51,7 +53,8 @@ def _by_phase(z: np.ndarray, seen: np.ndarray, period: int) -> float:
 
 def _season(residuals: np.ndarray, usual: Sequence[float]) -> tuple[float, float]:
     """The likeliest period in rows, and its p-value, allowing for three searches."""
-    z, seen = _standardised(residuals), np.isfinite(residuals) * 1.0
+    z = _standardised(residuals)
+    seen = np.isfinite(residuals) * 1.0
     whole = range(2, min(len(z) // 3, _LONGEST_SCANNED) + 1)
     found = [(3 * len(whole) * _by_phase(z, seen, period), float(period)) for period in whole]
     found += [(3 * len(usual) * _by_phase(z, seen, int(p)), p) for p in usual if p == int(p)]
@@ -71,10 +74,12 @@ def _season(residuals: np.ndarray, usual: Sequence[float]) -> tuple[float, float
 
 def objections(residuals: np.ndarray, level: float, periods: Sequence[float], is_poisson: bool) -> Iterator[Objection]:
     """`periods` are the seasons that the calendar suggests. `is_poisson`: the family has no dispersion of its own."""
-    z, each = np.clip(residuals[np.isfinite(residuals)], -_CLIP, _CLIP), level / _TESTS
+    z = np.clip(residuals[np.isfinite(residuals)], -_CLIP, _CLIP)
+    each = level / _TESTS
     if len(z) < FEWEST_ROWS:
         return
-    held, spread = np.mean(np.abs(z) < stats.norm.ppf(0.975)), len(z) * z.var()
+    held = np.mean(np.abs(z) < stats.norm.ppf(0.975))
+    spread = len(z) * z.var()
     (first,), (pairs,) = autocorrelations(residuals, 1)
     period, chance = _season(residuals, periods)
     has_season = chance < each
@@ -84,7 +89,8 @@ def objections(residuals: np.ndarray, level: float, periods: Sequence[float], is
     family = "negative_binomial or beta_binomial" if is_poisson else "a family with heavier tails"
     # Where the family cannot hold the noise, the state chases it, and each error is followed by one of the other sign.
     chases = first * pairs**0.5 < stats.norm.ppf(each) and not has_season
-    is_wide, is_narrow = stats.chi2.sf(spread, len(z) - 1) < each, stats.chi2.cdf(spread, len(z) - 1) < each / 2
+    is_wide = stats.chi2.sf(spread, len(z) - 1) < each
+    is_narrow = stats.chi2.cdf(spread, len(z) - 1) < each / 2
     is_chased = chases and is_poisson and z.var() > 0.85
     if is_wide or is_chased:
         sign = f"the 95% intervals hold {held:.0%} of the rows" if is_wide else "the state chases their noise"

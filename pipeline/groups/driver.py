@@ -42,7 +42,8 @@ def _answers(
     job: SeriesJob, work: Iterable[tuple[str, Series | Answer]], count: int, where: Compute
 ) -> Iterator[tuple[str, Answer]]:
     """An `Answer` in the work needs no worker."""
-    waiting, size = iter(work), 1
+    waiting = iter(work)
+    size = 1
     with open_pool(where, modules_of(job.own.values()), holds_gil=True) as pool:
         while (batch := list(itertools.islice(waiting, size * room(pool)))) or pool.in_flight:
             count -= len(batch)
@@ -133,7 +134,8 @@ def fit_groups(
     earlier: GroupedStore | None = None,
 ) -> dict[str, str]:
     """In a store that is prepared. Returns the failures."""
-    asked, labels = digest([panel.config.to_dict()[key] for key in ("phase1", "phase2")] + [name]), _share(store, shard)
+    asked = digest([panel.config.to_dict()[key] for key in ("phase1", "phase2")] + [name])
+    labels = _share(store, shard)
 
     def work(label: str) -> Series | Answer:
         outcome = store.outcome(label)
@@ -148,7 +150,8 @@ def fit_groups(
         return Series(label, store.read(label), outcome, table, earlier.read(label) if earlier else None)
 
     with disk_errors(store.path), store.writing(shard):
-        job, each = SeriesFit(panel.own, panel.config, name), ((label, work(label)) for label in labels)
+        job = SeriesFit(panel.own, panel.config, name)
+        each = ((label, work(label)) for label in labels)
         return _carry_out(store, job, each, len(labels), where, progress).failed
 
 
@@ -179,7 +182,8 @@ def fit_shard(
     """One task of a job array. Shard 0 only makes the store, and so it alone may overwrite."""
     if not isinstance(panel, GroupedProblem):
         raise InputError("`run --shard` shares out the series of data.group. For one series, use `phase2 --shard`.")
-    store, earlier = GroupedStore(path), GroupedStore(start_from) if start_from else None
+    store = GroupedStore(path)
+    earlier = GroupedStore(start_from) if start_from else None
     require_shard(shard if shard[0] else None, overwrite)
     if earlier:
         require_same_model(panel.config, fingerprints_of(panel.own), earlier, store)

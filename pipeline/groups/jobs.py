@@ -68,7 +68,8 @@ class SeriesJob:
 
 def _units(store: Store) -> dict[str, str]:
     """What gives a parameter its meaning, and is settled by the series' own rows."""
-    timeline, levels = Timeline(**store.timeline()), store.header.levels
+    timeline = Timeline(**store.timeline())
+    levels = store.header.levels
     units = {f"baseline of {name!r}": repr(found[0]) for name, found in levels.items() if found[0]}
     if timeline.regular and len(timeline.labels) > 1:
         days = timeline.kind != "number" and timeline.kind not in CALENDAR_KINDS
@@ -112,7 +113,8 @@ class SeriesWeighting(SeriesJob):
     overwrite: bool
 
     def _work(self, series: Series) -> Answer:
-        store, settings = unpacked(series.content, series.label), dict(self.settings)
+        store = unpacked(series.content, series.label)
+        settings = dict(self.settings)
         if "seed" in settings:
             settings["seed"] = seed_of(settings["seed"], series.label)
         bound = stored_problem(store, self.own)

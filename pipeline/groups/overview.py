@@ -40,9 +40,11 @@ def gathered_notes(groups: Mapping[str, Summary]) -> list[str]:
 
 def estimates_table(groups: Mapping[str, Summary], objections: Mapping[str, Sequence[str]] = {}) -> TextTable:
     """Each parameter's mean ± sd."""
-    names, rows = parameter_names(groups)[:_MOST_PARAMETERS], []
+    names = parameter_names(groups)[:_MOST_PARAMETERS]
+    rows = []
     for label in sorted(groups, key=lambda label: (-len(doubts(groups[label])), -len(objections.get(label, ())))):
-        found, estimates = groups[label], groups[label]["estimates"]
+        found = groups[label]
+        estimates = groups[label]["estimates"]
         flags = [f"{len(doubts(found))} warning(s)"] * bool(doubts(found)) + list(objections.get(label, ()))
         cells = [
             " ± ".join(to_precision(row[key], row["sd"] and row["sd"] / 10) for key in ("mean", "sd")) if row else "-"
@@ -67,7 +69,8 @@ def checks_table(groups: Mapping[str, Summary]) -> TextTable:
 
 
 def _text(title: str, overview: TextTable, summary: Summary) -> str:
-    (header, rows, text_columns), failed = overview, summary["failed"]
+    header, rows, text_columns = overview
+    failed = summary["failed"]
     lines = [title, "", table(header, rows[:_MOST_LINES], text_columns)]
     lines += [f"… and {len(rows) - _MOST_LINES:,} more, which --json and the report have."] * (len(rows) > _MOST_LINES)
     return "\n".join(

@@ -65,8 +65,12 @@ class GroupedResult:
         failed: Mapping[str, str] = {},
         chains_alone: bool = False,
     ) -> None:
-        self.store, self.name, self._own_code, self.failed = store, name, own_code, failed
-        self.config, self._chains_alone = parse_config(store.header.config), chains_alone
+        self.store = store
+        self.name = name
+        self._own_code = own_code
+        self.failed = failed
+        self.config = parse_config(store.header.config)
+        self._chains_alone = chains_alone
 
     @functools.cached_property
     def code(self) -> OwnCode:
@@ -90,7 +94,8 @@ class GroupedResult:
         return Result(SeriesStore(self.store, label), self._name(label, outcome), self.code)
 
     def _each_label(self, find: Callable[[str, dict[str, Any]], T]) -> tuple[dict[str, T], dict[str, str]]:
-        found, failed = {}, {}
+        found = {}
+        failed = {}
         for label in self.store.labels:
             try:
                 with quietly():
@@ -124,7 +129,8 @@ class GroupedResult:
         return found
 
     def status(self) -> dict[str, Any]:
-        store, outcomes = self.store, {label: self.store.outcome(label) for label in self.store.labels}
+        store = self.store
+        outcomes = {label: self.store.outcome(label) for label in self.store.labels}
         damaged = [label for label in outcomes if not store.is_intact(label)]
         counts = {key: sum(key in outcome for outcome in outcomes.values()) for key in ("summary", "failure")}
         return {

@@ -18,7 +18,10 @@ def on_coarse_mesh(problem: Problem) -> Problem:
 
 def resolve(problem: Problem, stored_burnin: int | None = None) -> Problem:
     """Fill in the defaults that depend on the model, and refuse what does not fit it."""
-    first, second, model, inference = problem.config.phase1, problem.config.phase2, problem.posterior, problem.inference
+    first = problem.config.phase1
+    second = problem.config.phase2
+    model = problem.posterior
+    inference = problem.inference
     limit = first.iterations or first.max_iterations
     size = len(model.parameters.free) - len(inference.reduced().anchor.integrated)
     wanted = max(2000, 1000 * size) if first.proposal == "ram" else _SHORT_BURNIN

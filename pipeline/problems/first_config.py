@@ -91,7 +91,8 @@ def _path_from(folder: Path, path: str) -> str:
 
 def _some_series(groups: Groups) -> list[Table]:
     """Enough to guess from, the longest first."""
-    tables, errors = [], []
+    tables = []
+    errors = []
     for read in list(groups.tables.values())[:: len(groups.tables) // _MOST_SERIES + 1]:
         try:
             tables.append(read())
@@ -106,7 +107,8 @@ class _Draft:
     """The keys chosen so far. The user's settings win over every guess, and an empty one leaves its key out."""
 
     def __init__(self, data: Path, settings: Mapping[str, Any]) -> None:
-        self.settings, self.remarks = settings, dict(_REMARKS)
+        self.settings = settings
+        self.remarks = dict(_REMARKS)
         self.guesses: dict[str, Any] = {"seed": DEFAULT_SEED, "data.path": str(data)}
         self.offers: dict[str, Any] = {"phase1.target_ess": 1000, "phase2.particles": "auto"}
         self.tables: list[Table] = []
@@ -128,7 +130,8 @@ class _Draft:
             self.guesses["data.group"] = error.columns[0]
             self.guesses.pop("data.y", None)
             self.guesses.pop("data.time", None)
-            others, config = self._choose_columns(), self.config
+            others = self._choose_columns()
+            config = self.config
             self.table = self._read(column_names(config))
         columns = [values for table in self.tables for values in table.columns.values()]
         codes = [code for values in columns for code in missing_codes(values)]
@@ -158,10 +161,12 @@ class _Draft:
 
     def _read(self, names: list[str], covariates: list[str] | None = None) -> Table:
         """Of several series, the longest. Those of the model's own columns become `tables`."""
-        config, needs = self.config, self.needs._replace(may_be_text=covariates or self.needs.may_be_text)
+        config = self.config
+        needs = self.needs._replace(may_be_text=covariates or self.needs.may_be_text)
         if config.data.group:
             groups = read_groups(self.path, config.data.group, names, config.data.time, config.table_format, needs)
-            tables, self.groups = _some_series(groups), len(groups.tables)
+            tables = _some_series(groups)
+            self.groups = len(groups.tables)
         else:
             tables = [read_table(self.path, names, config.data.time, config.table_format, needs)]
         if not covariates:
@@ -170,7 +175,8 @@ class _Draft:
 
     def _choose_columns(self) -> list[str]:
         """Returns the columns that are left over."""
-        data, found = self.config.data, survey(self.path, self.config.table_format)
+        data = self.config.data
+        found = survey(self.path, self.config.table_format)
         roles = (data.y, data.time, data.covariates, data.exposure, data.trials, data.inputs, data.mean_covariates)
         roles += (data.group,)  # type: ignore[assignment]
         roles += tuple(component.column for component in self.config.components.values())  # type: ignore[assignment]
@@ -225,7 +231,8 @@ class _Draft:
                 self.remarks[f"parameters.sd_{name}"] = f"a prior here lets the pattern of the {name} change"
 
     def _choose_priors(self, others: list[str]) -> None:
-        config, columns = self.config, self.table.columns
+        config = self.config
+        columns = self.table.columns
         latent = make_latent(config, self.own)
         families = make_families(config, latent, self.own)
         data = make_data(config, families, self.table)
@@ -278,12 +285,14 @@ class _Draft:
             if name.startswith(("model.", "components.", "parameters.sd_"))
         }
         fullest = self.config.overridden(parts | {key: "diffuse"})
-        latent, openings = make_latent(fullest, self.own), []
+        latent = make_latent(fullest, self.own)
+        openings = []
         for table in self.tables:
             with contextlib.suppress(*[InputError] * bool(fullest.data.group)):  # a bad series fails alone
                 openings.append(make_posterior(fullest, latent, self.own, table).opening)
         if all(openings):
-            self.guesses[key], self.remarks[key] = "diffuse", "the data alone decide the first state"
+            self.guesses[key] = "diffuse"
+            self.remarks[key] = "the data alone decide the first state"
         else:
             self.guesses[key] = rounded(max(3 * reach, 3) ** 2)
             self.remarks[key] += "; these data say too little for a diffuse start"
@@ -308,7 +317,8 @@ class _Draft:
 
     def _offer_covariates(self, names: list[str], y: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:
         """Only those that would run: readable, varying, given wherever y is, and not y itself on another scale."""
-        offered, seen = dict[str, np.ndarray](), np.isfinite(y)
+        offered = dict[str, np.ndarray]()
+        seen = np.isfinite(y)
         for name, values in self._readable(names[:_MOST_OFFERED]).items():
             if len(values) == len(y) and seen.sum() > 2 and np.ptp(values[observed]) > 0 and not missing_codes(values):
                 with np.errstate(all="ignore"):

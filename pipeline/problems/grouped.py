@@ -56,7 +56,8 @@ class GroupedProblem:
 def described(config: Config, frame: Any = None, known: Mapping[str, OwnDefinition] | None = None) -> GroupedProblem:
     """From the config's file, unless a `frame` is given."""
     config, own = with_code(config, known)
-    source, data = data_path(config) if frame is None else frame, config.data
+    source = data_path(config) if frame is None else frame
+    data = config.data
     needs = needs_of(config, make_latent(config, own))
     groups = read_groups(source, data.group or "", column_names(config), data.time, config.table_format, needs)
     for note in groups.notes:

@@ -40,9 +40,11 @@ def _dispersion_index(y: np.ndarray, size: np.ndarray, period: int | None) -> fl
     """Variance over mean, from pairs of counts a row or a season apart, which a trend hardly affects."""
     indices = []
     for lag in (1, period or 1):
-        total, share = y[lag:] + y[:-lag], size[lag:] / (size[lag:] + size[:-lag])
+        total = y[lag:] + y[:-lag]
+        share = size[lag:] / (size[lag:] + size[:-lag])
         if (usable := total > 0).any():  # given their total, one of two Poisson counts is binomial
-            total, share = total[usable], share[usable]
+            total = total[usable]
+            share = share[usable]
             indices.append(float(np.mean((y[lag:][usable] - total * share) ** 2 / (total * share * (1 - share)))))
     return min(indices, default=1.0)
 
@@ -54,7 +56,8 @@ def guess_family(config: Config, table: Table, series: int, period: int | None) 
         found = listed(names) or [""]
         return found[min(series, len(found) - 1)]
 
-    name, exposure = column(config.data.y), column(config.data.exposure)
+    name = column(config.data.y)
+    exposure = column(config.data.exposure)
     size = table.columns[exposure] if exposure else np.ones(len(table.places))
     values = np.where(size > 0, table.columns[name], np.nan)
     y = values[np.isfinite(values)]

@@ -29,7 +29,9 @@ def missing_codes(values: np.ndarray) -> list[str]:
     coded = np.isin(values, _CODES + [code for code in repeated if code > 0 or is_code])
     if len(np.unique(rest := values[~coded])) < 2:
         return []
-    low, high, span = rest.min(), rest.max(), np.ptp(rest)
+    low = rest.min()
+    high = rest.max()
+    span = np.ptp(rest)
     found = np.unique(values[coded])
     return [
         f"{code:.10g}"
@@ -38,7 +40,8 @@ def missing_codes(values: np.ndarray) -> list[str]:
 
 
 def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
-    memory, one_sided = correlation_with_last(y), y.min() > 0 or y.max() < 0
+    memory = correlation_with_last(y)
+    one_sided = y.min() > 0 or y.max() < 0
     mend = (
         "This family takes returns, which lie about 0. Give it the differences of the prices' logs, such as "
         "100 × log(price / the price before), or choose another model.family."
@@ -55,7 +58,8 @@ def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
 
 
 def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray, asked: bool) -> Iterator[str]:
-    name, family = model.data.series[series], model.families[series]
+    name = model.data.series[series]
+    family = model.families[series]
     spreads = [
         known
         for own, known in model.family_parameters[series].items()
@@ -74,7 +78,8 @@ def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndar
 
 def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str]:
     for series, (family, values) in enumerate(zip(model.families, model.data.informative.T, strict=False)):
-        name, seen = model.data.series[series], np.isfinite(values)
+        name = model.data.series[series]
+        seen = np.isfinite(values)
         if not seen.any():
             continue
         yield from _about_constants(model, series, values[seen], model.data.size[seen, series], asked)
@@ -88,7 +93,8 @@ def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str
 
 
 def _about_season(problem: Problem) -> Iterator[str]:
-    timeline, periods = problem.table.timeline, problem.config.periods
+    timeline = problem.table.timeline
+    periods = problem.config.periods
     week = timeline.weekmask.count("1")
     for key, period in periods.items() if timeline.kind == "trading day" else ():
         if period == 7:

@@ -45,7 +45,8 @@ def needs_of(config: Config, latent: Latent | type[Latent]) -> Needs:
     numbers = {*listed(data.exposure), *listed(data.trials), *listed(data.inputs), *_multipliers(config)}
     for name in numbers & set(listed(data.categories)):
         raise InputError(f"data.categories names {name!r}, which the model also reads as numbers. Copy the column.")
-    periods, texts = list(config.periods.values()), set(listed(data.covariates)) - numbers
+    periods = list(config.periods.values())
+    texts = set(listed(data.covariates)) - numbers
     return Needs(latent.continuous, periods, latent.in_time, texts, listed(data.categories))
 
 
@@ -56,7 +57,8 @@ def code_references(config: Config) -> dict[str, str]:
 
 
 def make_latent(config: Config, own: Mapping[str, OwnDefinition]) -> Latent:
-    name, settings = config.model.latent, config.model
+    name = config.model.latent
+    settings = config.model
     if name is None:
         raise InputError(f"model.latent is missing. Choose from: {', '.join(LATENTS)}, or file.py:name.")
     if name not in own and name not in LATENTS:
@@ -99,7 +101,8 @@ def make_families(config: Config, latent: Latent, own: Mapping[str, OwnDefinitio
             raise InputError(
                 f"model.family = {name!r} is unknown. {suggestion(name, FAMILIES)} Name your own as file.py:name."
             )
-    are_returns, has_mean = set(names) <= WITH_MEAN.keys(), "mean" in config.parameters.keys() - latent.domains.keys()
+    are_returns = set(names) <= WITH_MEAN.keys()
+    has_mean = "mean" in config.parameters.keys() - latent.domains.keys()
     if config.data.mean_covariates and not are_returns:
         raise InputError("data.mean_covariates is for the families sv and sv_t. For others, use data.covariates.")
     built_in = WITH_MEAN if are_returns and (has_mean or config.data.mean_covariates) else FAMILIES
@@ -124,7 +127,9 @@ def size_columns(settings: DataSettings, families: list[Family]) -> list[str]:
 
 
 def make_data(config: Config, families: list[Family], table: Table) -> Data:
-    settings, columns, times = config.data, table.columns, table.timeline.positions
+    settings = config.data
+    columns = table.columns
+    times = table.timeline.positions
 
     def stacked(names: list[str]) -> np.ndarray:
         values = [columns[name] if name else np.ones(len(times)) for name in names]
@@ -133,7 +138,8 @@ def make_data(config: Config, families: list[Family], table: Table) -> Data:
     expanded = {name: level_columns(name, levels) for name, levels in table.levels.items()}
     named = listed(settings.covariates) + [HOLIDAY] * bool(settings.holidays)
     covariates = [column for name in named for column in expanded.get(name, [name])]
-    series, inputs = listed(settings.y), listed(settings.inputs)
+    series = listed(settings.y)
+    inputs = listed(settings.inputs)
     return Data(
         series,
         stacked(series),
@@ -151,7 +157,8 @@ def make_data(config: Config, families: list[Family], table: Table) -> Data:
 
 def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tuple[np.ndarray, str, np.ndarray, str]]:
     """(bad rows, column, its values, what it must be)."""
-    seen, sizes = np.isfinite(data.y), size_columns(config.data, families)
+    seen = np.isfinite(data.y)
+    sizes = size_columns(config.data, families)
     covariates = dict(zip(data.covariate_names, data.covariates.T, strict=True))
     for name, values in (covariates | data.multipliers | data.mean_covariates).items():
         yield (
@@ -163,7 +170,8 @@ def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tupl
     for name, values in zip(data.input_names, data.inputs.T, strict=True):
         yield np.isnan(values), name, values, "given in every row"
     for series, family in enumerate(families):
-        y, size = data.y[:, series], data.size[:, series]
+        y = data.y[:, series]
+        size = data.size[:, series]
         yield (
             (seen[:, series] & np.isnan(size)) | (size < 0),
             sizes[series],
@@ -190,7 +198,8 @@ def make_posterior(config: Config, latent: Latent, own: Mapping[str, OwnDefiniti
         raise InputError(f"The latent has {len(latent.states)} states, and the limit is {MOST_DIMENSION}.")
     for bad, column, values, requirement in _faults(config, families, data):
         if bad.any():
-            row, others = int(bad.argmax()), int(bad.sum()) - 1
+            row = int(bad.argmax())
+            others = int(bad.sum()) - 1
             found = "missing" if np.isnan(values[row]) else f"{values[row]:.15g}"
             more = f" The same holds for {others:,} more row(s)." if others else ""
             raise InputError(f"{table.places[row]}: column {column!r} is {found}, and must be {requirement}.{more}")

@@ -136,13 +136,15 @@ def bare_table(columns: Mapping[str, np.ndarray], timeline: Timeline | None = No
 
 def stored_code(store: Store | GroupedStore, given: OwnCode) -> dict[str, OwnDefinition]:
     """A user's own code is run only from what is `given`."""
-    config, fingerprints = parse_config(store.header.config), store.header.own_code
+    config = parse_config(store.header.config)
+    fingerprints = store.header.own_code
     given = given.own if isinstance(given, Problem) else given
     own, paths = (dict(given), []) if isinstance(given, Mapping) else ({}, [Path(path) for path in given or ()])
     by_hash = {file_hash(path): path for path in paths}
     for reference, role in code_references(config).items():
         if is_own(reference):
-            wanted, (filename, _, name) = fingerprints[reference], reference.rpartition(":")
+            wanted = fingerprints[reference]
+            filename, _, name = reference.rpartition(":")
             if wanted in by_hash:
                 own[reference] = load_own(f"{by_hash[wanted]}:{name}", role)
             if reference in own and own[reference].fingerprint == wanted:
@@ -160,7 +162,8 @@ def stored_code(store: Store | GroupedStore, given: OwnCode) -> dict[str, OwnDef
 
 
 def stored_problem(store: Store, given: OwnCode = None) -> Problem:
-    config, own = parse_config(store.header.config), stored_code(store, given)
+    config = parse_config(store.header.config)
+    own = stored_code(store, given)
     table = bare_table(store.columns(), Timeline(**store.timeline()))
     table.levels.update(store.header.levels)
     return bind(config, lambda config, needs: table, own)

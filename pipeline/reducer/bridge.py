@@ -23,9 +23,11 @@ def bridge(
     """
     window = chain_window(np.ascontiguousarray(theta.T), holding, lengths)
     independent = len(holding) / max(window / 5, 1)
-    odds, estimate = math.log(independent / len(at_draws)), float(np.median(at_states))
+    odds = math.log(independent / len(at_draws))
+    estimate = float(np.median(at_states))
     for _ in range(200):
-        there, back = expit(at_draws - estimate + odds), expit(estimate - at_states - odds)
+        there = expit(at_draws - estimate + odds)
+        back = expit(estimate - at_states - odds)
         if not (there.sum() > 0 and back.sum() > 0):
             break
         change = math.log(there.mean() / np.average(back, weights=holding)) - odds

@@ -24,7 +24,8 @@ def _scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _spread_ratio(halves: np.ndarray) -> float:
-    length, within = halves.shape[1], halves.var(axis=1, ddof=1).mean()
+    length = halves.shape[1]
+    within = halves.var(axis=1, ddof=1).mean()
     if np.ptp(halves, axis=1).max() == 0:
         return math.inf
     return math.sqrt((length - 1) / length + halves.mean(axis=1).var(ddof=1) / within)

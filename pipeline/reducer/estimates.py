@@ -20,7 +20,8 @@ def _fast_length(least: int) -> int:
 @np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
 def _lagged_products(centred: np.ndarray, lengths: list[int], lags: int) -> np.ndarray:
     """Σ c_k c_{k+lag}, within each chain and summed over them."""
-    products, start = np.zeros((len(centred), lags + 1)), 0
+    products = np.zeros((len(centred), lags + 1))
+    start = 0
     for length in lengths:
         size = _fast_length(length + lags)
         spectrum = np.fft.rfft(centred[:, start : start + length], size)
@@ -97,7 +98,8 @@ def _variance_from_means(means: np.ndarray, draws: np.ndarray, weights: np.ndarr
 
     A whole number with the mean m has at least the variance f (1 − f), for the fraction f of m. With two values, that.
     """
-    means, weights = means[weights != 0].astype(float), weights[weights != 0]
+    means = means[weights != 0].astype(float)
+    weights = weights[weights != 0]
     variances = (means - np.average(means, weights=weights)) ** 2
     is_whole = not (draws % 1).any()
     if is_whole:
@@ -118,7 +120,8 @@ def summarise(
     """`means` estimates E[f | θ] for each state. `draws` is (quantity, state · draw), weighted by `shares`."""
     draw_weights = (weights[:, None] * shares).ravel()
     quantiles = weighted_quantiles(draws, draw_weights, list(QUANTILES.values()))
-    medians, means = quantiles[1][:, None], np.asarray(means, float)
+    medians = quantiles[1][:, None]
+    means = np.asarray(means, float)
     with np.errstate(invalid="ignore"):  # the particles' mean of a constant is that constant only to within rounding
         if (is_constant := (quantiles[0] == quantiles[2])[:, None]).any():
             means = np.where(is_constant & (np.abs(means - medians) < _ROUNDING * np.abs(medians)), medians, means)

@@ -22,17 +22,21 @@ def _named(value: Any) -> dict[str, float]:
 
 def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, list[str]]:
     """The estimates, and warnings of the means that are withheld."""
-    sample, header = reducer.sample, reducer.header
+    sample = reducer.sample
+    header = reducer.header
     sample.require_states()
     fixed = {name: value for name, value in sample.given.items() if not isinstance(value, str)}
-    shares, names, values = sample.shares(), None, np.zeros(0)
+    shares = sample.shares()
+    names = None
+    values = np.zeros(0)
     for place, (paths,) in sample.blocks("path"):
         # A state of weight 0 has no path.
         for row, draw in zip(*np.nonzero(sample.weights[place, None] * shares[place]), strict=True):
             theta = fixed | dict(zip(sample.names, sample.draws[place][row].tolist(), strict=True))
             found = _named(function(theta, dict(zip(header.states, paths[row, draw].T.astype(float), strict=True))))
             if names is None:
-                names, values = list(found), np.zeros((*shares.shape, len(found)))
+                names = list(found)
+                values = np.zeros((*shares.shape, len(found)))
             if list(found) != names or not np.isfinite(list(found.values())).all():
                 raise InputError(
                     f"The function must return the same finite quantities each time. At {theta} it gave {found}."
@@ -54,9 +58,11 @@ def lag_covariances(reducer: Reducer, index: Any) -> Any:
 
     sample = reducer.sample
     sample.require_states()
-    weights, shares = sample.weights / sample.weights.sum(), sample.shares()
+    weights = sample.weights / sample.weights.sum()
+    shares = sample.shares()
     centre = sum(np.einsum("k,ktc->tc", weights[place], means) for place, (means,) in sample.blocks("mean"))
-    pairs, total = "lag_covariance" in sample.variables, 0
+    pairs = "lag_covariance" in sample.variables
+    total = 0
     for place, arrays in sample.blocks(*(["mean", "lag_covariance"] if pairs else ["path"])):
         gaps = (arrays[0][:, None] if pairs else arrays[0]) - centre
         products = gaps[:, :, 1:] * gaps[:, :, :-1] + (arrays[1][:, None, 1:] if pairs else 0)

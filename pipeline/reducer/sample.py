@@ -18,7 +18,8 @@ _FEWEST_ITERATIONS = 8  # of each chain in an unfinished store
 
 def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -> Iterator[np.ndarray]:
     """For each block, which of its states are weighted."""
-    receipts, size = states.take(slice(None, None, correction.thin)).receipts(), correction.block_rows
+    receipts = states.take(slice(None, None, correction.thin)).receipts()
+    size = correction.block_rows
     for block in range(correction.blocks_for(len(states.holding))):
         yield correction.done(chain, block, receipts[block * size : (block + 1) * size])
 
@@ -34,7 +35,8 @@ def _weighted_length(correction: StoredCorrection, chain: int, states: JumpChain
 
 def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCorrection | None) -> int:
     goal = store.progress.goal
-    length, fewest = min(int(chain.holding.sum()) for chain in chains), min(_FEWEST_ITERATIONS, goal - store.burnin)
+    length = min(int(chain.holding.sum()) for chain in chains)
+    fewest = min(_FEWEST_ITERATIONS, goal - store.burnin)
     if length < fewest:
         reached = sum(chain.iteration for chain in store.chains())
         raise RunError(
@@ -62,7 +64,8 @@ class WeightedSample:
     """
 
     def __init__(self, store: Store, correction: StoredCorrection | None) -> None:
-        self.store, self.correction = store, correction
+        self.store = store
+        self.correction = correction
         self.stored = store.chains()
         self.chains = [chain.jump_chain() for chain in self.stored]
         #: The iterations after burn-in that each chain has in the sample, and those that it is to have.
@@ -190,7 +193,8 @@ class WeightedSample:
 
     def blocks(self, *names: str, time: slice | None = None) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Whole trajectories, a block of states at a time, with the block's place in the sample."""
-        size, offset = self.correction.block_rows if self.correction else self.stored[0].chunk_rows, 0
+        size = self.correction.block_rows if self.correction else self.stored[0].chunk_rows
+        offset = 0
         for chain, length in enumerate(self.lengths):
             for start in range(0, length, size):
                 stop = min(start + size, length)

@@ -31,7 +31,8 @@ def plain(value: Any) -> float | None:
 
 class Reducer:
     def __init__(self, sample: WeightedSample) -> None:
-        self.sample, self.header = sample, sample.store.header
+        self.sample = sample
+        self.header = sample.store.header
         self._end_paths: dict[int, np.ndarray] = {}
 
     @functools.cached_property
@@ -44,7 +45,9 @@ class Reducer:
         self, names: list[str], means: np.ndarray, draws: np.ndarray, shares: np.ndarray, approx: Any
     ) -> Estimates:
         """`means` is (state, quantity) and `draws` is (state · draw, quantity)."""
-        sample, window, step = self.sample, self.window, max(_GROUP_NUMBERS // len(draws), 1)
+        sample = self.sample
+        window = self.window
+        step = max(_GROUP_NUMBERS // len(draws), 1)
 
         def reduce_group(start: int) -> dict[str, np.ndarray]:
             rows = (np.ascontiguousarray(array[:, start : start + step].T) for array in (means, draws))
@@ -71,7 +74,8 @@ class Reducer:
         return self.reduce(sample.names, means, sample.draws, np.ones((len(means), 1)), approx)
 
     def _states_over(self, slabs: Iterable[slice]) -> Estimates:
-        sample, components = self.sample, self.header.states
+        sample = self.sample
+        components = self.header.states
         found: Estimates = {}
         shares = sample.shares()
         for slab in slabs:
@@ -118,7 +122,8 @@ class Reducer:
 
     @functools.cached_property
     def sd_errors(self) -> dict[str, float]:
-        sample, found = self.sample, dict[str, float]()
+        sample = self.sample
+        found = dict[str, float]()
         for names, draws, shares in self._headline_draws():
             found.update(zip(names, sd_errors(draws, sample.weights, shares, sample.lengths, self.window), strict=True))
         return found
@@ -126,7 +131,8 @@ class Reducer:
     @property
     def pulled(self) -> list[str]:
         """The parameters whose means would move by more than their errors, if the chains had seen the far tails."""
-        tails, found = np.reshape(self.header.start.far_tails, (-1, 3)), []
+        tails = np.reshape(self.header.start.far_tails, (-1, 3))
+        found = []
         for column, name in enumerate(self.header.parameters):
             _, values, masses = tails[tails[:, 0] == column].T
             pull = unseen_pull(values, masses, self.sample.theta[:, column])
@@ -138,7 +144,8 @@ class Reducer:
         sample = self.sample
         columns = zip(sample.priors.items(), sample.theta.T, strict=True)
         found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
-        headline, draws_worth = self.headline, effective_count(sample.weights)
+        headline = self.headline
+        draws_worth = effective_count(sample.weights)
         found += self.pulled
         for names, draws, shares in self._headline_draws():
             weights = (self.sample.weights[:, None] * shares).ravel()
@@ -165,7 +172,8 @@ class Reducer:
     @property
     def _approximation(self) -> str | None:
         """What the chain took for the likelihood, and so what `approx_mean` is the mean under."""
-        learned, first = self.header.start.surrogate, self.header.phase1
+        learned = self.header.start.surrogate
+        first = self.header.phase1
         if first.sampler == "pm":
             return None
         if learned["alone"]:
@@ -174,10 +182,13 @@ class Reducer:
 
     def _evidence(self) -> dict[str, Any]:
         """log Z = log Z_a + log(Z / Z_a). Their errors from the chain may agree in sign, so they are added."""
-        sample, ratio, ratio_error = self.sample, None, None
+        sample = self.sample
+        ratio = None
+        ratio_error = None
         if sample.correction and self.is_exact:
             mean, error, _ = numerics.mean_and_error(sample.ratios[None], sample.holding, sample.lengths, self.window)
-            ratio, ratio_error = math.log(mean[0]) + sample.log_scale, error[0] / mean[0]
+            ratio = math.log(mean[0]) + sample.log_scale
+            ratio_error = error[0] / mean[0]
         chain = stored_marginal_likelihood(sample.store) or {
             "reason": "it is not estimated yet. Give the command that began the run again"
         }
@@ -197,12 +208,14 @@ class Reducer:
         }
 
     def summary(self, states: Estimates) -> dict[str, Any]:
-        sample, progress = self.sample, self.sample.store.progress
+        sample = self.sample
+        progress = self.sample.store.progress
         correction = sample.correction.record if sample.correction else None
         exact_filter = sample.filter
         accepted = sum(len(chain.holding) for chain in sample.chains)
         iterations = sum(int(chain.holding.sum()) for chain in sample.chains)
-        estimates, modes = self.parameters | states, mode_shares(sample)
+        estimates = self.parameters | states
+        modes = mode_shares(sample)
         warnings = [APPROXIMATE] * (not self.is_exact) + all_warnings(
             sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes
         )

@@ -23,7 +23,8 @@ def tail_shapes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     The second test keeps a far, light mode from passing for a heavy tail. A tail that is only in the weights is not
     the quantity's, and has its own warning.
     """
-    alive, shapes = weights != 0, np.zeros(len(draws))
+    alive = weights != 0
+    shapes = np.zeros(len(draws))
     for quantity, row in enumerate(draws[:, alive].astype(float)):
         if np.isinf(row).any():
             shapes[quantity] = np.inf

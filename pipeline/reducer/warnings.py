@@ -154,7 +154,8 @@ def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[
 
 def _about_warmup(sample: WeightedSample) -> Iterator[str]:
     """Its two checks of itself. Formats 1 and 2 have neither."""
-    header, chains = sample.store.header, stored_marginal_likelihood(sample.store) or {}
+    header = sample.store.header
+    chains = stored_marginal_likelihood(sample.store) or {}
     warmup = header.start.warmup
     if not warmup:
         return
@@ -212,7 +213,8 @@ def _about_tails(sample: WeightedSample, names: list[str]) -> Iterator[str]:
 
 
 def _about_stop(sample: WeightedSample) -> Iterator[str]:
-    progress, length = sample.store.progress, f"{sample.iterations:,} iterations of each chain"
+    progress = sample.store.progress
+    length = f"{sample.iterations:,} iterations of each chain"
     if sample.stopped == "max_iterations":
         yield (
             f"The run stopped at phase1.max_iterations, {progress.goal:,}, short of its target for the ESS or "

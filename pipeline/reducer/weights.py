@@ -17,14 +17,16 @@ _EDGE, _MOST_AT_EDGE = 0.01, 0.1  # the outermost part of the chain, and the wei
 
 def are_heavy(sizes: np.ndarray, k: float) -> bool:
     """A heavy tail does no harm while all the weights are close, or a long run has met it and it counts for little."""
-    largest, is_uneven = sizes.max() / sizes.mean(), effective_count(sizes) < len(sizes) / 2
+    largest = sizes.max() / sizes.mean()
+    is_uneven = effective_count(sizes) < len(sizes) / 2
     is_felt = largest > max(20, 0.01 * len(sizes)) or (largest > 50 and is_uneven)
     return bool((k > 0.7 and largest > 3) or (k > 0.5 and is_felt))
 
 
 class WeightReview:
     def __init__(self, sample: WeightedSample) -> None:
-        self._sample, self._header = sample, sample.store.header
+        self._sample = sample
+        self._header = sample.store.header
         self.k = pareto_k(sample.ratios) if sample.correction else None
         sizes = np.abs(sample.ratios)
         self.efficiency = effective_count(sample.ratios) / len(sizes)
@@ -38,7 +40,8 @@ class WeightReview:
     @functools.cached_property
     def _ranks(self) -> np.ndarray:
         """(state, parameter): the part of the chain that lies below."""
-        theta, holding = self._sample.theta, self._sample.holding
+        theta = self._sample.theta
+        holding = self._sample.holding
         ranks = np.empty(theta.shape)
         for column, order in enumerate(np.argsort(theta.T, axis=1)):
             ranks[order, column] = (np.cumsum(holding[order]) - holding[order] / 2) / holding.sum()
@@ -51,7 +54,8 @@ class WeightReview:
         if (self._record.log_weight_sd or 0) >= _NOISY:
             return False
         alive = self._sample.ratios != 0
-        scores, logs = normal_quantiles(self._ranks[alive]), self._sample.log_ratios[alive]
+        scores = normal_quantiles(self._ranks[alive])
+        logs = self._sample.log_ratios[alive]
         terms = np.column_stack([np.ones(len(logs)), scores, scores**2])
         trend = (terms @ np.linalg.lstsq(terms, logs)[0]).var() - logs.var() * (terms.shape[1] - 1) / len(logs)
         return bool(trend > 0.25 * logs.var())
@@ -83,7 +87,8 @@ class WeightReview:
     @property
     def at_edge(self) -> list[str]:
         """The parameters whose outermost values in the chain carry much of the weight."""
-        weights, holding = self._sample.weights, self._sample.holding
+        weights = self._sample.weights
+        holding = self._sample.holding
         if np.abs(self._sample.ratios).max() < _MOST_AT_EDGE / _EDGE * (weights.sum() / holding.sum()):
             return []
         edges = np.maximum(weights @ (self._ranks < _EDGE), weights @ (self._ranks > 1 - _EDGE)) / weights.sum()

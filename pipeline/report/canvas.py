@@ -46,7 +46,8 @@ def _panel(figure: Figure, place: SubplotSpec) -> Axes:
 def panels(count: int, height: float, most_columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A grid of `count` axes, each row so many inches high, with room for a legend."""
     rows = math.ceil(count / most_columns)
-    columns, figure = math.ceil(count / rows), _figure(rows, height)
+    columns = math.ceil(count / rows)
+    figure = _figure(rows, height)
     grid = figure.add_gridspec(rows, columns)
     return figure, [_panel(figure, grid[divmod(i, columns)]) for i in range(count)]
 
@@ -101,12 +102,15 @@ def line_width(points: int) -> float:
 
 def band(ax: Axes, estimates: pd.DataFrame, colour: str, alpha: float, label: str) -> None:
     """The 95% intervals of a table indexed by time. Where rows far outnumber pixels, their envelope."""
-    times, low, high = time_values(estimates.index), estimates["q2.5"].to_numpy(), estimates["q97.5"].to_numpy()
+    times = time_values(estimates.index)
+    low = estimates["q2.5"].to_numpy()
+    high = estimates["q97.5"].to_numpy()
     if len(times) == 1:
         ax.vlines(times, low, high, colour, alpha=alpha, linewidth=6, label=label)
         return
     starts = np.arange(0, len(times), math.ceil(len(times) / _MOST_BAND_POINTS))
-    low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+    low = np.fmin.reduceat(low, starts)
+    high = np.fmax.reduceat(high, starts)
     ax.fill_between(times[starts], low, high, color=colour, alpha=alpha, linewidth=0, label=label)
 
 

@@ -53,7 +53,8 @@ def _time_name(result: Result) -> str:
 def _data_panels(result: Result, names: Names) -> tuple[Figure, dict[str, Axes]]:
     store = result.store
     series = _chosen("series", listed(store.header.config["data"]["y"]), names)
-    columns, times = store.columns(), canvas.time_values(Timeline(**store.timeline()).index())
+    columns = store.columns()
+    times = canvas.time_values(Timeline(**store.timeline()).index())
     figure, axes = canvas.panels(len(series), 3.9 if len(series) == 1 else 2.6, 1 if len(series) <= 6 else 2)
     size = 3 if len(times) <= 500 else 1.2
     for name, ax in zip(series, axes, strict=True):
@@ -69,13 +70,15 @@ def data(result: Result, names: Names = None) -> Figure:
 
 def _draw_prediction(ax: Axes, frame: pd.DataFrame, names: tuple[str, str | None], ahead: bool) -> None:
     observed, centre = names
-    colour, present = ORANGE if ahead else BLUE, frame.index.unique("quantity")
+    colour = ORANGE if ahead else BLUE
+    present = frame.index.unique("quantity")
     if observed in present:
         label = "Forecast of observations, 95%" if ahead else "Replicated observations, 95%"
         canvas.band(ax, frame.xs(observed), colour, 0.3 if ahead else 0.17, label)
     kind = centre and centre.rpartition("_")[2]
     if kind in ("mean", "scale"):
-        what, estimates = f"{'Forecast' if ahead else 'Fitted'} {kind}", frame.xs(centre)
+        what = f"{'Forecast' if ahead else 'Fitted'} {kind}"
+        estimates = frame.xs(centre)
         canvas.band(ax, estimates, colour, 0.4, f"{what}, 95%")
         canvas.curve(ax, estimates["q50"], RED if ahead else BLUE, f"{what}, median")
     elif observed in present:  # a signal is not on the scale of the data
@@ -98,7 +101,8 @@ def fitted(result: Result, horizon: int = 0, future: Any = None, names: Names = 
 
 
 def states(result: Result, names: Names = None) -> Figure:
-    chosen, frame = _chosen("state", result.store.header.states, names), states_frame(result)
+    chosen = _chosen("state", result.store.header.states, names)
+    frame = states_frame(result)
     figure, axes = canvas.panels(len(chosen), 3.0 if len(chosen) == 1 else 2.3, 1 if len(chosen) <= 6 else 2)
     times = canvas.time_values(time_index(result.store))
     for name, ax in zip(chosen, axes, strict=True):
@@ -112,10 +116,8 @@ def states(result: Result, names: Names = None) -> Figure:
 
 def _posteriors(result: Result, names: list[str]) -> Iterator[dict[str, Draws]]:
     sample = result.with_parameters().sample
-    uncorrected, holding = (
-        np.concatenate(sample.chain_values("coefficients")),
-        np.concatenate([c.holding for c in sample.chains]),
-    )
+    uncorrected = np.concatenate(sample.chain_values("coefficients"))
+    holding = np.concatenate([c.holding for c in sample.chains])
     for column in map(sample.names.index, names):
         weighted = sample.draws[:, column], sample.weights
         chain = None if np.isnan(uncorrected[0, column]) else (uncorrected[:, column], holding)
@@ -141,7 +143,8 @@ def parameters(result: Result, names: Names = None) -> Figure:
     for name, posteriors, ax in zip(chosen, _posteriors(result, chosen), axes, strict=True):
         prior = sample.prior_of(name)
         edges = bin_edges(list(posteriors.values()), prior.low, prior.high)
-        points, highest = (edges[1:] + edges[:-1]) / 2, 0.0
+        points = (edges[1:] + edges[:-1]) / 2
+        highest = 0.0
         for kind, draws in posteriors.items():
             density = smooth_density(draws, edges)
             # The dashes go on top, because the two posteriors often coincide.
@@ -163,7 +166,8 @@ def coefficient_names(result: Result) -> list[str]:
 
 
 def coefficients(result: Result, names: Names = None) -> Figure:
-    chosen, estimates = _chosen("coefficient", coefficient_names(result), names), result.summary()["estimates"]
+    chosen = _chosen("coefficient", coefficient_names(result), names)
+    estimates = result.summary()["estimates"]
     low, middle, high = (np.array([estimates[name][q] for name in chosen], float) for q in ("q2.5", "q50", "q97.5"))
     figure, (ax,) = canvas.panels(1, 0.9 + 0.22 * len(chosen))
     rows = np.arange(len(chosen))
@@ -177,7 +181,9 @@ def coefficients(result: Result, names: Names = None) -> Figure:
 
 def traces(result: Result, names: Names = None) -> Figure:
     sample = result.reducer.sample
-    known, chains, draws = sample.names, sample.chains, sample.chain_values("coefficients")
+    known = sample.names
+    chains = sample.chains
+    draws = sample.chain_values("coefficients")
     chosen = _chosen("free parameter", known, names)
     figure, axes = canvas.panels(len(chosen), 1.7, most_columns=1 if len(chosen) <= 4 else 2)
     for number, (chain, colour) in enumerate(zip(chains, _CHAIN_COLOURS, strict=False), 1):
@@ -220,7 +226,8 @@ def variance(result: Result, names: Names = None) -> Figure:
     chosen = _chosen("estimate with a Monte Carlo error", list(shares), names)
     figure, (ax,) = canvas.panels(1, 0.7 + 0.3 * len(chosen))
     sources = {"Filter noise": RED, "Approximation": ORANGE, "Spread of the draws": SKY, "Autocorrelation": BLUE}
-    parts, rows = np.array([shares[name] for name in chosen]).T, np.arange(len(chosen))
+    parts = np.array([shares[name] for name in chosen]).T
+    rows = np.arange(len(chosen))
     bars = zip(sources.items(), parts, parts.cumsum(axis=0) - parts, strict=True)
     for (label, colour), widths, starts in itertools.islice(bars, 0 if is_weighted(result) else 2, None):
         ax.barh(rows, widths, 0.7, starts, color=colour, label=label)

@@ -35,8 +35,10 @@ def _interval(ax: Axes, estimates: pd.DataFrame, colour: str, label: str) -> Non
 
 def _frame_the_usual(ax: Axes, estimates: pd.DataFrame) -> None:
     """A forecast from a vague prior would flatten all the others."""
-    low, high = estimates["q2.5"].quantile(0.1), estimates["q97.5"].quantile(0.9)
-    low, high = min(low, estimates["observed"].min()), max(high, estimates["observed"].max())
+    low = estimates["q2.5"].quantile(0.1)
+    high = estimates["q97.5"].quantile(0.9)
+    low = min(low, estimates["observed"].min())
+    high = max(high, estimates["observed"].max())
     if high > low:
         shown = ax.get_ylim()
         ends = (
@@ -60,10 +62,12 @@ def _calibration(histogram: Axes, lags: Axes, pits: pd.Series, correlations: lis
 
 
 def check(summary: dict[str, Any], rows: pd.DataFrame) -> Figure:
-    series, states = list(summary["series"])[:_MOST_SERIES], list(summary["rows"][0]["states"])[:_MOST_STATES]
+    series = list(summary["series"])[:_MOST_SERIES]
+    states = list(summary["rows"][0]["states"])[:_MOST_STATES]
     figure, axes = canvas.rows_of_panels([1, 2] * len(series) + [1] * (1 + len(states)), 2.0)
     for number, name in enumerate(series):
-        ax, own = axes[3 * number], _part(rows, f"series.{name}")
+        ax = axes[3 * number]
+        own = _part(rows, f"series.{name}")
         _interval(ax, own, BLUE, "Forecast one row ahead")
         _points(ax, own["observed"])
         flagged = [entry["row"] for entry in summary["surprises"] if entry["outlier"] and entry["series"] == name]
@@ -86,7 +90,8 @@ def check(summary: dict[str, Any], rows: pd.DataFrame) -> Figure:
 
 def comparison(summary: dict[str, Any], rows: pd.DataFrame) -> Figure:
     figure, (ax,) = canvas.panels(1, 3.4)
-    scores, (best, *others) = _part(rows, "log_score"), [model["name"] for model in summary["models"]]
+    scores = _part(rows, "log_score")
+    best, *others = [model["name"] for model in summary["models"]]
     ax.axhline(0, color="black", linewidth=1.5)
     for name, colour in zip(others, _COLOURS, strict=False):
         canvas.curve(ax, (scores[name] - scores[best]).cumsum(), colour, None)
@@ -99,7 +104,8 @@ def comparison(summary: dict[str, Any], rows: pd.DataFrame) -> Figure:
 
 def impact(summary: dict[str, Any], before: pd.DataFrame, rows: pd.DataFrame) -> Figure:
     figure, (data, each, running) = canvas.panels(3, 2.3)
-    observed, fitted = pd.concat([before["observed"], rows["observed"]]), _part(before, "fitted")
+    observed = pd.concat([before["observed"], rows["observed"]])
+    fitted = _part(before, "fitted")
     _interval(data, fitted, BLUE, "Fit before the event")
     _interval(data, _part(rows, "counterfactual"), ORANGE, "Without the event")
     _points(data, observed)

@@ -26,7 +26,8 @@ def across_groups(groups: Mapping[str, dict[str, Any]], names: list[str]) -> Fig
         own = {label: found["estimates"][name] for label, found in groups.items() if name in found["estimates"]}
         labels = sorted(own, key=lambda label: own[label]["q50"] or 0)
         low, middle, high = (np.array([own[label][q] for label in labels], float) for q in QUANTILES)
-        is_doubtful, places = np.array([bool(doubts(groups[label])) for label in labels]), np.arange(len(labels))
+        is_doubtful = np.array([bool(doubts(groups[label])) for label in labels])
+        places = np.arange(len(labels))
         for rows, colour, legend in ((~is_doubtful, BLUE, "95% interval"), (is_doubtful, RED, "With a warning")):
             if rows.any():
                 width = 2 if len(labels) <= 100 else 0.6
@@ -43,7 +44,8 @@ def across_groups(groups: Mapping[str, dict[str, Any]], names: list[str]) -> Fig
 
 def _sections(panel: GroupedResult) -> Iterator[str]:
     summary = panel.summary()
-    groups, failed = summary["groups"], summary["failed"]
+    groups = summary["groups"]
+    failed = summary["failed"]
     yield html.heading("Verdict")
     yield from (html.callout(f"Warning: {text}", "warning") for text in summary["warnings"])
     if not summary["warnings"]:

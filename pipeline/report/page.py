@@ -89,7 +89,8 @@ def _states(result: Result) -> Iterator[str]:
 
 
 def _parameters(result: Result) -> Iterator[str]:
-    betas, known = figures.coefficient_names(result), result.reducer.sample.names
+    betas = figures.coefficient_names(result)
+    known = result.reducer.sample.names
     names, rest = _shown(known if len(betas) <= _MOST_DENSITIES else [name for name in known if name not in betas])
     yield html.heading("Parameters")
     if betas:
@@ -141,7 +142,8 @@ def _precision(result: Result) -> Iterator[str]:
 
 
 def _settings(result: Result) -> Iterator[str]:
-    header, correction = result.store.header, result.reducer.sample.correction
+    header = result.store.header
+    correction = result.reducer.sample.correction
     settings = flatten(header.config)
     settings["phase1.burnin"] = result.store.burnin
     if correction:  # it may have been made later, with other settings than the run's
@@ -161,7 +163,8 @@ def _settings(result: Result) -> Iterator[str]:
 
 
 def _title(result: Result) -> str:
-    series, model = _series(result), result.store.header.config["model"]
+    series = _series(result)
+    model = result.store.header.config["model"]
     subject = ", ".join(series) if len(series) <= 3 else f"{len(series)} series"
     subject += f" of {result.store.group_label}" if isinstance(result.store, SeriesStore) else ""
     parts = [model["latent"], *result.store.header.config.get("components", ()), *listed(model["family"])]

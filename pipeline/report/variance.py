@@ -40,7 +40,8 @@ def _filter_efficiency(result: Result, overall: float) -> float:
 def variance_shares(result: Result) -> dict[str, Shares]:
     """For each estimate that has a Monte Carlo error. Uneven weights inflate only the part without autocorrelation."""
     kept = weight_efficiency(result)
-    kept_by_filter, shares = _filter_efficiency(result, kept) if is_weighted(result) else 1.0, {}
+    kept_by_filter = _filter_efficiency(result, kept) if is_weighted(result) else 1.0
+    shares = {}
     for name, row in result.summary()["estimates"].items():
         if row["is_share"] is not None:
             part = min(row["is_share"], 1.0)
@@ -77,7 +78,8 @@ def advice(result: Result) -> str:
         )
     if not is_weighted(result):
         return _about_exact_chain(result.summary()["diagnostics"]["log_weight_sd"])
-    header, kept = result.store.header, f"The weights keep {weight_efficiency(result):.0%} of the sample"
+    header = result.store.header
+    kept = f"The weights keep {weight_efficiency(result):.0%} of the sample"
     if not header.parameters:
         return (
             "More particles and more iterations would both help: with no free parameter, each iteration is one more "

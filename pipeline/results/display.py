@@ -45,7 +45,8 @@ _ENDINGS = {
 
 
 def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
-    d, seconds = summary["diagnostics"], summary["seconds"]
+    d = summary["diagnostics"]
+    seconds = summary["seconds"]
     ending = _ENDINGS.get(d["stopped"], "")
     lines = [
         f"Phase 1: {d['chains']} chain(s) of {d['iterations']:,} iterations, {d['burnin']:,} of them burn-in{ending}; "

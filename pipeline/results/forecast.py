@@ -79,7 +79,8 @@ class Prediction:
 
     def frame(self) -> pd.DataFrame:
         """Its `attrs` hold the times' `labels`, and `warnings` of the means that are withheld."""
-        tables, withheld = {}, []
+        tables = {}
+        withheld = []
         for name, draws in self.quantities.items():
             values = np.ascontiguousarray(draws.T)
             tables[name] = pd.DataFrame(self.selection.estimates(values), index=self.timeline.index())[COLUMNS]
@@ -111,10 +112,12 @@ def series_quantities(model: Posterior) -> list[tuple[str, str | None]]:
 
 
 def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    found, y = {}, observe(model, theta, paths, rng) if can_observe(model) else None
+    found = {}
+    y = observe(model, theta, paths, rng) if can_observe(model) else None
     for index, (observed, centre) in enumerate(series_quantities(model)):
         if centre:
-            family, signal = model.families[index], paths.signals[:, :, index]
+            family = model.families[index]
+            signal = paths.signals[:, :, index]
             size = model.data.size[paths.first_row :, index]
             with np.errstate(over="ignore"):
                 own = model.of_family(index, dict(zip(model.parameters.names, theta.T[:, :, None], strict=True)))
@@ -126,10 +129,13 @@ def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.rando
 
 def hindcast(result: Result, seed: int, first: int = 0) -> Prediction:
     """At the rows of the data, from `first` on."""
-    problem, posterior, sample = result.problem, result.problem.posterior, result.with_states().sample
+    problem = result.problem
+    posterior = result.problem.posterior
+    sample = result.with_states().sample
     require_dynamics(problem.inference)
     sample.require_states()
-    rows, width = slice(first, posterior.latent_size), len(posterior.data.series) + len(posterior.latent.states)
+    rows = slice(first, posterior.latent_size)
+    width = len(posterior.data.series) + len(posterior.latent.states)
     chosen = _select(posterior, sample, (rows.stop - first) * width)
     states = sample.take("path", chosen.rows, rows).astype(float)
     paths = paths_through(problem.inference, chosen.theta, states.reshape(-1, *states.shape[2:]), first)
@@ -138,7 +144,8 @@ def hindcast(result: Result, seed: int, first: int = 0) -> Prediction:
 
 
 def _coming(problem: Problem, horizon: int, source: Any) -> Future:
-    config, timeline = problem.config, problem.table.timeline
+    config = problem.config
+    timeline = problem.table.timeline
     names = [name for name in column_names(config) if name not in listed(config.data.y)]
     if names and source is None:
         raise InputError(
@@ -150,7 +157,8 @@ def _coming(problem: Problem, horizon: int, source: Any) -> Future:
         source, names, config.data.time, config.table_format, timeline, horizon, continuous, problem.table.levels
     )
     if config.data.holidays:
-        found, levels = holidays_at(future.ahead.timeline, config.data.holidays), problem.table.levels[HOLIDAY]
+        found = holidays_at(future.ahead.timeline, config.data.holidays)
+        levels = problem.table.levels[HOLIDAY]
         future.columns.update(holiday_columns(found, levels))
         if new := sorted(set[str]().union(*found) - set(levels)):
             future.notes.append(f"The data hold no {', '.join(new)}, so the forecast takes that for an ordinary day.")
@@ -167,7 +175,8 @@ def _coming(problem: Problem, horizon: int, source: Any) -> Future:
 
 
 def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[float]) -> Posterior:
-    table, blank = problem.table, np.full(len(positions), np.nan)
+    table = problem.table
+    blank = np.full(len(positions), np.nan)
     columns = {name: np.concatenate([values, coming.get(name, blank)]) for name, values in table.columns.items()}
     table = replace(
         table, columns=columns, timeline=replace(table.timeline, positions=table.timeline.positions + positions)
@@ -187,7 +196,8 @@ def by_group(future: Any, panel: GroupedStore) -> Callable[[str], Any]:
 def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:
     if not isinstance(horizon, Integral) or not 1 <= horizon <= MOST_HORIZON:
         raise InputError(f"The horizon is {horizon!r}, and must be a whole number from 1 to {MOST_HORIZON:,}.")
-    problem, sample = result.problem, result.with_states().sample
+    problem = result.problem
+    sample = result.with_states().sample
     posterior = problem.posterior
     require_dynamics(problem.inference)
     sample.require_states()
@@ -202,7 +212,8 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
             values[ahead.steps] = coming[name]
         stepped = _extended(problem, spaced, ahead.positions)
 
-    known, components = posterior.latent_size, posterior.latent.states
+    known = posterior.latent_size
+    components = posterior.latent.states
     chosen = _select(posterior, sample, horizon * (len(components) + len(posterior.data.series)))
     last = sample.read("final") if "final" in sample.variables else sample.read("path", slice(known - 1, known))
     settings = sample.correction.record.settings if sample.correction else sample.store.header.phase2

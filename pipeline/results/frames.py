@@ -30,7 +30,8 @@ def estimates_frame(estimates: Estimates) -> pd.DataFrame:
 
 
 def states_frame(result: Result) -> pd.DataFrame:
-    store, states = result.store, result.all_states()
+    store = result.store
+    states = result.all_states()
     index = pd.MultiIndex.from_product([store.header.states, time_index(store)], names=["state", "time"])
     return estimates_frame(states).set_axis(index)
 
@@ -62,7 +63,8 @@ def _dataset(
     coordinates: dict[str, Any],
 ) -> xr.Dataset:
     """`rows` gives each draw's state, and `paths` is (draw, time, component)."""
-    header, sizes = sample.store.header, tuple(shape.values())
+    header = sample.store.header
+    sizes = tuple(shape.values())
     variables = {name: (tuple(shape), sample.draws[rows, i].reshape(sizes)) for i, name in enumerate(sample.names)}
     if paths is not None:
         coordinates = coordinates | {"time": time_index(sample.store)}
@@ -86,11 +88,14 @@ def weighted_draws(result: Result, states: bool, thin: int) -> xr.Dataset:
     sample = _sample(result, states)
     if thin < 1:
         raise InputError(f"thin = {thin} must be 1 or more.")
-    rows, paths = np.arange(0, len(sample.weights), thin), None
+    rows = np.arange(0, len(sample.weights), thin)
+    paths = None
     weights = sample.weights[rows]
     if states and sample.has_states:
-        paths, shares = sample.take("path", rows), sample.shares()[rows]
-        paths, weights = paths.reshape(-1, *paths.shape[2:]), (weights[:, None] * shares).ravel()
+        paths = sample.take("path", rows)
+        shares = sample.shares()[rows]
+        paths = paths.reshape(-1, *paths.shape[2:])
+        weights = (weights[:, None] * shares).ravel()
         rows = rows.repeat(shares.shape[1])
     coordinates = {
         "draw": np.arange(len(rows)),
@@ -108,7 +113,9 @@ def resampled_draws(result: Result, draws: int, states: bool, seed: int) -> xr.D
         raise InputError("Signed weights are no probabilities, so they cannot be resampled. Use the weighted draws.")
     if draws < 1:
         raise InputError(f"draws = {draws} must be 1 or more.")
-    rng, chain_of, parts = np.random.default_rng(seed), _chain_of(sample), []
+    rng = np.random.default_rng(seed)
+    chain_of = _chain_of(sample)
+    parts = []
     for chain in range(len(sample.lengths)):
         cumulative = np.cumsum(np.where(chain_of == chain, sample.weights, 0))
         parts.append(np.searchsorted(cumulative, (np.arange(draws) + rng.random()) / draws * cumulative[-1], "right"))

@@ -10,7 +10,10 @@ from ismcmc.storage.store import Store
 
 
 def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], damage: list[str]) -> dict[str, Any]:
-    found, weighted, states, record = [], 0, 0, None
+    found = []
+    weighted = 0
+    states = 0
+    record = None
     try:
         correction = store.correction(name)
         record = correction.record if correction.exists else None
@@ -42,12 +45,15 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
 
 
 def store_status(store: Store) -> dict[str, Any]:
-    header, damage, goal = store.header, [], store.progress.goal
+    header = store.header
+    damage = []
+    goal = store.progress.goal
     try:
         store.columns(), store.timeline(), store.newton_starts()
     except DamagedError as error:
         damage.append(f"{error} Only `ismcmc run --overwrite` can replace the data.")
-    chains, sound = [], {}
+    chains = []
+    sound = {}
     for index, chain in enumerate(store.chains()):
         entry = {"iterations": 0, "accepted_states": 0, "complete": False, "intact": False}
         try:

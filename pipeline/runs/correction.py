@@ -61,7 +61,8 @@ def correct(
     deadline: Deadline | None = None,
 ) -> bool:
     """Returns whether it has weighted all that it was to, before the `deadline`."""
-    job, per_task = job_for(run.inference, correction), run.config.phase2.states_per_task
+    job = job_for(run.inference, correction)
+    per_task = run.config.phase2.states_per_task
     finished = sampler.finished if sampler else lambda timeout: True
     corrector = Corrector(run.store, correction, job, per_task, finished, shard or (1, 1), verify)
 
@@ -95,7 +96,8 @@ def approximate_states(store: Store, problem: Problem, states: int) -> StoredCor
     header = store.header
     thin = states * header.rows * len(header.states) // _APPROXIMATE_NUMBERS + 1
     config = dataclasses.replace(problem.config, phase2=Phase2Settings("approximate", "psi", thin=thin))
-    run, correction = Run.of_store(store, dataclasses.replace(problem, config=config), 1), store.scratch_correction()
+    run = Run.of_store(store, dataclasses.replace(problem, config=config), 1)
+    correction = store.scratch_correction()
     correction.create(*run.plan(header.start, 0))
     Corrector(store, correction, job_for(run.inference, correction), "auto").run(run.pool)
     return correction

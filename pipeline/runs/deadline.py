@@ -16,7 +16,8 @@ class OutOfTimeError(RunError):
 
 class Deadline:
     def __init__(self, seconds: float | None = None) -> None:
-        self.seconds, self._began = seconds or math.inf, time.monotonic()
+        self.seconds = seconds or math.inf
+        self._began = time.monotonic()
 
     @property
     def _left(self) -> float:

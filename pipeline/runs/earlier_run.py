@@ -35,7 +35,8 @@ def _require_same_target(then: Phase1Settings, now: Phase1Settings) -> None:
 
 def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
     """`problem` is resolved."""
-    header, settings = store.header, problem.config.phase1
+    header = store.header
+    settings = problem.config.phase1
     if not header.start.design_points:
         raise StaleError("it was made by a version that kept too little")
     _require_same_target(parse_config(header.config).phase1, settings)
@@ -49,5 +50,6 @@ def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
 
     chains = [chain.jump_chain() for chain in store.chains()]
     theta = np.vstack([chain.theta[resampled(chain.holding, _HISTORY // len(chains))] for chain in chains])
-    z, modes = inference.model.parameters.unconstrained(theta), stored_modes(header.start.modes)
+    z = inference.model.parameters.unconstrained(theta)
+    modes = stored_modes(header.start.modes)
     return inference, Earlier(header.start, fit_proposal(z, modes, np.random.default_rng(0)))

@@ -20,8 +20,11 @@ class PilotEstimates:
     """An `ExactPosterior`."""
 
     def __init__(self, inference: Inference, settings: Phase2Settings, warm_up: WarmUp) -> None:
-        self._inference, self.settings, self._seed = inference, settings, warm_up.seed
-        self._evaluator, self._numbers = warm_up.evaluator(inference), itertools.count()
+        self._inference = inference
+        self.settings = settings
+        self._seed = warm_up.seed
+        self._evaluator = warm_up.evaluator(inference)
+        self._numbers = itertools.count()
         ladder = (2**power for power in range(6, 15))
         self.most_particles = max((m for m in ladder if inference.weighting_work(settings, m) < _MOST_WORK), default=64)
         self.reference_particles = reference_particles(inference, settings)

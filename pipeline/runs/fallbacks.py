@@ -44,7 +44,9 @@ def noted(text: str) -> str:
 
 
 def _exact_filter(problem: Problem, located: LocatedPosterior, warm_up: WarmUp) -> FilterRecord:
-    config, inference, points = problem.config, located.inference, np.array(located.start.design_points)
+    config = problem.config
+    inference = located.inference
+    points = np.array(located.start.design_points)
     warm_up.monitor.begin("choosing the particles")
     evaluator = warm_up.evaluator(inference)
     chosen, pilot = tune_weighting(evaluator, config.phase2, points, config.seed, located.start.particles)
@@ -59,8 +61,10 @@ def _exact_filter(problem: Problem, located: LocatedPosterior, warm_up: WarmUp) 
 def _settled(
     problem: Problem, warm_up: WarmUp, located: LocatedPosterior, earlier: Earlier | None = None
 ) -> WarmUpResult:
-    config, settings = problem.config, located.inference.surrogate_weighting(problem.config.phase2)
-    is_exact, pilot = config.phase1.sampler != "approximate", None
+    config = problem.config
+    settings = located.inference.surrogate_weighting(problem.config.phase2)
+    is_exact = config.phase1.sampler != "approximate"
+    pilot = None
     if settings and config.phase1.learn and not is_exact:
         pilot = PilotEstimates(located.inference, settings, warm_up)
     located = warm_up.settle(located, pilot, earlier)
@@ -71,7 +75,8 @@ def _settled(
 
 def _guided(given: Problem, located: LocatedPosterior, warm_up: WarmUp) -> tuple[Problem, LocatedPosterior] | None:
     """A diffusion under its Gaussian approximation, if its bootstrap filter is very noisy and was not asked for."""
-    first, second = given.config.phase1, given.config.phase2
+    first = given.config.phase1
+    second = given.config.phase2
     is_chosen = first.approximation or second.weighting or first.particles != "auto" or first.sampler != "approximate"
     inference = located.inference
     if is_chosen or not inference.traits.is_bootstrap or not Extended.suits(inference.model):

@@ -62,7 +62,9 @@ def run_digest(problem: Problem) -> str:
 
 def _as_arranged_then(problem: Problem, store: Store) -> Problem:
     """Format 1 knew no holidays, local clocks or MMWR weeks. Its chain goes on with the rows that it began with."""
-    then, now, table = store.header.config["data"], problem.config.to_dict()["data"], problem.table
+    then = store.header.config["data"]
+    now = problem.config.to_dict()["data"]
+    table = problem.table
     if problem.data_digest == store.header.data_sha256 or "holidays" in (fields := store.timeline()):
         return problem
     stored = bare_table(store.columns(), Timeline(**fields))

@@ -52,8 +52,11 @@ def threads_that_fit(inference: Inference, particles: int, threads: int) -> int:
 
 
 def check_memory(inference: Inference, particles: int, machine: Machine) -> None:
-    rows, (per_row, per_particle), threads = len(inference.model.data.y), inference.memory(), machine.threads
-    each, available = _filter_bytes(inference, particles), _USABLE * machine.memory
+    rows = len(inference.model.data.y)
+    per_row, per_particle = inference.memory()
+    threads = machine.threads
+    each = _filter_bytes(inference, particles)
+    available = _USABLE * machine.memory
     if each * threads <= available:
         return
     where, fewer, more = _ADVICE[machine.kind]
@@ -75,7 +78,8 @@ def check_disk(path: Path | None, variables: Mapping[str, Variable], states: int
         return
     folder = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
     row = sum(variable.row_bytes for variable in variables.values())
-    needed, free = row * states, shutil.disk_usage(folder).free + reclaimed
+    needed = row * states
+    free = shutil.disk_usage(folder).free + reclaimed
     if needed > free:
         raise InputError(
             f"{path} would grow by about {needed / _GB:.2f} GB, for {states:,} states, and the disk has "

@@ -35,7 +35,8 @@ def _second_half(chain: JumpChain, most: int) -> JumpChain:
 def chain_marginal_likelihood(
     plan: ChainPlan, chains: list[JumpChain], pool: Pool | None = None
 ) -> MarginalLikelihoodRecord:
-    model, size = plan.inference.model, len(plan.start.z)
+    model = plan.inference.model
+    size = len(plan.start.z)
     history = np.vstack([_first_half(chain, max(_HISTORY, 200 * size) // len(chains)) for chain in chains])
     history = model.parameters.unconstrained(history)
     key = root_key(plan.seed, "evidence")

@@ -64,13 +64,15 @@ _CHEAP_STATE = 3e5  # the work of weighting one state, up to which that is so
 
 def _shares(model: Posterior) -> list[str]:
     """Parameters with no range of their own, whose priors look like a proportion's."""
-    priors, domains = model.parameters.priors.items(), model.parameters.domains
+    priors = model.parameters.priors.items()
+    domains = model.parameters.domains
     return [name for name, prior in priors if prior.low >= 0 and prior.high == 1 and domains[name].low == -math.inf]
 
 
 def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
     """Those that are the user's choice, and not the parameter's nature."""
-    bounds, shares = {}, _shares(model)
+    bounds = {}
+    shares = _shares(model)
     for name, prior in model.parameters.priors.items():
         domain = model.parameters.domains[name]
         natural = (0, domain.low, domain.high, int(name in shares))
@@ -86,7 +88,8 @@ def _versions() -> dict[str, str]:
 
 def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
     """Refuses chains that do not fit in memory."""
-    inference, particles = problem.inference.reduced(), most_particles(problem.config.phase1, problem.config.phase2)[0]
+    inference = problem.inference.reduced()
+    particles = most_particles(problem.config.phase1, problem.config.phase2)[0]
     if machine := pool.machine():
         check_memory(inference, particles, machine)
     if pool.is_remote:
@@ -147,7 +150,8 @@ def _warming_up(
 
 
 def _chain_variables(plan: ChainPlan) -> dict[str, Variable]:
-    inference, mode = plan.inference, np.array(plan.start.mode)
+    inference = plan.inference
+    mode = np.array(plan.start.mode)
     variables = {
         "theta": Variable("float64", {"parameter": len(mode)}),
         "holding": Variable("int64"),
@@ -164,23 +168,30 @@ def _chain_variables(plan: ChainPlan) -> dict[str, Variable]:
 
 def _write(run: Run, settled: WarmUpResult, header: Header, corrected: bool, warm_up: WarmUp) -> CorrectionPlan | None:
     """Everything that can refuse the run comes before anything in the store is replaced."""
-    store, settings, start, table = run.store, run.config.phase1, settled.start, settled.problem.table
+    store = run.store
+    settings = run.config.phase1
+    start = settled.start
+    table = settled.problem.table
     variables = _chain_variables(chain_plan(run.config, run.inference, start, settled.filter))
-    reclaimed, plan = folder_bytes(store.path) if store.exists else 0, None
+    reclaimed = folder_bytes(store.path) if store.exists else 0
+    plan = None
     if corrected and not settled.filter:
         warm_up.monitor.begin("choosing the particles of Phase 2", PILOT_ESTIMATES)
         plan = run.plan(start, settings.first_goal(settings.burnin or 0), reclaimed, warm_up.evaluator(run.inference))
     goal = _first_goal(settings, start, plan[0] if plan else None)
     check_disk(store.path, variables, expected_states(settings, goal), reclaimed)
     estimates = np.column_stack(settled.estimates[:3]) if settled.estimates else None
-    timeline, starts = dataclasses.asdict(table.timeline), run.inference.anchor.starts
+    timeline = dataclasses.asdict(table.timeline)
+    starts = run.inference.anchor.starts
     store.create(header, table.columns, timeline, starts, variables, goal, estimates)
     return plan
 
 
 def _header(settled: WarmUpResult, remarks: list[str], warnings: list[str]) -> Header:
-    problem, inference = settled.problem, settled.inference
-    posterior, stored = inference.model, problem.config.to_dict()
+    problem = settled.problem
+    inference = settled.inference
+    posterior = inference.model
+    stored = problem.config.to_dict()
     stored["data"]["path"] = problem.config.data.path and Path(problem.config.data.path).name
     anchor = {name: value for name, value in inference.anchor._asdict().items() if name != "starts"}
     notes = filter(None, (settled.fallback, settled.origin, _DIFFUSE if posterior.opening else ""))
@@ -233,7 +244,8 @@ def open_run(
 
     fitting(resolved := resolve(problem))
     compile_for(resolved.inference, threads)
-    warnings, remarks = _told(misfits(resolved)), list(map(noted, _remarks(resolved)))
+    warnings = _told(misfits(resolved))
+    remarks = list(map(noted, _remarks(resolved)))
     with (
         Bars(progress) as bars,
         _warming_up(problem, store, problem.config.seed, pool, bars, deadline or Deadline()) as warm_up,
@@ -251,7 +263,8 @@ def open_next_round(
     problem: Problem, run: Run, reducer: Reducer, why: str, progress: bool, deadline: Deadline
 ) -> CorrectionPlan | None:
     """Replace the chains and the correction of the store, once the new round's warm-up has ended."""
-    store, header = run.store, run.store.header
+    store = run.store
+    header = run.store.header
     number = header.start.round + 1
     note = noted(f"Round {number + 1} began with a surrogate fitted to all the exact estimates so far, because {why}.")
     seed = round_seed(run.config.seed, number)
@@ -265,8 +278,10 @@ def open_next_round(
 
 def set_length(run: Run) -> None:
     """Extend the goal of a store to what the config now asks."""
-    store, settings = run.store, run.config.phase1
-    goal, wanted = store.progress.goal, settings.first_goal(store.burnin)
+    store = run.store
+    settings = run.config.phase1
+    goal = store.progress.goal
+    wanted = settings.first_goal(store.burnin)
     if wanted < goal and not settings.target_ess:
         if any(chain.iteration > wanted for chain in store.chains()):
             raise InputError(

@@ -38,7 +38,8 @@ Laws = dict[str | int, NormalLaw]
 @np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
 def _laws(inference: Inference, mode: Mode) -> Laws:
     """From θ at the mode, and at one sd to each side of it along each axis."""
-    model, size = inference.model, len(mode.z)
+    model = inference.model
+    size = len(mode.z)
     steps = np.vstack([np.zeros(size), mode.factor.T, -mode.factor.T])
     theta = constrained(new_scale(model.parameters), mode.z + steps)[0]
     means, variances = inference.start_law(theta)
@@ -51,7 +52,8 @@ def _laws(inference: Inference, mode: Mode) -> Laws:
 
 def _judged_priors(problem: Problem) -> Laws:
     """A prior with two bounds has a warning of its own, and one whose sd is free is meant to shape the answer."""
-    model, rng = problem.posterior, np.random.default_rng(0)
+    model = problem.posterior
+    rng = np.random.default_rng(0)
     states, sds = model.latent.start
     priors: Laws = {
         state: NormalLaw(0.0, sd) for state, sd in zip(states.tolist(), sds.tolist(), strict=True) if sd < math.inf
@@ -96,7 +98,9 @@ def _shift(stated: NormalLaw, loose: NormalLaw) -> float:
 
 class _Comparison:
     def __init__(self, problem: Problem, priors: Laws, stated: Laws, warm_up: WarmUp) -> None:
-        self.problem, self.priors, self.stated = problem, priors, stated
+        self.problem = problem
+        self.priors = priors
+        self.stated = stated
         self.model = _loosened(problem, priors)
         self.loose = _laws(*warm_up.heaviest_mode(inference_for(self.model, problem.config.phase1)))
         self.shifts = {name: _shift(stated[name], self.loose[name]) for name in stated}
@@ -106,7 +110,8 @@ class _Comparison:
 
     def _distance(self, name: str | int) -> float:
         """Of what the data say from the prior, in the sds of their difference."""
-        prior, loose = self.priors[name], self.loose[name]
+        prior = self.priors[name]
+        loose = self.loose[name]
         # Where the data tell only a sum of states, each has a huge sd, and the least mean that makes up the sum.
         is_open = isinstance(name, int) and loose.sd > 0.05 * self.model.latent.start.sds.max()
         return abs(loose.mean - prior.mean) / (math.hypot(prior.sd, 0 if is_open else loose.sd) or 1e-300)
@@ -128,14 +133,17 @@ class _Comparison:
 
     def warning(self, culprit: str | int) -> tuple[str, str]:
         """The key to change, and the text."""
-        loose, states = self.loose[culprit], self.model.latent.states
+        loose = self.loose[culprit]
+        states = self.model.latent.states
         reach = float(f"{3 * (abs(loose.mean) + 2 * loose.sd):.1g}")
         if isinstance(culprit, str):
-            key, name = f"parameters.{culprit}", culprit
+            key = f"parameters.{culprit}"
+            name = culprit
             whose = f"The prior of {name}, {self.problem.posterior.parameters.given[name]},"
             mend = f'Set {key} = "normal(0, {reach:g})", unless you mean it to'
         else:
-            key, name = _START_KEY, f"{states[culprit]}[1]" if culprit < len(states) else "a state of the start"
+            key = _START_KEY
+            name = f"{states[culprit]}[1]" if culprit < len(states) else "a state of the start"
             whose = f"The start's prior, N(0, {self.priors[culprit].sd ** 2:.3g}),"
             mend = f"Set {key} = " + ('"diffuse"' if self.model.opening else f"{reach**2:g}")
         others = [n for n in self.shifts if isinstance(n, str) and n != culprit and self._reshaped(n, 1.5)]

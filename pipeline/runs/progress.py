@@ -102,12 +102,15 @@ class WarmUpMonitor(Monitor):
     """A warm-up does not know how many steps it will take, so this shows the time left in the present one."""
 
     def __init__(self, bars: Bars, deadline: Deadline) -> None:
-        self.bars, self._deadline = bars, deadline
+        self.bars = bars
+        self._deadline = deadline
         self.begin("beginning")
 
     def begin(self, step: str, evaluations: float = 0) -> None:
-        self._step, self._expected = step, evaluations
-        self._done, self._began = 0, time.monotonic()
+        self._step = step
+        self._expected = evaluations
+        self._done = 0
+        self._began = time.monotonic()
         self.bars.remark(step)
 
     def advance(self, evaluations: int) -> None:

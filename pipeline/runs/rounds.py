@@ -33,7 +33,9 @@ _CHEAP_FILTER = 3e6  # the work up to which it is the second
 
 def _may_begin_again(run: Run, sample: WeightedSample) -> bool:
     """Only a run that has never ended, and whose store holds nothing else that the new round would replace."""
-    store, settings, correction = run.store, run.config.phase1, sample.correction
+    store = run.store
+    settings = run.config.phase1
+    correction = sample.correction
     start = store.header.start
     return bool(
         correction
@@ -55,7 +57,8 @@ def why_begin_again(run: Run, reducer: Reducer, growth: float) -> str:
     if not _may_begin_again(run, reducer.sample):
         return ""
     assert reducer.sample.correction
-    weights, sd = reducer.weights, reducer.sample.correction.record.log_weight_sd or 0
+    weights = reducer.weights
+    sd = reducer.sample.correction.record.log_weight_sd or 0
     if run.config.phase2.particles != "auto" and not weights.follow_theta:
         return ""  # only more particles would help, and the user has chosen their number
     if weights.are_heavy:
@@ -71,7 +74,8 @@ def _estimates(run: Run, sample: WeightedSample) -> ExactEstimates:
     """Those of the earlier rounds and the pilot, and some of this round's. L_a at them is left to the learner."""
     assert sample.correction
     rows = slice(None, None, len(sample.z) // _MOST_ESTIMATES + 1)
-    states, z = sample.states.take(rows), sample.z[rows]
+    states = sample.states.take(rows)
+    z = sample.z[rows]
     log_prior = constrained(new_scale(run.inference.model.parameters), z)[1]
     exact = sample.log_ratios[rows] + states.log_approx + log_prior
     particles = job_for(run.inference, sample.correction).particles(states)
@@ -82,7 +86,8 @@ def _estimates(run: Run, sample: WeightedSample) -> ExactEstimates:
 
 def locate_again(run: Run, reducer: Reducer, warm_up: WarmUp) -> LocatedPosterior:
     """The start of the next round, as yet without its proposal."""
-    sample, start = reducer.sample, run.store.header.start
+    sample = reducer.sample
+    start = run.store.header.start
     settings = run.inference.surrogate_weighting(run.config.phase2)
     assert sample.correction and settings
     record = sample.correction.record

@@ -56,7 +56,8 @@ class Run:
             check_memory(self.inference, particles, machine)
 
     def plan(self, start: Start, goal: int, reclaimed: int = 0, evaluator: Evaluator | None = None) -> CorrectionPlan:
-        settings, states = self.config.phase2, expected_states(self.config.phase1, goal)
+        settings = self.config.phase2
+        states = expected_states(self.config.phase1, goal)
         self.check_weighting_fits()
         evaluator = evaluator or Evaluator(self.inference, self.pool)
         record, trajectories = plan_correction(evaluator, settings, self.config.seed, start, states)

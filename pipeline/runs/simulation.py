@@ -36,7 +36,8 @@ def require_simulation(problem: Problem) -> None:
 
 def draw_data(problem: Problem, seed: int) -> Simulation:
     require_simulation(problem)
-    posterior, config = problem.posterior, problem.config
+    posterior = problem.posterior
+    config = problem.config
     rng = np.random.default_rng(root_key(seed, "simulate") % 2**64)
     free = posterior.parameters.draw(rng, 1)
     theta = posterior.parameters.complete(free)
@@ -49,7 +50,8 @@ def simulated_frame(problem: Problem, seed: int | None = None) -> "pd.DataFrame"
 
     if len(problem.posterior.latent.start.diffuse):
         log.warning("Note: nothing can be drawn from a diffuse start, so those states start at 0.")
-    drawn, posterior = draw_data(problem, problem.config.seed if seed is None else seed), problem.posterior
+    drawn = draw_data(problem, problem.config.seed if seed is None else seed)
+    posterior = problem.posterior
     columns = problem.table.columns | dict(zip(posterior.data.series, drawn.y.T, strict=True))
     for name, levels in problem.table.levels.items():  # as they were read; holidays come from the dates
         marks = np.array([columns.pop(column) for column in level_columns(name, levels)])
@@ -78,7 +80,8 @@ def design_problem(config: Config, rows: int | None) -> Problem:
             return bare_table({name: np.full(rows, np.nan) for name in series})
         if config.data.path is None or not Path(config.data.path).exists():
             raise InputError("There is no table at data.path to take the rows from. Give their number with --rows.")
-        path, time = Path(config.data.path), config.data.time
+        path = Path(config.data.path)
+        time = config.data.time
         table = read_table(path, others or series, time, config.table_format, needs)
         blank = {name: np.full(len(table.places), np.nan) for name in series}
         return dataclasses.replace(table, columns=blank | (table.columns if others else {}))

@@ -99,7 +99,8 @@ def next_goal(run: Run, reducer: Reducer, verdict: Verdict) -> int:
 
 
 def _work_so_far(run: Run, reducer: Reducer) -> float:
-    sample, header = reducer.sample, run.store.header
+    sample = reducer.sample
+    header = run.store.header
     each: float = _STATE_WORK + _NUMBER_WORK * header.rows * len(header.states) * sample.has_states
     if sample.correction:
         settings = job_for(run.inference, sample.correction).settings
@@ -129,7 +130,9 @@ def why_futile(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> str:
 
 def announce(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> None:
     """Say why a run grows greatly or for long, and for how long."""
-    progress, burnin, correction = run.store.progress, run.store.burnin, reducer.sample.correction
+    progress = run.store.progress
+    burnin = run.store.burnin
+    correction = reducer.sample.correction
     recorded = progress.goal - burnin
     each = max(progress.seconds / progress.goal, correction.record.seconds / recorded if correction else 0)
     seconds = each * (goal - progress.goal)

@@ -47,7 +47,8 @@ def _truth(study: Study, results: dict[str, Records], quantity: str) -> dict[str
 
 
 def _accuracy(records: Records, quantity: str, truth: dict[str, Any]) -> dict[str, Any]:
-    (means, errors, shares), seconds = _estimates(records, quantity), _column(records, "seconds")
+    means, errors, shares = _estimates(records, quantity)
+    seconds = _column(records, "seconds")
     gaps = means - truth["value"]
     row = _averaged("mean", means) | _averaged("bias", gaps) | _averaged("mse", gaps**2)
     row["bias_se"] = math.hypot(row["bias_se"] or 0, truth["se"])

@@ -123,7 +123,8 @@ def load_study(path: Path, given: Mapping[str, Any]) -> Study:
         refuse_unknown("", raw, field_names(StudySettings))
         settings = build(StudySettings, "", raw)
         truth = {name: checked(f"truth.{name}", value, float) for name, value in settings.truth.items()}
-        settings, variants = dataclasses.replace(settings, truth=truth), {}
+        settings = dataclasses.replace(settings, truth=truth)
+        variants = {}
         for name, changes in _variant_changes(settings).items():
             try:
                 variants[name] = _variant_problem(path, settings, changes, for_config)

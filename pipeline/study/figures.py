@@ -18,7 +18,8 @@ def _as_text(label: str) -> str:
 
 def _dots(variants: Variants, key: str, label: str, reference: float) -> Figure:
     figure = Figure((8, 1.6 + 0.36 * len(variants)), layout="constrained")
-    axes, quantities = figure.subplots(), list(next(iter(variants.values()))["quantities"])
+    axes = figure.subplots()
+    quantities = list(next(iter(variants.values()))["quantities"])
     for index, quantity in enumerate(quantities):
         rows = [variant["quantities"][quantity] for variant in variants.values()]
         values, errors = (np.array([row[name] for row in rows], float) for name in (key, f"{key}_se"))
@@ -57,7 +58,8 @@ def _against_particles(variants: Variants) -> Figure | None:
 def _rank_histograms(quantities: Variants, replications: int) -> Figure:
     columns = min(len(quantities), 4)
     rows = -(-len(quantities) // columns)
-    figure, edges = Figure((8, 0.4 + 2 * rows), layout="constrained"), np.linspace(0, 1, RANK_BINS + 1)
+    figure = Figure((8, 0.4 + 2 * rows), layout="constrained")
+    edges = np.linspace(0, 1, RANK_BINS + 1)
     for position, (quantity, row) in enumerate(quantities.items(), 1):
         axes = figure.add_subplot(rows, columns, position)
         axes.axhspan(*stats.binom.interval(0.99, replications, 1 / RANK_BINS), color="0.88")

@@ -47,13 +47,15 @@ def _with_observations(problem: Problem, y: np.ndarray) -> Problem:
         ):
             raise InputError("the priors gave data too extreme for floating point. Calibrate with tighter priors.")
     columns = problem.table.columns | dict(zip(posterior.data.series, y.T, strict=True))
-    table, data = dataclasses.replace(problem.table, columns=columns), dataclasses.replace(posterior.data, y=y)
+    table = dataclasses.replace(problem.table, columns=columns)
+    data = dataclasses.replace(posterior.data, y=y)
     return dataclasses.replace(problem, table=table, posterior=posterior.with_data(data))
 
 
 def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator) -> dict[str, float]:
     """The posterior probability below each true value; ties are split at random."""
-    header, weights = weighted.store.header, weighted.weights
+    header = weighted.store.header
+    weights = weighted.weights
 
     def rank(draws: np.ndarray, draw_weights: np.ndarray, value: float) -> float:
         below = np.where(np.isclose(draws, value, rtol=1e-10, atol=0), rng.random(), draws < value)
@@ -76,7 +78,8 @@ class Replicator:
     _warm: set[str] = field(default_factory=set)
 
     def _run(self, task: Replication) -> dict[str, Any]:
-        problem, truth = self.variants[task.variant], None
+        problem = self.variants[task.variant]
+        truth = None
         seed = root_key(self.seed, "study", zlib.crc32(task.variant.encode()), task.number) % 2**63
         config = dataclasses.replace(problem.config, seed=seed)
         if self.calibrating:
@@ -89,7 +92,8 @@ class Replicator:
             self._warm.add(task.variant)
         fit, seconds = fit_in_memory(dataclasses.replace(problem, config=config))
         summary = fit.summary()
-        phases, estimates = summary["seconds"], summary["estimates"]
+        phases = summary["seconds"]
+        estimates = summary["estimates"]
         result = {
             "seed": seed,
             "seconds": seconds,

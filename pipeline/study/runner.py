@@ -67,7 +67,8 @@ def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> N
         Replication(name, number) for number in range(count) for name in study.variants if number not in stored[name]
     ]
     job = Replicator(study.variants, study.settings.seed, study.settings.kind == "calibration")
-    waiting, total = iter(wanted), count * len(study.variants)
+    waiting = iter(wanted)
+    total = count * len(study.variants)
     done = total - len(wanted)
     with Bars(progress) as bars:
         while done < total:
@@ -91,7 +92,8 @@ def carry_out(
 ) -> dict[str, Any]:
     for path in out:
         check_output(path)
-    design, target = load_study(study, settings), StudyStore(store)
+    design = load_study(study, settings)
+    target = StudyStore(store)
     own_code = [own for problem in design.variants.values() for own in problem.own.values()]
     with open_pool(compute, modules_of(own_code), holds_gil=True) as pool, disk_errors(store):
         if overwrite or not target.exists:

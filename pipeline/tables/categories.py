@@ -42,7 +42,8 @@ def holds_text(grid: Grid, index: int, table_format: TableFormat) -> bool:
 
 def find_levels(grid: Grid, index: int, table_format: TableFormat) -> list[str]:
     """In the order of the alphabet, or of their numbers."""
-    labels, header = _labels(grid, index, table_format), grid.headers[index]
+    labels = _labels(grid, index, table_format)
+    header = grid.headers[index]
     found = set(labels) - {""}
     is_numeric = all(map(is_number, found))
     levels = sorted(found, key=lambda level: (float(level) if is_numeric else 0, level.casefold(), level))

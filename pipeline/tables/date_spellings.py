@@ -65,7 +65,8 @@ def readings(text: str) -> dict[str, DateParts]:
     text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", text).strip().lower())
     clock = ""
     if match := _CLOCK.search(text):
-        text, clock = text[: match.start()], _iso_clock(match)
+        text = text[: match.start()]
+        clock = _iso_clock(match)
     if match := _THREE_NUMBERS.fullmatch(text):
         return _numeric_readings(match, clock)
     parts = _whole_period(text) or _with_month_name(text)
@@ -79,10 +80,13 @@ def _iso_clock(match: re.Match[str]) -> str:
 
 
 def _numeric_readings(match: re.Match[str], clock: str) -> dict[str, DateParts]:
-    first, second, third = int(match[1]), int(match[3]), int(match[4])
+    first = int(match[1])
+    second = int(match[3])
+    third = int(match[4])
     if len(match[1]) == 4:
         return {CERTAIN: DateParts(first, second, third, clock)}
-    mark, year = match[2], "%Y" if len(match[4]) == 4 else "%y"
+    mark = match[2]
+    year = "%Y" if len(match[4]) == 4 else "%y"
     orders = {
         mark.join(("%d", "%m", year)): DateParts(third, second, first, clock),
         mark.join(("%m", "%d", year)): DateParts(third, first, second, clock),

@@ -37,13 +37,15 @@ class Future(NamedTuple):
 
 def _format(timeline: Timeline, table_format: TableFormat) -> TableFormat:
     """The file need not be laid out as the data were. What its few times cannot settle, the timeline does."""
-    frequency, weeks = timeline.kind if timeline.kind in CALENDAR_KINDS else None, None
+    frequency = timeline.kind if timeline.kind in CALENDAR_KINDS else None
+    weeks = None
     if timeline.kind == "number":
         frequency = "1"
     elif timeline.kind != "instant" and timeline.step == 86_400:
         frequency = "day"
     elif timeline.kind == "date" and timeline.step == 7 * 86_400:
-        frequency, weeks = "week", "mmwr" if timeline.last.tolist().weekday() >= 5 else "iso"
+        frequency = "week"
+        weeks = "mmwr" if timeline.last.tolist().weekday() >= 5 else "iso"
     return replace(table_format, sheet=None, header_row=None, columns=None, frequency=frequency, weeks=weeks)  # type: ignore[arg-type]
 
 
@@ -112,7 +114,8 @@ def future_by_group(
     if source is None:
         return lambda label: None
     layout = replace(table_format, sheet=None, header_row=None, columns=None)
-    grid, taken = _grid(source, Request(), layout, numbered_timeline(1)), set(map(header_key, used))
+    grid = _grid(source, Request(), layout, numbered_timeline(1))
+    taken = set(map(header_key, used))
     unused = {header_key(header): index for index, header in enumerate(grid.headers) if header_key(header) not in taken}
     if (column := next((name for name in (group, "group") if header_key(name) in unused), None)) is None:
         for index in unused.values():
@@ -148,10 +151,12 @@ def read_future(
     if source is None:
         return Future(consecutive(timeline, horizon), {}, [], [])
     by_rows = table_format.frequency == "rows"
-    request, table_format = Request(columns, time), _format(timeline, table_format)
+    request = Request(columns, time)
+    table_format = _format(timeline, table_format)
     grid = _grid(source, request, table_format, timeline.future(horizon))
     kept = [f"{name}={value}" for name, value in table_format.conditions if names_found(grid.headers, [name])]
-    grid, times = chosen_rows(grid, replace(table_format, where=kept)), None
+    grid = chosen_rows(grid, replace(table_format, where=kept))
+    times = None
     if indices := _time_columns(grid, request, table_format, timeline):
         grid, times = _times(grid, indices, table_format)
     used = [find_column(grid.headers, name, grid.name) for name in columns]

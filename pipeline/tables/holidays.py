@@ -30,7 +30,8 @@ def holidays_at(timeline: Timeline, place: str) -> list[set[str]]:
             "data.holidays needs a date for each row in data.time, and rows of a day or less. For longer ones, count "
             "the holidays in a column of your own."
         )
-    (country, _, part), known = place.upper().partition("-"), holidays.list_supported_countries()
+    country, _, part = place.upper().partition("-")
+    known = holidays.list_supported_countries()
     if country not in known:
         raise InputError(f'data.holidays = {place!r} is no known country. Give its ISO code, such as "US" or "DE-BY".')
     parts = {name.upper(): name for name in known[country]}

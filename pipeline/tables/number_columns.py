@@ -45,7 +45,10 @@ def read_numbers(grid: Grid, index: int, table_format: TableFormat) -> np.ndarra
 
 class _NumberColumn:
     def __init__(self, grid: Grid, index: int, cells: list[Cell], table_format: TableFormat) -> None:
-        self.grid, self.index, self.cells, self.table_format = grid, index, cells, table_format
+        self.grid = grid
+        self.index = index
+        self.cells = cells
+        self.table_format = table_format
         self.missing = missing_spellings(table_format)
 
     def values(self) -> np.ndarray:
@@ -80,7 +83,8 @@ class _NumberColumn:
     def _spelled(self, texts: list[str]) -> list[float]:
         bare = {text: bare_number(text) for text in texts}
         mark = self.table_format.decimal_mark or self._detect_mark(bare)
-        pattern, group = NUMBER_BY_DECIMAL_MARK[mark], _OTHER_MARK[mark]
+        pattern = NUMBER_BY_DECIMAL_MARK[mark]
+        group = _OTHER_MARK[mark]
         ungrouped = self.table_format.thousands not in (None, group)
         for text, number in bare.items():
             if not pattern.fullmatch(number) or (ungrouped and group in number):

@@ -41,7 +41,8 @@ def chosen_rows(grid: Grid, table_format: TableFormat) -> Grid:
 
 def split_by(grid: Grid, column: str) -> dict[str, Grid]:
     """The rows of each label, in the order in which the labels first come."""
-    index, rows = find_column(grid.headers, column, grid.name), defaultdict(list)
+    index = find_column(grid.headers, column, grid.name)
+    rows = defaultdict(list)
     whole = replace(grid, column=functools.cache(grid.column))
 
     @functools.cache
@@ -96,7 +97,8 @@ def separating_columns(grid: Grid, times: np.ndarray) -> list[int]:
 
 
 def _long_table(grid: Grid, columns: Sequence[int], other_mend: str) -> InputError:
-    headers, labels = [grid.headers[index] for index in columns], list(dict.fromkeys(_labels(grid, columns[0])))
+    headers = [grid.headers[index] for index in columns]
+    labels = list(dict.fromkeys(_labels(grid, columns[0])))
     conditions = ", ".join(f'"{grid.headers[index]}={_labels(grid, index)[0]}"' for index in columns)
     each = f' Or fit each by itself, with data.group = "{headers[0]}".' * (len(headers) == 1)
     return LongTableError(

@@ -64,8 +64,11 @@ class Columns:
     """Goes by most of a column's cells, so that reading it then names a bad cell instead of hiding it."""
 
     def __init__(self, grid: Grid, table_format: TableFormat, in_any_order: bool = False) -> None:
-        self.grid, self.table_format, self._in_any_order = replace(grid, notes=[]), table_format, in_any_order
-        missing, stride = missing_spellings(table_format), len(grid.row_numbers) // _SAMPLED_CELLS + 1
+        self.grid = replace(grid, notes=[])
+        self.table_format = table_format
+        self._in_any_order = in_any_order
+        missing = missing_spellings(table_format)
+        stride = len(grid.row_numbers) // _SAMPLED_CELLS + 1
         self.samples: dict[int, list[str]] = {}
         self.numeric: list[int] = []
         self.parts: dict[str, list[int]] = {}  # of the time
@@ -85,7 +88,8 @@ class Columns:
                 self.parts.setdefault(part, []).append(index)
 
     def _numbered_part(self, index: int) -> str | None:
-        header, texts = self.grid.headers[index], self.samples[index]
+        header = self.grid.headers[index]
+        texts = self.samples[index]
         part = "minute" if header == "mm" and "month" in self.parts else part_named(header)
         if part == "minute" and "hour" not in self.parts:
             return None
@@ -103,7 +107,8 @@ class Columns:
             return True
         with suppress(InputError):
             values = read_numbers(self.grid, index, self.table_format)
-            steps, whole = np.diff(values), not (values % 1).any()
+            steps = np.diff(values)
+            whole = not (values % 1).any()
             rises = len(steps) >= 9 and (steps >= 0).all() and steps.any()
             is_even = rises and np.ptp(steps[steps > 0]) < 0.15 * steps.max()
             in_years = is_even and values[0] > 1700 and values[-1] < 2200 and steps.max() <= 1
@@ -160,12 +165,14 @@ class Columns:
         """The first candidate that gives each row its own time, or else the one that comes nearest."""
         if self.grid.time_index is not None:
             return [self.grid.time_index]
-        best, most = list[int](), -1
+        best = list[int]()
+        most = -1
         for indices in self._candidates():
             # By its cells, so that one that cannot be read still beats a coarser one, and reading it names the fault.
             count = len(set(zip(*map(self.grid.cells, indices), strict=True)))
             if count == len(self.grid.row_numbers):
                 return indices
             if count > most:
-                best, most = indices, count
+                best = indices
+                most = count
         return best

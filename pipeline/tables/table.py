@@ -72,12 +72,14 @@ def read_groups(
     needs: Needs = _USUAL,
 ) -> Groups:
     """The series of a long table, by their labels in the column `group`."""
-    request, wanted = Request(columns, time), Request([*columns, group], time)
+    request = Request(columns, time)
+    wanted = Request([*columns, group], time)
     grid = file_grid(source, wanted, table_format) if isinstance(source, Path) else frame_grid(source, "the data frame")
     for name in request.names:
         if find_column(grid.headers, name, grid.name) == find_column(grid.headers, group, grid.name):
             raise InputError(f"data.group names {group!r}, which the model also reads. Within a series it is constant.")
-    parts, table_format = split_by(chosen_rows(grid, table_format), group), replace(table_format, where=None)
+    parts = split_by(chosen_rows(grid, table_format), group)
+    table_format = replace(table_format, where=None)
 
     def table(label: str) -> Table:
         if not label:
@@ -106,7 +108,8 @@ def timed_rows(grid: Grid, time: list[int], table_format: TableFormat) -> tuple[
 def _columns(
     grid: Grid, indices: dict[str, int], table_format: TableFormat, needs: Needs
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
-    columns, levels = dict[str, np.ndarray](), dict[str, list[str]]()
+    columns = dict[str, np.ndarray]()
+    levels = dict[str, list[str]]()
     for name, index in indices.items():
         if name in needs.categories or (name in needs.may_be_text and holds_text(grid, index, table_format)):
             levels[name] = find_levels(grid, index, table_format)
@@ -128,7 +131,8 @@ def _columns(
 
 
 def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs) -> Table:
-    grid, arrangement = chosen_rows(grid, table_format), None
+    grid = chosen_rows(grid, table_format)
+    arrangement = None
     indices = {name: find_column(grid.headers, name, grid.name) for name in request.columns}
     time = [find_column(grid.headers, name, grid.name) for name in request.times]
     is_settled = table_format.frequency == "rows" or not needs.one_series
@@ -158,7 +162,8 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs
             raise InputError("data.frequency needs a time column. Name it in data.time.")
         _note_unlabelled_total(grid, columns)
         return Table(columns, numbered_timeline(len(places)), places, grid.notes, levels)
-    rows, timeline = arrangement.rows, arrangement.timeline
+    rows = arrangement.rows
+    timeline = arrangement.timeline
     return Table(
         {name: np.where(rows == ABSENT, np.nan, values[rows]) for name, values in columns.items()},
         timeline,

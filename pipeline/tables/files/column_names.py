@@ -35,7 +35,8 @@ def naming_mend(count: int) -> str:
 
 
 def heading(page: Page, request: Request, table_format: TableFormat) -> Heading:
-    rows, main = page.rows, _main_row(page, request, table_format)
+    rows = page.rows
+    main = _main_row(page, request, table_format)
     names = table_format.columns or list(map(cell_text, rows[main]))
     filled = [at for at in range(main + 1, len(rows)) if not is_blank(rows[at])]
     below = _Descriptions(page, names, filled, request, table_format).take()
@@ -55,7 +56,8 @@ def heading(page: Page, request: Request, table_format: TableFormat) -> Heading:
 
 
 def _main_row(page: Page, request: Request, table_format: TableFormat) -> int:
-    rows, stated = page.rows, table_format.header_row
+    rows = page.rows
+    stated = table_format.header_row
     main = header_position(rows, page.row_numbers, request, table_format)
     if stated is not None and (main is None or not (table_format.columns or filled_cells(rows[main]))):
         raise InputError(f"{page.name} has no header on {page.row_word} {stated}. Correct data.header_row.")
@@ -85,9 +87,14 @@ class _Descriptions:
         def found(wanted: Sequence[str]) -> list[int]:
             return [index for index, name in enumerate(names) if names_found([name], wanted)]
 
-        self.page, self.rows, self.filled, self.missing = page, page.rows, filled, missing_spellings(table_format)
-        self.headers, self.named = names, [index for index, name in enumerate(names) if name] or [0]
-        self.wanted, self.time = found(request.columns), next(iter(found(request.times)), None)
+        self.page = page
+        self.rows = page.rows
+        self.filled = filled
+        self.missing = missing_spellings(table_format)
+        self.headers = names
+        self.named = [index for index, name in enumerate(names) if name] or [0]
+        self.wanted = found(request.columns)
+        self.time = next(iter(found(request.times)), None)
 
     def take(self) -> list[int]:
         """Off the front of `filled`."""
@@ -121,7 +128,8 @@ class _Descriptions:
 
     def _is_description(self, is_first: bool) -> bool:
         """Whether the next row has a word, or nothing, where the rows below have their time."""
-        margin, row = self.time or 0, self.rows[self.filled[0]]
+        margin = self.time or 0
+        row = self.rows[self.filled[0]]
         label, following, *_ = labels = [cell_text(self.page.cell(at, margin)) for at in self.filled[:80]]
         if margin in self.wanted or len(self.headers) == 1 or re.search(r"\d", label):
             return False

@@ -59,7 +59,8 @@ def delimited_grid(text: str, name: str, request: Request, table_format: TableFo
 
 def _comments(lines: list[str]) -> list[int]:
     """Their positions. A line inside a quoted cell is none."""
-    found, inside = [], False
+    found = []
+    inside = False
     for at, line in enumerate(lines):
         if not inside and _COMMENT.match(line):
             found.append(at)
@@ -78,7 +79,8 @@ def _uncommented(
     """The lines and their numbers. With no other header, the last comments above the values are one, if they fit."""
     if not comments:
         return lines, range(1, len(lines) + 1)
-    lines, dropped = list(lines), set(comments)
+    lines = list(lines)
+    dropped = set(comments)
 
     def cells(line: str) -> list[str]:
         return next(_reader([line[:100_000]], delimiter), [])
@@ -126,7 +128,8 @@ def _fit(
     body = list(islice(filter(filled_cells, rows[0 if header is None else header + 1 :]), 50))
     names = table_format.columns or ([] if header is None else rows[header])
     widths = [len(row) for row in body]
-    width, has_values = len(names) or max(widths, default=0), any(map(holds_value, body[:_ROWS_TO_VALUES]))
+    width = len(names) or max(widths, default=0)
+    has_values = any(map(holds_value, body[:_ROWS_TO_VALUES]))
     matches = widths.count(width) >= len(widths) / 2
     if width == 1:
         matches = all(count == 1 for count in widths)
@@ -144,7 +147,9 @@ def _split(
         if len(rows := list(_reader(lines, delimiter))) == len(lines):
             return rows, numbers
     # A cell spans lines. Only strict parsing tells that from a quote left open, which swallows rows.
-    reader, rows, starts = _reader(lines, delimiter, strict=True), [], [0]
+    reader = _reader(lines, delimiter, strict=True)
+    rows = []
+    starts = [0]
     try:
         for row in reader:
             rows.append(row)
@@ -163,10 +168,12 @@ def _refuse_shifted_names(grid: Grid, header: str, lines: list[str]) -> None:
     def spans(line: str) -> np.ndarray:
         return np.array([word.span() for word in re.finditer(r"\S+", line.expandtabs())]).reshape(-1, 2)
 
-    names, rows = spans(header), [spans(lines[number - 1]) for number in grid.row_numbers[:50]]
+    names = spans(header)
+    rows = [spans(lines[number - 1]) for number in grid.row_numbers[:50]]
     if '"' in header or "  " not in header.rstrip() or not (rows := [row for row in rows if len(row) == len(names)]):
         return
-    starts, ends = np.min(rows, axis=0)[:, 0], np.max(rows, axis=0)[:, 1]
+    starts = np.min(rows, axis=0)[:, 0]
+    ends = np.max(rows, axis=0)[:, 1]
     over = (names[:, :1] < ends) & (names[:, 1:] > starts)  # (name, column)
     is_aligned = (starts[1:] > ends[:-1]).all() and over[-1, -1]
     is_joined = np.append(names[1:, 0] - names[:-1, 1] == 1, False)  # to the next word

@@ -24,9 +24,11 @@ def lay_out(page: Page, request: Request, table_format: TableFormat) -> Grid:
 
 class _Layout:
     def __init__(self, page: Page, request: Request, table_format: TableFormat) -> None:
-        self.page, self.missing = page, missing_spellings(table_format)
+        self.page = page
+        self.missing = missing_spellings(table_format)
         self.name, self.rows, self.row_numbers, self.delimiter, self.notes = page
-        self.row_word, self.is_stated = page.row_word, table_format.columns is not None
+        self.row_word = page.row_word
+        self.is_stated = table_format.columns is not None
         self.headers, self.filled, self.start = heading(page, request, table_format)
         self.named = [index for index, text in enumerate(self.headers) if text] or [0]
         self.wanted = [find_column(self.headers, column, self.name) for column in request.columns]
@@ -132,7 +134,8 @@ class _Layout:
         if not uneven:
             return
         if len(uneven) == len(filled) and (self.delimiter == " " or self.is_stated):
-            count, source = len(self.rows[filled[0]]), "data.columns" if self.is_stated else "the header"
+            count = len(self.rows[filled[0]])
+            source = "data.columns" if self.is_stated else "the header"
             raise InputError(
                 f"{self.page.place(filled[0])} has {count} cells where {source} "
                 f"has {width} names, so they cannot be lined up. {naming_mend(count)}."

@@ -87,7 +87,8 @@ def _width(sheet: Any) -> int:
 def _read_rows(sheet: Any, limit: int | None = None) -> tuple[list[list[Cell]], set[tuple[int, int]]]:
     """The rows, and the positions of cells that the file lists without a value."""
     rows: list[list[Cell]] = []
-    valueless, previous = set(), None
+    valueless = set()
+    previous = None
     for row in sheet.iter_rows(max_row=limit, max_col=_width(sheet)):
         if row is previous:  # openpyxl gives one object for all the rows that the file leaves out
             rows.append(rows[-1])

@@ -59,7 +59,8 @@ def are_weeks(years: np.ndarray, numbers: np.ndarray, header: str, table_format:
 def weeks_of_years(years: np.ndarray, weeks: np.ndarray, header: str, table_format: TableFormat) -> CodedDates:
     """The calendars differ in which years have a week 53. The one that leaves fewer weeks absent wins."""
     order = ["mmwr", "iso"] if _MMWR_HEADER.search(header) else ["iso", "mmwr"]
-    dates, valid = {}, {}
+    dates = {}
+    valid = {}
     for name in [table_format.weeks] if table_format.weeks else order:
         january = np.array([_firsts(years), _firsts(years + 1)]) + np.timedelta64(3, "D")
         first, following = np.busday_offset(january, 0, "backward", _WEEKS[name][0])
@@ -133,7 +134,8 @@ def _serials(numbers: np.ndarray, header: str) -> CodedDates | None:
 def _refuse_other_codes(numbers: np.ndarray) -> None:
     """Such as 1452, 1501 or 230131, 230201: the last two digits count up, and begin again well short of 99."""
     codes = np.unique(numbers)
-    steps, ends = np.diff(codes), codes % 100
+    steps = np.diff(codes)
+    ends = codes % 100
     if len(codes) < 5 or codes[0] < 100 or (codes % 1).any() or np.median(steps) > 7 or ends.max() > 59:
         return
     restarts = np.flatnonzero((steps > 40) & (ends[1:] <= 7) & (ends[:-1] >= np.where(ends[1:], 12, 45)))

@@ -27,7 +27,8 @@ def consecutive(timeline: Timeline, horizon: int) -> Ahead:
     coming = timeline.future(horizon)
     if timeline.zone is None:
         return Ahead(coming, np.arange(horizon), np.arange(horizon), coming.positions)
-    zone, instants = ZoneInfo(timeline.zone), coming.values
+    zone = ZoneInfo(timeline.zone)
+    instants = coming.values
     offsets = np.array([t.replace(tzinfo=UTC).astimezone(zone).utcoffset() for t in instants.tolist()], "m8[us]")
     held = offsets if timeline.step <= 3600 else np.timedelta64(round(timeline.offset or 0), "s")
     return at_times(timeline, Times(instants + held, None, offsets), horizon, continuous=False)
@@ -35,8 +36,10 @@ def consecutive(timeline: Timeline, horizon: int) -> Ahead:
 
 class _Matching:
     def __init__(self, timeline: Timeline, times: Times) -> None:
-        self.timeline, kind = timeline, timeline.kind
-        values, offsets = times.values, times.offsets
+        self.timeline = timeline
+        kind = timeline.kind
+        values = times.values
+        offsets = times.offsets
         if kind == "year" and values.dtype.kind != "M" and np.isin(values, np.arange(1, 10_000)).all():
             values = (values.astype(np.int64) - 1970).astype("datetime64[Y]")
         if (values.dtype.kind == "M") == (kind == "number"):
@@ -65,7 +68,8 @@ class _Matching:
 
     def _distances(self) -> np.ndarray:
         """From the data's last row, in steps of the timeline."""
-        timeline, last = self.timeline, self.timeline.last
+        timeline = self.timeline
+        last = self.timeline.last
         if timeline.kind == "number":
             return (self.values - last) / timeline.step
         if timeline.kind in CALENDAR_KINDS:
@@ -104,9 +108,11 @@ class _Matching:
 
     def on_trading_days(self, horizon: int) -> Ahead:
         """A day that the table leaves out is a holiday."""
-        timeline, distances = self.timeline, self._distances()
+        timeline = self.timeline
+        distances = self._distances()
         rows = self._first(np.isfinite(distances), horizon)
-        steps, days = distances[rows].astype(np.int64) - 1, timeline.values.astype("datetime64[D]")
+        steps = distances[rows].astype(np.int64) - 1
+        days = timeline.values.astype("datetime64[D]")
         longest = np.busday_count(days[:-1], days[1:], weekmask=timeline.weekmask).max(initial=1) - 1
         if (absent := steps[-1] + 1 - horizon) <= max(longest, _MOST_HOLIDAYS) + horizon // 10:
             return self._ahead(rows, steps if timeline.holidays else None)
@@ -116,7 +122,8 @@ class _Matching:
         )
 
     def on_the_grid(self, horizon: int) -> Ahead:
-        timeline, distances = self.timeline, self._distances()
+        timeline = self.timeline
+        distances = self._distances()
         is_rounded = timeline.kind == "number" and decimal_places(np.array([timeline.step])) > 2
         slack = 0.15 if is_rounded else 1e-6  # as twelfths of a year are
         rows = np.flatnonzero((np.abs(distances - distances.round()) < slack) & ~self.is_past)[:horizon]

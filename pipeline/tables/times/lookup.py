@@ -18,7 +18,8 @@ def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
         if not np.isfinite(number := float(text)):
             raise ValueError(text)
         return number, number, timeline.values
-    values, tick = timeline.values, np.timedelta64(1, "us")
+    values = timeline.values
+    tick = np.timedelta64(1, "us")
     if quarter := re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text, re.IGNORECASE):
         first = np.datetime64(f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}")
         return first, first + 3 - tick, values
@@ -34,7 +35,8 @@ def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
 
 def row_at(timeline: Timeline, time: Any, flag: str, last: bool = False) -> int:
     """The first row from that time on or, with `last`, the last one up to it. A row holds all up to the next one."""
-    text, labels = str(time).strip(), timeline.labels
+    text = str(time).strip()
+    labels = timeline.labels
     try:
         begins, ends, values = _span(text, timeline)
     except ValueError:

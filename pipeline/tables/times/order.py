@@ -29,8 +29,12 @@ def arrange(grid: Grid, index: int, times: Times, table_format: TableFormat, nee
 
 class _Arranger:
     def __init__(self, grid: Grid, index: int, times: Times, table_format: TableFormat, needs: Needs) -> None:
-        self.grid, self.index, self.times, self.table_format = grid, index, times, table_format
-        self.continuous, self.periods = needs.continuous, needs.periods
+        self.grid = grid
+        self.index = index
+        self.times = times
+        self.table_format = table_format
+        self.continuous = needs.continuous
+        self.periods = needs.periods
         # Daily data keep their local dates: in UTC, daylight saving would make the days uneven.
         self.utc = times.offsets is not None and _has_clock(times.values)
         self.values = times.instants if self.utc else times.values
@@ -80,7 +84,8 @@ class _Arranger:
         spacing = stated_spacing(local, *stated) if stated else date_spacing(local, None)
         if spacing.kind != "instant" or spacing.slots is None or all(spacing.step * p % DAY for p in self.periods):
             return None
-        twice, self.order = np.delete(self.order, first), self.order[first]
+        twice = np.delete(self.order, first)
+        self.order = self.order[first]
         if twice.size:
             self.grid.note(
                 f"where the clocks go back, the season has room for one of two rows with the same local time, so the "
@@ -103,7 +108,8 @@ class _Arranger:
         return replace(filled, timeline=replace(filled.timeline, offset=offset, zone=self.times.zone))
 
     def _spacing(self, values: np.ndarray) -> Spacing:
-        period, step = self.table_format.period, self.table_format.numeric_step
+        period = self.table_format.period
+        step = self.table_format.numeric_step
         stated = f"data.frequency = {self.table_format.frequency!r}"
         if values.dtype.kind != "M":
             if period is not None:

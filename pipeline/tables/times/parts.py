@@ -41,7 +41,8 @@ def part_spelled(text: str) -> str | None:
 
 
 def _numbers(grid: Grid, index: int, part: str) -> list[int]:
-    texts, (low, high) = list(map(cell_text, grid.cells(index))), RANGES[part]
+    texts = list(map(cell_text, grid.cells(index)))
+    low, high = RANGES[part]
     found = {}
     for text in dict.fromkeys(texts):
         spelled = _SPELLINGS[part].fullmatch(text) if part in _SPELLINGS else None
@@ -58,8 +59,10 @@ def _parts(grid: Grid, indices: Sequence[int], table_format: TableFormat) -> dic
     """Which part each column is: by its cells, its name, or the part before it."""
     parts: dict[str, int] = {}
     for index in indices:
-        cells, header = grid.cells(index), grid.headers[index]
-        first, named = cell_text(cells[0]), part_named(header)
+        cells = grid.cells(index)
+        header = grid.headers[index]
+        first = cell_text(cells[0])
+        named = part_named(header)
         part = "date" if is_date(cells[0]) or (not parts and re.fullmatch(r"\d{5,}", first)) else part_spelled(first)
         part = part or (None if named in parts else named)
         if part is None and (not parts or "month" in parts or "date" in parts or "day" in parts):
@@ -105,9 +108,11 @@ def joined_times(grid: Grid, indices: Sequence[int], table_format: TableFormat) 
     """The times, and a grid and its column by which messages can name them."""
     if len(indices) == 1:
         return grid, indices[0], read_times(grid, indices[0], table_format)
-    parts, header = _parts(grid, indices, table_format), " + ".join(grid.headers[index] for index in indices)
+    parts = _parts(grid, indices, table_format)
+    header = " + ".join(grid.headers[index] for index in indices)
     form = tuple(part for part in ("date", "year", "quarter", "month", "week", "day") if part in parts)
-    has_days, added = form[-1:] in (("date",), ("day",)), len(grid.headers)
+    has_days = form[-1:] in (("date",), ("day",))
+    added = len(grid.headers)
     if form not in (*_TEXTS, ("date",), ("year", "day")) or (
         len(form) < len(parts) and not (has_days and "hour" in parts)
     ):

@@ -74,7 +74,10 @@ def _refuse_absent(grid: Grid, index: int, absent: np.ndarray) -> None:
 
 class _DateColumn:
     def __init__(self, grid: Grid, index: int, cells: list[Cell], table_format: TableFormat) -> None:
-        self.grid, self.index, self.cells, self.table_format = grid, index, cells, table_format
+        self.grid = grid
+        self.index = index
+        self.cells = cells
+        self.table_format = table_format
 
     def times(self) -> Times:
         if self.table_format.date_format is not None:
@@ -93,7 +96,8 @@ class _DateColumn:
 
     def _as_weeks(self, texts: list[str], options: list[dict[str, DateParts]]) -> Times | None:
         """2014-W53, and 2014-53 or 2019-20 where those are no months."""
-        parts, header = [option[CERTAIN] for option in options if CERTAIN in option], self.grid.headers[self.index]
+        parts = [option[CERTAIN] for option in options if CERTAIN in option]
+        header = self.grid.headers[self.index]
         spelled = [part.period == "week" for part in parts]
         if len(parts) < len(texts) or not (all(spelled) or all(map(_YEAR_AND_NUMBER.fullmatch, texts))):
             if any(spelled) and len(parts) == len(texts):
