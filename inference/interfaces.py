@@ -13,7 +13,7 @@ seed fixes every choice. An `Estimator` has its own workspace, and so belongs to
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -228,6 +228,11 @@ class Weighter(ForModel, Protocol):
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
         return TrajectoryForm()
+
+
+def affordable_particles(weighter: Weighter, settings: Phase2Settings, work: float, counts: Iterable[int]) -> int:
+    """The largest of these `counts` with which one estimate takes at most this `work`; 0 if there is none."""
+    return max((count for count in counts if weighter.weighting_work(settings, count) <= work), default=0)
 
 
 class PathSimulator(ForModel, Protocol):

@@ -13,7 +13,7 @@ from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.allocation import Allocation, fit_allocation
 from ismcmc.inference.evaluation import Evaluator, Recipe
-from ismcmc.inference.interfaces import Inference
+from ismcmc.inference.interfaces import Weighter, affordable_particles
 from ismcmc.kernels.random.streams import root_key
 
 LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
@@ -44,12 +44,12 @@ def _variance(logs: np.ndarray) -> float:
     return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf
 
 
-def reference_particles(inference: Inference, settings: Phase2Settings) -> int:
+def reference_particles(inference: Weighter, settings: Phase2Settings) -> int:
     """As many as a few checking filters can afford, where a filter can miss a rare path; else 0."""
     if not inference.traits.fewest_particles:
         return 0
     ladder = (2**power for power in range(_MOST_AUTOMATIC.bit_length()))
-    return max((m for m in ladder if inference.weighting_work(settings, m) < _CHECKING_WORK), default=0)
+    return affordable_particles(inference, settings, _CHECKING_WORK, ladder)
 
 
 def _misses_paths(evaluator: Evaluator, recipe: Recipe, theta: np.ndarray, logs: np.ndarray, key: int) -> bool:

@@ -16,7 +16,7 @@ from ismcmc.base.settings import Phase2Settings
 from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.interfaces import MemoryUse, PilotOption, Traits, UnfitError
+from ismcmc.inference.interfaces import MemoryUse, PilotOption, Traits, UnfitError, affordable_particles
 from ismcmc.inference.kinds.coarse import SIMULATED_HISTORY_BYTES, Coarse
 from ismcmc.kernels.estimator import Estimator, sample_paths
 from ismcmc.kernels.faults import UNCONVERGED
@@ -253,7 +253,7 @@ class Extended(Coarse):
         def runs(settings: Phase2Settings, work: float, repeats: int) -> np.ndarray:
             """(point, repeat): the logs of estimates with the most particles that the work allows."""
             counts = [WIDTH * round(2 ** (power / 2)) for power in range(19)]
-            count = max([_TRIAL_PARTICLES, *(m for m in counts if self.weighting_work(settings, m) <= work)])
+            count = max(affordable_particles(self, settings, work, counts), _TRIAL_PARTICLES)
             logs = self._logs(self.weighting(settings, count), np.repeat(points, repeats, axis=0), count)
             return np.maximum(logs, -1e30).reshape(-1, repeats)
 

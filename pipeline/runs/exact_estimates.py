@@ -7,7 +7,7 @@ import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
 from ismcmc.inference.evaluation import Recipe
-from ismcmc.inference.interfaces import Inference
+from ismcmc.inference.interfaces import Inference, affordable_particles
 from ismcmc.inference.pilot import reference_particles
 from ismcmc.kernels.random.streams import root_key
 from ismcmc.phase1.scale import constrained, new_scale
@@ -26,7 +26,7 @@ class PilotEstimates:
         self._evaluator = warm_up.evaluator(inference)
         self._numbers = itertools.count()
         ladder = (2**power for power in range(6, 15))
-        self.most_particles = max((m for m in ladder if inference.weighting_work(settings, m) < _MOST_WORK), default=64)
+        self.most_particles = affordable_particles(inference, settings, _MOST_WORK, ladder) or 64
         self.reference_particles = reference_particles(inference, settings)
 
     def __call__(self, z: np.ndarray, particles: int) -> np.ndarray:
