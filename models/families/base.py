@@ -1,4 +1,7 @@
-"""`Family`: the density of an observation given its signal, and its compiled forms."""
+"""`Family`: the density g(y | s) of an observation given its signal, and the kernels that are compiled from it.
+
+Throughout, `size` is an observation's exposure or its number of trials.
+"""
 
 import functools
 import math
@@ -20,16 +23,25 @@ from ismcmc.models.functions.signatures import (
 )
 from ismcmc.models.parameters.vector import REAL, Domain
 
+# For `on_lanes`: the arguments of a family's glue, and the expression in them that each reserved name stands for.
 _ARGUMENTS = {"y": float, "size": float, "signal": Lanes1}
 _RESERVED = {"y": "y", "signal": "signal[0@]", "exposure": "size", "trials": "size"}
-_ABSURD_SIGNAL = 30.0  # as a log mean, from a vague prior. NumPy refuses to draw there
+# A vague prior can give a log mean so large that NumPy refuses to draw. Beyond this round figure, a user's `simulate`
+# that fails gives NaN. A lower one would hide more of the function's own errors.
+_ABSURD_SIGNAL = 30.0
+# The signals that `Family.first_guess` tries. A finer grid costs more calls in Python, and Newton's method refines it.
 _START_GRID = np.arange(-20.0, 20.5, 1.0)
+# The relative step of numerical derivatives. The fourth root of the machine's precision is the usual balance between
+# the rounding error and the truncation error of a second difference.
+_DIFFERENCE_STEP = 1e-4
 
 
 class FamilyKernels(NamedTuple):
-    density: Kernel
-    expansion: Kernel
-    normaliser: Kernel
+    """A family's compiled functions. p holds its parameters, in the order of `Family.domains`."""
+
+    density: Kernel  # (y, signal, size, p) -> log g(y | signal), without the normaliser
+    expansion: Kernel  # the same arguments -> that value, its slope, and its curvature max(−second derivative, 0)
+    normaliser: Kernel  # (y, size, series, p) -> the terms without the signal, summed over one series
 
 
 class Family:
@@ -56,10 +68,10 @@ class Family:
     ['mu', 'state[1]', 'state[3]']
     """
 
-    _normaliser: Callable | None = None
-    is_log_concave = False  # as far as is known
-    is_volatility = False
-    remarks: tuple[str, ...] = ()  # from compiling
+    _normaliser: Callable | None = None  # the terms without the signal, which only a built-in family keeps apart
+    is_log_concave = False  # whether the log density is known to be concave in the signal
+    is_volatility = False  # whether the signal is the log variance of y
+    remarks: tuple[str, ...] = ()  # for each compiled function, why it runs one lane at a time, or else ""
 
     def __init__(
         self, log_density: Callable, derivatives: Callable | None = None, simulate: Callable | None = None
@@ -69,32 +81,41 @@ class Family:
         self._simulate = plain(simulate, "simulate")
 
     def __getstate__(self) -> dict:
+        """Leave the compiled kernels out of a pickle, because their addresses hold only in this process."""
         return {name: value for name, value in vars(self).items() if name != "kernels"}
 
     @property
     def functions(self) -> list[Callable]:
+        """The Python functions that define the family."""
         return [f for f in (self._log_density, self._derivatives, self._normaliser, self._simulate) if f]
 
     @property
     def domains(self) -> dict[str, Domain]:
+        """The range of each parameter, by name, in the order in which the kernels read them."""
         return dict.fromkeys(parameter_names(self.functions, [*_RESERVED, "rng"]), REAL)
 
     @property
     def sizes(self) -> set[str]:
-        """Which of `data.exposure` and `data.trials` it reads."""
+        """Which of the names "exposure" and "trials" the family's functions take."""
         return {"exposure", "trials"} & set(parameter_names(self.functions, []))
 
     @property
     def can_simulate(self) -> bool:
+        """Whether `draw` can be called."""
         return self._simulate is not None
 
     def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
-        """Which values this family cannot have produced, and what they should be."""
+        """Return a mask, (time,), of the values that the family cannot produce, and in words what they must be."""
         return np.zeros(len(y), bool), ""
 
     def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """−1 or 1 where the density may stay up as the signal goes to −∞ or +∞, as for no or only successes; else 0."""
-        return np.where(y == 0, -1, (y == size) & ("exposure" not in self.sizes))
+        """Return for each y, (time,), the direction in which the signal may grow without its density vanishing.
+
+        That is −1 for −∞, as for a count of 0; 1 for +∞, as where every trial succeeds; and 0 for neither. A subclass
+        may give NaN for both. `initial_law.pinning_rows` judges from it whether a diffuse start is proper.
+        """
+        are_all_successes = (y == size) & ("exposure" not in self.sizes)
+        return np.where(y == 0, -1, are_all_successes)
 
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
         """Try the user's functions on one observation, and compile them."""
@@ -107,7 +128,11 @@ class Family:
             kernel.compile()
 
     def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-        """A signal that suits each observation, from which Newton's method can start."""
+        """Return a signal that suits each observation, (time,), from which Newton's method can start.
+
+        It is the best of a grid and a few natural candidates. A mild penalty on large signals decides where the density
+        is flat or has no maximum.
+        """
 
         def score(value: float, exposure: float, signal: float) -> float:
             try:
@@ -116,35 +141,35 @@ class Family:
                 return -math.inf
             return density - 0.1 * math.log1p(signal * signal) if density < math.inf else -math.inf
 
-        pairs, positions = np.unique(np.column_stack([y, size]), axis=0, return_inverse=True)
+        distinct_pairs, positions = np.unique(np.column_stack([y, size]), axis=0, return_inverse=True)
+        best = []
         with np.errstate(all="ignore"):
-            best = [
-                max(
-                    [0.5, value, value / exposure, *_START_GRID.tolist()],
-                    key=functools.partial(score, value, exposure),
-                )
-                for value, exposure in pairs.tolist()
-            ]
+            for value, exposure in distinct_pairs.tolist():
+                candidates = [0.5, value, value / exposure, *_START_GRID.tolist()]
+                best.append(max(candidates, key=functools.partial(score, value, exposure)))
         return np.array(best)[positions.ravel()]
 
     def draw(
         self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator
     ) -> np.ndarray:
-        """Each parameter is a number, or has a value for each signal."""
+        """Return a draw of y for each signal, (draw,). A parameter is a number, or has a value for each signal."""
         assert self._simulate is not None
         draws = []
-        for s, u, *values in np.transpose(np.broadcast_arrays(signal, size, *parameters.values())).tolist():
-            available = family_arguments(math.nan, s, u, dict(zip(parameters, values, strict=True)))
+        rows = np.transpose(np.broadcast_arrays(signal, size, *parameters.values())).tolist()
+        for one_signal, one_size, *values in rows:
+            available = family_arguments(math.nan, one_signal, one_size, dict(zip(parameters, values, strict=True)))
             try:
                 draws.append(call_by_name(self._simulate, available | {"rng": rng}))
             except (ValueError, OverflowError):
-                if abs(s) < _ABSURD_SIGNAL:
+                if abs(one_signal) < _ABSURD_SIGNAL:
                     raise
                 draws.append(math.nan)
         return np.array(draws)
 
     @functools.cached_property
     def kernels(self) -> FamilyKernels:
+        """The family's kernels. Without `derivatives`, the expansion uses central differences."""
+
         def compiled(function: Callable) -> Any:
             glue, remark = on_lanes(function, _ARGUMENTS, _RESERVED, list(self.domains))
             self.remarks = (*self.remarks, remark)
@@ -158,19 +183,23 @@ class Family:
         return FamilyKernels(
             model_kernel(density, f"{name}_density", built_in),
             model_kernel(expansion, f"{name}_expansion", built_in),
-            model_kernel(normaliser, f"{name}_normaliser" if self._normaliser else "no_normaliser", True),
+            model_kernel(normaliser, f"{name}_normaliser" if self._normaliser else "no_normaliser", built_in=True),
         )
 
 
 def family_arguments(y: Any, signal: Any, size: Any, parameters: Mapping[str, float]) -> dict[str, Any]:
+    """Return everything that a family's function may take, by the argument's name."""
     return {**parameters, "y": y, "signal": signal, "exposure": size, "trials": size}
 
 
 def _nothing() -> float:
+    """The normaliser of a user's family, whose log density already has all its terms."""
     return 0.0
 
 
 def _density(glue: Any) -> Callable:
+    """Return `FamilyKernels.density` as a Python function, from the glue of a log density."""
+
     def density(y: float, signal: Lanes, size: float, p: Lanes1) -> Lanes:
         given = stack_lanes(1)
         out = stack_lanes(1)
@@ -178,11 +207,12 @@ def _density(glue: Any) -> Callable:
         glue(y, size, given, p, out)
         return out[0]
 
-    density.__qualname__ = f"density_{glue.__qualname__}"
+    density.__qualname__ = f"density_{glue.__qualname__}"  # the linker tells functions by name
     return density
 
 
 def _expansion(density_function: Callable, derivatives: Any) -> Callable:
+    """Return `FamilyKernels.expansion` as a Python function, from a density and the glue of its derivatives."""
     density = inline(density_function)
 
     def expansion(y: float, signal: Lanes, size: float, p: Lanes1) -> tuple[Lanes, Lanes, Lanes]:
@@ -196,10 +226,11 @@ def _expansion(density_function: Callable, derivatives: Any) -> Callable:
 
 
 def _differences(density_function: Callable) -> Callable:
+    """Return `FamilyKernels.expansion` as a Python function that takes central differences of the density."""
     density = inline(density_function)
 
     def expansion(y: float, signal: Lanes, size: float, p: Lanes1) -> tuple[Lanes, Lanes, Lanes]:
-        step = 1e-4 * (1.0 + abs(signal))
+        step = _DIFFERENCE_STEP * (1.0 + abs(signal))
         values = stack_lanes(3)
         for i in range(3):
             values[i] = density(y, signal + (i - 1) * step, size, p)
@@ -210,6 +241,7 @@ def _differences(density_function: Callable) -> Callable:
 
 
 def _summed(term_function: Callable) -> Callable:
+    """Return `FamilyKernels.normaliser` as a Python function that sums a term over the observed rows."""
     term = inline(term_function)
 
     def normaliser(y: Floats2, size: Floats2, series: int, p: Lanes1) -> Lanes:

@@ -1,8 +1,15 @@
-"""The built-in observation families. `densities` has their compiled parts."""
+"""The built-in observation families, in `FAMILIES`, with the parts of them that run in NumPy.
+
+To add a family:
+
+    1. Write NAME, NAME_derivatives and NAME_normaliser in `densities`, whose docstring gives the rules.
+    2. Add an entry to `FAMILIES`. `BuiltInFamily` describes its arguments, and "gamma" is a short example.
+    3. Add it to the tests and the docs, as "Adding to it" in docs/architecture.md lists.
+"""
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,108 +18,21 @@ from ismcmc.models.families.base import Family, family_arguments
 from ismcmc.models.functions.signatures import call_by_name
 from ismcmc.models.parameters.vector import POSITIVE, REAL, SD, SHARE, Domain
 
-_NOISE_SD = Domain(0, math.inf, "halfnormal(1)")
-_COUNT = "a whole number, 0 or more, and 0 where the exposure is 0"
-_SUCCESSES = "a whole number from 0 to the trials, themselves whole (data.trials names their column)"
-_POSITIVE = "above 0, with an exposure above 0"
+_NOISE_SD = Domain(0, math.inf, "halfnormal(1)")  # like `SD`, but it cannot be fixed at 0
+_LARGEST_POISSON_MEAN = 1e15  # a round figure, below the mean at which NumPy refuses to draw
 
 
-class BuiltInFamily(Family):
-    """A family whose terms without the signal stand apart, and whose NumPy parts take arrays."""
+class Support(NamedTuple):
+    """The values that a family's observations can take, and the scale on which the signal describes them."""
 
-    def __init__(
-        self,
-        name: str,
-        simulate: Callable,
-        guess: Callable,
-        mean: Callable,
-        valid: Callable | None = None,
-        requirement: str = "",
-        domains: Mapping[str, Domain] | None = None,
-        normaliser_of: str = "",
-        is_log_concave: bool = True,
-    ) -> None:
-        super().__init__(getattr(densities, name), getattr(densities, f"{name}_derivatives"), simulate)
-        self._normaliser = getattr(densities, f"{normaliser_of or name}_normaliser")
-        self._guess = guess
-        self._mean = mean
-        self._valid = valid
-        self._requirement = requirement
-        self._domains = dict(domains or {})
-        self.name = name
-        self.is_log_concave = is_log_concave
-        self.is_volatility = mean is _scale
-
-    def __reduce__(self) -> tuple:
-        return _built_in, (self.name,)
-
-    @property
-    def domains(self) -> dict[str, Domain]:
-        return self._domains
-
-    @property
-    def is_discrete(self) -> bool:
-        return self._valid in (_is_count, _is_successes)
-
-    @property
-    def link(self) -> str:
-        """The scale of the signal."""
-        if self._valid is None:
-            return "log variance" if self.is_volatility else "identity"
-        return "log" if self._valid in (_is_count, _is_positive) else "logit"
-
-    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
-        return (~self._valid(y, size), self._requirement) if self._valid else super().fault(y, size)
-
-    def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
-        if "zero_inflation" in self._domains:  # a zero is possible at any signal
-            return np.where(y == 0, np.nan, 0)
-        return super().open_side(y, size) * ("sd_obs" not in self._domains)
-
-    def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
-        pass
-
-    def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
-        return self._guess(y, size)
-
-    def mean(self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
-        return call_by_name(self._mean, {**parameters, "signal": signal, "size": size})
-
-    def draw(
-        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator
-    ) -> np.ndarray:
-        assert self._simulate is not None
-        return call_by_name(self._simulate, family_arguments(None, signal, size, parameters) | {"rng": rng})
-
-
-def _built_in(name: str) -> Family:
-    return (FAMILIES | {family.name: family for family in WITH_MEAN.values()})[name]
+    link: str  # the scale of the signal, in words
+    contains: Callable | None = None  # contains(y, size) marks the possible values. None allows every number
+    requirement: str = ""  # what y must be, in the words of an error message
+    is_discrete: bool = False
 
 
 def _is_count(y: np.ndarray, size: np.ndarray) -> np.ndarray:
     return (y >= 0) & (y == np.round(y)) & ((size > 0) | (y == 0))
-
-
-def _log_rate(y: np.ndarray, size: np.ndarray) -> np.ndarray:
-    return np.log((y + 0.5) / size)
-
-
-def _rate(signal: np.ndarray, size: np.ndarray) -> np.ndarray:
-    return size * np.exp(signal)
-
-
-def _counts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """NumPy refuses a huge mean, beside which the Poisson noise is nothing."""
-    usual = mean < 1e15
-    return np.where(usual, rng.poisson(np.where(usual, mean, 0)), mean)
-
-
-def _chance(signal: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0, -signal))
-
-
-def _log_odds(y: np.ndarray, size: np.ndarray) -> np.ndarray:
-    return np.log((y + 0.5) / (size - y + 0.5))
 
 
 def _is_successes(y: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -123,160 +43,334 @@ def _is_positive(y: np.ndarray, size: np.ndarray) -> np.ndarray:
     return (y > 0) & (size > 0)
 
 
-def _negative_binomials(
-    signal: np.ndarray, exposure: np.ndarray, dispersion: float, rng: np.random.Generator
-) -> np.ndarray:
-    return _counts(rng.gamma(dispersion, _rate(signal, exposure) / dispersion), rng)
+def _is_proportion(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return (y > 0) & (y < 1)
 
 
-def _proportions(signal: np.ndarray, precision: float, rng: np.random.Generator) -> np.ndarray:
-    shapes = (np.maximum(precision * _chance(side * signal), 1e-300) for side in (1, -1))
-    return np.clip(rng.beta(*shapes), 1e-300, 1 - 2.0**-53)
+_COUNTS = Support("log", _is_count, "a whole number, 0 or more, and 0 where the exposure is 0", is_discrete=True)
+_SUCCESSES = Support(
+    "logit",
+    _is_successes,
+    "a whole number from 0 to the trials, themselves whole (data.trials names their column)",
+    is_discrete=True,
+)
+_POSITIVE_NUMBERS = Support("log", _is_positive, "above 0, with an exposure above 0")
+_PROPORTIONS = Support("logit", _is_proportion, "a proportion, above 0 and below 1")
+_REAL_NUMBERS = Support("identity")
+_RETURNS = Support("log variance")  # any number, of which the signal sets the variance and not the mean
 
 
-def _with_zeros(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
-    return np.where(rng.random(counts.shape) < share, 0, counts)
+class BuiltInFamily(Family):
+    """A family whose compiled functions are in `densities`, and whose other functions work on whole arrays.
+
+    Parameters
+    ----------
+    name : str
+        Its name in a config, and that of its functions in `densities`.
+    support : Support
+        The values that y can take.
+    simulate : callable
+        Returns a draw of y for each signal. It names what it needs among ``signal``, ``exposure`` or ``trials``,
+        ``rng`` and the parameters.
+    guess : callable
+        ``guess(y, size)`` returns a finite signal that suits each y, from which Newton's method starts. ``size`` is
+        the exposure or the trials.
+    mean : callable
+        Returns E[y | signal], or the scale of a return. It names what it needs among ``signal``, ``size`` and the
+        parameters.
+    domains : dict, optional
+        The range of each parameter, by its name.
+    normaliser_of : str, optional
+        The name of another family, whose normaliser this one shares.
+    is_log_concave : bool, default True
+        Whether the log density is concave in the signal. If not, the latent states may have several modes, and the
+        Laplace approximation takes more care.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        support: Support,
+        simulate: Callable,
+        guess: Callable,
+        mean: Callable,
+        domains: Mapping[str, Domain] | None = None,
+        normaliser_of: str = "",
+        is_log_concave: bool = True,
+    ) -> None:
+        super().__init__(getattr(densities, name), getattr(densities, f"{name}_derivatives"), simulate)
+        self._normaliser = getattr(densities, f"{normaliser_of or name}_normaliser")
+        self._support = support
+        self._guess = guess
+        self._mean = mean
+        self._domains = dict(domains or {})
+        self.name = name
+        self.is_log_concave = is_log_concave
+        self.is_volatility = support is _RETURNS
+
+    def __reduce__(self) -> tuple:
+        """Pickle by name, so that a worker uses its own entry of the catalogue, with its compiled code."""
+        return _built_in, (self.name,)
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        return self._domains
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether y is a whole number, so that its density is a probability."""
+        return self._support.is_discrete
+
+    @property
+    def link(self) -> str:
+        """The scale of the signal: "identity", "log", "logit" or "log variance"."""
+        return self._support.link
+
+    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
+        if self._support.contains is None:
+            return super().fault(y, size)
+        return ~self._support.contains(y, size), self._support.requirement
+
+    def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        if "zero_inflation" in self._domains:  # a zero is possible at any signal
+            return np.where(y == 0, np.nan, 0)
+        if "sd_obs" in self._domains:  # y is continuous, and its density vanishes on both sides
+            return np.zeros(len(y), np.int64)
+        return super().open_side(y, size)
+
+    def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
+        """A built-in family has no user's functions to try."""
+
+    def first_guess(self, y: np.ndarray, size: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+        return self._guess(y, size)
+
+    def mean(self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any]) -> np.ndarray:
+        """Return E[y | signal] in the shape of `signal`. For returns it is the scale, exp(signal / 2)."""
+        return call_by_name(self._mean, {**parameters, "signal": signal, "size": size})
+
+    def draw(
+        self, signal: np.ndarray, size: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator
+    ) -> np.ndarray:
+        assert self._simulate is not None
+        return call_by_name(self._simulate, family_arguments(None, signal, size, parameters) | {"rng": rng})
+
+
+def _built_in(name: str) -> Family:
+    """Return the family that was pickled under this name."""
+    with_mean = {family.name: family for family in WITH_MEAN.values()}
+    return (FAMILIES | with_mean)[name]
+
+
+# First guesses of the signal. Half a count is added where a count of 0 would make the guess infinite.
+
+
+def _log_rate(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.log((y + 0.5) / size)
+
+
+def _log_odds(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return np.log((y + 0.5) / (size - y + 0.5))
+
+
+def _log_variance(y: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Average each y² with the series' mean square, because a single return may be 0."""
+    mean_square = np.mean(y * y) or 1.0
+    return np.log(0.5 * (y * y + mean_square))
+
+
+# Means of y given the signal.
+
+
+def _rate(signal: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return size * np.exp(signal)
 
 
 def _inflated_rate(signal: np.ndarray, size: np.ndarray, zero_inflation: np.ndarray) -> np.ndarray:
     return (1 - zero_inflation) * _rate(signal, size)
 
 
+def _chance(signal: np.ndarray) -> np.ndarray:
+    """Return 1 / (1 + exp(−signal)), without overflow."""
+    return np.exp(-np.logaddexp(0, -signal))
+
+
+def _expected_successes(signal: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return size * _chance(signal)
+
+
 def _scale(signal: np.ndarray) -> np.ndarray:
+    """The signal does not move the mean of a return, so its scale stands in for the mean as the fitted value."""
     return np.exp(signal / 2)
 
 
-def _log_variance(y: np.ndarray, size: np.ndarray) -> np.ndarray:
-    return np.log(0.5 * (y * y + (np.mean(y * y) or 1.0)))
+# Draws of y given the signal.
 
 
+def _poisson_counts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A huge mean is returned as it is: NumPy would refuse it, and the Poisson noise is negligible beside it."""
+    can_draw = mean < _LARGEST_POISSON_MEAN
+    return np.where(can_draw, rng.poisson(np.where(can_draw, mean, 0)), mean)
+
+
+def _draw_poisson(signal: np.ndarray, exposure: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return _poisson_counts(_rate(signal, exposure), rng)
+
+
+def _draw_negative_binomial(
+    signal: np.ndarray, exposure: np.ndarray, dispersion: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A negative binomial count is a Poisson count whose mean is a gamma variable."""
+    return _poisson_counts(rng.gamma(dispersion, _rate(signal, exposure) / dispersion), rng)
+
+
+def _draw_beta(signal: np.ndarray, precision: float, rng: np.random.Generator) -> np.ndarray:
+    """The shapes are kept above 0, and the draws strictly between 0 and 1, whatever the rounding."""
+    a = np.maximum(precision * _chance(signal), 1e-300)
+    b = np.maximum(precision * _chance(-signal), 1e-300)
+    return np.clip(rng.beta(a, b), 1e-300, 1 - 2.0**-53)
+
+
+def _draw_beta_binomial(
+    signal: np.ndarray, trials: np.ndarray, precision: float, rng: np.random.Generator
+) -> np.ndarray:
+    return rng.binomial(trials.astype(np.int64), _draw_beta(signal, precision, rng))
+
+
+def _with_zeros(counts: np.ndarray, zero_inflation: float, rng: np.random.Generator) -> np.ndarray:
+    return np.where(rng.random(counts.shape) < zero_inflation, 0, counts)
+
+
+def _draw_zero_inflated_poisson(
+    signal: np.ndarray, exposure: np.ndarray, zero_inflation: float, rng: np.random.Generator
+) -> np.ndarray:
+    return _with_zeros(_draw_poisson(signal, exposure, rng), zero_inflation, rng)
+
+
+def _draw_zero_inflated_negative_binomial(
+    signal: np.ndarray, exposure: np.ndarray, dispersion: float, zero_inflation: float, rng: np.random.Generator
+) -> np.ndarray:
+    return _with_zeros(_draw_negative_binomial(signal, exposure, dispersion, rng), zero_inflation, rng)
+
+
+#: The built-in families, by the names that `model.family` takes.
 FAMILIES = {
     "poisson": BuiltInFamily(
         "poisson",
-        lambda signal, exposure, rng: _counts(_rate(signal, exposure), rng),
+        support=_COUNTS,
+        simulate=_draw_poisson,
         guess=_log_rate,
         mean=_rate,
-        valid=_is_count,
-        requirement=_COUNT,
     ),
     "binomial": BuiltInFamily(
         "binomial",
-        lambda signal, trials, rng: rng.binomial(trials.astype(np.int64), _chance(signal)),
+        support=_SUCCESSES,
+        simulate=lambda signal, trials, rng: rng.binomial(trials.astype(np.int64), _chance(signal)),
         guess=_log_odds,
-        mean=lambda signal, size: size * _chance(signal),
-        valid=_is_successes,
-        requirement=_SUCCESSES,
+        mean=_expected_successes,
     ),
     "negative_binomial": BuiltInFamily(
         "negative_binomial",
-        _negative_binomials,
+        support=_COUNTS,
+        simulate=_draw_negative_binomial,
         guess=_log_rate,
         mean=_rate,
-        valid=_is_count,
-        requirement=_COUNT,
         domains={"dispersion": POSITIVE},
     ),
     "gamma": BuiltInFamily(
         "gamma",
-        lambda signal, exposure, shape, rng: rng.gamma(shape, _rate(signal, exposure) / shape),
+        support=_POSITIVE_NUMBERS,
+        simulate=lambda signal, exposure, shape, rng: rng.gamma(shape, _rate(signal, exposure) / shape),
         guess=lambda y, size: np.log(y / size),
         mean=_rate,
-        valid=_is_positive,
-        requirement=_POSITIVE,
         domains={"shape": POSITIVE},
     ),
     "gaussian": BuiltInFamily(
         "gaussian",
-        lambda signal, sd_obs, rng: rng.normal(signal, sd_obs),
+        support=_REAL_NUMBERS,
+        simulate=lambda signal, sd_obs, rng: rng.normal(signal, sd_obs),
         guess=lambda y, size: y,
-        mean=lambda signal, size: signal,
+        mean=lambda signal: signal,
         domains={"sd_obs": SD},
     ),
     "student_t": BuiltInFamily(
         "student_t",
-        lambda signal, sd_obs, df, rng: signal + sd_obs * rng.standard_t(df, signal.shape),
+        support=_REAL_NUMBERS,
+        simulate=lambda signal, sd_obs, df, rng: signal + sd_obs * rng.standard_t(df, signal.shape),
         guess=lambda y, size: y,
-        mean=lambda signal, size: signal,
+        mean=lambda signal: signal,
         domains={"sd_obs": _NOISE_SD, "df": POSITIVE},
         is_log_concave=False,
     ),
     "lognormal": BuiltInFamily(
         "lognormal",
-        lambda signal, exposure, sd_obs, rng: _rate(rng.normal(signal, sd_obs), exposure),
+        support=_POSITIVE_NUMBERS,
+        simulate=lambda signal, exposure, sd_obs, rng: _rate(rng.normal(signal, sd_obs), exposure),
         guess=lambda y, size: np.log(y / size),
         mean=lambda signal, size, sd_obs: _rate(signal + sd_obs**2 / 2, size),
-        valid=_is_positive,
-        requirement=_POSITIVE,
         domains={"sd_obs": _NOISE_SD},
     ),
     "beta": BuiltInFamily(
         "beta",
-        _proportions,
+        support=_PROPORTIONS,
+        simulate=_draw_beta,
         guess=lambda y, size: np.clip(np.log(y / (1 - y)), -6, 6),
         mean=_chance,
-        valid=lambda y, size: (y > 0) & (y < 1),
-        requirement="a proportion, above 0 and below 1",
         domains={"precision": POSITIVE},
         is_log_concave=False,
     ),
     "beta_binomial": BuiltInFamily(
         "beta_binomial",
-        lambda signal, trials, precision, rng: rng.binomial(
-            trials.astype(np.int64), _proportions(signal, precision, rng)
-        ),
+        support=_SUCCESSES,
+        simulate=_draw_beta_binomial,
         guess=_log_odds,
-        mean=lambda signal, size: size * _chance(signal),
-        valid=_is_successes,
-        requirement=_SUCCESSES,
+        mean=_expected_successes,
         domains={"precision": POSITIVE},
         is_log_concave=False,
     ),
     "zero_inflated_poisson": BuiltInFamily(
         "zero_inflated_poisson",
-        lambda signal, exposure, zero_inflation, rng: _with_zeros(
-            _counts(_rate(signal, exposure), rng), zero_inflation, rng
-        ),
+        support=_COUNTS,
+        simulate=_draw_zero_inflated_poisson,
         guess=_log_rate,
         mean=_inflated_rate,
-        valid=_is_count,
-        requirement=_COUNT,
         domains={"zero_inflation": SHARE},
         normaliser_of="poisson",
         is_log_concave=False,
     ),
     "zero_inflated_negative_binomial": BuiltInFamily(
         "zero_inflated_negative_binomial",
-        lambda signal, exposure, dispersion, zero_inflation, rng: _with_zeros(
-            _negative_binomials(signal, exposure, dispersion, rng), zero_inflation, rng
-        ),
+        support=_COUNTS,
+        simulate=_draw_zero_inflated_negative_binomial,
         guess=_log_rate,
         mean=_inflated_rate,
-        valid=_is_count,
-        requirement=_COUNT,
         domains={"dispersion": POSITIVE, "zero_inflation": SHARE},
         normaliser_of="negative_binomial",
         is_log_concave=False,
     ),
-    # The signal does not move the mean of a return, so for these two the fitted value is the scale.
     "sv": BuiltInFamily(
         "sv",
-        lambda signal, rng: rng.normal(0, np.exp(signal / 2)),
+        support=_RETURNS,
+        simulate=lambda signal, rng: rng.normal(0, _scale(signal)),
         guess=_log_variance,
         mean=_scale,
     ),
     "sv_t": BuiltInFamily(
         "sv_t",
-        lambda signal, df, rng: np.exp(signal / 2) * rng.standard_t(df, signal.shape),
+        support=_RETURNS,
+        simulate=lambda signal, df, rng: _scale(signal) * rng.standard_t(df, signal.shape),
         guess=_log_variance,
         mean=_scale,
         domains={"df": POSITIVE},
     ),
 }
-#: What stands for those two where the returns have a mean. It is their first parameter, as the kernels expect.
+#: The families that replace "sv" and "sv_t" where the returns have a mean. `mean` must be their first parameter, which
+#: is where the kernels put a regression in the mean.
 WITH_MEAN = {
     "sv": BuiltInFamily(
         "sv_about_mean",
-        lambda signal, mean, rng: rng.normal(mean, _scale(signal)),
+        support=_RETURNS,
+        simulate=lambda signal, mean, rng: rng.normal(mean, _scale(signal)),
         guess=_log_variance,
         mean=_scale,
         domains={"mean": REAL},
@@ -284,7 +378,8 @@ WITH_MEAN = {
     ),
     "sv_t": BuiltInFamily(
         "sv_t_about_mean",
-        lambda signal, mean, df, rng: mean + _scale(signal) * rng.standard_t(df, signal.shape),
+        support=_RETURNS,
+        simulate=lambda signal, mean, df, rng: mean + _scale(signal) * rng.standard_t(df, signal.shape),
         guess=_log_variance,
         mean=_scale,
         domains={"mean": REAL, "df": POSITIVE},
