@@ -1,1 +1,4 @@
-"""Latent dynamics, observation families and priors."""
+"""What a model is: latent dynamics, observation families, parameters with their priors, and users' functions.
+
+`posterior.Posterior` joins these to the observations in `data.Data`.
+"""
