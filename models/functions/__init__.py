@@ -1,1 +1,1 @@
-"""Users' plain Python functions: reading their arguments, and compiling them."""
+"""Users' plain Python functions: `signatures` reads their arguments, and `compilation` compiles them."""

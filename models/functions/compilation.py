@@ -1,7 +1,11 @@
 """Plain Python functions, compiled to work on `Lanes`.
 
-A function is tried as it stands, and then with its branches rewritten. If neither can take eight values at once, it is
-compiled for one and called eight times. The choice and the code are kept on disk, if the function has a digest.
+A function is tried as it stands, and then with its branches rewritten as masks. If neither can take eight values at
+once, it is compiled for one and called eight times. The choice and the code are kept on disk, if the function has a
+digest.
+
+A model's function names only the arguments that it needs, but a kernel calls every function of one kind alike. A *glue*
+is the generated function between the two: it has a fixed signature, calls the model's function, and stores its results.
 """
 
 import itertools
@@ -29,8 +33,9 @@ from ismcmc.compiler.views import Lanes1
 from ismcmc.kernels.random.generator import generator_on
 from ismcmc.models.functions.signatures import argument_names, is_built_in, is_users_helper, place_of
 
-_serial = itertools.count()
+_serial = itertools.count()  # numbers the functions that have no digest
 _FAILURES = (NumbaError, UnsupportedBytecodeError)
+# The two templates of a glue: one call for all eight lanes, or one call for each.
 _ON_LANES = """
 def glue({arguments}, out):
     values = _leaves(function({passed}), out[0])
@@ -49,19 +54,24 @@ def glue({arguments}, out):
 
 
 class _NoLanesError(Exception):
-    """Its text is the place."""
+    """A function's branches cannot be rewritten. The text is the file and the line, or "" if it has no source."""
 
 
 def _short_place(function: Any, line: int | None) -> str:
+    """Return "FILE, line N", without the file's folder. The line is by default the function's first."""
     return f"{Path(function.__code__.co_filename).name}, line {line or function.__code__.co_firstlineno}"
 
 
 def _own_name(stem: str, function: Any) -> str:
-    """The linker tells functions by name, also those from the disk cache."""
+    """Return a unique name for a user's compiled code. The linker tells functions by name, even cached ones."""
     return f"{OWN}{stem}_{digest(function) or next(_serial)}"
 
 
 def _copy(function: Any, rewritten: bool, is_helper: bool) -> FunctionType:
+    """Return a copy of a function with globals of its own, so that its helpers can be replaced by compiled ones.
+
+    If `rewritten`, its branches are turned into masks, and the values in its closure become globals.
+    """
     code = function.__code__
     scope = dict(function.__globals__)
     values = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -78,17 +88,22 @@ def _copy(function: Any, rewritten: bool, is_helper: bool) -> FunctionType:
 
 
 def jitted(function: Any, rewritten: bool = False) -> Any:
-    """The compiled function; the Python helpers that it calls are compiled with it."""
+    """Return the function as numba compiles it, together with the user's Python helpers that it calls.
+
+    If `rewritten`, the branches in all of them are turned into masks.
+    """
     if is_built_in(function):
         return inline(function)
     copies: dict[Any, Any] = {}
 
     def compiled(original: Any, callers: tuple = ()) -> Any:
-        if rewritten and original in callers:  # the lanes that have returned would go on for ever
+        if rewritten and original in callers:  # under masks both sides of a branch run, so recursion never ends
             raise _NoLanesError(_short_place(original, None))
         if original not in copies:
             copy = _copy(original, rewritten, is_helper=bool(copies))
-            copy.__module__, copies[original] = COPIES, inline(copy, boundscheck=True)
+            # The order of these two lines matters, because `inline` reads the function's module.
+            copies[original] = inline(copy, boundscheck=True)
+            copy.__module__ = COPIES
             for name in globals_read(copy.__code__):
                 if is_users_helper(copy.__globals__.get(name)):
                     copy.__globals__[name] = compiled(copy.__globals__[name], (*callers, original))
@@ -104,7 +119,10 @@ def jitted(function: Any, rewritten: bool = False) -> Any:
 
 
 def from_source(source: str, scope: Mapping[str, Any], name: str = "") -> Any:
-    """The function `glue` in `source`. Only argument names vary in it."""
+    """Return the Python function `glue` that the generated `source` defines, with `scope` as its globals.
+
+    Without a `name`, it is named by its digest.
+    """
     namespace = {"np": np, "__name__": __name__, **scope}
     exec(source, namespace)
     glue = namespace["glue"]
@@ -113,6 +131,7 @@ def from_source(source: str, scope: Mapping[str, Any], name: str = "") -> Any:
 
 
 def _failing_line(function: Callable, error: Exception) -> int | None:
+    """Return the first line of the function's file that numba's error mentions, if there is one."""
     filename = re.escape(Path(function.__code__.co_filename).name)
     found = re.search(rf'{filename}(?:", line | \()(\d+)', str(error))
     return int(found[1]) if found else None
@@ -124,7 +143,7 @@ def _quietly(build: Callable[[], Any]) -> None:
 
 
 def compile_checked(function: Callable, build: Callable[[], Any]) -> None:
-    """Compile now, and tell the user where their function is more than numba can take."""
+    """Compile now, by calling `build`. If numba fails, raise an `InputError` with the line in the user's function."""
     try:
         _quietly(build)
     except _FAILURES as error:
@@ -137,8 +156,10 @@ def compile_checked(function: Callable, build: Callable[[], Any]) -> None:
 
 
 class OnLanes(NamedTuple):
+    """What `on_lanes` returns."""
+
     glue: Any
-    remark: str = ""  # why it runs one lane at a time, if it does
+    remark: str = ""  # a note for the user on why it runs one lane at a time, if it does
 
 
 def on_lanes(
@@ -148,35 +169,39 @@ def on_lanes(
     parameters: Sequence[str],
     constants: Mapping[str, Any] | None = None,
 ) -> OnLanes:
-    """A compiled `glue(*arguments, p, out)` that calls `function` and puts what it returns in `out`.
+    """Return a compiled `glue(*arguments, p, out)` that calls `function` and puts its results in `out`.
 
-    `reserved` maps each reserved name to an expression in `arguments`, with "@" where a lane's index would go; that of
-    `rng` is a `Draws`. The other names are read from p, in the order of `parameters`.
+    `arguments` has the name and the type of each leading argument of the glue. `reserved` maps each reserved name that
+    the function may take to an expression in those, with "@" where a lane's index would go: "x[0@]" becomes "x[0]" or
+    "x[0, lane]". The expression for `rng` must be a `Samplers`. Any other name is read from p, in the order of
+    `parameters`. `constants` are further globals that the expressions use.
     """
     scope = {"_leaves": leaves, "_numbers": numbers, "generator_on": generator_on, **(constants or {})}
     signature = (*map(native_type, arguments.values()), native_type(Lanes1), native_type(Lanes1))
 
-    def make(template: str, rewritten: bool = False) -> Any:
-        known = {name: f"p[{index}@]" for index, name in enumerate(parameters)} | dict(reserved)
-        if template is _LANE_BY_LANE:
-            known["rng"] = f"generator_on({known.get('rng')}.noise.stream)"
-        passed = ", ".join(map(known.__getitem__, argument_names(function)))
-        passed = passed.replace("@", ", lane" * (template is _LANE_BY_LANE))
+    def make(*, rewritten: bool = False, lane_by_lane: bool = False) -> Any:
+        expressions = {name: f"p[{index}@]" for index, name in enumerate(parameters)} | dict(reserved)
+        if lane_by_lane:
+            expressions["rng"] = f"generator_on({expressions.get('rng')}.noise.stream)"
+        passed = ", ".join(expressions[name] for name in argument_names(function))
+        passed = passed.replace("@", ", lane" if lane_by_lane else "")
+        template = _LANE_BY_LANE if lane_by_lane else _ON_LANES
         source = template.format(arguments=", ".join([*arguments, "p"]), passed=passed)
-        name = f"glue_{function.__qualname__}" * is_built_in(function)
+        name = f"glue_{function.__qualname__}" if is_built_in(function) else ""
         return inline(from_source(source, scope | {"function": jitted(function, rewritten)}, name))
 
-    ways = {"plain": make(_ON_LANES)}
+    ways = {"plain": make()}
     place = ""
     if is_built_in(function):
         return OnLanes(ways["plain"])
     try:
-        ways["rewritten"] = make(_ON_LANES, rewritten=True)
+        ways["rewritten"] = make(rewritten=True)
     except _NoLanesError as error:
         place = str(error)
-    slow = make(_LANE_BY_LANE)
+    slow = make(lane_by_lane=True)
 
     def first_that_compiles() -> str:
+        """Return a key of `ways`. If neither compiles, return the place in the user's file that prevents it."""
         line = None
         for way, glue in ways.items():
             try:
@@ -188,20 +213,26 @@ def on_lanes(
         return place or _short_place(function, line)
 
     key = digest(*ways.values())
-    way = remembered(f"{OWN}way_{key}", package_folder("models"), first_that_compiles) if key else first_that_compiles()
-    if way in ways:
-        return OnLanes(ways[way])
-    lacking = " Its branches could be rewritten if it were in a file." * (len(ways) == 1 and not place)
+    if key:
+        outcome = remembered(f"{OWN}way_{key}", package_folder("models"), first_that_compiles)
+    else:
+        outcome = first_that_compiles()
+    if outcome in ways:
+        return OnLanes(ways[outcome])
+    lacks_source = "rewritten" not in ways and not place
+    advice = " Its branches could be rewritten if it were in a file." if lacks_source else ""
     return OnLanes(
         slow,
-        f"{way} cannot take eight values at once, so {function.__name__} runs on one at a time, which is several times "
-        f"slower. docs/own-models.md lists what can.{lacking}",
+        f"{outcome} cannot take eight values at once, so {function.__name__} runs on one at a time, which is several "
+        f"times slower. docs/own-models.md lists what can.{advice}",
     )
 
 
 def model_kernel(function: Callable, name: str, built_in: bool, from_python: bool = False) -> Kernel:
+    """Return a function as a `Kernel`. Unless it is `built_in`, it is cached by its digest, if it has one."""
     if built_in:
         return Kernel(function, name, from_python=from_python)
     stem = re.sub(r"\W", "", name, flags=re.ASCII)[:40]
-    is_known = digest(function) is not None
-    return Kernel(function, _own_name(stem, function), is_known, from_python, folder=package_folder("models"))
+    has_digest = digest(function) is not None
+    folder = package_folder("models")
+    return Kernel(function, _own_name(stem, function), cache=has_digest, from_python=from_python, folder=folder)

@@ -1,1 +1,1 @@
-"""The parameters θ and their priors."""
+"""The parameters: θ in `vector`, their `priors`, and the rules for regression `coefficients`."""

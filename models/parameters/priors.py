@@ -15,6 +15,12 @@ from ismcmc.compiler.decorators import Kernel, entry
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.special import HALF_LOG_2PI
 
+# The draws of its sd over which `Prior.density` averages a normal density. More would be more accurate, and slower.
+_SD_DRAWS = 2000
+
+
+# The kernels of the priors. Each is a log density in x, up to a constant, and c is `Prior.constants`.
+
 
 @entry
 def _flat(x: float, c: Floats) -> float:
@@ -23,44 +29,50 @@ def _flat(x: float, c: Floats) -> float:
 
 @entry
 def _normal(x: float, c: Floats) -> float:
+    """The normal kernel, with c = (mean, sd)."""
     return -0.5 * ((x - c[0]) / c[1]) ** 2
 
 
 @entry
 def _student(x: float, c: Floats) -> float:
+    """Student's t kernel, with c = (df, location, scale)."""
     return -0.5 * (c[0] + 1) * math.log1p(((x - c[1]) / c[2]) ** 2 / c[0])
 
 
 @entry
 def _power_exponential(x: float, c: Floats) -> float:
+    """The log of x^c₀ exp(−c₁ x − c₂ / x), which covers the gamma, inverse gamma and log-uniform priors."""
     return c[0] * math.log(x) - c[1] * x - c[2] / x
 
 
 @entry
 def _beta(x: float, c: Floats) -> float:
+    """The beta kernel on an interval, with c = (a, b, low, high)."""
     return (c[0] - 1) * math.log(x - c[2]) + (c[1] - 1) * math.log(c[3] - x)
 
 
 @entry
 def _lognormal(x: float, c: Floats) -> float:
+    """The log-normal kernel, with c = (meanlog, sdlog)."""
     return -0.5 * ((math.log(x) - c[0]) / c[1]) ** 2 - math.log(x)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The log density on (low, high) is `kernel(x, constants) + log_normaliser`."""
+    """The prior of one parameter. Its log density on (low, high) is `kernel(x, constants) + log_normaliser`."""
 
     kernel: Kernel
     constants: tuple[float, ...]
     log_normaliser: float
     low: float
     high: float
-    draw: Callable[[np.random.Generator, int], np.ndarray]
-    normal: "Normal | None" = None
+    draw: Callable[[np.random.Generator, int], np.ndarray]  # draw(rng, n) returns n independent draws
+    normal: "Normal | None" = None  # set for an untruncated normal prior, under which a coefficient can be integrated
 
     def density(self, points: np.ndarray) -> np.ndarray:
+        """(point,): the density at each point. If the sd is a parameter, it is a Monte Carlo average over that sd."""
         if self.normal and self.normal.sd_prior:
-            sds = self.normal.sd_prior.draw(np.random.default_rng(0), 2000)[:, None] + 1e-100
+            sds = self.normal.sd_prior.draw(np.random.default_rng(0), _SD_DRAWS)[:, None] + 1e-100  # never 0
             return (np.exp(-0.5 * ((points - self.normal.mean) / sds) ** 2 - HALF_LOG_2PI) / sds).mean(axis=0)
         constants = np.array(self.constants, float)
         logs = [self.kernel(float(x), constants) if self.low < x < self.high else -math.inf for x in points]
@@ -68,11 +80,14 @@ class Prior:
 
 
 class Normal(NamedTuple):
-    """Where the sd is a parameter, the prior's `kernel` is flat, and `phase1.scale` adds the rest."""
+    """The mean and the sd of a normal prior.
+
+    Where the sd is itself a parameter, the prior's `kernel` is flat, and `phase1.scale` adds the terms in x and the sd.
+    """
 
     mean: float
-    sd: float | str  # or the name of that parameter
-    sd_prior: Prior | None = None
+    sd: float | str  # a number, or the name of the parameter that is the sd
+    sd_prior: Prior | None = None  # the prior of that parameter
 
 
 def _uniform(low: float, high: float) -> Prior:
@@ -97,7 +112,8 @@ def _loguniform(low: float, high: float) -> Prior:
 def _truncnormal(mean: float, sd: float, low: float, high: float) -> Prior:
     from scipy.special import log_ndtr, ndtri_exp
 
-    # Mirror an interval in the upper tail, where the distribution function has no digits left.
+    # In the upper tail Φ rounds to 1, so an interval there is mirrored into the lower tail. `below` and `above` are
+    # log Φ at its two ends, and draws come from inverting Φ.
     side = -1 if low > mean else 1
     below, above = sorted(float(log_ndtr(side * (end - mean) / sd)) for end in (low, high))
     if not below < above:
@@ -118,20 +134,22 @@ def _normal_prior(mean: float, sd: float) -> Prior:
 
 
 def _with_free_sd(mean: float, name: str, given: Mapping[str, str | float]) -> Prior:
+    """Return the prior N(mean, sd²), where the sd is the parameter `name`, which may be free or fixed."""
     if name not in given:
         raise InputError(f'its sd is a parameter, so give that a prior, such as {name} = "halfnormal(1)"')
-    if not isinstance(sd := given[name], str):
+    sd = given[name]
+    if not isinstance(sd, str):
         if not sd > 0:
             raise InputError(f"{name} must be above 0")
         return _normal_prior(mean, sd)
     if sd_name(sd):
         raise InputError(f"{name} is an sd, and needs a prior above 0")
-    of_sd = parse_prior(sd, f"parameters.{name}")
+    sd_prior = parse_prior(sd, f"parameters.{name}")
 
     def draw(rng: np.random.Generator, n: int) -> np.ndarray:
-        return mean + of_sd.draw(rng, n) * rng.standard_normal(n)
+        return mean + sd_prior.draw(rng, n) * rng.standard_normal(n)
 
-    return Prior(_flat, (), -HALF_LOG_2PI, -math.inf, math.inf, draw, Normal(mean, name, of_sd))
+    return Prior(_flat, (), -HALF_LOG_2PI, -math.inf, math.inf, draw, Normal(mean, name, sd_prior))
 
 
 def _student_t(df: float, location: float, scale: float) -> Prior:
@@ -144,6 +162,7 @@ def _student_t(df: float, location: float, scale: float) -> Prior:
 
 
 def _folded(whole: Prior) -> Prior:
+    """Return the law of |x|, for a prior that is symmetric about 0."""
     normaliser = whole.log_normaliser + math.log(2)
     return Prior(whole.kernel, whole.constants, normaliser, 0, math.inf, lambda rng, n: abs(whole.draw(rng, n)))
 
@@ -179,6 +198,7 @@ def _lognormal_prior(meanlog: float, sdlog: float) -> Prior:
     return Prior(_lognormal, (meanlog, sdlog), normaliser, 0, math.inf, lambda rng, n: rng.lognormal(meanlog, sdlog, n))
 
 
+#: The priors by name. The arguments of each function are those that a user writes, so their names are released.
 PRIORS: dict[str, Callable[..., Prior]] = {
     "uniform": _uniform,
     "normal": _normal_prior,
@@ -199,6 +219,7 @@ _POSITIVE_ARGUMENTS = {"sd", "sdlog", "scale", "shape", "rate", "df", "a", "b"}
 
 
 def _number(node: ast.expr, may_be_named: bool) -> float | str:
+    """Return an argument of a prior as a number or, where that is allowed, as the name of a parameter."""
     text = ast.unparse(node)
     try:
         return float(text)
@@ -209,6 +230,7 @@ def _number(node: ast.expr, may_be_named: bool) -> float | str:
 
 
 def _read_call(text: str) -> tuple[str, dict[str, Any]]:
+    """Return the name of the prior in `text`, and all its arguments by name, with their defaults filled in."""
     try:
         call = ast.parse(text.strip(), mode="eval").body
         ast.unparse(call)  # fails here, and not in `_number`, if it is nested too deep
@@ -225,47 +247,61 @@ def _read_call(text: str) -> tuple[str, dict[str, Any]]:
     except TypeError:
         raise InputError(f"write {name}({', '.join(signature.parameters)})") from None
     for argument, node in bound.arguments.items():
-        bound.arguments[argument] = _number(node, (name, argument) == ("normal", "sd"))
+        bound.arguments[argument] = _number(node, may_be_named=(name == "normal" and argument == "sd"))
     bound.apply_defaults()
     return name, bound.arguments
 
 
 def sd_name(text: str | float) -> str | None:
-    """The parameter that is a normal prior's sd, if one is."""
+    """Return the name of the parameter that is this prior's sd, as "tau" for "normal(0, tau)". Otherwise None."""
     with contextlib.suppress(InputError):
-        sd = _read_call(str(text))[1].get("sd")
+        _, arguments = _read_call(str(text))
+        sd = arguments.get("sd")
         return sd if isinstance(sd, str) else None
     return None
 
 
+def _check_arguments(name: str, arguments: Mapping[str, Any]) -> None:
+    for argument, value in arguments.items():
+        may_be_infinite = name == "truncnormal" and argument in ("low", "high") and not math.isnan(value)
+        if not (math.isfinite(value) or may_be_infinite):
+            raise InputError(f"{argument} must be finite, so that the prior is proper")
+        if argument in _POSITIVE_ARGUMENTS and value <= 0:
+            raise InputError(f"{argument} must be above 0")
+    if "low" in arguments and not arguments["low"] < arguments["high"]:
+        raise InputError("low must be below high")
+
+
 def parse_prior(text: str, place: str, given: Mapping[str, str | float] | None = None) -> Prior:
-    """`given` has the model's other parameters, one of which may be the sd."""
+    """Return the prior that `text` describes, or raise an `InputError` that names the config's key, `place`.
+
+    `given` has the model's other parameters, one of which may be the sd of a normal prior.
+    """
     try:
         name, arguments = _read_call(text)
         if isinstance(arguments.get("sd"), str) and math.isfinite(arguments["mean"]):
             return _with_free_sd(arguments["mean"], arguments["sd"], given or {})
-        for argument, value in arguments.items():
-            open_end = name == "truncnormal" and argument in ("low", "high") and not math.isnan(value)
-            if not (math.isfinite(value) or open_end):
-                raise InputError(f"{argument} must be finite, so that the prior is proper")
-            if argument in _POSITIVE_ARGUMENTS and value <= 0:
-                raise InputError(f"{argument} must be above 0")
-        if "low" in arguments and not arguments["low"] < arguments["high"]:
-            raise InputError("low must be below high")
+        _check_arguments(name, arguments)
         return PRIORS[name](**arguments)
     except (InputError, OverflowError) as error:
         raise InputError(f'{place} = "{text[:120]}": {error}') from None
 
 
 def canonical(text: str) -> str:
-    """One spelling for each prior, so that spacing is no difference between two configs."""
+    """Return the one standard spelling of a prior, so that two configs do not differ merely by spacing."""
     name, arguments = _read_call(text)
     words = (value if isinstance(value, str) else repr(float(value)).removesuffix(".0") for value in arguments.values())
     return f"{name}({', '.join(words)})"
 
 
 def unconstrained(priors: Iterable[Prior], theta: np.ndarray) -> np.ndarray:
-    """z for each row of θ: itself, a log or a logit. It is not finite outside the priors' support."""
+    """(…, parameter): z for each θ. It is not finite outside the priors' support.
+
+    z = θ                             with no bound
+    z = log(θ − low)                  with a lower bound alone
+    z = log(high − θ)                 with an upper bound alone
+    z = log((θ − low) / (high − θ))   with both
+    """
     low, high = np.array([(prior.low, prior.high) for prior in priors], float).reshape(-1, 2).T
     has_low = np.isfinite(low)
     has_high = np.isfinite(high)
