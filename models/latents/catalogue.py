@@ -1,4 +1,7 @@
-"""The built-in latents, by their names in a config. Each is made from `[model]` and the listed parameters."""
+"""The built-in latents, by their names in a config.
+
+Each is made as `LATENTS[name](settings, given)`, from the config's [model] and the names in its [parameters].
+"""
 
 from typing import Any
 

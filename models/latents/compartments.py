@@ -1,4 +1,4 @@
-"""Compartment models, from the rates of their flows. `kernels.nonlinear.compartments` has their steps."""
+"""`Compartments`: a model given by the rates of its flows. `kernels.nonlinear.compartments` has its random steps."""
 
 import functools
 import keyword
@@ -30,37 +30,46 @@ from ismcmc.models.latents.simulated import (
 from ismcmc.models.parameters.vector import SD
 
 Amount = Callable | str | float  # a function, a parameter's name or a number
-_MOST_PIECES = 2**20
+_MOST_PIECES = 2**20  # in one gap. A round figure, above which dt, start or a time is probably a mistake
 
 
 class _Flow(NamedTuple):
-    source: int  # −1 is the outside
-    target: int
+    source: int  # the position of a compartment, or −1 for the outside
+    target: int  # likewise
     rate: Amount
-    name: str
+    name: str  # as the user wrote it, such as "S -> I"
 
 
 def _amount(value: Any, label: str) -> Amount:
+    """Return a size or a rate, checked. `label` names it in an error message."""
     if isinstance(value, str) and not value.isidentifier():
         raise InputError(f"{label} is {value!r}, which is no parameter's name. Write a formula as a lambda.")
     if isinstance(value, Real) and not 0 <= float(value) < math.inf:
         raise InputError(f"{label} is {value}, and must be 0 or more.")
-    return float(value) if isinstance(value, Real) else value if isinstance(value, str) else plain(value or 0, label)
+    if isinstance(value, Real):
+        return float(value)
+    if isinstance(value, str):
+        return value
+    return plain(value or 0, label)  # `plain` would let None pass, and refuses 0
 
 
 def _ends(text: Any, names: list[str]) -> tuple[int, int]:
+    """Return the positions in `names` of the source and the target of a flow such as "S -> I"; −1 is the outside."""
     source, arrow, target = (part.strip() for part in str(text).partition("->"))
     if not arrow or source == target:
         raise InputError(f"The flow {text!r} must be written 'S -> I'; an inflow '-> S', and an outflow 'I ->'.")
     for name in {source, target} - {"", *names}:
         raise InputError(f"The flow {text!r} names {name!r}, which `initial` does not list. {suggestion(name, names)}")
-    return names.index(source) if source else -1, names.index(target) if target else -1
+    source_index = names.index(source) if source else -1
+    target_index = names.index(target) if target else -1
+    return source_index, target_index
 
 
 def _new_network(rates: Kernel, start: Kernel, tables: Sequence[np.ndarray]) -> compartments.Network:
+    """Return a `Network` for one thread, with the shared tables and a workspace of its own."""
     groups, gains, noisy, sources, kept = tables
-    spaces = (lanes_array(len(sources)) for _ in range(6))
-    return compartments.Network(rates, start, groups, gains, noisy, sources, kept, *spaces)
+    workspace = (lanes_array(len(sources)) for _ in range(6))
+    return compartments.Network(rates, start, groups, gains, noisy, sources, kept, *workspace)
 
 
 class Compartments(SimulatedLatent):
@@ -134,29 +143,34 @@ class Compartments(SimulatedLatent):
             raise InputError("initial, flows, counters and noise are dicts, as in {'S': 99, 'I': 1} and {'S -> I': …}.")
         names = list(initial)
         self.counters = list(counters)
-        self.named_states, self.covariates = names + self.counters, listed(covariates)  # type: ignore[arg-type]
+        self.named_states = names + self.counters
+        self.covariates = listed(covariates)  # type: ignore[arg-type]
         self._sizes = [_amount(size, f"The initial size of {name}") for name, size in initial.items()]
         self._flows = sorted(
             (_Flow(*_ends(text, names), _amount(rate, f"The rate of {text!r}"), text) for text, rate in flows.items()),
             key=lambda flow: flow.source,
         )
+        # The flows that each counter counts, and the name of the sd of each noisy flow. Flows are given by position.
         self._counted = [[self._index(text) for text in listed(texts)] for texts in counters.values()]
         self._noisy = {self._index(text): sd for text, sd in noise.items()}
-        self._dt = dt if random else None
+        self._dt = dt if random else None  # an ODE does not depend on its steps, so the level always decides them
         self._is_random = bool(random)
         self._start_at(start)
-        self.uses_level = self._dt is None  # an ODE's steps are no part of its meaning
+        self.uses_level = self._dt is None
         amounts = [*self._sizes, *(flow.rate for flow in self._flows)]
         super().__init__([item for item in amounts if callable(item)], self.named_states, signal, log_density, simulate)
         parameters = [item for item in (*amounts, *noise.values()) if isinstance(item, str)]
         self._check(parameters)
         self.domains |= dict.fromkeys(parameters, SD)
-        self.is_linearisable, self.is_deterministic = self._is_random, not (random or self.takes_rng)
+        self.is_linearisable = self._is_random
+        self.is_deterministic = not (random or self.takes_rng)
+        # This text goes into the model's stored fingerprint, so its form must not change.
         shown = [None if callable(item) else item for item in amounts]
         ends = [flow[:2] for flow in self._flows]
         self.definition = repr((shown, ends, self._counted, self._noisy, self.covariates, dt, start, self._is_random))
 
     def _index(self, text: str) -> int:
+        """Return the position in `_flows` of the flow that `text` describes."""
         ends = _ends(text, list(self.named_states[: len(self._sizes)]))
         found = [index for index, flow in enumerate(self._flows) if flow[:2] == ends]
         if len(found) != 1:
@@ -164,6 +178,7 @@ class Compartments(SimulatedLatent):
         return found[0]
 
     def _check(self, parameters: list[str]) -> None:
+        """Raise an `InputError` for a name that clashes, a bad noise or dt, or an argument that is not allowed."""
         taken = [*RESERVED, *self.named_states, *self.covariates]
         for name in taken[len(RESERVED) :]:
             if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name) or taken.count(name) > 1:
@@ -190,6 +205,7 @@ class Compartments(SimulatedLatent):
         return self._is_random or self.takes_rng
 
     def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
+        """Cut each gap into pieces no longer than dt or, without dt, about as long as the usual gap."""
         usual = usual_gap(times)
         start = self._initial_time(times, usual)
         gaps = np.diff([start, *times])
@@ -200,58 +216,97 @@ class Compartments(SimulatedLatent):
             )
         return start, np.maximum(pieces, 1).astype(np.int64)
 
-    def _listing(self, compiler: Compiler, amounts: Sequence[Amount], in_step: bool) -> tuple[str, dict[str, Any]]:
-        """Lines of source that put them in `values`, and their scope."""
+    def _amounts_source(
+        self, compiler: Compiler, amounts: Sequence[Amount], in_step: bool
+    ) -> tuple[str, dict[str, Any]]:
+        """Return lines of source that put these sizes or rates in `values`, and the globals that they need."""
         lines = []
         scope = {"window": window, "stack_lanes": stack_lanes}
         for i, amount in enumerate(amounts):
             if callable(amount):
                 scope[f"f{i}"] = compiler.returning(amount, 1, "flow" if in_step else "compartment", in_step)
-                lines.append(f"f{i}(clock, row, time, {'dt, ' * in_step}x, p, window(values, {i}, (1,)))")
+                times = "time, dt" if in_step else "time"
+                lines.append(f"f{i}(clock, row, {times}, x, p, window(values, {i}, (1,)))")
             else:
                 known = f"p[{list(self.domains).index(amount)}]" if isinstance(amount, str) else repr(amount)
                 lines.append(f"values[{i}] = {known}")
         return "".join(f"\n    {line}" for line in lines), scope
 
     def _drift_source(self, gains: list[tuple[int, int]]) -> str:
-        moved = [f"values[{i}]" + f" * x[{flow.source}]" * (flow.source >= 0) for i, flow in enumerate(self._flows)]
+        """Return lines of source that put dx/dt in `out`, given the rates in `values`."""
+        moved = []  # the individuals that each flow moves in a unit of time
+        for i, flow in enumerate(self._flows):
+            is_inflow = flow.source < 0
+            moved.append(f"values[{i}]" if is_inflow else f"values[{i}] * x[{flow.source}]")
         changes = [
             [f" - {moved[i]}" for i, flow in enumerate(self._flows) if flow.source == s]
             for s in range(len(self.states))
         ]
-        for flow, state in gains:
-            changes[state].append(f" + {moved[flow]}")
+        for i, state in gains:
+            changes[state].append(f" + {moved[i]}")
         return "".join(f"\n    out[{state}] = 0.0{''.join(terms)}" for state, terms in enumerate(changes))
 
-    def moves(self, compiler: Compiler) -> Moves:
+    def _gains(self) -> list[tuple[int, int]]:
+        """Return every pair of a flow and a state that it adds to: its target, and each counter that counts it."""
+        gains = [(index, flow.target) for index, flow in enumerate(self._flows) if flow.target >= 0]
+        for state, counted in enumerate(self._counted, start=len(self._sizes)):
+            gains += [(index, state) for index in set(counted)]
+        return gains
+
+    def _network_tables(self) -> list[np.ndarray]:
+        """Return the constant arrays of a `Network`, in the order of its fields, which describe them."""
         flows = self._flows
-        count = len(self._sizes)
+        # The flows out of one compartment compete for its individuals, and form a group. Each inflow is its own group.
+        firsts = [i for i, flow in enumerate(flows) if not i or flow.source < 0 or flow.source != flows[i - 1].source]
+        stops = [*firsts[1:], len(flows)]
+        groups = [(flows[first].source, first, stop) for first, stop in zip(firsts, stops, strict=True)]
+        noisy = [(flow, list(self.domains).index(sd)) for flow, sd in self._noisy.items()]
+        is_compartment = np.arange(len(self.states)) < len(self._sizes)
+        return [
+            np.array(groups, np.int64).reshape(-1, 3),
+            np.array(self._gains(), np.int64).reshape(-1, 2),
+            np.array(noisy, np.int64).reshape(-1, 2),
+            np.array([flow.source for flow in flows]),
+            is_compartment.astype(float),
+        ]
+
+    def _compile_initial(self, compiler: Compiler) -> Any:
+        """Return the glue of the initial state, and have the compiler try later functions near that state."""
         sizes = self._sizes + [0.0] * len(self.counters)
-        lines, scope = self._listing(compiler, sizes, in_step=False)
+        lines, scope = self._amounts_source(compiler, sizes, in_step=False)
         initial = inline(from_source(f"def glue(clock, row, time, x, p, values):{lines}", scope))
         available = compiler.available
         trial = [try_out(size, available) if callable(size) else available.get(str(size), size) for size in sizes]
-        compiler.start_at(np.maximum(trial, 1))  # Python refuses the log of an empty one
-        lines, scope = self._listing(compiler, [flow.rate for flow in flows], in_step=True)
-        gains = [(index, flow.target) for index, flow in enumerate(flows) if flow.target >= 0]
-        gains += [(index, count + counter) for counter, counted in enumerate(self._counted) for index in set(counted)]
-        if not self._is_random:
-            head = f"def glue(clock, row, time, dt, x, p, out):\n    values = stack_lanes({len(flows)})"
-            drift = inline(from_source(head + lines + self._drift_source(gains), scope))
-            move = runge_kutta(initial, drift, len(sizes), len(self.counters))
-            return Moves(compiler.kernel(move, "move"), 0, 30 * len(flows))
+        compiler.start_at(np.maximum(trial, 1))  # in Python, the log of an empty compartment would raise an error
+        return initial
 
-        rates = from_source(f"def glue(clock, row, time, dt, x, values):\n    p = clock.parameters{lines}", scope)
+    def moves(self, compiler: Compiler) -> Moves:
+        initial = self._compile_initial(compiler)
+        lines, scope = self._amounts_source(compiler, [flow.rate for flow in self._flows], in_step=True)
+        if self._is_random:
+            return self._random_moves(compiler, initial, lines, scope)
+        return self._ode_moves(compiler, initial, lines, scope)
+
+    def _ode_moves(self, compiler: Compiler, initial: Any, rate_lines: str, scope: dict[str, Any]) -> Moves:
+        """Return Runge-Kutta steps for the ordinary differential equations with these rates."""
+        head = f"def glue(clock, row, time, dt, x, p, out):\n    values = stack_lanes({len(self._flows)})"
+        drift = inline(from_source(head + rate_lines + self._drift_source(self._gains()), scope))
+        move = runge_kutta(initial, drift, len(self.states), len(self.counters))
+        return Moves(compiler.kernel(move, "move"), sources=0, step_work=30 * len(self._flows))
+
+    def _random_moves(self, compiler: Compiler, initial: Any, rate_lines: str, scope: dict[str, Any]) -> Moves:
+        """Return Euler-multinomial steps. Their kernels serve every model, and call this one's rates by a pointer."""
+        rates = from_source(f"def glue(clock, row, time, dt, x, values):\n    p = clock.parameters{rate_lines}", scope)
         arguments = {"clock": Clock, "row": int, "time": float, "dt": float, "x": Lanes1, "values": Lanes1}
         rates.__annotations__ = arguments | {"return": None}
-        firsts = [i for i, flow in enumerate(flows) if not i or flow.source < 0 or flow.source != flows[i - 1].source]
-        groups = [
-            (flows[first].source, first, stop) for first, stop in zip(firsts, [*firsts[1:], len(flows)], strict=True)
-        ]
-        noisy = [(flow, list(self.domains).index(sd)) for flow, sd in self._noisy.items()]
-        tables = [np.array(rows, np.int64).reshape(-1, width) for rows, width in ((groups, 3), (gains, 2), (noisy, 2))]
-        tables += [np.array([flow.source for flow in flows]), 1.0 * (np.arange(len(sizes)) < count)]
+        tables = self._network_tables()
         start = compiler.kernel(starting(initial), "start")
-        details = functools.partial(_new_network, compiler.kernel(rates, "rates"), start, tables)
-        parts = Linearisation(compartments.moments, start, compartments.guided_move, start_is_random=self.takes_rng)
-        return Moves(compartments.move, len(flows), 20 + 55 * len(flows) + 90 * len(noisy), None, parts, details)
+        return Moves(
+            compartments.move,
+            sources=len(self._flows),
+            step_work=20 + 55 * len(self._flows) + 90 * len(self._noisy),
+            details=functools.partial(_new_network, compiler.kernel(rates, "rates"), start, tables),
+            linearisation=Linearisation(
+                compartments.moments, start, compartments.guided_move, start_is_random=self.takes_rng
+            ),
+        )

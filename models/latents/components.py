@@ -1,4 +1,7 @@
-"""From `[components.NAME]` to the terms of a sum."""
+"""Turns the config's tables [components.NAME] into the terms of a `Sum`.
+
+Here `given` has the names in [parameters], and `own` has the user's latents, by the `kind` that refers to each.
+"""
 
 import dataclasses
 from collections.abc import Collection, Mapping
@@ -11,7 +14,7 @@ from ismcmc.models.latents.linear import LinearLatent
 from ismcmc.models.latents.parts import Cycle, Harmonics, MovingCoefficient, Season, Trend, WhiteNoise
 from ismcmc.models.latents.sums import Sum, Term
 
-#: Each kind's keys, with an example of each.
+#: The built-in kinds of component. Each has the keys that it needs, with an example value for an error message.
 KINDS: dict[str, dict[str, str]] = {
     "seasonal": {"period": "7"},
     "harmonics": {"period": "365.25", "harmonics": "3"},
@@ -25,17 +28,20 @@ KINDS: dict[str, dict[str, str]] = {
 
 
 def _check_keys(key: str, settings: ComponentSettings, wanted: Mapping[str, str]) -> None:
+    """Raise an `InputError` if the component lacks a key that its kind needs, or has one that it cannot use."""
     for name, value in dataclasses.asdict(settings).items():
         if value is None and name in wanted:
             raise InputError(f"{key}.{name} is missing. Add it, such as {name} = {wanted[name]}.")
         if value is not None and name not in ("kind", "series", *wanted):
-            mend = (
-                f"Give it as parameters.period_{key.partition('.')[2]}." if settings.kind == "cycle" else "Remove it."
-            )
-            raise InputError(f"{key}.{name} has no meaning for the kind {settings.kind!r}. {mend}")
+            if settings.kind == "cycle":
+                remedy = f"Give it as parameters.period_{key.partition('.')[2]}."
+            else:
+                remedy = "Remove it."
+            raise InputError(f"{key}.{name} has no meaning for the kind {settings.kind!r}. {remedy}")
 
 
 def _built_in(name: str, settings: ComponentSettings, given: Collection[str]) -> LinearLatent:
+    """Return the part that a component of a built-in kind describes."""
     key = f"components.{name}"
     period = settings.period or 0
     count = settings.harmonics or 0
@@ -57,11 +63,13 @@ def _built_in(name: str, settings: ComponentSettings, given: Collection[str]) ->
         case "coefficient":
             return MovingCoefficient(settings.column or "")
         case "level":
-            return Trend(f"sd_slope_{name}" in given, {f"sd_slope_{name}", f"rho_slope_{name}"} <= set(given))
+            has_slope = f"sd_slope_{name}" in given
+            return Trend(has_slope=has_slope, is_damped=has_slope and f"rho_slope_{name}" in given)
     return Cycle() if settings.kind == "cycle" else WhiteNoise()
 
 
 def _loadings(suffix: str, loaded: list[str], series: list[str], given: Collection[str]) -> dict[str, str | float]:
+    """Return `Term.loadings`: 0 for a series that is not `loaded`, and the name of each loading that is given."""
     named = {name: f"loading_{name}{suffix}" for name in loaded if f"loading_{name}{suffix}" in given}
     return {name: 0.0 for name in series if name not in loaded} | named
 
@@ -69,6 +77,10 @@ def _loadings(suffix: str, loaded: list[str], series: list[str], given: Collecti
 def _term(
     name: str, settings: ComponentSettings, series: list[str], given: Collection[str], own: Mapping[str, Latent]
 ) -> Term:
+    """Return a component as a term, whose further states and whose parameters have the suffix _NAME.
+
+    A built-in part loses its `mu`, which is then 0.
+    """
     key = f"components.{name}"
     is_own = settings.kind in own
     if not is_own and settings.kind not in KINDS:
@@ -97,7 +109,10 @@ def with_components(
     given: Collection[str],
     own: Mapping[str, Latent],
 ) -> Latent:
-    """The latent itself, if nothing is added to it and no series has a loading on it."""
+    """Return the `Sum` of the latent and its components, with each series' loadings.
+
+    If there are no components and no loadings, a latent that has states is returned as it is.
+    """
     loadings = _loadings("", series, series, set(given) - latent.domains.keys())
     if not components and not loadings and latent.states:
         return latent
@@ -106,9 +121,13 @@ def with_components(
             f"Components and loadings need linear-Gaussian dynamics, which model.latent = {settings.latent!r} lacks"
             + (" under leverage." if isinstance(latent, Ar1) else ". Write them into the latent, or choose another.")
         )
-    whole = Term(latent, latent.states, {name: name for name in latent.domains})
-    terms = [dataclasses.replace(t, loadings=loadings) for t in (latent.terms if isinstance(latent, Sum) else [whole])]
-    total = Sum(terms + [_term(name, keys, series, given, own) for name, keys in components.items()], settings)
+    if isinstance(latent, Sum):
+        latent_terms = latent.terms
+    else:
+        latent_terms = [Term(latent, latent.states, {name: name for name in latent.domains})]
+    terms = [dataclasses.replace(term, loadings=loadings) for term in latent_terms]
+    terms += [_term(name, keys, series, given, own) for name, keys in components.items()]
+    total = Sum(terms, settings)
     if not total.states:
         raise InputError(
             "model.latent = 'none' needs a table [components.NAME]. For a regression with a fixed intercept, use "
@@ -116,5 +135,6 @@ def with_components(
         )
     if settings.initial_variance is not None and not len(total.start.states):
         raise InputError("model.initial_variance has no use, because every part starts stationary. Remove it.")
-    total.optional, total.generated = latent.optional, frozenset(total.domains.keys() - latent.domains.keys())
+    total.optional = latent.optional
+    total.generated = frozenset(total.domains.keys() - latent.domains.keys())
     return total

@@ -1,4 +1,7 @@
-"""Diffusions dx = drift dt + diffusion dB, on a mesh of 2^level steps between two rows, and more across a long gap."""
+"""Diffusions, dx = drift dt + diffusion dB: `Diffusion`, a user's own, and the built-in `gbm` and `ou`.
+
+They are simulated on a mesh of 2^level steps between two rows, and of more across a long gap.
+"""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -28,34 +31,42 @@ from ismcmc.models.latents.simulated import (
 )
 from ismcmc.models.parameters.vector import POSITIVE, RATE, REAL, SD
 
-# σσ′ is a difference along σ itself, which needs no division and no step size for x's scale.
+# Milstein's term needs σσ′, for the diffusion σ(x). It is taken as [σ(x + hσ) − σ(x)] / h, with this h, which needs
+# no step size for the scale of x. The round figure balances truncation against rounding.
 _NUDGE = 1e-6
-_MOST_PIECES, _LONGEST_STEP = 2**14, 4  # the second in usual steps
+# Limits on how `Diffusion.mesh` cuts a long gap, each of which trades the mesh's error against work.
+_MOST_PIECES = 2**14
+_LONGEST_PIECE = 4  # in usual gaps
 
 
 def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool, reflect: bool) -> Any:
-    """Milstein for one state and one source, and else Euler-Maruyama."""
+    """Return the compiled `step(clock, row, time, dt, increments, x)`, which moves x by given Brownian increments.
+
+    With one state and one source it is Milstein's scheme, and otherwise Euler-Maruyama, which lacks the last term:
+
+        x + drift dt + σ ΔB + ½ σσ′ (ΔB² − dt)
+    """
     entries = size if diagonal else size * sources
     milstein = size == sources == 1
 
     def step(clock: Clock, row: int, time: float, dt: float, increments: Lanes1, x: Lanes1) -> None:
         change = stack_lanes(size)
-        spread = stack_lanes(entries)
+        sigma = stack_lanes(entries)
         drift(clock, row, time, x, clock.parameters, change)
-        diffusion(clock, row, time, x, clock.parameters, spread)
+        diffusion(clock, row, time, x, clock.parameters, sigma)
         for i in range(size):
             change[i] *= dt
             if diagonal:
-                change[i] += spread[i] * increments[i]
+                change[i] += sigma[i] * increments[i]
             else:
                 for j in range(sources):
-                    change[i] += spread[i * sources + j] * increments[j]
+                    change[i] += sigma[i * sources + j] * increments[j]
         if milstein:
             nudged = stack_lanes(1)
-            further = stack_lanes(1)
-            nudged[0] = x[0] + _NUDGE * spread[0]
-            diffusion(clock, row, time, nudged, clock.parameters, further)
-            change[0] += (further[0] - spread[0]) * ((0.5 / _NUDGE) * (increments[0] * increments[0] - dt))
+            nudged_sigma = stack_lanes(1)
+            nudged[0] = x[0] + _NUDGE * sigma[0]
+            diffusion(clock, row, time, nudged, clock.parameters, nudged_sigma)
+            change[0] += (nudged_sigma[0] - sigma[0]) * ((0.5 / _NUDGE) * (increments[0] * increments[0] - dt))
         for i in range(size):
             x[i] = abs(x[i] + change[i]) if reflect else x[i] + change[i]
 
@@ -64,41 +75,48 @@ def _scheme(drift: Any, diffusion: Any, size: int, sources: int, diagonal: bool,
 
 
 def _through_mesh(initial: Any, step: Any, size: int, sources: int) -> Callable:
+    """Return a `Dynamics.move` that takes every step of the mesh up to row t.
+
+    If `coupled`, each particle holds a fine state and then a coarse one. For every two steps of the fine state the
+    coarse takes one, with the sum of their Brownian increments.
+    """
+
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
         start = clock.times[t]
         steps, dt = mesh_of(clock, t)
         noise = clock.noise
-        root = math.sqrt(dt)
+        root_dt = math.sqrt(dt)
         increments = stack_lanes(sources)
-        both = stack_lanes(sources)
+        coarse_increments = stack_lanes(sources)
         if t == 0:
             for row in range(len(x)):
                 initial(clock, t, start, x[row], clock.parameters, window(x[row], 0, (size,)))
-                for i in range(size * coupled):
-                    x[row, size + i] = x[row, i]
+                if coupled:
+                    for i in range(size):
+                        x[row, size + i] = x[row, i]
         if not coupled:
             for i in range(steps):
                 for row in range(len(x)):
                     for j in range(sources):
-                        increments[j] = root * normals(noise)
+                        increments[j] = root_dt * normals(noise)
                     step(clock, t, start + i * dt, dt, increments, x[row])
             return
         for i in range(0, steps, 2):
             for row in range(len(x)):
                 for half in range(2):
                     for j in range(sources):
-                        increments[j] = root * normals(noise)
-                        both[j] = both[j] + increments[j] if half else increments[j]
+                        increments[j] = root_dt * normals(noise)
+                        coarse_increments[j] = coarse_increments[j] + increments[j] if half else increments[j]
                     step(clock, t, start + (i + half) * dt, dt, increments, x[row])
-                step(clock, t, start + i * dt, 2 * dt, both, window(x[row], size, (size,)))
+                step(clock, t, start + i * dt, 2 * dt, coarse_increments, window(x[row], size, (size,)))
 
     return move
 
 
 def _linearised(
-    compiler: Compiler, parts: tuple[Any, Any, Any, Any], size: int, sources: int, diagonal: bool
+    compiler: Compiler, initial: Any, drift: Any, diffusion: Any, step: Any, size: int, sources: int, diagonal: bool
 ) -> Linearisation:
-    initial, drift, diffusion, step = parts
+    """Return a diffusion's `Linearisation`. Its moments are an Euler step's, and `take` uses the scheme itself."""
     entries = size if diagonal else size * sources
 
     def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, change: Lanes1, noise: Lanes2) -> None:
@@ -174,9 +192,11 @@ class Diffusion(SimulatedLatent):
         self._drift = plain(drift, "drift")
         self._diffusion = plain(diffusion, "diffusion")
         self._initial = as_function(initial, "initial")
-        self.is_positive = self.reflect = bool(reflect)
+        self.reflect = bool(reflect)
+        self.is_positive = self.reflect
         super().__init__([self._drift, self._diffusion, self._initial], states, signal, log_density, simulate)
-        self.couples_levels = self.is_linearisable = diffusion is not None
+        self.couples_levels = diffusion is not None
+        self.is_linearisable = diffusion is not None
         self.is_deterministic = diffusion is None and not self.takes_rng
         self._start_at(start)
         self.definition = "" if start is None else f"start={start!r}"
@@ -187,12 +207,16 @@ class Diffusion(SimulatedLatent):
                 raise InputError(f"{place_of(function)}: a coefficient cannot take rng, dt or level. Use a Simulator.")
 
     def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
-        """A long gap's error reaches one row, so its steps may be longer."""
+        """Cut a gap that is r times the usual one into about √r pieces, none longer than `_LONGEST_PIECE`.
+
+        Its steps may be longer than usual, because their error enters at only one row.
+        """
         start, pieces = super().mesh(times, divides_gaps)
         if divides_gaps:
             ratios = np.diff([start, *times]) / usual_gap(times)
-            pieces[:] = np.clip(np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_STEP)), 1, _MOST_PIECES)
-            if self.start_time is None:  # as released, the unit before the first row is one piece
+            wanted = np.maximum(np.round(ratios**0.5), np.ceil(ratios / _LONGEST_PIECE))
+            pieces[:] = np.clip(wanted, 1, _MOST_PIECES)
+            if self.start_time is None:  # the default unit of time before the first row is always one piece
                 pieces[0] = 1
         return start, pieces
 
@@ -201,17 +225,18 @@ class Diffusion(SimulatedLatent):
         initial = compiler.initial(self._initial, size)
         drift = compiler.returning(self._drift, size, "state", in_step=self._diffusion is None)
         if self._diffusion is None:
-            return Moves(compiler.kernel(runge_kutta(initial, drift, size), "move"), 0, 30 * size)
+            return Moves(compiler.kernel(runge_kutta(initial, drift, size), "move"), sources=0, step_work=30 * size)
         sources, diagonal = compiler.noise_shape(self._diffusion, size)
         diffusion = compiler.compiled(self._diffusion)
         step = _scheme(drift, diffusion, size, sources, diagonal, self.reflect)
-        linearisation = _linearised(compiler, (initial, drift, diffusion, step), size, sources, diagonal)
+        linearisation = _linearised(compiler, initial, drift, diffusion, step, size, sources, diagonal)
         move = compiler.kernel(_through_mesh(initial, step, size, sources), "move")
-        linearisation = linearisation._replace(start_is_random=self.takes_rng, start_density=self._density(compiler))
-        return Moves(move, sources, 16 * sources, None, linearisation)
+        start_density = self._start_density(compiler)
+        linearisation = linearisation._replace(start_is_random=self.takes_rng, start_density=start_density)
+        return Moves(move, sources, step_work=16 * sources, linearisation=linearisation)
 
-    def _density(self, compiler: Compiler) -> Kernel | None:
-        """That of a random initial state, where it is known. The steered filter can then move that state too."""
+    def _start_density(self, compiler: Compiler) -> Kernel | None:
+        """Return the log density of a random initial state, if known. The guided filter can then guide it too."""
         return None
 
 
@@ -248,7 +273,10 @@ class Gbm(Diffusion):
         self.preset = {"initial_state": 1.0 if settings.initial_state is None else settings.initial_state}
 
     def moves(self, compiler: Compiler) -> Moves:
-        """The smoother follows log x, which is Brownian motion with a drift. On x, a large fall is far from normal."""
+        """Add the moments of log x, which is Brownian motion with a drift, for the extended smoother to follow.
+
+        On the scale of x itself, a large fall is far from normal.
+        """
         moves = super().moves(compiler)
         coefficients = compiler.compiled(_gbm_log_coefficients)
 
@@ -277,6 +305,7 @@ def _ou_stationary(rate: float, mu: float, sigma: float, rng: np.random.Generato
 
 
 def _ou_stationary_log_density(x: Lanes, rate: Lanes, mu: Lanes, sigma: Lanes) -> Lanes:
+    """The log density of N(mu, sigma² / (2 rate)), up to a term that is free of x."""
     return -rate * (x - mu) ** 2 / max(sigma * sigma, 1e-300)
 
 
@@ -291,9 +320,10 @@ class OrnsteinUhlenbeck(Diffusion):
         self.name = "ou_stationary" if stationary else "ou"
         self.domains = {"rate": RATE, "mu": REAL, "sigma": SD}
         if settings.initial_state is not None:
-            self.domains["initial_state"], self.preset = REAL, {"initial_state": settings.initial_state}
+            self.domains["initial_state"] = REAL
+            self.preset = {"initial_state": settings.initial_state}
 
-    def _density(self, compiler: Compiler) -> Kernel | None:
+    def _start_density(self, compiler: Compiler) -> Kernel | None:
         if not self.takes_rng:
             return None
         log_density = compiler.returning(_ou_stationary_log_density, 1, "state")

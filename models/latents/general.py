@@ -13,6 +13,8 @@ from ismcmc.models.parameters.vector import REAL, Parameters
 
 
 class OwnFunctions(NamedTuple):
+    """The two functions of a `LatentModel`, which stay in Python and are never compiled."""
+
     log_likelihood: Callable
     weighting: Callable
 
@@ -44,7 +46,8 @@ class LatentModel(Latent):
     ['mu', 'x[1]']
     """
 
-    needs_family = in_time = False
+    needs_family = False
+    in_time = False
 
     def __init__(self, log_likelihood: Callable, weighting: Callable, name: str = "x") -> None:
         self.functions = OwnFunctions(plain(log_likelihood, "log_likelihood"), plain(weighting, "weighting"))
@@ -55,12 +58,13 @@ class LatentModel(Latent):
         return OwnFunctions(*self.functions)
 
     def rows(self, data: Data, parameters: Parameters) -> int:
-        """Found by trying both functions."""
+        """Return the number of latent values, which is found by trying both functions once."""
         log_likelihood, weighting = self.functions
         available = {**parameters.trial, "data": data.columns, "rng": np.random.default_rng(0), "particles": 2}
         shape_of(log_likelihood, available, lambda shape: shape == (), "a number")
         try:
-            return unpack_weighting(try_out(weighting, available))[1].shape[1]
+            _, values, _ = unpack_weighting(try_out(weighting, available))
+            return values.shape[1]
         except (TypeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
@@ -70,7 +74,7 @@ class LatentModel(Latent):
 
 
 def unpack_weighting(result: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log weights, a row of latent values for each, and their signs."""
+    """Return a user's weighting as arrays: log |V|, (m,); the latent values, (m, value); the signs of V, (m,)."""
     log_weights, values, *rest = result
     log_weights = np.atleast_1d(np.asarray(log_weights, float))
     values = np.asarray(values, float)

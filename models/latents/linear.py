@@ -1,4 +1,4 @@
-"""Linear-Gaussian latents: what they share, and `LinearGaussian`, a user's own."""
+"""Linear-Gaussian latents: their base class `LinearLatent`, and `LinearGaussian`, a user's own."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -24,29 +24,38 @@ from ismcmc.models.parameters.vector import REAL, Parameters
 
 
 class Layout(NamedTuple):
-    """The dense matrices with their constant entries, and the kernel that fills in the rest."""
+    """The dense matrices with their constant entries, and the kernel that fills in those that depend on θ."""
 
-    fill: Kernel
-    matrices: dict[str, np.ndarray]
+    fill: Kernel  # fill(values, matrices), where the values are the parameters and then the constants
+    matrices: dict[str, np.ndarray]  # by the names and in the shapes of `Matrices`
     constants: np.ndarray = np.zeros(0)
 
 
 MATRICES = ("initial_mean", "initial_noise", "intercept", "transition", "noise", "offset", "loading")
-Trials = Sequence[Mapping[str, float]]
+Trials = Sequence[Mapping[str, float]]  # several trial values of θ, each by name
 
 
 class LinearLatent(Latent):
-    sparse = True
-    varying: Collection[str] = MATRICES  # those that its kernel writes
-    lags = 0  # the components of its state after those that are stored
-    start_meaning = ""  # the states of its `start`, in words
+    """Linear-Gaussian dynamics. A subclass writes `layout`.
+
+    x_1 = initial_mean + initial_noise ε
+    x_{t+1} = intercept + transition x_t + noise ε,    ε ~ N(0, I)
+    signal_t = offset + loading x_t
+    """
+
+    sparse = True  # whether the kernels may skip the entries that are 0 at every trial value of θ
+    varying: Collection[str] = MATRICES  # the matrices that `Layout.fill` writes
+    lags = 0  # the number of components of the state that come after the stored ones
+    start_meaning = ""  # the states in `start`, in words, for an error message
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        """Return new matrices for these data, and their fill kernel. `trial` is a value of θ, by name."""
         raise NotImplementedError
 
     def structure(self, data: Data, trials: Trials) -> Structure:
-        """The layout, with the entries that are not 0 at some trial value of θ."""
+        """Return the layout with its sparsity: the entries that are not 0 at some trial value of θ."""
         fill, matrices, constants = self.layout(data, trials[0])
+        # Scale the initial noise of the states in `start` by their sds. A diffuse one keeps the scale 1.
         states, sds = self.start
         matrices["initial_noise"][0, states, states] = 1.0
         matrices["initial_noise"][0, states] *= np.where(np.isinf(sds), 1.0, sds)[:, None]
@@ -56,17 +65,20 @@ class LinearLatent(Latent):
             fill(np.concatenate([[trial[name] for name in self.domains], constants]), record)
             for name, matrix in matrices.items():
                 patterns[name] |= (matrix != 0).any(axis=0)
-        ones = (matrices["transition"] == 1).all(axis=0)
         varying = frozenset(self.varying)
-        ones &= "transition" not in varying
+        ones = (matrices["transition"] == 1).all(axis=0)  # the entries that are 1 at every time and every θ
+        if "transition" in varying:
+            ones[:] = False
         return Structure(fill, matrices, patterns, len(self.states), constants, self.start.diffuse, varying, ones)
 
     def compile(self, data: Data, parameters: Parameters) -> Structure:
+        """Return the `structure`, as it is found at four moderate values of θ and four draws from the prior."""
         values = np.concatenate([parameters.trial_values(4), parameters.draw(np.random.default_rng(0), 4)])
         return self.structure(data, [parameters.named(row) for row in values])
 
 
 def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) -> dict[str, np.ndarray]:
+    """Return the arrays of `Matrices` by name, all 0. The transition and the noise have `steps` times."""
     return {
         "initial_mean": np.zeros((1, 1, dimension)),
         "initial_noise": np.zeros((1, dimension, dimension)),
@@ -79,12 +91,14 @@ def blank_matrices(dimension: int, sources: int, series: int, steps: int = 1) ->
 
 
 def gaps_of(data: Data) -> np.ndarray:
-    """The time from each row to the next; a single one where all are equal."""
+    """(time,): the time from each row to the next, with 1 after the last. If the gaps are equal it is (1,)."""
     gaps = np.append(np.diff(data.times), 1.0)
     return gaps[:1] if np.all(gaps[:-1] == gaps[0]) else gaps
 
 
 class SystemParts(NamedTuple):
+    """What `System` returns."""
+
     transition: Any
     noise: Any
     loading: Any
@@ -137,6 +151,7 @@ def System(
     return SystemParts(transition, noise, loading, initial_noise, initial_mean, intercept, offset)
 
 
+# The source of a `LinearGaussian`'s fill kernel. It calls the user's function, and has one `_COPY` for each matrix.
 _FILL = """
 def glue(p, matrices):
     system = function({passed})
@@ -182,36 +197,52 @@ class LinearGaussian(LinearLatent):
         self.continuous = "times" in argument_names(self._system)
 
     def _positions(self, name: str, shape: tuple, steps: int, series: int) -> np.ndarray:
-        """For each entry of the dense matrix, its position in what the user returned, or −1."""
-        size = int(np.prod(shape))
-        d = len(self.states)
-        given = np.arange(size).reshape(shape)
+        """Return, for each entry of the dense matrix `name`, its flat position in the user's array, or −1 for a 0.
+
+        `shape` is that of the user's array, and the result has the shape that `Matrices` gives the name.
+        """
+        given = np.arange(int(np.prod(shape))).reshape(shape)
         if name in ("initial_mean", "intercept", "offset"):
-            width = series if name == "offset" else d
-            if shape in ((), (width,)) or (shape == (steps, width) and name != "initial_mean"):
-                rows = np.broadcast_to(given, shape or (width,)).reshape(-1, width)
-                return rows[:, :, None] if name == "offset" else rows[:, None, :]
-            wanted = f"({width},)" if name == "initial_mean" else f"({width},) or ({steps}, {width})"
-        else:
-            height = series if name == "loading" else d
-            if shape == (d,) or (shape == () and d == 1):
-                row = given.reshape(1, d)
-                given = np.repeat(row, series, axis=0) if name == "loading" else np.where(np.eye(d), row, -1)
-            given = given[None] if given.ndim == 2 else given
-            is_noise = name.endswith("noise")
-            lengths = (1,) if name == "initial_noise" else (1, steps)
-            if (
-                given.ndim == 3
-                and len(given) in lengths
-                and given.shape[1] == height
-                and (is_noise or given.shape[2] == d)
-            ):
-                return given.transpose(0, 2, 1) if is_noise else given
-            matrix = f"{height}, {'sources' if is_noise else d}"
-            wanted = f"({d},) or ({matrix})" + ("" if name == "initial_noise" else f" or ({steps}, {matrix})")
-        raise InputError(f"{place_of(self._system)}: {name} has shape {shape}, and must have {wanted}.")
+            return self._vector_positions(name, given, steps, series)
+        return self._matrix_positions(name, given, steps, series)
+
+    def _vector_positions(self, name: str, given: np.ndarray, steps: int, series: int) -> np.ndarray:
+        """A vector may be given as one number, as itself or, unless it is the initial mean, once for each time."""
+        width = series if name == "offset" else len(self.states)
+        may_vary = name != "initial_mean"
+        if given.shape in ((), (width,)) or (may_vary and given.shape == (steps, width)):
+            rows = np.broadcast_to(given, given.shape or (width,)).reshape(-1, width)
+            return rows[:, :, None] if name == "offset" else rows[:, None, :]
+        wanted = f"({width},) or ({steps}, {width})" if may_vary else f"({width},)"
+        raise self._wrong_shape(name, given.shape, wanted)
+
+    def _matrix_positions(self, name: str, given: np.ndarray, steps: int, series: int) -> np.ndarray:
+        """A matrix may be given as a vector, as itself or, unless it is the initial noise, once for each time."""
+        shape = given.shape
+        d = len(self.states)
+        rows = series if name == "loading" else d
+        is_noise = name.endswith("noise")  # with any number of columns, and transposed in `Matrices`
+        may_vary = name != "initial_noise"
+        if shape == (d,) or (shape == () and d == 1):
+            # A vector is every series' loading, or else a diagonal.
+            row = given.reshape(1, d)
+            given = np.repeat(row, series, axis=0) if name == "loading" else np.where(np.eye(d), row, -1)
+        if given.ndim == 2:
+            given = given[None]
+        lengths = (1, steps) if may_vary else (1,)
+        if given.ndim == 3 and len(given) in lengths and given.shape[1] == rows and (is_noise or given.shape[2] == d):
+            return given.transpose(0, 2, 1) if is_noise else given
+        matrix = f"{rows}, {'sources' if is_noise else d}"
+        wanted = f"({d},) or ({matrix})"
+        if may_vary:
+            wanted += f" or ({steps}, {matrix})"
+        raise self._wrong_shape(name, shape, wanted)
+
+    def _wrong_shape(self, name: str, shape: tuple, wanted: str) -> InputError:
+        return InputError(f"{place_of(self._system)}: {name} has shape {shape}, and must have {wanted}.")
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
+        """Try the user's function, and generate a kernel that copies its results into the dense matrices."""
         scope: dict[str, Any] = {"times": data.times, "inputs": data.inputs}
         system = try_out(self._system, {**trial, **scope})
         if not isinstance(system, SystemParts):

@@ -1,4 +1,4 @@
-"""Dynamics in discrete time whose mean is any function of the state, and whose noise is normal."""
+"""`NonlinearGaussian`: dynamics in discrete time, whose mean is any function of the state and whose noise is normal."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,12 +14,17 @@ from ismcmc.models.latents.simulated import Compiler, Linearisation, Moves, Simu
 
 
 def _no_start(clock: Clock, x: Lanes1) -> None:
+    """Set the state before the first row to 0. It is a placeholder, because the first row's law does not use it."""
     for i in range(len(x)):
         x[i] = 0.0
 
 
 def _law(compiler: Compiler, mean: Any, noise: Callable, size: int) -> tuple[Any, int]:
-    """`law(clock, row, time, x, following, noise)`, and its sources."""
+    """Return the compiled `law(clock, row, time, x, following, out)` of one step, and its number of noise sources.
+
+    `mean` is glue, and `noise` a Python function. The law writes the next state's mean into `following`, and its noise
+    into `out`, (source, state), unless that has no rows.
+    """
     sources, diagonal = compiler.noise_shape(noise, size)
     scales = compiler.compiled(noise)
     entries = size if diagonal else size * sources
@@ -36,7 +41,10 @@ def _law(compiler: Compiler, mean: Any, noise: Callable, size: int) -> tuple[Any
 
 
 def _steps(first: Any, later: Any, size: int, sources: int) -> tuple[Callable, Callable]:
-    """A step replaces the state, and the first row is one too."""
+    """Return `Linearisation.moments` and `Dynamics.move`, from the laws of the first row and of the later ones.
+
+    A step gives the new state itself, and not a change in it. The draw at the first row counts as a step.
+    """
     entries = sources * size
 
     def moments(clock: Clock, t: int, time: float, dt: float, x: Lanes1, following: Lanes1, noise: Lanes2) -> None:
@@ -97,7 +105,8 @@ class NonlinearGaussian(SimulatedLatent):
     ['r', 'state[1]', 'state[4]']
     """
 
-    uses_level = filters_by_default = False
+    uses_level = False
+    filters_by_default = False
 
     def __init__(
         self,
@@ -111,11 +120,13 @@ class NonlinearGaussian(SimulatedLatent):
         log_density: Callable | None = None,
         simulate: Callable | None = None,
     ) -> None:
-        none = [0.0] * (1 if isinstance(states, str) else len(states))
-        self._later = plain(mean, "mean"), as_function(none if noise is None else noise, "noise")
+        size = 1 if isinstance(states, str) else len(states)
+        no_noise = [0.0] * size
+        # The functions (mean, noise) of the later rows, and of the first.
+        self._later = (plain(mean, "mean"), as_function(no_noise if noise is None else noise, "noise"))
         self._first = (
             as_function(initial_mean, "initial_mean"),
-            as_function(none if initial_noise is None else initial_noise, "initial_noise"),
+            as_function(no_noise if initial_noise is None else initial_noise, "initial_noise"),
         )
         super().__init__([*self._later, *self._first], states, signal, log_density, simulate)
         for function in (*self._later, *self._first):
@@ -130,10 +141,18 @@ class NonlinearGaussian(SimulatedLatent):
 
     def moves(self, compiler: Compiler) -> Moves:
         size = len(self.states)
-        first, first_sources = _law(compiler, compiler.initial(self._first[0], size), self._first[1], size)
-        later, later_sources = _law(compiler, compiler.returning(self._later[0], size, "state"), self._later[1], size)
-        moments, move = _steps(first, later, size, sources := max(first_sources, later_sources))
-        parts = Linearisation(
-            compiler.kernel(moments, "moments"), compiler.kernel(_no_start, "start"), guide_normals, carried=0.0
+        initial_mean, initial_noise = self._first
+        mean, noise = self._later
+        first, first_sources = _law(compiler, compiler.initial(initial_mean, size), initial_noise, size)
+        later, later_sources = _law(compiler, compiler.returning(mean, size, "state"), noise, size)
+        sources = max(first_sources, later_sources)
+        moments, move = _steps(first, later, size, sources)
+        linearisation = Linearisation(
+            moments=compiler.kernel(moments, "moments"),
+            start=compiler.kernel(_no_start, "start"),
+            guided_move=guide_normals,
+            carried=0.0,
         )
-        return Moves(compiler.kernel(move, "move"), sources, 20 * (size + sources), None, parts)
+        return Moves(
+            compiler.kernel(move, "move"), sources, step_work=20 * (size + sources), linearisation=linearisation
+        )

@@ -8,13 +8,17 @@ from ismcmc.kernels.nonlinear.bootstrap import Clock, mesh_of
 
 
 def runge_kutta(initial: Any, drift: Any, size: int, counters: int = 0) -> Callable:
-    """A `Dynamics.move`. The last states are counters, and `drift` is glue for a step."""
+    """Return a `Dynamics.move` that solves dx/dt = drift up to row t, by fourth-order Runge-Kutta steps.
+
+    `initial` and `drift` are glue, as `simulated.Compiler.compiled` makes it, and `drift` takes dt. Of the `size`
+    states, the last `counters` begin again from 0 at each row.
+    """
 
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
         steps, dt = mesh_of(clock, t)
-        trial = stack_lanes(size)
+        stage = stack_lanes(size)
         slope = stack_lanes(size)
-        total = stack_lanes(size)
+        mean_slope = stack_lanes(size)
         for row in range(len(x)):
             state = window(x[row], 0, (size,))
             if t == 0:
@@ -23,14 +27,16 @@ def runge_kutta(initial: Any, drift: Any, size: int, counters: int = 0) -> Calla
                 state[i] = 0.0
             for step in range(steps):
                 for i in range(size):
-                    slope[i] = total[i] = 0.0
-                for reach, share in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
+                    slope[i] = 0.0
+                    mean_slope[i] = 0.0
+                # Each of the four stages follows the previous slope for a fraction of the step.
+                for fraction, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
                     for i in range(size):
-                        trial[i] = state[i] + reach * dt * slope[i]
-                    drift(clock, t, clock.times[t] + (step + reach) * dt, dt, trial, clock.parameters, slope)
+                        stage[i] = state[i] + fraction * dt * slope[i]
+                    drift(clock, t, clock.times[t] + (step + fraction) * dt, dt, stage, clock.parameters, slope)
                     for i in range(size):
-                        total[i] += share * slope[i]
+                        mean_slope[i] += weight * slope[i]
                 for i in range(size):
-                    state[i] += dt * total[i]
+                    state[i] += dt * mean_slope[i]
 
     return move

@@ -1,4 +1,7 @@
-"""Latents that are simulated: what they share, and `Simulator`, a user's own."""
+"""Latents that are simulated: their base class `SimulatedLatent`, their `Compiler`, and `Simulator`, a user's own.
+
+The kernels are closures over the *glue* of a latent's functions, which `functions.compilation` explains.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -28,42 +31,52 @@ from ismcmc.models.functions.signatures import (
 from ismcmc.models.latents.base import Latent, state_names
 from ismcmc.models.parameters.vector import REAL, Parameters
 
+#: The arguments of a latent's functions that are not parameters.
 RESERVED = ("x", "t", "dt", "level", "inputs", "rng", "y")
+# The leading arguments of a glue, and those of one that is called within a step of the mesh.
 _ARGUMENTS = {"clock": Clock, "row": int, "time": float, "x": Lanes1}
 _STEP_ARGUMENTS = {"clock": Clock, "row": int, "time": float, "dt": float, "x": Lanes1}
-_MOST_FIRST_STEPS = 10**6
-_NO_SIGNAL = -700.0  # for the log of a mean of 0, under which a count of 0 is certain
+_MOST_FIRST_STEPS = 10**6  # before the first row. A round figure, above which `start` is probably a mistake
+# It replaces a signal of −∞, the log of a mean of 0. A count of 0 is then still certain, and 0 × signal is not NaN.
+_NO_SIGNAL = -700.0
+# The counted work of a `Simulator`'s step, as in `Moves.step_work`. One figure serves every user's function.
+_STEP_WORK = 160
+_LANE_BY_LANE_STEP_WORK = 1800
 
 
 class Linearisation(NamedTuple):
-    """What the extended smoother and its filter need. `kernels.nonlinear.extended.Steps` has the signatures."""
+    """What the extended smoother and the guided filter need. `kernels.nonlinear.extended.Steps` has the signatures."""
 
-    moments: Kernel
-    start: Kernel
-    guided_move: Kernel
-    take: Kernel | None = None
+    moments: Kernel  # the mean change and the noise of one step
+    start: Kernel  # the state before the first row
+    guided_move: Kernel  # moves the particles of the guided filter
+    take: Kernel | None = None  # takes a step with given standard normals, if that is not just change + noise
     start_is_random: bool = False
-    carried: float = 1.0
-    start_density: Kernel | None = None
-    log_moments: Kernel | None = None  # those of the log of a single state, if that is the more nearly Gaussian
+    carried: float = 1.0  # the multiple of x that the change is added to: 0 where `moments` gives the new mean itself
+    start_density: Kernel | None = None  # the log density of a random initial state, where it is known
+    log_moments: Kernel | None = None  # the moments of the log of a single state, if that is the more nearly Gaussian
 
 
 class Moves(NamedTuple):
-    move: Kernel
-    sources: int  # of noise in a step
-    step_work: float  # nanoseconds for eight particles
-    cheap_move: Kernel | None = None
+    """A latent's compiled dynamics."""
+
+    move: Kernel  # a `Dynamics.move`, which takes particles to the next row
+    sources: int  # the number of noise sources in a step
+    step_work: float  # the counted work of a step, in nanoseconds for eight particles
+    cheap_move: Kernel | None = None  # replaces `move` in Phase 1
     linearisation: Linearisation | None = None
     details: Callable[[], Struct] | None = None  # makes one thread's `Clock.details`
 
 
 class DynamicsKernels(NamedTuple):
+    """What `SimulatedLatent.compile` returns."""
+
     moves: Moves
-    potential: Kernel
-    signals: Kernel | None
-    reads: np.ndarray  # as in `kernels.nonlinear.moment_matching.MomentMatching`
-    built_in: bool
-    remarks: list[str]  # of functions that run one particle at a time
+    potential: Kernel  # log g(y_t | x), for all the series of one row
+    signals: Kernel | None  # the signal of each series; None where the latent has its own density of y
+    reads: np.ndarray  # (factor of g, state): 1 where that factor depends on the state, as in `MomentMatching`
+    built_in: bool  # whether none of the functions is a user's
+    remarks: list[str]  # notes for the user on the functions that run one particle at a time
 
 
 def _first_state(x: Lanes) -> Lanes:
@@ -71,14 +84,17 @@ def _first_state(x: Lanes) -> Lanes:
 
 
 def usual_gap(times: np.ndarray) -> float:
+    """Return the median time between rows, the lower one where there are two. It is 1 for a single row."""
     return float(np.quantile(np.diff(times), 0.5, method="lower")) if len(times) > 1 else 1.0
 
 
 def packed(items: Sequence[Any]) -> Any:
+    """Return a state or an observation as a user's function takes it: one number, or a tuple of several."""
     return items[0] if len(items) == 1 else tuple(items)
 
 
 def _packed_source(template: str, count: int) -> str:
+    """Return the source of an expression that is `packed`, such as "(x[0])" or "(x[0], x[1])"."""
     return f"({', '.join(template.format(i) for i in range(count))})"
 
 
@@ -88,11 +104,12 @@ class Compiler:
     def __init__(self, latent: "SimulatedLatent", data: Data, trial: Mapping[str, float]) -> None:
         self._latent = latent
         self._inputs = data.inputs
-        self.remarks: dict[Callable, str] = {}
+        self.remarks: dict[Callable, str] = {}  # why each function runs one lane at a time, or else ""
         self.built_in = all(map(is_built_in, latent.functions))
         for name in set(latent.covariates) - set(data.input_names):
             raise InputError(f"The latent reads the covariate {name!r}, so data.inputs must list that column.")
         columns = {name: data.input_names.index(name) for name in latent.covariates}
+        # For `on_lanes`, the expression in a glue's arguments that each reserved name stands for.
         self._reserved = {
             "x": _packed_source("x[{}@]", len(latent.states)),
             "y": _packed_source("clock.data.y[row, {}]", len(data.series)),
@@ -104,7 +121,8 @@ class Compiler:
             **{name: f"input_at(clock, row, time, {column})" for name, column in columns.items()},
             **{name: f"x[{index}@]" for index, name in enumerate(latent.named_states)},
         }
-        row = int(np.argmax(np.isfinite(data.y).any(axis=1)))
+        first_observed = int(np.argmax(np.isfinite(data.y).any(axis=1)))
+        #: The values with which the functions are tried in Python. `start_at` adds the state.
         self.available: dict[str, Any] = {
             **trial,
             "t": float(data.times[0]),
@@ -112,44 +130,53 @@ class Compiler:
             "level": 0,
             "rng": np.random.default_rng(0),
         }
-        self.available |= {"y": packed(data.y[row].tolist())} | latent.of_row(data, 0)
+        self.available |= {"y": packed(data.y[first_observed].tolist())} | latent.of_row(data, 0)
 
     def compiled(self, function: Callable, in_step: bool = False) -> Any:
-        """`glue(clock, row, time, x, p, out)`. In a step it takes `dt` after the time."""
-        arguments, reserved = (
-            (_STEP_ARGUMENTS, self._reserved | {"dt": "dt"}) if in_step else (_ARGUMENTS, self._reserved)
-        )
+        """Return the function's `glue(clock, row, time, x, p, out)`. With `in_step` it takes dt after the time."""
+        arguments = _STEP_ARGUMENTS if in_step else _ARGUMENTS
+        reserved = self._reserved | {"dt": "dt"} if in_step else self._reserved
         constants = {"inputs": self._inputs, "input_at": input_at}
         glue, self.remarks[function] = on_lanes(function, arguments, reserved, list(self._latent.domains), constants)
         return glue
 
     def returning(self, function: Callable, count: int, each: str, in_step: bool = False) -> Any:
+        """Return the glue, as `compiled` does, after checking that a user's function returns `count` numbers.
+
+        `each` says in an error message what each number is for, such as "state".
+        """
         if not self.built_in:
             shapes = [(count,), ()] if count == 1 else [(count,)]
             shape_of(function, self.available, shapes.__contains__, f"{count} number(s), one for each {each}")
         return self.compiled(function, in_step)
 
     def start_at(self, state: Any) -> None:
-        """Later functions are tried there."""
+        """Set the latent state at which later functions are tried."""
         self.available |= self._latent.of_state(np.ravel(state).astype(float).tolist())
 
     def initial(self, function: Callable, dimension: int) -> Any:
+        """Return the glue of the function that gives the initial state, and try later functions at that state."""
         glue = self.returning(function, dimension, "state")
         self.start_at(try_out(function, self.available))
-        del self.remarks[function]  # it runs once
+        del self.remarks[function]  # it runs only at the first row, so its speed is not worth a remark
         return glue
 
     def noise_shape(self, function: Callable, size: int) -> tuple[int, bool]:
-        """Of a function that returns sds or a matrix: its sources, and whether it is diagonal."""
+        """Try a function that returns sds or a matrix. Return its number of sources, and whether it is diagonal."""
         wanted = f"{size} number(s), or {size} row(s) of a matrix"
         shape = shape_of(function, self.available, lambda shape: (shape or (1,))[0] == size and len(shape) <= 2, wanted)
         return (shape[1], False) if len(shape) == 2 else (size, True)
 
     def kernel(self, function: Callable, role: str) -> Kernel:
+        """Return a closure as a `Kernel`, named after the latent and its `role` there."""
         return model_kernel(function, f"{self._latent.name}_{role}", self.built_in)
 
     def states_read(self, function: Callable, count: int) -> np.ndarray:
-        """(result, state): 1 where a change of the state is seen to change the result, or else where it might."""
+        """(result, state): 1 where one of the function's `count` results depends on a state, and else 0.
+
+        It changes one state at a time, at three points. A result that is never seen to change is taken to depend on
+        every state that the function takes, or on all of them if it has no arguments.
+        """
         latent = self._latent
         arguments = argument_names(function)
 
@@ -161,25 +188,33 @@ class Compiler:
 
         start = np.ravel(self.available["x"])
         found = np.zeros((count, len(latent.states)))
+        # The points and the steps are arbitrary. They are uneven, so that a dependence is unlikely to hide by chance.
         for x in (start, 1.1 * start + 0.37, start + 11.3):
             here = result(x)
             there = np.array([result(x + step) for step in np.diag(0.01 * np.abs(x) + 0.13)])
-            found[((there > here) | (there < here)).T] = 1
+            found[((there > here) | (there < here)).T] = 1  # unlike !=, this does not count NaN as a change
         found[~found.any(axis=1)] = [name in arguments or "x" in arguments or not arguments for name in latent.states]
         return found
 
 
 class SimulatedLatent(Latent):
+    """Markov dynamics that move particles from row to row. A subclass writes `moves`.
+
+    The states reach y either through a `signal` and the model's families, or through the latent's own `log_density`.
+    """
+
     continuous = True
-    name = "own"
-    uses_level = True
-    is_deterministic = is_linearisable = is_positive = False
+    name = "own"  # the prefix of its kernels' names, which a built-in latent replaces
+    uses_level = True  # whether the mesh's level changes its dynamics
+    is_deterministic = False  # whether θ decides the whole trajectory
+    is_linearisable = False  # whether its `Moves` have a `Linearisation`
+    is_positive = False  # whether its states are never below 0
     filters_by_default = True  # whether Phase 1 filters on a coarse mesh, even if it could linearise
-    couples_levels = False
-    counters: Sequence[str] = ()  # the states that each row resets
-    named_states: Sequence[str] = ()  # the states and the columns that functions may take by their names
-    covariates: Sequence[str] = ()
-    start_time: float | None = None  # of the initial state, if the user gave it
+    couples_levels = False  # whether `move` can drive two levels by the same noise, for the multilevel weighting
+    counters: Sequence[str] = ()  # the states that begin again from 0 at each row
+    named_states: Sequence[str] = ()  # the states that functions may take by their names
+    covariates: Sequence[str] = ()  # the columns of data.inputs that functions may take by their names
+    start_time: float | None = None  # the time of the initial state, if the user gave it
 
     def __init__(
         self,
@@ -203,17 +238,20 @@ class SimulatedLatent(Latent):
 
     @property
     def needs_samplers(self) -> bool:
+        """Whether its `Clock` needs the compiled samplers that stand behind `rng`."""
         return self.takes_rng and self.name == "own"
 
     def of_state(self, x: Sequence[float]) -> dict[str, Any]:
-        """The arguments that a state gives to the functions, in Python."""
+        """Return the arguments, by name, through which a function in Python takes the latent state x."""
         return {"x": packed(x), **dict(zip(self.named_states, x, strict=False))}
 
     def of_row(self, data: Data, row: int) -> dict[str, Any]:
+        """Return the arguments, by name, through which a function in Python takes the inputs of this row."""
         columns = dict(zip(data.input_names, data.inputs[row].tolist(), strict=True))
         return {"inputs": data.inputs[row], **{name: columns[name] for name in self.covariates}}
 
     def _start_at(self, start: float | None) -> None:
+        """Check the user's `start`, and keep it as `start_time`."""
         if not (start is None or (isinstance(start, Real) and math.isfinite(start))):
             raise InputError(
                 f"start is {start!r}, and must be a number. With dates the first row is at 1, so start = -9 is ten "
@@ -222,16 +260,21 @@ class SimulatedLatent(Latent):
         self.start_time = start
 
     def _initial_time(self, times: np.ndarray, usual_lead: float) -> float:
+        """Return the time of the initial state, which is by default `usual_lead` before the first row."""
         start = times[0] - usual_lead if self.start_time is None else self.start_time
         if not start < times[0]:
             raise InputError(f"The latent's start is {start:g}, and must be before the first row, at {times[0]:g}.")
         return start
 
     def mesh(self, times: np.ndarray, divides_gaps: bool) -> tuple[float, np.ndarray]:
-        """The time of the initial state, and `Clock.pieces`."""
+        """Return the time of the initial state, and `Clock.pieces`, (time,): the pieces of the gap before each row.
+
+        `divides_gaps` lets a diffusion cut a long gap into more pieces than a usual one.
+        """
         return self._initial_time(times, 1), np.ones(len(times), np.int64)
 
     def moves(self, compiler: Compiler) -> Moves:
+        """Return the compiled dynamics. It must set the compiler's state, by `initial` or `start_at`."""
         raise NotImplementedError
 
     def compile(self, data: Data, parameters: Parameters) -> DynamicsKernels:
@@ -239,7 +282,7 @@ class SimulatedLatent(Latent):
         series = len(data.series)
         moves = self.moves(compiler)
         function = self.log_density or self._signal or _first_state
-        count = 1
+        count = 1  # the number of values that this function returns
         if self.log_density:
             potential = _direct_potential(compiler.returning(function, 1, "row"))
             signals = None
@@ -250,13 +293,18 @@ class SimulatedLatent(Latent):
         reads = np.ones((1, len(self.states)))
         if self.is_linearisable and len(self.states) > 1:
             reads = compiler.states_read(function, count)
-        if signals:
+        if signals:  # g has a factor for each series
             reads = np.resize(reads, (series, len(self.states)))
-        elif series > 1 and reads.any():  # taken for a sum of terms in one state each
+        elif series > 1 and reads.any():  # a user's g of several series is approximated by a factor for each state read
             reads = np.diag(reads[0])[reads[0] > 0]
-        densities = compiler.kernel(potential, "potential"), signals and compiler.kernel(signals, "signals")
-        remarks = list(filter(None, compiler.remarks.values()))
-        return DynamicsKernels(moves, *densities, reads, compiler.built_in, remarks)
+        return DynamicsKernels(
+            moves=moves,
+            potential=compiler.kernel(potential, "potential"),
+            signals=compiler.kernel(signals, "signals") if signals else None,
+            reads=reads,
+            built_in=compiler.built_in,
+            remarks=[remark for remark in compiler.remarks.values() if remark],
+        )
 
 
 @inline
@@ -265,6 +313,8 @@ def _finite(signal: Lanes) -> Lanes:
 
 
 def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
+    """Return `Dynamics.potential` and `Dynamics.signals`, from glue that gives one signal, or one for each series."""
+
     def potential(clock: Clock, t: int, x: Lanes1) -> Lanes:
         data = clock.data
         values = stack_lanes(count)
@@ -287,6 +337,8 @@ def _through_signals(signal: Any, count: int) -> tuple[Callable, Callable]:
 
 
 def _direct_potential(density: Any) -> Callable:
+    """Return `Dynamics.potential` from the glue of a user's log density. It is 0 if every series is missing."""
+
     def potential(clock: Clock, t: int, x: Lanes1) -> Lanes:
         out = stack_lanes(1)
         for series in range(clock.data.y.shape[1]):
@@ -300,16 +352,22 @@ def _direct_potential(density: Any) -> Callable:
 
 @inline
 def spread_noise(values: Lanes1, diagonal: bool, scale: float, noise: Lanes2) -> None:
-    """From sds, or the rows of a matrix, to a row for each source. Spare rows are 0."""
+    """Write scale × `values` into `noise`, (source, state), with 0 in any spare rows.
+
+    `values` has an sd for each state if `diagonal`, and else a matrix (state, source), row after row.
+    """
     size = noise.shape[1]
     sources = size if diagonal else len(values) // size
     for j in range(len(noise)):
         for i in range(size):
             is_used = i == j if diagonal else j < sources
-            noise[j, i] = scale * values[i if diagonal else i * sources + j] if is_used else spread(0.0)
+            position = i if diagonal else i * sources + j
+            noise[j, i] = scale * values[position] if is_used else spread(0.0)
 
 
 def starting(initial: Any) -> Callable:
+    """Return `Linearisation.start` as a Python function, from the glue of the initial state."""
+
     def start(clock: Clock, x: Lanes1) -> None:
         initial(clock, 0, clock.times[0], x, clock.parameters, x)
 
@@ -317,6 +375,8 @@ def starting(initial: Any) -> Callable:
 
 
 def _stepping(initial: Any, step: Any) -> Callable:
+    """Return a `Dynamics.move` that calls the user's step once for each piece of the gap before row t."""
+
     def move(clock: Clock, t: int, x: Lanes2, coupled: bool) -> None:
         for row in range(len(x)):
             if t == 0:
@@ -402,8 +462,11 @@ class Simulator(SimulatedLatent):
     def moves(self, compiler: Compiler) -> Moves:
         size = len(self.states)
         initial = compiler.initial(self._initial, size)
-        exact, cheap = (
-            step and compiler.kernel(_stepping(initial, compiler.returning(step, size, "state")), "move")
-            for step in (self._step, self._cheap_step)
-        )
-        return Moves(exact, size, 1800 if compiler.remarks[self._step] else 160, cheap)
+
+        def compiled_move(step: Callable) -> Kernel:
+            return compiler.kernel(_stepping(initial, compiler.returning(step, size, "state")), "move")
+
+        move = compiled_move(self._step)
+        cheap_move = compiled_move(self._cheap_step) if self._cheap_step else None
+        step_work = _LANE_BY_LANE_STEP_WORK if compiler.remarks[self._step] else _STEP_WORK
+        return Moves(move, sources=size, step_work=step_work, cheap_move=cheap_move)

@@ -4,7 +4,6 @@ The whole state has every part's stored components first, and then all their lag
 """
 
 import copy
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -22,32 +21,36 @@ from ismcmc.models.parameters.vector import REAL
 
 @dataclass(frozen=True)
 class Term:
-    """A part under the names that it has in the sum."""
+    """One part of a sum, with the names and the loadings that it has there."""
 
     part: LinearLatent
-    states: list[str]
-    names: dict[str, str]  # of its parameters; one that is absent is 0
-    #: For a series, the parameter that multiplies the part's signal, or 0 if it has none of it; 1 where absent.
+    states: list[str]  # the names of its stored states in the sum
+    names: dict[str, str]  # the name in the sum of each of its parameters. One that is absent is fixed at 0
+    #: For each series, the parameter that multiplies the part's signal, or 0 if the series has none of that signal.
+    #: A series that is absent has the loading 1.
     loadings: Mapping[str, str | float] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
+        """The number of components of the part's state, with its lags."""
         return len(self.states) + self.part.lags
 
 
-def _refuse_twice(names: Sequence[str], what: str) -> None:
+def _refuse_duplicates(names: Sequence[str], what: str) -> None:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"Two parts of the model both have a {what} called {name!r}. Rename a component.")
 
 
 class Sum(LinearLatent):
+    """Independent linear-Gaussian parts, whose states are stacked and whose signals are added."""
+
     def __init__(self, terms: Sequence[Term], settings: ModelSettings) -> None:
         self.terms = list(terms)
         self.states = [state for term in terms for state in term.states]
         self.lags = sum(term.part.lags for term in terms)
-        _refuse_twice(self.states, "state")
-        _refuse_twice([name for term in terms for name in term.names.values()], "parameter")
+        _refuse_duplicates(self.states, "state")
+        _refuse_duplicates([name for term in terms for name in term.names.values()], "parameter")
         if len(self.states) + self.lags > MOST_DIMENSION:
             raise InputError(
                 f"The model has {len(self.states) + self.lags} states, lags included, and the limit is "
@@ -57,15 +60,17 @@ class Sum(LinearLatent):
         self.domains |= {name: REAL for term in terms for name in term.loadings.values() if isinstance(name, str)}
         self.continuous = any(term.part.continuous for term in terms)
         self.functions = [function for term in terms for function in term.part.functions]
-        started = np.concatenate(
-            [[], *(at[term.part.start.states] for term, at in zip(terms, self._places, strict=True))]
-        )
+        nonstationary = [
+            position
+            for term, places in zip(terms, self._places, strict=True)
+            for position in places[term.part.start.states].tolist()
+        ]
         meaning = ", ".join(term.part.start_meaning for term in terms if len(term.part.start.states))
-        self.start = start_of(settings, started.astype(np.int64).tolist(), meaning)
+        self.start = start_of(settings, nonstationary, meaning)
 
     @property
     def _places(self) -> list[np.ndarray]:
-        """Of each part's components in the whole state."""
+        """For each part, the positions of its components in the whole state: the stored ones, and then its lags."""
         stored = 0
         lag = len(self.states)
         places = []
@@ -76,7 +81,8 @@ class Sum(LinearLatent):
         return places
 
     def _structures(self, data: Data, trials: Trials) -> list[Structure]:
-        sds = dict(zip(*map(np.ndarray.tolist, self.start), strict=True))
+        """Return each part's own `Structure`, under the initial variances and the trial values of the sum."""
+        sds = dict(zip(self.start.states.tolist(), self.start.sds.tolist(), strict=True))
         structures = []
         for term, places in zip(self.terms, self._places, strict=True):
             part = copy.copy(term.part)
@@ -86,22 +92,40 @@ class Sum(LinearLatent):
         return structures
 
     def structure(self, data: Data, trials: Trials) -> Structure:
+        """Return the structure that is assembled from the parts'. A sum has no `layout` of its own."""
         plan = _Plan(self.terms, self._places, self._structures(data, trials), data.series, list(self.domains))
         record = plan.new_matrices()
         fill_sum(np.array([trials[0][name] for name in self.domains]), record)
         matrices = {name: getattr(record, name) for name in MATRICES}
         return Structure(
-            fill_sum, matrices, plan.patterns, len(self.states), np.zeros(0), self.start.diffuse,
-            frozenset(plan.varying), plan.ones, plan.new_matrices,
-        )  # fmt: skip
+            fill=fill_sum,
+            matrices=matrices,
+            patterns=plan.patterns,
+            reported=len(self.states),
+            constants=np.zeros(0),
+            diffuse=self.start.diffuse,
+            varying=frozenset(plan.varying),
+            ones=plan.ones,
+            assemble=plan.new_matrices,
+        )
 
 
 class _Records(list):
+    """The parts' `Matrices`. An `Assembly` holds them only to keep them alive, so their address is never read."""
+
     address = 0
 
 
 class _Plan:
-    """Where each number of each part stands, and where in the whole's matrices it goes."""
+    """How `fill_sum` builds the matrices of the sum from those of its parts.
+
+    Everything lives in one flat array of numbers: a constant 1, the sum's parameters, the sum's matrices, and each
+    part's matrices and parameters. The plan holds their positions in it. An entry that is free of θ is added to the
+    sum's matrices once, here. Any other gets a *move*, three positions (source, target, factor), for which `fill_sum`
+    adds source × factor to the target. The factor is a loading, or the constant 1.
+
+    `patterns`, `varying` and `ones` are those of the sum's `Structure`.
+    """
 
     def __init__(
         self, terms: list[Term], places: list[np.ndarray], parts: list[Structure], series: list[str], names: list[str]
@@ -110,90 +134,120 @@ class _Plan:
         self._places = places
         self._parts = parts
         self._series = series
-        self._names = names
+        self._names = names  # of the sum's parameters
         self._dimension = sum(map(len, places))
+
+        # The positions of everything in the flat array.
         self._size = 0
-        self._one, self._handed = self._allot(1)[0], self._allot(len(names))
-        self._whole = {name: self._allot(*self._shape(name)) for name in MATRICES}
-        self._own = [{name: self._allot(*m.shape) for name, m in part.matrices.items()} for part in parts]
-        self._parameters = [
-            self._allot(len(t.part.domains) + len(p.constants)) for t, p in zip(terms, parts, strict=True)
+        self._one = self._allot(1)[0]
+        self._sum_parameters = self._allot(len(names))
+        self._sum_matrices = {name: self._allot(*self._shape(name)) for name in MATRICES}
+        self._part_matrices = [
+            {name: self._allot(*matrix.shape) for name, matrix in part.matrices.items()} for part in parts
+        ]
+        self._part_parameters = [
+            self._allot(len(term.part.domains) + len(part.constants)) for term, part in zip(terms, parts, strict=True)
         ]
         self._numbers = np.zeros(self._size)
         self._numbers[self._one] = 1
-        self.patterns = {name: np.zeros(positions.shape[1:], bool) for name, positions in self._whole.items()}
-        self.varying, self.ones = set[str](), self.patterns["transition"].copy()
-        for at, part in zip(places, parts, strict=True):
-            self.ones[np.ix_(at, at)] = part.ones
+
+        self.patterns = {name: np.zeros(positions.shape[1:], bool) for name, positions in self._sum_matrices.items()}
+        self.varying: set[str] = set()
+        self.ones = self.patterns["transition"].copy()
+        for components, part in zip(places, parts, strict=True):
+            self.ones[np.ix_(components, components)] = part.ones
         moves = [self._place(index, name) for index in range(len(terms)) for name in MATRICES]
         self._moves = np.ascontiguousarray(np.concatenate(moves))
 
     def _allot(self, *shape: int) -> np.ndarray:
+        """Reserve room in the flat array for an array of this shape, and return its positions, in that shape."""
         start = self._size
         self._size = self._size + int(np.prod(shape))
         return np.arange(start, self._size).reshape(shape)
 
     def _source_ranks(self, name: str) -> list[np.ndarray]:
-        """A part's k-th source goes with its k-th component, so that triangular noise stays triangular."""
+        """Return for each part the numbers that order its noise sources among those of the sum.
+
+        A part's k-th source takes the position of its k-th component, so that triangular noise stays triangular.
+        Sources beyond the number of its components come after the whole state.
+        """
         ranks = []
-        spare = self._dimension
+        next_spare = self._dimension
         for places, part in zip(self._places, self._parts, strict=True):
-            extra = max(len(part.patterns[name]) - len(places), 0)
-            ranks.append(np.append(places, spare + np.arange(extra))[: len(part.patterns[name])])
-            spare += extra
+            sources = len(part.patterns[name])
+            extra = max(sources - len(places), 0)
+            ranks.append(np.append(places, next_spare + np.arange(extra))[:sources])
+            next_spare += extra
         return ranks
 
     def _rows(self, name: str) -> list[np.ndarray]:
-        """For each part, the rows of the whole's matrix that its own become."""
+        """Return for each part the rows of the sum's matrix that its own rows become."""
         if name == "transition":
             return self._places
-        if not name.endswith("noise"):
+        if not name.endswith("noise"):  # all the parts share the single row, or the row of each series
             return [np.arange(len(part.patterns[name])) for part in self._parts]
         ranks = self._source_ranks(name)
-        return ranks if name == "initial_noise" else [np.searchsorted(np.sort(np.concatenate(ranks)), r) for r in ranks]
+        if name == "initial_noise":  # `InitialLaw` needs source k to belong to component k
+            return ranks
+        used = np.sort(np.concatenate(ranks))
+        return [np.searchsorted(used, part_ranks) for part_ranks in ranks]  # the same order, with no empty rows
 
     def _shape(self, name: str) -> tuple[int, int, int]:
-        height = 1 + max(int(rows.max(initial=-1)) for rows in self._rows(name))
-        return max(len(part.matrices[name]) for part in self._parts), height, 1 if name == "offset" else self._dimension
+        """Return the shape of the sum's matrix: (time, row, column)."""
+        times = max(len(part.matrices[name]) for part in self._parts)
+        rows = 1 + max(int(part_rows.max(initial=-1)) for part_rows in self._rows(name))
+        columns = 1 if name == "offset" else self._dimension
+        return times, rows, columns
 
     def _place(self, index: int, name: str) -> np.ndarray:
-        """Put in what is constant. Returns the moves of the rest."""
+        """Enter one part's matrix into the sum's. Return its moves, (move, 3): none if it is free of θ."""
         term = self._terms[index]
         part = self._parts[index]
-        sources = self._own[index][name]
+        sources = self._part_matrices[index][name]
         rows = self._rows(name)[index]
         columns = np.arange(1) if name == "offset" else self._places[index]
         self._numbers[sources] = part.matrices[name]
+
+        # Only the loading and the offset have a row for each series, which that series' loading multiplies.
         loadings = [term.loadings.get(series, 1) for series in self._series] if name in ("loading", "offset") else []
-        kept = np.array([loading != 0 for loading in loadings] or [True] * len(rows), bool)
-        factors = [self._handed[self._names.index(n)] if isinstance(n, str) else self._one for n in loadings]
+        kept = np.array([loading != 0 for loading in loadings], bool) if loadings else np.ones(len(rows), bool)
         block = np.ix_(rows[kept], columns)
         self.patterns[name][block] |= part.patterns[name][kept]
-        targets = self._whole[name][:, block[0], block[1]]
+        targets = self._sum_matrices[name][:, block[0], block[1]]
         sources = sources[:, kept]
         if name not in part.varying and not any(isinstance(loading, str) for loading in loadings):
             self._numbers[targets] += self._numbers[sources]
             return np.zeros((0, 3), np.int64)
+
         self.varying.add(name)
+        factors = [
+            self._sum_parameters[self._names.index(loading)] if isinstance(loading, str) else self._one
+            for loading in loadings
+        ]
         factor = np.array(factors)[kept, None] if factors else self._one
         return np.stack(np.broadcast_arrays(sources, targets, factor), axis=-1).reshape(-1, 3)
 
     def _record(self, numbers: np.ndarray, positions: dict[str, np.ndarray], **more: Assembly) -> Matrices:
-        views = {
-            name: numbers[at.flat[0] if at.size else 0 :][: at.size].reshape(at.shape) for name, at in positions.items()
-        }
+        """Return `Matrices` that are views of `numbers` at these positions."""
+        views = {}
+        for name, block in positions.items():
+            first = block.flat[0] if block.size else 0
+            views[name] = numbers[first : first + block.size].reshape(block.shape)
         return Matrices(**views, **more)
 
     def new_matrices(self) -> Matrices:
+        """Return the sum's matrices for one thread, with the `Assembly` that `fill_sum` needs as their workspace."""
         numbers = self._numbers.copy()
-        handed = list(enumerate(self._handed.tolist()))
-        rows = []
-        records = _Records(map(functools.partial(self._record, numbers), self._own))
-        for term, part, record, at in zip(self._terms, self._parts, records, self._parameters, strict=True):
-            numbers[at[len(term.part.domains) :]] = part.constants
-            handed += [
-                (self._names.index(term.names[n]), at[i]) for i, n in enumerate(term.part.domains) if n in term.names
-            ]
-            rows.append([part.fill.address, record.address, at[0] if len(at) else 0, len(at)])
-        assembly = Assembly(numbers, np.array(rows), np.array(handed, np.int64).reshape(-1, 2), self._moves, records)
-        return self._record(numbers, self._whole, workspace=assembly)
+        records = _Records(self._record(numbers, positions) for positions in self._part_matrices)
+        # Pairs of a parameter's position among the sum's, and a position in `numbers` that it is copied to.
+        copies = list(enumerate(self._sum_parameters.tolist()))
+        fills = []  # for each part, the addresses of its kernel and its record, and its parameters' start and count
+        for term, part, record, positions in zip(self._terms, self._parts, records, self._part_parameters, strict=True):
+            numbers[positions[len(term.part.domains) :]] = part.constants
+            for i, name in enumerate(term.part.domains):
+                if name in term.names:
+                    copies.append((self._names.index(term.names[name]), positions[i]))
+            first = positions[0] if len(positions) else 0
+            fills.append([part.fill.address, record.address, first, len(positions)])
+        assembly = Assembly(numbers, np.array(fills), np.array(copies, np.int64).reshape(-1, 2), self._moves, records)
+        return self._record(numbers, self._sum_matrices, workspace=assembly)

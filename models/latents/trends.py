@@ -1,4 +1,4 @@
-"""The built-in latents that wander, `structural` and `spline`, and `none`."""
+"""The built-in latents with a trend, `structural` and `spline`; and `none`, which has no state of its own."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -19,7 +19,10 @@ from ismcmc.models.parameters.vector import SD
 
 
 class Structural(Sum):
-    """A level with a slope, a season and noise, each there if its sd is listed. The signal is all but the slope."""
+    """A random-walk level, with a slope, a season and white noise where their sds are among the parameters.
+
+    The signal is level + seasonal + noise.
+    """
 
     options = ("period", "initial_variance")
     optional = ("sd_slope", "sd_noise", "sd_seasonal", "rho_slope")
@@ -31,9 +34,10 @@ class Structural(Sum):
             raise InputError("model.period needs parameters.sd_seasonal: a prior, or 0 for a fixed seasonal pattern.")
         if "rho_slope" in given and "sd_slope" not in given:
             raise InputError("parameters.rho_slope damps the slope, so it needs parameters.sd_slope. Add that.")
-        trend = Trend("sd_slope" in given, "rho_slope" in given)
+        trend = Trend(has_slope="sd_slope" in given, is_damped="rho_slope" in given)
         terms = [Term(trend, trend.states, {name: name for name in trend.domains} | {"sd": "sd_level"})]
-        terms += [Term(WhiteNoise(), ["noise"], {"sd": "sd_noise"})] * ("sd_noise" in given)
+        if "sd_noise" in given:
+            terms.append(Term(WhiteNoise(), ["noise"], {"sd": "sd_noise"}))
         if settings.period:
             terms.append(Term(Season(settings.period), ["seasonal"], {"sd": "sd_seasonal"}))
         super().__init__(terms, settings)
@@ -45,11 +49,13 @@ class Nothing(Sum):
     optional = ("mu",)
 
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
-        super().__init__([Term(Constant(), [], {"mu": "mu"})] * ("mu" in given), settings)
+        terms = [Term(Constant(), [], {"mu": "mu"})] if "mu" in given else []
+        super().__init__(terms, settings)
 
 
 @entry
 def _fill_spline(parameters: Floats, matrices: Matrices) -> None:
+    """Write the Cholesky factor of the noise's covariance over each gap h, sigma² [[h³/3, h²/2], [h²/2, h]]."""
     for t in range(len(matrices.noise)):
         gap = matrices.transition[t, 0, 1]
         scale = parameters[0] * math.sqrt(gap)
@@ -73,7 +79,7 @@ class Spline(LinearLatent):
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         gaps = gaps_of(data)
-        matrices = blank_matrices(2, 2, len(data.series), len(gaps))
+        matrices = blank_matrices(dimension=2, sources=2, series=len(data.series), steps=len(gaps))
         matrices["transition"][:] = np.eye(2)
         matrices["transition"][:, 0, 1] = gaps
         matrices["loading"][0, :, 0] = 1
