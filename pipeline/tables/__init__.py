@@ -1,8 +1,9 @@
 """Reads users' data tables, as people save them, into columns of numbers on a timeline.
 
-    files ─▶ Grid ─▶ selecting (one series) ─▶ times ─▶ Table
+    files ─▶ Grid ─▶ selection (one series) ─▶ times ─▶ Table
 
-`surveying` looks at a grid whose columns are not known yet, and `future` reads a table for a forecast.
+A `Grid` is the cells under their headers, not yet interpreted. A `Table` is the wanted columns as floats, in time
+order. `surveys` guesses the roles of a grid's columns, and `future` reads the table of a forecast.
 """
 
 from ismcmc.base.text_encoding import decode_text

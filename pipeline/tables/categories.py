@@ -1,4 +1,4 @@
-"""Columns of categories. Each level but the first becomes a column of 0 and 1, called COLUMN_LEVEL."""
+"""Expands a column of categories into indicator columns, called COLUMN_LEVEL, for each level but the first."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,16 +12,22 @@ from ismcmc.tables.grid import Grid
 from ismcmc.tables.number_columns import read_numbers
 from ismcmc.tables.table_format import TableFormat
 
-_MOST_LEVELS = 1000
+_MOST_LEVELS = 1000  # each level costs a column and a coefficient; a round figure by judgement
 
 
 def level_columns(column: str, levels: Sequence[str]) -> list[str]:
+    """Return the names of the indicator columns. The first level is the baseline, and has none."""
     return [f"{column}_{level}" for level in levels[1:]]
 
 
 def _labels(grid: Grid, index: int, table_format: TableFormat) -> list[str]:
-    """With "" where a value is missing. "None" is a level like any other, and 1 is the same as 1.0."""
-    missing = missing_spellings(table_format) - ({"none"} - {word.lower() for word in table_format.missing or ()})
+    """Return each row's category as text, or "" where it is missing.
+
+    "None" is a level like any other, unless `data.missing` lists it. The numbers 1 and 1.0 are the same level.
+    """
+    missing = missing_spellings(table_format)
+    if "none" not in {word.lower() for word in table_format.missing or ()}:
+        missing = missing - {"none"}
     texts = ["" if text.lower() in missing else text for text in map(cell_text, grid.cells(index))]
     if all(is_number(text) for text in set(texts) - {""}):
         return [
@@ -31,7 +37,10 @@ def _labels(grid: Grid, index: int, table_format: TableFormat) -> list[str]:
 
 
 def holds_text(grid: Grid, index: int, table_format: TableFormat) -> bool:
-    """With no number at all, so that one spoilt cell does not turn a measurement into categories."""
+    """Whether a column holds some text, and no number, date or cell that begins like a number.
+
+    The test is strict so that one mistyped cell does not turn a measurement into categories.
+    """
     if isinstance(cells := grid.column(index), np.ndarray):
         return False
     missing = missing_spellings(table_format)
@@ -41,7 +50,7 @@ def holds_text(grid: Grid, index: int, table_format: TableFormat) -> bool:
 
 
 def find_levels(grid: Grid, index: int, table_format: TableFormat) -> list[str]:
-    """In the order of the alphabet, or of their numbers."""
+    """Return a column's levels, sorted by value if all are numbers and otherwise alphabetically."""
     labels = _labels(grid, index, table_format)
     header = grid.headers[index]
     found = set(labels) - {""}
@@ -62,10 +71,10 @@ def find_levels(grid: Grid, index: int, table_format: TableFormat) -> list[str]:
 def read_levels(
     grid: Grid, index: int, table_format: TableFormat, name: str, levels: list[str]
 ) -> dict[str, np.ndarray]:
-    """The columns of all the levels but the first, with NaN where the category is missing."""
+    """Return the (row,) indicator of each level but the first, by name, with NaN where the category is missing."""
     labels = np.array(_labels(grid, index, table_format), object)
     if (unknown := np.flatnonzero(~np.isin(labels, np.array(["", *levels], object)))).size:
         hint = suggestion(labels[unknown[0]], levels)
         raise grid.error(unknown[0], index, f"is no category of the data, so its effect is unknown. {hint}")
-    marks = (np.where(labels == "", np.nan, labels == level) for level in levels[1:])
-    return dict(zip(level_columns(name, levels), marks, strict=True))
+    indicators = (np.where(labels == "", np.nan, labels == level) for level in levels[1:])
+    return dict(zip(level_columns(name, levels), indicators, strict=True))

@@ -21,8 +21,9 @@ _CURRENCY = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, and with `group`, space or ' between thousands."""
     grouped = rf"[1-9]\d{{0,2}}([{group} '])\d{{3}}(?:\1\d{{3}})*"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""  # Indian grouping, as in 12,34,567
     return re.compile(
         rf"[-+]?(?:(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?"
         rf"|(?:{grouped}{lakhs})(?:[{decimal}]\d*)?)"
@@ -33,12 +34,12 @@ NUMBER_BY_DECIMAL_MARK = {".": _number_pattern(".", ","), ",": _number_pattern("
 
 
 def missing_spellings(table_format: TableFormat) -> frozenset[str]:
-    """The texts that mean a missing value, in lower case."""
+    """Return the texts that mean a missing value, in lower case: the usual ones and `data.missing`."""
     return _MISSING | {word.strip().lower() for word in table_format.missing or ()}
 
 
 def as_cell(value: object) -> Cell:
-    """A value from a workbook or a data frame as a cell."""
+    """Convert a value from a workbook or a data frame to a cell. None becomes ""."""
     if value is None:
         return ""
     if isinstance(value, datetime):
@@ -51,17 +52,21 @@ def as_cell(value: object) -> Cell:
 
 
 def cell_text(cell: Cell) -> str:
+    """Return the cell as stripped text. A float has up to 15 digits, so 1.0 becomes "1"."""
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
 
 
 def quoted(cell: Cell) -> str:
-    """The cell as a message shows it."""
+    """Return the cell in quotes and cut to 60 characters, for a message."""
     text = cell_text(cell)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def bare_number(text: str) -> str:
-    """Rewrites the sign, digits and currency of a number plainly, and leaves its separators."""
+    """Return the text with a plain sign and digits and no currency symbol. Its separators are left as they are.
+
+    The accountants' forms (12) and 12- become -12, and true and false become 1 and 0.
+    """
     if not text.isascii():
         # NFKC would also turn a footnote mark, as in 12², into a digit.
         text = "".join(
@@ -80,6 +85,7 @@ def bare_number(text: str) -> str:
 
 
 def is_number(cell: Cell) -> bool:
+    """Whether the cell is a float, or text that is a number with either decimal mark."""
     if not isinstance(cell, str):
         return isinstance(cell, float)
     bare = bare_number(cell.strip())

@@ -9,6 +9,8 @@ from ismcmc.tables.cells import Cell
 
 
 class DateParts(NamedTuple):
+    """One reading of a date's text. It has not been checked against the calendar."""
+
     year: int  # below 100 where the text leaves out the century
     month: int
     day: int | None = None
@@ -18,12 +20,14 @@ class DateParts(NamedTuple):
 
 CERTAIN = "certain"  # the key of a reading that no order of day and month affects
 
+#: In English, German, French and Spanish.
 _MONTH_NAMES = (
     *("january januar janvier enero", "february februar février febrero", "march märz mrz mars marzo"),
     *("april avril abril", "may mai mayo", "june juni juin junio", "july juli juillet julio"),
     *("august août agosto", "september septembre septiembre", "october oktober octobre octubre"),
     *("november novembre noviembre", "december dezember décembre diciembre"),
 )
+#: The number of the month, by its full name and by its first three or four letters.
 _MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
@@ -53,15 +57,21 @@ _ORDINAL_ENDING = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
 
 
 def month_named(text: str) -> int | None:
+    """Return the number, 1 to 12, of the month that the text names or abbreviates, or None."""
     return _MONTHS.get(text.strip().rstrip(".").lower())
 
 
 def is_date(cell: Cell) -> bool:
+    """Whether the cell is a datetime, or text that is spelled like a date."""
     return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, datetime)
 
 
 def readings(text: str) -> dict[str, DateParts]:
-    """The ways to read a date, keyed by CERTAIN or by the strptime pattern that the reading assumes."""
+    """Return the ways to read a date, or {} if the text is none.
+
+    An unambiguous spelling has one reading, under the key CERTAIN. One such as 01/02/03 has several, each under the
+    strptime pattern that it assumes.
+    """
     text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", text).strip().lower())
     clock = ""
     if match := _CLOCK.search(text):
@@ -74,12 +84,18 @@ def readings(text: str) -> dict[str, DateParts]:
 
 
 def _iso_clock(match: re.Match[str]) -> str:
+    """Rewrite a match of `_CLOCK` in ISO form, on the 24-hour clock."""
     hour, minute, second, half, zone = match.groups("")
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    hours = int(hour)
+    if half:
+        hours %= 12
+    if half == "pm":
+        hours += 12
     return f"{hours:02}:{minute}{second}{'Z' if zone.isalpha() else zone}"
 
 
 def _numeric_readings(match: re.Match[str], clock: str) -> dict[str, DateParts]:
+    """Return the readings of three numbers: year first if it has four digits, else each possible order."""
     first = int(match[1])
     second = int(match[3])
     third = int(match[4])
@@ -97,6 +113,7 @@ def _numeric_readings(match: re.Match[str], clock: str) -> dict[str, DateParts]:
 
 
 def _whole_period(text: str) -> DateParts | None:
+    """Read a numbered month, quarter or week, such as 2024-01, 2024Q1 or 2024-W05; None for other text."""
     for pattern in _NUMBERED_MONTHS:
         if match := pattern.fullmatch(text):
             return DateParts(int(match["year"]), int(match["number"]), period="month")
@@ -110,6 +127,7 @@ def _whole_period(text: str) -> DateParts | None:
 
 
 def _with_month_name(text: str) -> DateParts | None:
+    """Read a date such as "Jan 2024" or "3rd March 2024"; None for other text."""
     tokens = _WORDS_AND_NUMBERS.findall(_ORDINAL_ENDING.sub("", text))
     words = [token for token in tokens if not token.isdecimal()]
     numbers = [token for token in tokens if token.isdecimal()]

@@ -1,4 +1,4 @@
-"""What a column's name says that it holds."""
+"""Recognises what a column holds from its header, in several European languages."""
 
 import re
 
@@ -17,6 +17,7 @@ _PARTS = {
     "hour": "hour|hr|hh?|he|time|stunde|uhrzeit|zeit|hora|heure",
     "minute": "minute|min",
 }
+#: Words around the name of a part that do not change which part it is, as in "ISO week" or "day of year".
 _QUALIFIERS = re.compile(
     r"^(?:mmwr|epi(?:demiological)?|iso|cdc|cal(?:endar)?|report(?:ing)?|current mmwr|obs|local) ?"
     r"| ?(?:of (?:the )?(?:year|month|day)|num(?:ber)?|no|name|ending|beginning|[(]?(?:utc|lst|gmt|local)[)]?)$"
@@ -29,28 +30,31 @@ _CALENDAR = re.compile(r"week ?day|day ?of ?week|dow|(?:is )?(?:holiday|weekend|
 
 
 def _words(header: str) -> str:
+    """Return the header as lower-case words with single spaces, splitting camelCase and snake_case."""
     return re.sub(r"[-_. ]+", " ", header_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))).strip()
 
 
 def names_time(header: str) -> bool:
+    """Whether the header holds a word for a time, such as "date" or "week"."""
     return bool(_TIME.search(header_key(header)))
 
 
 def part_named(header: str) -> str | None:
-    """The part of a time, such as "week", if the name says that and nothing else."""
+    """Return the part of a time, such as "week", if the header names that and nothing else; otherwise None."""
     word = _QUALIFIERS.sub("", _words(header))
     return next((part for part, names in _PARTS.items() if re.fullmatch(names, word)), None)
 
 
 def names_series(header: str) -> bool:
-    """Whether it is a usual name for what tells the series of a long table apart."""
+    """Whether the header is a usual one for the labels of a long table's series, such as "region"."""
     return bool(_SERIES.fullmatch(_words(header)))
 
 
 def names_identifier(header: str) -> bool:
+    """Whether the header's last word marks an identifier, such as "id" or "code"."""
     return _words(header).split(" ")[-1] in ("id", "fips", "geoid", "code")
 
 
 def names_calendar(header: str) -> bool:
-    """Such as a day of the week: a covariate, and hardly the series."""
+    """Whether the header names a calendar covariate, such as "weekday", which is unlikely to be y."""
     return bool(_CALENDAR.fullmatch(_words(header)))

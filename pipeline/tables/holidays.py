@@ -12,17 +12,23 @@ from ismcmc.tables.table import Table
 from ismcmc.tables.times.timeline import Timeline
 
 HOLIDAY = "holiday"
-_DAY = 86_400
+_DAY = 86_400  # seconds
 
 
 def _level(name: str) -> str:
-    """A day off in place of a holiday counts as that holiday."""
+    """Return a holiday's name as an identifier, such as "new_years_day".
+
+    A remark in brackets, such as "(observed)", is dropped, so a day off in place of a holiday counts as that holiday.
+    """
     name = unicodedata.normalize("NFKD", re.sub(r"\s*\([^()]*\)", "", name)).casefold()
     return "_".join(re.findall(r"\w+", re.sub(r"['’\u0300-\u036f]", "", name))) or "other"
 
 
 def holidays_at(timeline: Timeline, place: str) -> list[set[str]]:
-    """For each row, those on its day. `place` is a country's ISO code, and perhaps a part of it, as in "DE-BY"."""
+    """Return, for each row, the names of the holidays on its day.
+
+    `place` is a country's ISO code, perhaps with a subdivision, as in "DE-BY".
+    """
     import holidays
 
     if timeline.kind not in ("date", "trading day", "instant") or (timeline.regular and timeline.step > _DAY):
@@ -47,11 +53,13 @@ def holidays_at(timeline: Timeline, place: str) -> list[set[str]]:
 
 
 def holiday_columns(found: list[set[str]], levels: list[str]) -> dict[str, np.ndarray]:
-    marks = (np.array([level in names for names in found], float) for level in levels[1:])
-    return dict(zip(level_columns(HOLIDAY, levels), marks, strict=True))
+    """Return the (row,) indicator of each level but the first, by name. `found` is from `holidays_at`."""
+    indicators = (np.array([level in names for names in found], float) for level in levels[1:])
+    return dict(zip(level_columns(HOLIDAY, levels), indicators, strict=True))
 
 
 def with_holidays(table: Table, place: str) -> Table:
+    """Return the table with an indicator column for each holiday in it. The baseline level "" is no holiday."""
     found = holidays_at(table.timeline, place)
     levels = ["", *sorted(set[str]().union(*found))]
     columns = holiday_columns(found, levels)
@@ -59,7 +67,8 @@ def with_holidays(table: Table, place: str) -> Table:
         raise InputError(f"data.holidays = {place!r}: no row falls on a holiday. Remove the key.")
     if taken := sorted({HOLIDAY, *columns} & {*table.columns, *table.levels}):
         raise InputError(f"The column {taken[0]!r} has the name that data.holidays needs. Rename it, or drop one.")
-    notes = ["Holidays follow the days of UTC, not of a local clock."] * table.timeline.labels[-1].endswith("Z")
+    is_utc = table.timeline.labels[-1].endswith("Z")
+    notes = ["Holidays follow the days of UTC, not of a local clock."] if is_utc else []
     return dataclasses.replace(
         table, columns=table.columns | columns, levels=table.levels | {HOLIDAY: levels}, notes=table.notes + notes
     )

@@ -1,4 +1,4 @@
-"""Reads a column of cells as numbers, and settles what its points and commas mean."""
+"""Reads a column of cells as numbers, and decides whether its decimal mark is a point or a comma."""
 
 import re
 from contextlib import suppress
@@ -20,13 +20,14 @@ from ismcmc.tables.grid import Grid
 from ismcmc.tables.table_format import TableFormat
 
 _PLAIN_CHARACTERS = re.compile(r"[-+0-9eE.,]*")
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+#: A number such as 1,234 or 1.234, whose mark could be the decimal one or a thousands separator.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def read_numbers(grid: Grid, index: int, table_format: TableFormat) -> np.ndarray:
-    """The column as floats, with NaN for a missing value."""
+    """Return the column as (row,) floats, with NaN for a missing value. Any other non-number is refused."""
     cells = grid.column(index)
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind == "M":
@@ -36,7 +37,7 @@ def read_numbers(grid: Grid, index: int, table_format: TableFormat) -> np.ndarra
         values = _NumberColumn(grid, index, cells, table_format).values()
     for code in table_format.missing or ():
         with suppress(ValueError):  # the code -999 also stands for -999.0
-            if not _EITHER_WAY.fullmatch(code):
+            if not _AMBIGUOUS.fullmatch(code):
                 values[values == float(code.replace(",", "."))] = np.nan
     if (infinite := np.flatnonzero(np.isinf(values))).size:
         raise grid.error(infinite[0], index, "is infinite. Correct it, or write NA if the value is missing.")
@@ -44,6 +45,8 @@ def read_numbers(grid: Grid, index: int, table_format: TableFormat) -> np.ndarra
 
 
 class _NumberColumn:
+    """Converts a list of cells to floats, parsing each distinct text once."""
+
     def __init__(self, grid: Grid, index: int, cells: list[Cell], table_format: TableFormat) -> None:
         self.grid = grid
         self.index = index
@@ -52,12 +55,13 @@ class _NumberColumn:
         self.missing = missing_spellings(table_format)
 
     def values(self) -> np.ndarray:
+        """Return the (row,) floats, with NaN for a missing value."""
         distinct = dict.fromkeys(self.cells)
         for cell in distinct:
             if isinstance(cell, datetime):
                 raise self._error(cell, "is a date, not a number. Retype it in a cell formatted as a number.")
         texts = [cell for cell in distinct if isinstance(cell, str) and cell.lower() not in self.missing]
-        value_of = dict(zip(texts, self._plain(texts) or self._spelled(texts), strict=True))
+        value_of = dict(zip(texts, self._plain(texts) or self._formatted(texts), strict=True))
         for dash in sorted(DASHES.intersection(distinct).difference(self.table_format.missing or ())):
             self._note(dash, "is read as a missing value. If it means zero, write 0.")
         return np.array(
@@ -66,13 +70,13 @@ class _NumberColumn:
         )
 
     def _plain(self, texts: list[str]) -> list[float] | None:
-        """The fast way, for bare numbers with one mark that is clearly the decimal one."""
+        """Parse the texts quickly if they are bare numbers with at most a clear decimal mark; else None."""
         joined = "".join(texts)
         marks = [mark for mark in ".," if mark in joined]
         if len(marks) > 1 or not _PLAIN_CHARACTERS.fullmatch(joined):
             return None
         if marks and marks[0] != self.table_format.decimal_mark:
-            clear = any(marks[0] in text and not _EITHER_WAY.fullmatch(text) for text in texts)
+            clear = any(marks[0] in text and not _AMBIGUOUS.fullmatch(text) for text in texts)
             if self.table_format.decimal_mark or not clear:
                 return None
         try:
@@ -80,7 +84,8 @@ class _NumberColumn:
         except ValueError:
             return None
 
-    def _spelled(self, texts: list[str]) -> list[float]:
+    def _formatted(self, texts: list[str]) -> list[float]:
+        """Parse texts that may have thousands separators, currency symbols or brackets."""
         bare = {text: bare_number(text) for text in texts}
         mark = self.table_format.decimal_mark or self._detect_mark(bare)
         pattern = NUMBER_BY_DECIMAL_MARK[mark]
@@ -95,50 +100,59 @@ class _NumberColumn:
         return [float(number.translate(to_python)) for number in bare.values()]
 
     def _detect_mark(self, bare: dict[str, str]) -> str:
-        witnesses = _witnesses(bare)
-        if len(witnesses) == 2:
-            first, second = witnesses.values()
+        """Return the column's decimal mark. `bare` maps each text to its `bare_number`.
+
+        We look for an unambiguous number in this column, and then in the same column of a long table's other series.
+        Failing that, we go by the file's delimiter and its other columns. If nothing decides, the user must.
+        """
+        examples = _unambiguous_examples(bare)
+        if len(examples) == 2:
+            first, second = examples.values()
             row = self.grid.row_numbers[self.cells.index(first)]
             raise self._error(
                 second,
                 f"has another decimal mark than {first!r} in {self.grid.row_word} {row}. Write the column in one way.",
             )
-        if witnesses:
-            return next(iter(witnesses))
-        doubtful = [text for text, number in bare.items() if _EITHER_WAY.fullmatch(number)]
-        if not doubtful:
+        if examples:
+            return next(iter(examples))
+        ambiguous = [text for text, number in bare.items() if _AMBIGUOUS.fullmatch(number)]
+        if not ambiguous:
             return "."
-        if shown := self.grid.elsewhere(_only_mark, self.index):
+        if shown := self.grid.in_whole_table(_only_mark, self.index):
             return shown
-        elsewhere = self._marks_elsewhere()
-        only_points = not any("," in text for text in doubtful)
+        other_marks = self._marks_in_other_columns()
+        only_points = not any("," in text for text in ambiguous)
         if only_points and self._points_are_usual(list(bare.values())):
-            if "," not in elsewhere:
+            if "," not in other_marks:
                 return "."
-        elif len(elsewhere) == 1:
-            ((mark, header),) = elsewhere.items()
-            self._note(doubtful[0], f"is read with a decimal {_MARK_NAMES[mark]}, as column {header!r} has.")
+        elif len(other_marks) == 1:
+            ((mark, header),) = other_marks.items()
+            self._note(ambiguous[0], f"is read with a decimal {_MARK_NAMES[mark]}, as column {header!r} has.")
             return mark
-        number = bare[doubtful[0]]
+        number = bare[ambiguous[0]]
         mark = number[-4]
         if self.table_format.thousands is not None:
             return mark  # the thousands separator is known, and it is not this mark
         raise self._error(
-            doubtful[0],
+            ambiguous[0],
             f"could be {number.replace(mark, '')} or {number.replace(mark, '.')}, and nothing in the file "
             f'settles it. Set data.thousands = "{mark}" for the first, or data.decimal = "{mark}" for the '
             "second.",
         )
 
     def _points_are_usual(self, numbers: list[str]) -> bool:
-        """Whether 1.234 needs no witness. Semicolons and tabs are also what decimal-comma locales write."""
+        """Whether 1.234 may be read with a decimal point, with no unambiguous number to show it.
+
+        It may not between semicolons or tabs, which programs write in locales with a decimal comma.
+        """
         if self.grid.delimiter is None or len(self.grid.headers) == 1:
-            # No program writes the decimal 1.250 with its last zero and 987 without any.
+            # A column with both 1.250 and 987 has thousands separators: a program that padded the decimals of the
+            # first would have written 987.000.
             padded = any("." in number and number.endswith("0") for number in numbers)
             return not (padded and any(len(number) == 3 and number.isdigit() for number in numbers))
         return self.grid.delimiter in ", "
 
-    def _marks_elsewhere(self) -> dict[str, str]:
+    def _marks_in_other_columns(self) -> dict[str, str]:
         """The decimal marks that the other columns of numbers show, each with one such column's header."""
         marks: dict[str, str] = {}
         for index, header in enumerate(self.grid.headers):
@@ -146,7 +160,7 @@ class _NumberColumn:
             texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in self.missing]
             months = all(re.fullmatch(r"\d\d?\.\d{4}|\d{4}\.\d\d?", text) for text in texts)
             if not months and all(map(is_number, texts)):
-                marks |= dict.fromkeys(_witnesses({text: bare_number(text) for text in texts}), header)
+                marks |= dict.fromkeys(_unambiguous_examples({text: bare_number(text) for text in texts}), header)
         return marks
 
     def _about(self, cell: Cell, remark: str) -> str:
@@ -159,22 +173,24 @@ class _NumberColumn:
         return InputError(self._about(cell, reason))
 
 
-def _witnesses(bare: dict[str, str]) -> dict[str, str]:
-    """For each decimal mark, the first text that is a number with that mark alone."""
-    witnesses: dict[str, str] = {}
+def _unambiguous_examples(bare: dict[str, str]) -> dict[str, str]:
+    """Return, by decimal mark, the first text that is a number with that mark and not with the other."""
+    examples: dict[str, str] = {}
     for text, number in bare.items():
         fitting = [mark for mark, pattern in NUMBER_BY_DECIMAL_MARK.items() if pattern.fullmatch(number)]
         if len(fitting) == 1:
-            witnesses.setdefault(fitting[0], text)
-    return witnesses
+            examples.setdefault(fitting[0], text)
+    return examples
 
 
 def _only_mark(texts: list[str]) -> str | None:
-    marks = list(_witnesses({text: bare_number(text) for text in texts}))
+    """Return the decimal mark that the texts show, or None if they show neither or both."""
+    marks = list(_unambiguous_examples({text: bare_number(text) for text in texts}))
     return marks[0] if len(marks) == 1 else None
 
 
 def _why_no_number(text: str, mark: str) -> str:
+    """Return the end of the message for a text that cannot be read with this decimal mark."""
     if is_number(text):
         return f"is not a number with a decimal {_MARK_NAMES[mark]}. Check data.decimal and data.thousands."
     if bare_number(text).lstrip("+-") in ("inf", "infinity", "∞"):

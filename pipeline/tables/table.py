@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -27,22 +27,28 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TimeColumns = str | Sequence[str] | None
-_USUAL = Needs()
+_DEFAULT_NEEDS = Needs()
 
 
 @dataclass(frozen=True)
 class Table:
+    """The columns that a model reads, as (row,) arrays on one timeline. Rows are in time order if there is a time."""
+
     columns: dict[str, np.ndarray]  # float64 with NaN for missing, under the names as asked for
     timeline: Timeline
     places: list[str]  # where each row came from, for messages
     notes: list[str]  # what was done to the data, for the user to see
-    levels: dict[str, list[str]] = field(default_factory=dict)  # of the columns of categories, which `columns` expands
+    levels: dict[str, list[str]] = field(default_factory=dict)  # by column of categories; `columns` has indicators
 
 
 def read_table(
-    path: Path, columns: Sequence[str], time: TimeColumns, table_format: TableFormat = DETECT, needs: Needs = _USUAL
+    path: Path,
+    columns: Sequence[str],
+    time: TimeColumns,
+    table_format: TableFormat = DETECT,
+    needs: Needs = _DEFAULT_NEEDS,
 ) -> Table:
-    """Reads a delimited text, xlsx or Parquet file."""
+    """Read `columns` from a delimited text, xlsx or Parquet file, and return them in the order of `time`."""
     request = Request(columns, time)
     return _table(file_grid(Path(path), request, table_format), request, table_format, needs)
 
@@ -52,13 +58,15 @@ def table_from_frame(
     columns: Sequence[str],
     time: TimeColumns,
     table_format: TableFormat = DETECT,
-    needs: Needs = _USUAL,
+    needs: Needs = _DEFAULT_NEEDS,
 ) -> Table:
     """As `read_table`. With no `time`, an index of dates or a named numeric index is the time."""
     return _table(frame_grid(frame, "the data frame"), Request(columns, time), table_format, needs)
 
 
 class Groups(NamedTuple):
+    """The series of a long table, by label."""
+
     tables: dict[str, Callable[[], Table]]  # each is read when it is called, so that a bad one spoils no other
     notes: list[str]
 
@@ -69,9 +77,9 @@ def read_groups(
     columns: Sequence[str],
     time: TimeColumns,
     table_format: TableFormat = DETECT,
-    needs: Needs = _USUAL,
+    needs: Needs = _DEFAULT_NEEDS,
 ) -> Groups:
-    """The series of a long table, by their labels in the column `group`."""
+    """Split a long table by the labels in the column `group`, and return a reader for each series."""
     request = Request(columns, time)
     wanted = Request([*columns, group], time)
     grid = file_grid(source, wanted, table_format) if isinstance(source, Path) else frame_grid(source, "the data frame")
@@ -96,7 +104,7 @@ def read_groups(
 
 
 def timed_rows(grid: Grid, time: list[int], table_format: TableFormat) -> tuple[Grid, int, Times]:
-    """As `joined_times`, for the rows of one frequency."""
+    """Return what `joined_times` does. If the column mixes frequencies, keep only the rows of the stated one."""
     try:
         return joined_times(grid, time, table_format)
     except InputError:
@@ -108,6 +116,7 @@ def timed_rows(grid: Grid, time: list[int], table_format: TableFormat) -> tuple[
 def _columns(
     grid: Grid, indices: dict[str, int], table_format: TableFormat, needs: Needs
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """Return the (row,) values by name, with categories expanded, and the levels of each column of categories."""
     columns = dict[str, np.ndarray]()
     levels = dict[str, list[str]]()
     for name, index in indices.items():
@@ -123,34 +132,42 @@ def _columns(
         try:
             columns[name] = read_numbers(grid, index, table_format)
         except InputError as error:
-            is_hinted = name in needs.may_be_text and "is not a number." in str(error)
-            raise InputError(
-                f"{error}{' If the column holds categories, list it in data.categories.' * is_hinted}"
-            ) from None
+            message = str(error)
+            if name in needs.may_be_text and "is not a number." in message:
+                message += " If the column holds categories, list it in data.categories."
+            raise InputError(message) from None
     return columns, levels
 
 
+def _check_unused_time(grid: Grid, used: Collection[int], table_format: TableFormat) -> None:
+    """Where no time is named, refuse a long table, and add a note if a likely time column is out of order."""
+    surveyed = Columns(grid, table_format)
+    time = surveyed.time()
+    values = surveyed.values(time) if time else None
+    refuse_joined(grid, values, used, is_timed=False, is_one_series=False)
+    if values is not None and (values[1:] < values[:-1]).any():
+        names = " + ".join(grid.headers[index] for index in time)
+        grid.note(
+            f"the rows are taken as they stand, though {names!r} is not in time order. Name it in data.time to "
+            "sort them."
+        )
+
+
 def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs) -> Table:
+    """Select the grid's rows, read its times and columns, and sort them, with NaN in each absent period."""
     grid = chosen_rows(grid, table_format)
     arrangement = None
     indices = {name: find_column(grid.headers, name, grid.name) for name in request.columns}
     time = [find_column(grid.headers, name, grid.name) for name in request.times]
-    is_settled = table_format.frequency == "rows" or not needs.one_series
-    if time := time or ([] if grid.time_index is None else [grid.time_index]):
+    is_one_series = table_format.frequency == "rows" or not needs.one_series
+    if not time and grid.time_index is not None:
+        time = [grid.time_index]
+    if time:
         grid, index, times = timed_rows(grid, time, table_format)
-        refuse_joined(grid, times.instants, indices.values(), True, is_settled)
+        refuse_joined(grid, times.instants, indices.values(), is_timed=True, is_one_series=is_one_series)
         arrangement = arrange(grid, index, times, table_format, needs)
-    elif table_format.frequency is None and not is_settled and len(grid.headers) > len(indices):
-        surveyed = Columns(grid, table_format)
-        unused = surveyed.time()
-        values = surveyed.values(unused) if unused else None
-        refuse_joined(grid, values, indices.values(), False, False)
-        if values is not None and (values[1:] < values[:-1]).any():
-            names = " + ".join(grid.headers[index] for index in unused)
-            grid.note(
-                f"the rows are taken as they stand, though {names!r} is not in time order. Name it in data.time to "
-                "sort them."
-            )
+    elif table_format.frequency is None and not is_one_series and len(grid.headers) > len(indices):
+        _check_unused_time(grid, indices.values(), table_format)
     columns, levels = _columns(grid, indices, table_format, needs)
     for name, values in columns.items():
         if np.isnan(values).all():
@@ -177,9 +194,10 @@ def _table(grid: Grid, request: Request, table_format: TableFormat, needs: Needs
 
 
 def _note_unlabelled_total(grid: Grid, columns: dict[str, np.ndarray]) -> None:
+    """Add a note if a column's last value is the sum of those above it, since it may be a total."""
     for name, values in columns.items():
         above = np.nan_to_num(values[:-1])
-        if np.count_nonzero(above) >= 3 and values[-1] and np.isclose(above.sum(), values[-1], 1e-5, 0):
+        if np.count_nonzero(above) >= 3 and values[-1] and np.isclose(above.sum(), values[-1], rtol=1e-5, atol=0):
             grid.notes.append(
                 f"{grid.place(-1)}: {name!r} is the sum of the rows above. It is read as data; "
                 "delete the row if it is a total."

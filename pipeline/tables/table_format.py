@@ -8,6 +8,7 @@ from typing import Literal
 
 from ismcmc.base.errors import InputError, suggestion
 
+# The length of each named period, longest first: in months for those of the calendar, and otherwise in seconds.
 PERIOD_MONTHS = {"year": 12, "quarter": 3, "month": 1}
 PERIOD_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -68,12 +69,12 @@ class TableFormat:
 
     @property
     def unit(self) -> str | None:
-        """Of the frequency."""
+        """The frequency's unit, such as "minute" for "15 minutes"; None if the frequency is no period."""
         return self.period[1] if self.period else None
 
     @property
     def conditions(self) -> list[tuple[str, str]]:
-        """`where` as columns and values."""
+        """`where` as (column, value) pairs. The column is "" for a text with no "="."""
         parts = [text.partition("=") for text in ([self.where] if isinstance(self.where, str) else self.where or [])]
         return [(column.strip() if equals else "", value.strip()) for column, equals, value in parts]
 
@@ -120,4 +121,4 @@ class TableFormat:
         return InputError(f"data.{key} = {getattr(self, key)!r} {reason}")
 
 
-DETECT = TableFormat()
+DETECT = TableFormat()  # states nothing, so everything is detected

@@ -12,20 +12,24 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import MOST_ROWS
-from ismcmc.tables.files.column_names import naming_mend
+from ismcmc.tables.files.column_names import naming_remedy
 from ismcmc.tables.files.header_search import SEARCHED_ROWS, header_position, holds_value, names_found
 from ismcmc.tables.files.layout import lay_out
-from ismcmc.tables.files.raw_rows import Page, filled_cells
+from ismcmc.tables.files.raw_rows import RawRows, filled_cells
 from ismcmc.tables.grid import Grid, Request, check_length
 from ismcmc.tables.table_format import TableFormat
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)  # Excel's convention
+#: A comment begins with #, % or //. A spreadsheet's error, such as #N/A, and a rank, such as #1, are no comments.
 _COMMENT = re.compile(r"^ *(?:#+(?![0-9]|N/?A|NV|DIV/0|VALUE!|REF!|NAME[?]|NUM!|NULL!)|%|//)", re.MULTILINE)
-_MOST_COLUMNS, _ROWS_TO_VALUES = 20_000, 30
+# Both limits are round figures by judgement.
+_MOST_COLUMNS = 20_000  # a longer line is refused before it is split, which would be slow
+_ROWS_TO_VALUES = 30  # a delimiter scores if it finds a value within so many rows below the header
 
 
 def delimited_grid(text: str, name: str, request: Request, table_format: TableFormat) -> Grid:
+    """Return the table in delimited text. Unless the delimiter is stated, the best-scoring one is used."""
     # Python's csv module on Windows writes \r\r\n to a file opened without newline="".
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
@@ -37,46 +41,58 @@ def delimited_grid(text: str, name: str, request: Request, table_format: TableFo
     count = text.count("\n")
     check_length(name, count - min(text.count("\n\n"), MOST_ROWS))
     lines = io.StringIO(text).readlines()
-    if max(map(max(lines, key=len).count, ",;\t|")) > _MOST_COLUMNS or max(map(len, lines)) > 100 * _MOST_COLUMNS:
+    longest = max(lines, key=len)
+    if max(longest.count(mark) for mark in ",;\t|") > _MOST_COLUMNS or len(longest) > 100 * _MOST_COLUMNS:
         raise InputError(f"{name} has a line too long for {_MOST_COLUMNS:,} columns. Give each time a line of its own.")
     comments = _comments(lines) if _COMMENT.search(text) else []
     if delimiter is None:
         sample = lines[: (table_format.header_row or 0) + SEARCHED_ROWS + min(len(comments), 2000)]
-        delimiter = max(_candidates(sample), key=lambda mark: _fit(sample, comments, mark, request, table_format))
+        delimiter = max(
+            _candidates(sample), key=lambda mark: _delimiter_score(sample, comments, mark, request, table_format)
+        )
     kept, numbers = _uncommented(lines, comments, delimiter, request, table_format)
     rows, row_numbers = _split(kept, numbers, delimiter, name)
-    grid = lay_out(Page(name, rows, row_numbers, delimiter, []), request, table_format)
+    grid = lay_out(RawRows(name, rows, row_numbers, delimiter, []), request, table_format)
     if len(grid.headers) == 1 and table_format.separator is None and table_format.decimal_mark is None:
         _refuse_row_numbers(grid)
     if len(rows) < len(kept):
         _note_swallowed_rows(grid, rows, row_numbers)
     elif delimiter == " " and table_format.columns is None:
         _refuse_shifted_names(grid, kept[header_position(rows, row_numbers, request, table_format) or 0], lines)
-    if among := comments and sorted({at + 1 for at in comments if at >= grid.row_numbers[0]}.difference(numbers)):
-        grid.note(f"comment lines among or below the data are skipped ({len(among)}, the first being line {among[0]}).")
+    if comments:
+        among = sorted({at + 1 for at in comments if at >= grid.row_numbers[0]}.difference(numbers))
+        if among:
+            grid.note(
+                f"comment lines among or below the data are skipped ({len(among)}, the first being line {among[0]})."
+            )
     return grid
 
 
 def _comments(lines: list[str]) -> list[int]:
-    """Their positions. A line inside a quoted cell is none."""
+    """Return the positions of the comment lines. A line inside a quoted cell is no comment."""
     found = []
-    inside = False
+    in_quotes = False
     for at, line in enumerate(lines):
-        if not inside and _COMMENT.match(line):
+        if not in_quotes and _COMMENT.match(line):
             found.append(at)
-        elif '"' in line:
-            inside ^= line.count('"') % 2 == 1
+        elif '"' in line and line.count('"') % 2 == 1:
+            in_quotes = not in_quotes
     return found
 
 
 def _is_row(cells: list[str], width: int) -> bool:
+    """Whether the cells of a line that begins like a comment look like a row of data with `width` columns."""
     return len(cells) == width and (holds_value(cells) or (width == 1 and cells[0] != "#"))
 
 
 def _uncommented(
     lines: list[str], comments: list[int], delimiter: str, request: Request, table_format: TableFormat
 ) -> tuple[list[str], Sequence[int]]:
-    """The lines and their numbers. With no other header, the last comments above the values are one, if they fit."""
+    """Return the lines without the comments, and their numbers in the file, from 1.
+
+    Some programs write the header as a comment. So if the other lines have no header, the last comments above them are
+    kept, provided that they have as many cells as the first row.
+    """
     if not comments:
         return lines, range(1, len(lines) + 1)
     lines = list(lines)
@@ -90,11 +106,12 @@ def _uncommented(
     lacks_names = request.names and not any(names_found(cells(lines[at]), request.names) for at in body)
     above = [at for at in comments if body and at < body[0] and re.search(r"\w", lines[at])]
     width = max((len(cells(lines[at])) for at in body), default=0)
-    for at in takewhile(lambda at: at < len(lines), comments):
+    for at in takewhile(lambda at: at < len(lines), comments):  # `lines` may be only the top of the file
         # Below the header, a row that has all its cells and begins like "#a" or "% change" is data.
         if body and at > body[0] and not re.match(r" *#+\s+\S", lines[at]) and _is_row(cells(lines[at]), width):
             dropped.remove(at)
         elif delimiter == " ":
+            # Blank out the comment mark, so that it is not a cell if this line turns out to be the header.
             lines[at] = _COMMENT.sub(lambda mark: " " * len(mark[0]), lines[at]).replace(", ", "  ")
     if table_format.columns is None and (holds_value(first) or lacks_names):
         fitting = takewhile(lambda at: len(cells(lines[at])) == len(first), reversed(above))
@@ -111,14 +128,19 @@ def _candidates(sample: list[str]) -> list[str]:
 
 
 def _reader(lines: list[str], delimiter: str, strict: bool = False) -> Any:
+    """Return a csv reader of the lines. With a space as the delimiter, any run of spaces and tabs is one."""
     trimmed = [line.replace("\t", " ").strip() + "\n" for line in lines] if delimiter == " " else lines
     return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _fit(
+def _delimiter_score(
     sample: list[str], comments: list[int], delimiter: str, request: Request, table_format: TableFormat
 ) -> tuple[int, ...]:
-    """Ranks a delimiter: by the wanted names it finds, values below them, rows that match, then width."""
+    """Return a score that is higher for a likelier delimiter. Scores are compared as tuples.
+
+    In order, they count: the wanted names in the header; whether values follow it; whether the rows are as wide as it;
+    whether there are several columns, split by other than spaces; whether there is a header; and the width.
+    """
     try:
         kept, numbers = _uncommented(sample, comments, delimiter, request, table_format)
         rows = list(_reader(kept, delimiter))
@@ -163,29 +185,36 @@ def _split(
 
 
 def _refuse_shifted_names(grid: Grid, header: str, lines: list[str]) -> None:
-    """In aligned text, a name of two words and a column with none leave the count right and the names wrong."""
+    """Refuse text aligned with spaces whose names do not stand over their columns.
+
+    If one name has two words and another column has no name, the count of names is right but they are shifted.
+    """
 
     def spans(line: str) -> np.ndarray:
+        """Return (word, 2): where each word starts and ends."""
         return np.array([word.span() for word in re.finditer(r"\S+", line.expandtabs())]).reshape(-1, 2)
 
     names = spans(header)
     rows = [spans(lines[number - 1]) for number in grid.row_numbers[:50]]
-    if '"' in header or "  " not in header.rstrip() or not (rows := [row for row in rows if len(row) == len(names)]):
+    rows = [row for row in rows if len(row) == len(names)]
+    if '"' in header or "  " not in header.rstrip() or not rows:
         return
     starts = np.min(rows, axis=0)[:, 0]
     ends = np.max(rows, axis=0)[:, 1]
-    over = (names[:, :1] < ends) & (names[:, 1:] > starts)  # (name, column)
-    is_aligned = (starts[1:] > ends[:-1]).all() and over[-1, -1]
-    is_joined = np.append(names[1:, 0] - names[:-1, 1] == 1, False)  # to the next word
-    if is_aligned and not over.any(axis=0).all() and ((over.any(axis=1) | is_joined) & ~over.diagonal()).any():
+    overlaps = (names[:, :1] < ends) & (names[:, 1:] > starts)  # (name, column)
+    is_aligned = (starts[1:] > ends[:-1]).all() and overlaps[-1, -1]
+    joins_next_word = np.append(names[1:, 0] - names[:-1, 1] == 1, False)
+    has_unnamed_column = not overlaps.any(axis=0).all()
+    is_misplaced = (overlaps.any(axis=1) | joins_next_word) & ~overlaps.diagonal()
+    if is_aligned and has_unnamed_column and is_misplaced.any():
         raise InputError(
             f"{grid.name}: the names in the header do not stand over their columns, so they cannot be lined up. "
-            f"{naming_mend(len(names))}."
+            f"{naming_remedy(len(names))}."
         )
 
 
 def _refuse_row_numbers(grid: Grid) -> None:
-    """R writes row numbers with no header of their own, and `1,5` then looks like a decimal."""
+    """Refuse a single column that may be two: R writes row numbers with no header, so `1,5` is ambiguous."""
     cells = [str(cell) for cell in grid.column(0)]
     first = 0 if cells[0].startswith("0,") else 1
     if len(cells) > 1 and all(cell.startswith(f"{row},") for row, cell in enumerate(cells, first)):
@@ -196,7 +225,7 @@ def _refuse_row_numbers(grid: Grid) -> None:
 
 
 def _note_swallowed_rows(grid: Grid, rows: list[list[str]], row_numbers: Sequence[int]) -> None:
-    """Two stray quotation marks are valid CSV, and make one cell of the rows between them."""
+    """Add a note if a quoted cell seems to hold whole rows, as between two stray quotation marks."""
     for row, (start, following) in zip(rows, pairwise([*row_numbers, 0]), strict=True):
         if following != start + 1 and any(
             "\n" in cell and cell.count(grid.delimiter or ",") >= len(grid.headers) - 1 for cell in row

@@ -10,6 +10,7 @@ from ismcmc.tables.files.workbook import workbook_grid
 from ismcmc.tables.grid import Grid, Request
 from ismcmc.tables.table_format import TableFormat
 
+#: The first bytes of formats that are not read, each with the end of its message.
 _UNREAD_FORMS = {
     b"\xd0\xcf\x11\xe0": "is an old xls workbook, or has a password. Save it as plain xlsx or as CSV.",
     b"\x1f\x8b": "is compressed with gzip. Unpack it first.",
@@ -20,15 +21,16 @@ _UNREAD_FORMS = {
 
 
 def file_grid(path: Path, request: Request, table_format: TableFormat) -> Grid:
+    """Return the table in a delimited text, xlsx or Parquet file."""
     try:
         return _grid(_read_bytes(path), path.name, request, table_format)
     except MemoryError:
-        pass  # the traceback holds the rows
+        pass  # raise outside this block, so that the traceback lets go of the rows' memory
     raise InputError(f"{path.name} is too large for this machine's memory. Export only the rows and columns to fit.")
 
 
 def _grid(raw: bytes, name: str, request: Request, table_format: TableFormat) -> Grid:
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(b"PK\x03\x04"):  # a zip archive, as xlsx is
         return workbook_grid(raw, name, request, table_format)
     if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or b"\0" in raw):
         return parquet_grid(raw, name)
@@ -45,7 +47,7 @@ def _read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except FileNotFoundError:
         hint = suggestion(path.name, [neighbour.name for neighbour in path.parent.glob("*.*")])
-        mend = hint if hint.startswith("Did you mean") else "Check the path."
-        raise InputError(f"The data file {path} does not exist. {mend}") from None
+        remedy = hint if hint.startswith("Did you mean") else "Check the path."
+        raise InputError(f"The data file {path} does not exist. {remedy}") from None
     except OSError as error:
         raise InputError(f"The data file {path} cannot be read: {error.strerror}.") from None

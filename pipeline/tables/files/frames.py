@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def parquet_grid(raw: bytes, name: str) -> Grid:
+    """Return the table in the bytes of a Parquet file. `name` is for messages."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -28,7 +29,7 @@ def parquet_grid(raw: bytes, name: str) -> Grid:
 
 
 def frame_grid(frame: "pd.DataFrame", name: str) -> Grid:
-    """The frame's columns, followed by the levels of its index that are named or hold dates."""
+    """Return a grid of the frame's columns, followed by the levels of its index that are named or hold dates."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -54,6 +55,7 @@ def frame_grid(frame: "pd.DataFrame", name: str) -> Grid:
 
 
 def _column(series: "pd.Series") -> Column:
+    """Convert a series to an array of floats or of dates without a zone if it can be, and otherwise to cells."""
     import pandas as pd
 
     if isinstance(series.dtype, pd.PeriodDtype):

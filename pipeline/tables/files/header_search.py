@@ -1,4 +1,7 @@
-"""Finds the header among the first rows of a text file or a sheet."""
+"""Finds the header among the first rows of a text file or a sheet.
+
+The counts of rows and cells in these heuristics are round figures chosen by judgement.
+"""
 
 import itertools
 import re
@@ -12,16 +15,19 @@ from ismcmc.tables.grid import Request, header_key
 from ismcmc.tables.header_words import names_time, part_named
 from ismcmc.tables.table_format import DETECT, TableFormat
 
-SEARCHED_ROWS = 200
-UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]")  # the second is a column's format in an RDB file
+SEARCHED_ROWS = 200  # more would allow a longer preamble, but each delimiter and sheet is scored on so many rows
+#: A unit in brackets, such as "(mm)", or a column's format in an RDB file, such as "10n".
+UNIT = re.compile(r"[(\[].*[)\]]|\d+[sdn]")
 _MISSING = missing_spellings(DETECT)
 
 
 def holds_value(row: Row) -> bool:
+    """Whether any cell of the row is a number or a date."""
     return any(is_number(cell) or is_date(cell) for cell in filled_cells(row))
 
 
 def names_found(row: Row, names: Sequence[str]) -> int:
+    """Return how many of `names` are among the row's cells, compared by `header_key`."""
     if not names:
         return 0
     keys = {header_key(cell_text(cell)) for cell in row}
@@ -31,7 +37,10 @@ def names_found(row: Row, names: Sequence[str]) -> int:
 def header_position(
     rows: Sequence[Row], row_numbers: Sequence[int], request: Request, table_format: TableFormat
 ) -> int | None:
-    """−1 where `data.columns` names the columns of a table that begins with its values."""
+    """Return the position of the header in `rows`, or None if none is found.
+
+    It is −1 where `data.columns` names the columns of a table that begins with its values.
+    """
     if table_format.header_row is not None:
         return row_numbers.index(table_format.header_row) if table_format.header_row in row_numbers else None
     if table_format.columns is None:
@@ -46,17 +55,20 @@ def _begins_with_time(row: Row) -> bool:
 
 
 def _find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
-    """The position of the row with most of `names` or, with none of them, of the fullest row of words."""
+    """Return the position of the row with most of `names` or, if no row has any, with the most words."""
     rows = rows[:SEARCHED_ROWS]
     scores = [names_found(row, names) for row in rows]
-    if not (is_named := any(scores)):
+    is_named = any(scores)
+    if not is_named:
         scores = _counts_of_words(rows)
-    if not (best := max(scores, default=0)):
+    best = max(scores, default=0)
+    if not best:
         return None
     tied = [at for at, score in enumerate(scores) if score == best]
     timed = [at for at in tied if _begins_with_time(rows[at]) and best > 1]
     if timed and not is_named:
-        return next(at for at in reversed(timed) if at - 1 not in timed)  # the rows below it are its units
+        # Take the top of the last run of such rows. The rows below it in that run hold its units.
+        return next(at for at in reversed(timed) if at - 1 not in timed)
     header = tied[0]
     # A title or a row of group names may score as well as the header below it.
     for below in tied[1:]:
@@ -65,7 +77,14 @@ def _find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
             header = below
     if is_named:
         return header
-    # A list of remarks on each column, such as "Unit, %", has the columns' names at its top.
+    return _top_of_remarks(rows, header)
+
+
+def _top_of_remarks(rows: Sequence[Row], header: int) -> int:
+    """Return `header`, or the top of the block if that row is one of several with remarks on each column.
+
+    A block of remarks, with rows such as "Unit, %", has the columns' names in its first full row.
+    """
     top = header
     while top and len(rows[top - 1]) == len(rows[top]) and _is_remark(rows[top - 1]):
         top -= 1
@@ -74,10 +93,12 @@ def _find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
 
 
 def _is_remark(row: Row) -> bool:
+    """Whether the row is not blank and has no digit in its first cell, where a row of data has its time."""
     return bool(filled_cells(row)) and not any(map(str.isdigit, cell_text(row[0])))
 
 
 def _counts_of_words(rows: Sequence[Row]) -> list[int]:
+    """Return, for each row above the last value, how many of its cells could be names of columns."""
     counts = [0] * len(rows)
     rows_with_values = 0
     for position, row in enumerate(rows):
@@ -88,7 +109,7 @@ def _counts_of_words(rows: Sequence[Row]) -> list[int]:
         else:
             rows_with_values = 0
             counts[position] = sum(_could_be_header(cell_text(cell)) for cell in row)
-    # A sentence has more words than the table has columns.
+    # A row with more words than the table has columns is a sentence, and counts as one word.
     widths = [len(row) for row in rows if holds_value(row)][-20:]
     counts = [count if count <= max(widths, default=count) else 1 for count in counts]
     # Words below the last value are footnotes.
@@ -101,7 +122,7 @@ def _could_be_header(text: str) -> bool:
 
 
 def refuse_wide(name: str, rows: Sequence[Row]) -> None:
-    """A table whose first row of values is a run of years or dates."""
+    """Refuse a table whose times run across the columns: its first row of values is a run of years or dates."""
     for row in rows[:SEARCHED_ROWS]:
         texts = [cell_text(cell) for cell in filled_cells(row[:100])][-12:]
         years = [int(text[:4]) for text in texts if text[:4].isdecimal() and text[4:5] in ("", " ")]

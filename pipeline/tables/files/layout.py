@@ -4,9 +4,9 @@ import re
 
 from ismcmc.base.errors import InputError
 from ismcmc.tables.cells import cell_text, is_number, missing_spellings, quoted
-from ismcmc.tables.files.column_names import heading, naming_mend
+from ismcmc.tables.files.column_names import heading, naming_remedy
 from ismcmc.tables.files.header_search import holds_value
-from ismcmc.tables.files.raw_rows import Page, filled_cells, is_blank
+from ismcmc.tables.files.raw_rows import RawRows, filled_cells, is_blank
 from ismcmc.tables.grid import Column, Grid, Request, find_column
 from ismcmc.tables.table_format import TableFormat
 
@@ -17,24 +17,33 @@ _TOTAL = re.compile(
 _FOOTNOTE = re.compile(r"```|#+(?: |$)|[*†]+ ?[^\W\d]|©|(?:sources?|notes?|quelle) ?:", re.IGNORECASE)
 
 
-def lay_out(page: Page, request: Request, table_format: TableFormat) -> Grid:
-    """The table on the page."""
-    return _Layout(page, request, table_format).grid()
+def lay_out(raw: RawRows, request: Request, table_format: TableFormat) -> Grid:
+    """Return the table among the raw rows: its header and its rows of data, without totals and footnotes."""
+    return _Layout(raw, request, table_format).grid()
 
 
 class _Layout:
-    def __init__(self, page: Page, request: Request, table_format: TableFormat) -> None:
-        self.page = page
+    """Finds and checks the rows of data. `at` is a position in the raw rows, and `first` that of the first data row."""
+
+    def __init__(self, raw: RawRows, request: Request, table_format: TableFormat) -> None:
+        self.raw = raw
         self.missing = missing_spellings(table_format)
-        self.name, self.rows, self.row_numbers, self.delimiter, self.notes = page
-        self.row_word = page.row_word
+        self.name = raw.name
+        self.rows = raw.rows
+        self.row_numbers = raw.row_numbers
+        self.delimiter = raw.delimiter
+        self.notes = raw.notes
+        self.row_word = raw.row_word
         self.is_stated = table_format.columns is not None
-        self.headers, self.filled, self.start = heading(page, request, table_format)
+        self.headers, self.filled, self.start = heading(raw, request, table_format)
+        # Positions of columns: those with a name, those that the model reads, and the first of the time's.
         self.named = [index for index, text in enumerate(self.headers) if text] or [0]
         self.wanted = [find_column(self.headers, column, self.name) for column in request.columns]
-        self.time = next(iter([find_column(self.headers, column, self.name) for column in request.times]), None)
+        times = [find_column(self.headers, column, self.name) for column in request.times]
+        self.time = times[0] if times else None
 
     def grid(self) -> Grid:
+        """Check the rows below the header, and return those that are data, padded to the header's width."""
         filled = self.filled
         footer = self._drop_footer(filled)
         if not filled:
@@ -63,27 +72,31 @@ class _Layout:
         while len(filled) > 1:
             last = filled[-1]
             if self._total_label(last, filled[0]) is not None:
-                self.page.skip(last, "a summary row")
+                self.raw.skip(last, "a summary row")
             elif self._is_footnote(last, filled[0]):
-                self.page.skip(last, "a footnote")
+                self.raw.skip(last, "a footnote")
             else:
                 break
             filled.pop()
         return len(filled) < count
 
     def _total_label(self, at: int, first: int) -> str | None:
-        """The cell that marks a summary: the row's first, or one where a time or number belongs."""
+        """Return the word, such as "Total", that marks the row as a summary, or None.
+
+        It must be the row's first filled cell, or stand where the first row of data has a time or a number.
+        """
         leading = True
         for index, cell in enumerate(self.rows[at]):
             text = cell_text(cell)
             if _TOTAL.fullmatch(text):
-                above = self.page.cell(first, index)
+                above = self.raw.cell(first, index)
                 if (leading or holds_value([above])) and not _TOTAL.fullmatch(cell_text(above)):
                     return text
             leading = leading and not text
         return None
 
     def _is_footnote(self, at: int, first: int) -> bool:
+        """Whether the row begins like a footnote, or is prose where the data have their values."""
         cells = filled_cells(self.rows[at])
         text = cell_text(cells[0])
         if _FOOTNOTE.match(text) and not _FOOTNOTE.match(cell_text(filled_cells(self.rows[first])[0])):
@@ -92,41 +105,44 @@ class _Layout:
             return False
         if len(self.named) == 1:
             return " " in text and is_blank(self.rows[at - 1])
-        margin = self.named[0]
-        if cell_text(self.page.cell(at, margin)) != text:
+        label_column = self.named[0]
+        if cell_text(self.raw.cell(at, label_column)) != text:
             return False
-        return holds_value([self.page.cell(first, margin)]) and (len(cells) == 1 or " " in text)
+        return holds_value([self.raw.cell(first, label_column)]) and (len(cells) == 1 or " " in text)
 
     def _refuse_subtotals(self, filled: list[int]) -> None:
-        """A time column refuses these by itself. Without one they would pass for observations."""
-        margin = self.named[0] if self.headers[0] else 0
-        if margin in self.wanted:
+        """Refuse a summary row among the data, which with no time column would pass for an observation."""
+        label_column = self.named[0] if self.headers[0] else 0
+        if label_column in self.wanted:
             return
         for at in filled:
-            label = self.page.cell(at, margin)
+            label = self.raw.cell(at, label_column)
             if isinstance(label, str) and _TOTAL.match(label.lstrip()) and self._total_label(at, filled[0]):
                 raise InputError(
-                    f"{self.page.place(at)}: {quoted(label)} marks a summary among the data. Delete the row."
+                    f"{self.raw.place(at)}: {quoted(label)} marks a summary among the data. Delete the row."
                 )
 
     def _refuse_second_table(self, filled: list[int]) -> None:
+        """Refuse a row that repeats the header."""
         last = self.headers[self.named[-1]]
-        for at in filled if len(self.named) > 1 else ():
+        if len(self.named) == 1:
+            return
+        for at in filled:
             if last in self.rows[at] and set(self.headers[1:]) <= set(map(cell_text, self.rows[at])) | {""}:
-                raise InputError(f"{self.page.place(at)} has the header again. Keep one table in the file.")
+                raise InputError(f"{self.raw.place(at)} has the header again. Keep one table in the file.")
 
     def _refuse_strays(self, filled: list[int]) -> None:
-        """A cell far below the table would stretch the series down to it."""
+        """Refuse a cell far below the table, which would stretch the series down to it."""
         for count in range(max(len(filled) - 20, 1), len(filled)):
             if (gap := filled[count] - filled[count - 1] - 1) > max(count, 100):
                 stray = quoted(filled_cells(self.rows[filled[count]])[0])
                 raise InputError(
-                    f"{self.page.place(filled[count])}: {stray} stands alone, {gap:,} empty {self.row_word}s below the "
+                    f"{self.raw.place(filled[count])}: {stray} stands alone, {gap:,} empty {self.row_word}s below the "
                     "table. Delete it or, if those are missing values, write NA in them."
                 )
 
     def _check_widths(self, filled: list[int]) -> None:
-        """A delimiter too many or too few moves values into the wrong column."""
+        """Refuse a line with too many or too few cells, which would put values in the wrong column."""
         if self.delimiter is None:
             return
         width = len(self.headers) if self.is_stated else self.named[-1] + 1
@@ -137,8 +153,8 @@ class _Layout:
             count = len(self.rows[filled[0]])
             source = "data.columns" if self.is_stated else "the header"
             raise InputError(
-                f"{self.page.place(filled[0])} has {count} cells where {source} "
-                f"has {width} names, so they cannot be lined up. {naming_mend(count)}."
+                f"{self.raw.place(filled[0])} has {count} cells where {source} "
+                f"has {width} names, so they cannot be lined up. {naming_remedy(count)}."
             )
         last_value = max(
             (index for at in filled[:100] for index, cell in enumerate(self.rows[at]) if is_number(cell)),
@@ -147,7 +163,7 @@ class _Layout:
         needed = min(width, max([last_value, *self.wanted]) + 1)
         for at in uneven:
             row = self.rows[at]
-            counts = f"{self.page.place(at)} has {len(row)} cells where the header has {width}."
+            counts = f"{self.raw.place(at)} has {len(row)} cells where the header has {width}."
             extra = filled_cells(row[width:])
             if extra and (len(row) > len(self.headers) or (self.delimiter == "," and holds_value(extra))):
                 raise InputError(
@@ -162,7 +178,11 @@ class _Layout:
                 )
 
     def _blank_observations(self, filled: list[int], start: int, footer: bool) -> list[int]:
-        """With no time column, the blank rows that stand for an observation, which must keep its place."""
+        """Return the positions of the blank rows that stand for missing observations.
+
+        With no time column, dropping one would shift all later times. `start` is the position just after the header,
+        and `footer` says that totals or footnotes were dropped.
+        """
         one_column = len(self.named) == 1
         end = filled[-1] + 1
         if one_column and self.delimiter and not footer:
@@ -175,7 +195,7 @@ class _Layout:
         if one_column:
             kept = blank
         elif any(
-            index not in self.wanted and all(self.page.cell(at, index) != "" for at in filled)
+            index not in self.wanted and all(self.raw.cell(at, index) != "" for at in filled)
             for index in range(self.named[0] + 1)
         ):
             kept = []  # every observation has a label, and these rows have none

@@ -10,14 +10,15 @@ from ismcmc.base.errors import InputError, suggestion
 from ismcmc.tables.cells import Cell, as_cell, is_number
 from ismcmc.tables.files.header_search import SEARCHED_ROWS, header_position, names_found
 from ismcmc.tables.files.layout import lay_out
-from ismcmc.tables.files.raw_rows import Page
+from ismcmc.tables.files.raw_rows import RawRows
 from ismcmc.tables.grid import Grid, Request, header_key
 from ismcmc.tables.table_format import TableFormat
 
-_MARGIN = 256  # empty columns, beyond which a cell is no part of the table
+_MARGIN = 256  # a cell beyond a gap of so many columns is no part of the table; a round figure by judgement
 
 
 def workbook_grid(raw: bytes, name: str, request: Request, table_format: TableFormat) -> Grid:
+    """Return the table in the bytes of an xlsx workbook. `name` is for messages."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which hold no data
@@ -34,10 +35,11 @@ def workbook_grid(raw: bytes, name: str, request: Request, table_format: TableFo
         ) from None
     if len(book.worksheets) > 1:
         name = f"{name}, sheet {sheet.title!r}"
-    return lay_out(Page(name, rows, range(1, len(rows) + 1), None, []), request, table_format)
+    return lay_out(RawRows(name, rows, range(1, len(rows) + 1), None, []), request, table_format)
 
 
 def _open(raw: bytes, *, saved_values: bool) -> Any:
+    """Open the workbook. A formula's cell holds its saved result with `saved_values`, and otherwise its text."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=saved_values)
@@ -47,6 +49,7 @@ def _open(raw: bytes, *, saved_values: bool) -> Any:
 
 
 def _choose_sheet(sheets: list[Any], name: str, request: Request, table_format: TableFormat) -> Any:
+    """Return the sheet that `data.sheet` names, or else the visible one that best matches the request."""
     if table_format.sheet is not None:
         for sheet in sheets:
             if header_key(sheet.title) == header_key(table_format.sheet):
@@ -56,15 +59,15 @@ def _choose_sheet(sheets: list[Any], name: str, request: Request, table_format: 
     sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
     if len(sheets) == 1:
         return sheets[0]
-    fits = [_fit(sheet, request, table_format) for sheet in sheets]
-    best = [sheet for sheet, fit in zip(sheets, fits, strict=True) if fit == max(fits)]
-    if len(best) > 1 and max(fits) == (len(request.names), True):
+    scores = [_sheet_score(sheet, request, table_format) for sheet in sheets]
+    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
+    if len(best) > 1 and max(scores) == (len(request.names), True):
         titles = ", ".join(repr(sheet.title) for sheet in best)
         raise InputError(f"{name}: the table could be on any of the sheets {titles}. Name one in data.sheet.")
     return best[0]
 
 
-def _fit(sheet: Any, request: Request, table_format: TableFormat) -> tuple[int, bool]:
+def _sheet_score(sheet: Any, request: Request, table_format: TableFormat) -> tuple[int, bool]:
     """How many of the wanted names a sheet has, and whether there are numbers below them."""
     rows, _ = _read_rows(sheet, (table_format.header_row or 0) + SEARCHED_ROWS)
     header = header_position(rows, range(1, len(rows) + 1), request, table_format)
@@ -75,7 +78,10 @@ def _fit(sheet: Any, request: Request, table_format: TableFormat) -> tuple[int, 
 
 
 def _width(sheet: Any) -> int:
-    """Of the table, from its first rows. A formatted cell in column XFD would make every row that long."""
+    """Return the number of columns in the table, judged from its first rows.
+
+    The sheet's own width will not do: one formatted cell in column XFD would make every row that long.
+    """
     used: set[int] = set()
     for row in sheet.iter_rows(max_row=5 * SEARCHED_ROWS, values_only=True):
         filled = (index for index, value in enumerate(row, 1) if value is not None)
@@ -114,7 +120,10 @@ def _show_formulas(sheet: Any, rows: list[list[Cell]], valueless: set[tuple[int,
 
 
 def _without_drift(cell: Cell) -> Cell:
-    """Times are stored as fractions of a day, so a filled-down 10:00 can come back as 09:59:59.999."""
+    """Round a time up if it is just short of a whole second.
+
+    Times are stored as fractions of a day, so a filled-down 10:00 can come back as 09:59:59.999.
+    """
     if isinstance(cell, datetime) and cell.microsecond >= 995_000:
         return cell.replace(microsecond=0) + timedelta(seconds=1)
     return cell

@@ -11,30 +11,37 @@ from ismcmc.base.errors import InputError
 from ismcmc.tables.times.time_column import Times
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline, decimal_places
 
-_MOST_HOLIDAYS = 5  # in a row, unless the data have more
-_SECOND = np.timedelta64(1, "s")
+#: A future table may leave out so many trading days as holidays, or the data's longest run if that is more, plus a
+#: tenth of the horizon. More would let forgotten rows pass for holidays. It is a round figure by judgement.
+_MOST_HOLIDAYS = 5
+_SECOND = np.timedelta64(1, "s")  # a time difference over this is a float in seconds
 
 
 class Ahead(NamedTuple):
-    timeline: Timeline  # of the rows to report
-    sources: np.ndarray  # for each, its place among the given times
-    steps: np.ndarray  # for each, its step of the model, from 0. A holiday or a change of the clocks can skip one
-    positions: list[float]  # of every step
+    """The times that a forecast reports, and the steps of the model that reach them."""
+
+    timeline: Timeline  # the rows to report
+    sources: np.ndarray  # (reported row,): its index among the given times
+    steps: np.ndarray  # (reported row,): its step of the model, from 0. A holiday or a clock change can skip a step
+    positions: list[float]  # the model's time at every step, including skipped ones
 
 
 def consecutive(timeline: Timeline, horizon: int) -> Ahead:
-    """With no times given."""
+    """Return the `horizon` times that follow the data, for a forecast that is given none."""
     coming = timeline.future(horizon)
     if timeline.zone is None:
         return Ahead(coming, np.arange(horizon), np.arange(horizon), coming.positions)
     zone = ZoneInfo(timeline.zone)
     instants = coming.values
     offsets = np.array([t.replace(tzinfo=UTC).astimezone(zone).utcoffset() for t in instants.tolist()], "m8[us]")
-    held = offsets if timeline.step <= 3600 else np.timedelta64(round(timeline.offset or 0), "s")
-    return at_times(timeline, Times(instants + held, None, offsets), horizon, continuous=False)
+    # Hourly or finer steps are even in UTC. Longer ones keep their local time of day when the clocks change.
+    to_local = offsets if timeline.step <= 3600 else np.timedelta64(round(timeline.offset or 0), "s")
+    return at_times(timeline, Times(instants + to_local, None, offsets), horizon, continuous=False)
 
 
 class _Matching:
+    """Sorts a future table's times, and matches them to steps of the model in one of four ways."""
+
     def __init__(self, timeline: Timeline, times: Times) -> None:
         self.timeline = timeline
         kind = timeline.kind
@@ -57,17 +64,18 @@ class _Matching:
             if earlier == label:
                 raise InputError(f"The future table has two rows for {label}. Keep one.")
         self.is_past = self.values <= timeline.last
-        #: How far the local clock has moved since the data's last row.
-        self.moved = (
+        #: How far the local clock has moved since the data's last row, in seconds.
+        self.clock_shift = (
             np.zeros(len(values)) if timeline.offset is None or offsets is None else offsets / _SECOND - timeline.offset
         )
 
     @property
     def end(self) -> str:
+        """The label of the data's last row."""
         return self.timeline.labels[-1]
 
     def _distances(self) -> np.ndarray:
-        """From the data's last row, in steps of the timeline."""
+        """Return each time's distance from the data's last row, in steps; NaN if it is no trading day."""
         timeline = self.timeline
         last = self.timeline.last
         if timeline.kind == "number":
@@ -78,11 +86,12 @@ class _Matching:
             days = self.values.astype("datetime64[D]")
             counts = np.busday_count(last.astype("datetime64[D]"), days, weekmask=timeline.weekmask)
             return np.where(np.is_busday(days, weekmask=timeline.weekmask), counts, np.nan)
-        return ((self.values - last) / _SECOND + self.moved) / timeline.step
+        return ((self.values - last) / _SECOND + self.clock_shift) / timeline.step
 
-    def _first(self, usable: np.ndarray, horizon: int) -> np.ndarray:
+    def _first_rows(self, usable: np.ndarray, horizon: int) -> np.ndarray:
+        """Return the indices of the first `horizon` sorted times that are `usable` and follow the data."""
         if len(rows := np.flatnonzero(usable & ~self.is_past)) < horizon:
-            days = " on trading days" * (self.timeline.kind == "trading day")
+            days = " on trading days" if self.timeline.kind == "trading day" else ""
             raise InputError(
                 f"The future table has {len(rows)} row(s){days} after {self.end}, where the data end, and the "
                 f"horizon is {horizon}. Add rows, or shorten the horizon."
@@ -90,27 +99,31 @@ class _Matching:
         return rows[:horizon]
 
     def _ahead(self, rows: np.ndarray, steps: np.ndarray | None = None, positions: np.ndarray | None = None) -> Ahead:
+        """Return the forecast at these sorted times. By default they are consecutive steps of the usual length."""
         steps = np.arange(len(rows)) if steps is None else steps
         every = np.array(self.timeline.future(steps.max() + 1).positions) if positions is None else positions
         shown = replace(self.timeline, labels=[self.labels[row] for row in rows], positions=every[steps].tolist())
         return Ahead(shown, self.order[rows], steps, every.tolist())
 
     def in_order(self, horizon: int) -> Ahead:
-        return self._ahead(self._first(~self.is_past, horizon))
+        """Take each time after the data as one step, whatever the gaps between them."""
+        return self._ahead(self._first_rows(~self.is_past, horizon))
 
     def in_continuous_time(self, horizon: int) -> Ahead:
+        """Take each time after the data as one step, which is as long as its gap."""
         timeline = self.timeline
         if timeline.kind == "number":
-            return self._ahead(rows := self._first(~self.is_past, horizon), None, self.values[rows])
+            rows = self._first_rows(~self.is_past, horizon)
+            return self._ahead(rows, positions=self.values[rows])
         gaps = self._distances() if timeline.regular else (self.values - timeline.last) / np.timedelta64(1, "D")
-        rows = self._first(np.isfinite(gaps), horizon)
-        return self._ahead(rows, None, timeline.positions[-1] + timeline.scale * gaps[rows])
+        rows = self._first_rows(np.isfinite(gaps), horizon)
+        return self._ahead(rows, positions=timeline.positions[-1] + timeline.scale * gaps[rows])
 
     def on_trading_days(self, horizon: int) -> Ahead:
-        """A day that the table leaves out is a holiday."""
+        """Take the trading days after the data. One that the table leaves out is a holiday."""
         timeline = self.timeline
         distances = self._distances()
-        rows = self._first(np.isfinite(distances), horizon)
+        rows = self._first_rows(np.isfinite(distances), horizon)
         steps = distances[rows].astype(np.int64) - 1
         days = timeline.values.astype("datetime64[D]")
         longest = np.busday_count(days[:-1], days[1:], weekmask=timeline.weekmask).max(initial=1) - 1
@@ -122,17 +135,19 @@ class _Matching:
         )
 
     def on_the_grid(self, horizon: int) -> Ahead:
+        """Take the next `horizon` times of the data's regular grid, all of which the table must have."""
         timeline = self.timeline
         distances = self._distances()
         is_rounded = timeline.kind == "number" and decimal_places(np.array([timeline.step])) > 2
-        slack = 0.15 if is_rounded else 1e-6  # as twelfths of a year are
+        slack = 0.15 if is_rounded else 1e-6  # in steps; twelfths of a year, for one, are written rounded
         rows = np.flatnonzero((np.abs(distances - distances.round()) < slack) & ~self.is_past)[:horizon]
         on_the_clock = distances[rows].round()
-        jumps = [
+        # Each time must be one step after the one before, either on the local clock or in UTC.
+        increments = [
             np.diff(steps, prepend=0).round(6)
-            for steps in (on_the_clock, on_the_clock - self.moved[rows] / timeline.step)
+            for steps in (on_the_clock, on_the_clock - self.clock_shift[rows] / timeline.step)
         ]
-        follows = np.append((jumps[0] == 1) | (jumps[1] == 1), len(rows) == horizon)
+        follows = np.append((increments[0] == 1) | (increments[1] == 1), len(rows) == horizon)
         if not follows.all():
             needed = timeline.future(horizon).labels
             raise InputError(
@@ -144,7 +159,10 @@ class _Matching:
 
 
 def _fine_enough(timeline: Timeline, times: Times) -> Timeline:
-    """In continuous time, a forecast's times may be finer than the data's."""
+    """Return the timeline on which to label a continuous-time forecast, whose times may be finer than the data's.
+
+    Dates become instants if the time of day varies. Times in the middle of the data's years or quarters are refused.
+    """
     clocks = times.values - times.values.astype("datetime64[D]")
     if timeline.kind == "date" and (clocks != clocks[0]).any() and times.offsets is None:
         return replace(timeline, kind="instant")
@@ -158,7 +176,7 @@ def _fine_enough(timeline: Timeline, times: Times) -> Timeline:
 
 
 def at_times(timeline: Timeline, times: Times, horizon: int, continuous: bool, by_rows: bool = False) -> Ahead:
-    """The first `horizon` of these times that can follow the data. With `by_rows`, each row is one step."""
+    """Return the first `horizon` of these times that can follow the data. With `by_rows`, each row is one step."""
     if continuous and times.values.dtype.kind == "M":
         timeline = _fine_enough(timeline, times)
     matching = _Matching(timeline, times)

@@ -1,4 +1,4 @@
-"""The row of a time that a user names."""
+"""Finds the row of a time that a user names, as in a command's flag."""
 
 import re
 import warnings
@@ -13,7 +13,10 @@ _ISO = re.compile(r"(\d{4}(?:-\d\d(?:-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6
 
 
 def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
-    """The first and last moment that the text covers, and those at which the rows begin."""
+    """Return the first and last moment that the text covers, and the (row,) moments at which the rows begin.
+
+    For example, "2020" covers that whole year. Raises ValueError if the text is no time of the timeline's kind.
+    """
     if timeline.kind == "number":
         if not np.isfinite(number := float(text)):
             raise ValueError(text)
@@ -34,24 +37,28 @@ def _span(text: str, timeline: Timeline) -> tuple[Any, Any, np.ndarray]:
 
 
 def row_at(timeline: Timeline, time: Any, flag: str, last: bool = False) -> int:
-    """The first row from that time on or, with `last`, the last one up to it. A row holds all up to the next one."""
+    """Return the index of the first row from `time` on or, with `last`, of the last row up to it.
+
+    A row covers its whole period, so a day in March finds a monthly table's March. `flag` names the option in messages.
+    """
     text = str(time).strip()
     labels = timeline.labels
     try:
         begins, ends, values = _span(text, timeline)
     except ValueError:
         raise InputError(f"{flag} {text}: write a time as the data's are shown, such as {labels[-1]}.") from None
-    closes = values
+    row_ends = values
     if timeline.kind in CALENDAR_KINDS:
-        closes = values.astype("datetime64[M]") + round(timeline.step) - np.timedelta64(1, "us")
+        row_ends = values.astype("datetime64[M]") + round(timeline.step) - np.timedelta64(1, "us")
     elif timeline.kind != "number":
-        seconds = (
-            timeline.step
-            if timeline.regular and timeline.kind != "trading day"
-            else 86_400 * (timeline.kind != "instant")
-        )
-        closes = values + np.timedelta64(max(round(seconds * 1e6) - 1, 0), "us")
-    rows = np.flatnonzero(values <= ends if last else closes >= begins)
-    if not len(rows) or (last and begins > closes[-1]):
+        if timeline.regular and timeline.kind != "trading day":
+            seconds = timeline.step
+        elif timeline.kind == "instant":
+            seconds = 0
+        else:
+            seconds = 86_400
+        row_ends = values + np.timedelta64(max(round(seconds * 1e6) - 1, 0), "us")
+    rows = np.flatnonzero(values <= ends if last else row_ends >= begins)
+    if not len(rows) or (last and begins > row_ends[-1]):
         raise InputError(f"{flag} {text} is outside the data, which run from {labels[0]} to {labels[-1]}.")
     return int(rows[-1 if last else 0])

@@ -11,23 +11,30 @@ from ismcmc.tables.times.spacing import DAY, SECOND, Spacing, date_spacing, numb
 from ismcmc.tables.times.time_column import Times
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline, local_labels, time_labels
 
-ABSENT = -1
-_MOST_ABSENT_PERIODS = 5_000_000
-_ROWS_MEND = 'data.frequency = "rows" takes the rows as consecutive'
+ABSENT = -1  # in place of a row's index, for a period that the table has no row for
+_MOST_ABSENT_PERIODS = 5_000_000  # bounds the memory that a stated frequency can fill; a round figure by judgement
+_ROWS_REMEDY = 'data.frequency = "rows" takes the rows as consecutive'
 
 
 @dataclass(frozen=True)
 class Arrangement:
+    """The timeline of a table, and which of the grid's rows belongs at each of its times."""
+
     timeline: Timeline
     rows: np.ndarray  # for each time, the row of the grid, or ABSENT
 
 
 def arrange(grid: Grid, index: int, times: Times, table_format: TableFormat, needs: Needs) -> Arrangement:
-    """Arranges the grid's rows by the `times` in its column `index`, and notes on the grid what that took."""
+    """Return the grid's rows in the order of the `times` in its column `index`, with absent periods filled in.
+
+    Any sorting or filling is recorded in the grid's notes.
+    """
     return _Arranger(grid, index, times, table_format, needs).arrangement()
 
 
 class _Arranger:
+    """Does the work of `arrange`. `order` holds the grid's rows in time order; a *rank* is a position in it."""
+
     def __init__(self, grid: Grid, index: int, times: Times, table_format: TableFormat, needs: Needs) -> None:
         self.grid = grid
         self.index = index
@@ -41,6 +48,7 @@ class _Arranger:
         self.order = np.argsort(self.values, kind="stable")
 
     def arrangement(self) -> Arrangement:
+        """Sort the rows, find their spacing, and choose the timeline that suits it and the model."""
         values = self.values[self.order]
         self._refuse_duplicates(values, "time")
         if (np.diff(self.order) < 0).any():
@@ -55,18 +63,21 @@ class _Arranger:
             return Arrangement(replace(timeline, positions=counted, position_step=1.0), self.order)
         if spacing.kind == "number" and self.continuous:
             return Arrangement(self._timeline(spacing, spacing.values), self.order)
-        if spacing.slots is None or self._too_sparse(spacing):
+        if spacing.slots is None or self._check_sparsity(spacing):
             return Arrangement(self._irregular_timeline(replace(spacing, slots=None)), self.order)
         if spacing.kind == "trading day":
             return self._by_trading_days(spacing)
         return self._filled(replace(spacing, slots=spacing.slots.astype(np.int64)))
 
     def _by_trading_days(self, spacing: Spacing) -> Arrangement:
-        """Under a season of whole weeks a holiday needs a row, or it would shift the days after it."""
+        """Arrange trading days as consecutive rows, unless the model has a season of whole weeks.
+
+        Under such a season a holiday needs a row of missing values, or it would shift the weekdays after it.
+        """
         days = spacing.values.astype("datetime64[D]")
-        if any(not period % spacing.weekmask.count("1") for period in self.periods):
+        if any(period % spacing.weekmask.count("1") == 0 for period in self.periods):
             spacing = replace(spacing, slots=np.busday_count(days[0], days, weekmask=spacing.weekmask))
-            self._too_sparse(spacing)
+            self._check_sparsity(spacing)
             filled = self._filled(spacing)
             return replace(filled, timeline=replace(filled.timeline, holidays=True))
         remark = 'the dates are trading days, taken as consecutive; data.frequency = "day" fills the others.'
@@ -77,37 +88,43 @@ class _Arranger:
         return Arrangement(self._timeline(spacing, spacing.values), self.order)
 
     def _by_local_clock(self) -> Arrangement | None:
-        """Under a season of whole days, a row for each step of the local clock. None if there is no such season."""
+        """Arrange a row for each step of the local clock, so that a season keeps to local time.
+
+        Returns None unless the local times are regular instants and a season lasts whole days. When the clocks go
+        forward the skipped times become absent rows, and when they go back the repeated times are left out.
+        """
         assert self.times.offsets is not None
         local, first = np.unique(self.times.values[self.order], return_index=True)
         stated = self.table_format.period
         spacing = stated_spacing(local, *stated) if stated else date_spacing(local, None)
         if spacing.kind != "instant" or spacing.slots is None or all(spacing.step * p % DAY for p in self.periods):
             return None
-        twice = np.delete(self.order, first)
+        repeated = np.delete(self.order, first)
         self.order = self.order[first]
-        if twice.size:
+        if repeated.size:
             self.grid.note(
                 f"where the clocks go back, the season has room for one of two rows with the same local time, so the "
-                f"second is left out ({twice.size}, the first being {self.grid.row_word} "
-                f"{self.grid.row_numbers[twice[0]]})."
+                f"second is left out ({repeated.size}, the first being {self.grid.row_word} "
+                f"{self.grid.row_numbers[repeated[0]]})."
             )
         spacing = self._spacing(local)
-        self._too_sparse(spacing)
+        self._check_sparsity(spacing)
         assert spacing.slots is not None
         offsets = self.times.offsets[self.order]
         # An absent row keeps the offset before it. One in a skipped hour gets the last seconds before the change.
-        held = offsets[np.searchsorted(spacing.slots, np.arange(spacing.slots[-1] + 1), "right") - 1]
-        ticks = np.arange(len(held)).astype("timedelta64[s]" if spacing.step >= SECOND else "timedelta64[us]")
-        instants = np.minimum.accumulate((spacing.every_slot() - held - ticks)[::-1])[::-1] + ticks
+        slot_offsets = offsets[np.searchsorted(spacing.slots, np.arange(spacing.slots[-1] + 1), "right") - 1]
+        # The running minimum from the end makes the instants in UTC rise by at least one tick from row to row.
+        ticks = np.arange(len(slot_offsets)).astype("timedelta64[s]" if spacing.step >= SECOND else "timedelta64[us]")
+        instants = np.minimum.accumulate((spacing.every_slot() - slot_offsets - ticks)[::-1])[::-1] + ticks
         varies = bool((offsets != offsets[0]).any())
         filled = self._filled(
-            spacing, local_labels(instants, held) if varies else time_labels(instants, "instant", utc=True)
+            spacing, local_labels(instants, slot_offsets) if varies else time_labels(instants, "instant", utc=True)
         )
         offset = float(offsets[-1] / np.timedelta64(1, "s"))
         return replace(filled, timeline=replace(filled.timeline, offset=offset, zone=self.times.zone))
 
     def _spacing(self, values: np.ndarray) -> Spacing:
+        """Return the spacing of the sorted times, as stated or detected, and refuse two in one period."""
         period = self.table_format.period
         step = self.table_format.numeric_step
         stated = f"data.frequency = {self.table_format.frequency!r}"
@@ -130,8 +147,12 @@ class _Arranger:
             self._refuse_duplicates(spacing.slots, f"period ({stated})")
         return spacing
 
-    def _too_sparse(self, spacing: Spacing) -> bool:
-        """Filling more periods than there are rows needs the user's word: it may be a mistyped year."""
+    def _check_sparsity(self, spacing: Spacing) -> bool:
+        """Return whether too many periods are absent to fill, or raise an error if that stops the model.
+
+        More absent periods than rows may come from a mistyped year, so they are filled only if `data.frequency` is
+        stated. Without it, a continuous-time model can take the times as irregular, and only then is True returned.
+        """
         assert spacing.slots is not None
         present = len(spacing.slots)
         absent = int(spacing.slots[-1]) + 1 - present
@@ -145,21 +166,25 @@ class _Arranger:
             int(np.diff(spacing.slots).argmax()) + 1,
             f"follows the longest gap of a series with {present:,} rows and {absent:,} absent periods. "
             f"Check the time. If it is right, {'use a longer data.frequency' if stated else fill}, or "
-            f"{_ROWS_MEND}.",
+            f"{_ROWS_REMEDY}.",
         )
 
     def _filled(self, spacing: Spacing, labels: list[str] | None = None) -> Arrangement:
+        """Return the arrangement with a row for every slot. `labels`, if given, replace the usual ones."""
         timeline = self._timeline(spacing, spacing.every_slot())
         timeline = replace(timeline, labels=labels or timeline.labels)
         rows = np.full(len(timeline.labels), ABSENT)
         rows[spacing.slots] = self.order
         if (absent := np.flatnonzero(rows == ABSENT)).size:
-            listed = ", ".join(timeline.labels[slot] for slot in absent[:3]) + ", ..." * (absent.size > 3)
+            listed = ", ".join(timeline.labels[slot] for slot in absent[:3])
+            if absent.size > 3:
+                listed += ", ..."
             count = "1 absent period is" if absent.size == 1 else f"{absent.size:,} absent periods are"
-            self.grid.note(f"{count} filled in as missing ({listed}); {_ROWS_MEND}.")
+            self.grid.note(f"{count} filled in as missing ({listed}); {_ROWS_REMEDY}.")
         return Arrangement(timeline, rows)
 
     def _timeline(self, spacing: Spacing, values: np.ndarray) -> Timeline:
+        """Return the timeline of `values`. Numbers are their own positions, and dates are at 1, 2, 3, ..."""
         numeric = spacing.kind == "number"
         return Timeline(
             labels=time_labels(values, spacing.kind, utc=self.utc),
@@ -172,6 +197,7 @@ class _Arranger:
         )
 
     def _irregular_timeline(self, spacing: Spacing) -> Timeline:
+        """Return the timeline of uneven times. Dates get their positions in days, from 1."""
         timeline = self._timeline(spacing, spacing.values)
         if self.continuous:
             self.grid.note("the dates are unevenly spaced, so time is counted in days, from 1 at the first row.")
@@ -188,6 +214,7 @@ class _Arranger:
         return replace(timeline, positions=(days + 1).tolist(), position_step=step_in_days)
 
     def _refuse_duplicates(self, keys: np.ndarray, what: str) -> None:
+        """Refuse two equal neighbours among the sorted `keys`, which the message calls `what`."""
         if (repeats := np.flatnonzero(keys[1:] == keys[:-1])).size:
             is_night = keys.dtype.kind == "M" and 0 < keys[repeats[0]].tolist().hour < 4 and not self.utc
             earlier = self.grid.row_numbers[self.order[repeats[0]]]
@@ -203,5 +230,6 @@ class _Arranger:
 
 
 def _has_clock(dates: np.ndarray) -> bool:
+    """Whether the time of day matters: it varies, or the only date is not at midnight."""
     clocks = np.unique((dates - dates.astype("datetime64[D]")).astype(np.int64))
     return len(clocks) > 1 or (len(dates) == 1 and bool(clocks[0]))

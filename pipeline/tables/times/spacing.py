@@ -1,4 +1,4 @@
-"""Finds the period of sorted times, and the slot that each has in it."""
+"""Finds the step between sorted times, and each time's *slot*: its number of steps from the first."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,13 @@ from ismcmc.tables.table_format import PERIOD_MONTHS, PERIOD_SECONDS
 from ismcmc.tables.times.timeline import MONDAY_TO_FRIDAY, decimal_places
 
 SECOND = 1_000_000  # dates are counted in microseconds
-DAY = 86_400 * SECOND
+DAY = 86_400 * SECOND  # also in microseconds
 
 
 @dataclass(frozen=True)
 class Spacing:
+    """Sorted times, with the regular grid that they lie on if there is one."""
+
     kind: str  # as in Timeline
     values: np.ndarray  # floats, datetime64[M] for the calendar kinds, or else datetime64[us]
     step: float  # in the unit of `values`; the median gap where the times are irregular
@@ -20,7 +22,7 @@ class Spacing:
     weekmask: str = MONDAY_TO_FRIDAY
 
     def every_slot(self) -> np.ndarray:
-        """The times of all slots, absent ones included."""
+        """Return the (slot,) times of the whole grid, including those that have no row."""
         assert self.slots is not None
         counts = np.arange(self.slots[-1] + 1)
         if self.kind == "number":
@@ -49,6 +51,10 @@ class Spacing:
 
 
 def number_spacing(numbers: np.ndarray, step: float | None) -> Spacing:
+    """Return the spacing of sorted numeric times, with the stated `step`, or else a detected one.
+
+    They are regular if at least half of the gaps are one step, and every time lies on the grid up to its rounding.
+    """
     if step is not None:
         return Spacing("number", numbers, step, ((numbers - numbers[0]) / step).round())
     gaps = np.diff(numbers)
@@ -66,6 +72,10 @@ def number_spacing(numbers: np.ndarray, step: float | None) -> Spacing:
 
 
 def date_spacing(dates: np.ndarray, spelled_period: str | None) -> Spacing:
+    """Detect the spacing of sorted dates: instants, calendar periods, trading days or other days.
+
+    `spelled_period` is "month" or "quarter" if the dates were written as such.
+    """
     days = dates.astype("datetime64[D]")
     clocks = dates - days
     if (clocks != clocks[0]).any() or (dates.size == 1 and clocks.astype(np.int64)[0]):
@@ -83,7 +93,7 @@ def date_spacing(dates: np.ndarray, spelled_period: str | None) -> Spacing:
 
 
 def stated_spacing(dates: np.ndarray, count: int, unit: str) -> Spacing:
-    """The spacing that `data.frequency` gives. Each date goes to the period that it falls in."""
+    """Return the spacing of `count` × `unit` from `data.frequency`, with each date put in a slot."""
     if unit in PERIOD_MONTHS:
         size = PERIOD_MONTHS[unit]
         periods = dates.astype("datetime64[M]").astype(np.int64) // size
@@ -98,18 +108,27 @@ def stated_spacing(dates: np.ndarray, count: int, unit: str) -> Spacing:
 
 
 def _fixed_spacing(kind: str, dates: np.ndarray) -> Spacing:
+    """Return the spacing of dates whose step is a fixed length of time.
+
+    They are regular if every gap is a multiple of the shortest, and at least half are equal to it.
+    """
     gaps = np.diff(dates).astype(np.int64)
     if gaps.size == 0:
         return Spacing(kind, dates, DAY, np.zeros(1))
     step = int(gaps.min())
     if not (gaps % step).any() and (gaps == step).mean() >= 0.5:
         return Spacing(kind, dates, step, (dates - dates[0]).astype(np.int64) // step)
-    resolution = DAY if kind == "date" else SECOND if step >= SECOND else 1
+    if kind == "date":
+        resolution = DAY
+    elif step >= SECOND:
+        resolution = SECOND
+    else:
+        resolution = 1
     return Spacing(kind, dates, round(float(np.median(gaps)) / resolution) * resolution, None)
 
 
 def _are_monthly(days: np.ndarray) -> bool:
-    """At most one date a month: on the same day, or on about the first or the last working day."""
+    """Whether there is at most one date a month, always on the same day or near the month's start or end."""
     months = days.astype("datetime64[M]")
     if days.size < 2 or (np.diff(months).astype(np.int64) == 0).any():
         return False
@@ -120,7 +139,10 @@ def _are_monthly(days: np.ndarray) -> bool:
 
 
 def _calendar_kind(first: np.datetime64, step: int, spelled_period: str | None) -> str:
-    """Dates stand for years or quarters where they fall in the first or the last month of them."""
+    """Return "year", "quarter" or "month" for dates that are `step` months apart.
+
+    Dates stand for years or quarters only if they fall in the first or the last month of them.
+    """
     if spelled_period == "quarter":
         return "quarter"
     month = int(first.astype(np.int64)) % 12
@@ -130,7 +152,7 @@ def _calendar_kind(first: np.datetime64, step: int, spelled_period: str | None) 
 
 
 def _trading_week(days: np.ndarray) -> str | None:
-    """The weekmask of daily data that leave out the same one or two days of every week."""
+    """Return NumPy's weekmask for daily data that skip the same one or two days of every week, or None."""
     seen = np.bincount((days.astype(np.int64) + 3) % 7, minlength=7) > 0  # day 0 was a Thursday
     if not seen[5:].any():
         weekmask = MONDAY_TO_FRIDAY

@@ -1,4 +1,4 @@
-"""Reads the time column as dates or numbers, and settles the order of day and month."""
+"""Reads the time column as dates or numbers, and decides the order of day and month."""
 
 import re
 from collections.abc import Sequence
@@ -14,29 +14,33 @@ from ismcmc.tables.date_spellings import CERTAIN, DateParts, is_date, readings
 from ismcmc.tables.grid import Grid
 from ismcmc.tables.number_columns import read_numbers
 from ismcmc.tables.table_format import TableFormat
-from ismcmc.tables.times.coded_dates import NUMBERS_MEND, NotInCalendar, are_weeks, decode_dates, weeks_of_years
+from ismcmc.tables.times.coded_dates import NUMBERS_REMEDY, NotInCalendar, are_weeks, decode_dates, weeks_of_years
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:.*)?")
 _YEAR_AND_NUMBER = re.compile(r"\d{4}[-/_]\d\d?")
+# A datetime64[us] counts microseconds from this epoch.
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
-_SPELLING_MEND = 'Write it as 2024-01-31, or give its spelling in data.date_format, such as "%d/%m/%Y".'
+_SPELLING_REMEDY = 'Write it as 2024-01-31, or give its spelling in data.date_format, such as "%d/%m/%Y".'
 
 
 @dataclass(frozen=True)
 class Times:
+    """The times of a grid's rows, in the grid's own order. The arrays are (row,)."""
+
     values: np.ndarray  # float64, or datetime64[us] on the local clock
     period: str | None = None  # "month" or "quarter", where the spelling names one
     offsets: np.ndarray | None = None  # timedelta64[us] from UTC
-    zone: str | None = None
+    zone: str | None = None  # the name of the time zone, if the cells have one
 
     @property
     def instants(self) -> np.ndarray:
-        """In UTC where there are offsets."""
+        """The times in UTC if there are offsets, and otherwise `values`."""
         return self.values if self.offsets is None else self.values - self.offsets
 
 
 def read_times(grid: Grid, index: int, table_format: TableFormat) -> Times:
+    """Return the times in one column, as dates or as numbers. A missing or unreadable one is refused."""
     try:
         return _read_times(grid, index, table_format)
     except NotInCalendar as fault:
@@ -60,7 +64,7 @@ def _read_times(grid: Grid, index: int, table_format: TableFormat) -> Times:
     coded = None if table_format.numeric_step else decode_dates(numbers, grid.headers[index], table_format)
     if coded is None:
         return Times(numbers)
-    grid.note(f"the numbers in column {grid.headers[index]!r} are read as {coded.meaning}. {NUMBERS_MEND}")
+    grid.note(f"the numbers in column {grid.headers[index]!r} are read as {coded.meaning}. {NUMBERS_REMEDY}")
     return Times(coded.dates.astype("datetime64[us]"), coded.period)
 
 
@@ -73,6 +77,8 @@ def _refuse_absent(grid: Grid, index: int, absent: np.ndarray) -> None:
 
 
 class _DateColumn:
+    """Reads a column of dates. In its methods, `options` holds the `readings` of each row's text."""
+
     def __init__(self, grid: Grid, index: int, cells: list[Cell], table_format: TableFormat) -> None:
         self.grid = grid
         self.index = index
@@ -80,6 +86,7 @@ class _DateColumn:
         self.table_format = table_format
 
     def times(self) -> Times:
+        """Return the dates: by `data.date_format`, as datetimes, as ISO text, or by detecting their spelling."""
         if self.table_format.date_format is not None:
             return self._by_pattern(self.table_format.date_format)
         stamps = [cell for cell in self.cells if isinstance(cell, datetime)]
@@ -95,7 +102,7 @@ class _DateColumn:
         return self._as_weeks(texts, options) or self._by_detection(options)
 
     def _as_weeks(self, texts: list[str], options: list[dict[str, DateParts]]) -> Times | None:
-        """2014-W53, and 2014-53 or 2019-20 where those are no months."""
+        """Read weeks, such as 2014-W53 or 2014-53, or years such as 2019-20; None for anything else."""
         parts = [option[CERTAIN] for option in options if CERTAIN in option]
         header = self.grid.headers[self.index]
         spelled = [part.period == "week" for part in parts]
@@ -116,6 +123,7 @@ class _DateColumn:
         return Times(coded.dates.astype("datetime64[us]"))
 
     def _by_pattern(self, pattern: str) -> Times:
+        """Read the dates with the user's strptime pattern."""
         stamps = []
         for row, cell in enumerate(self.cells):
             try:
@@ -129,17 +137,18 @@ class _DateColumn:
         return self._times(stamps)
 
     def _by_detection(self, options: list[dict[str, DateParts]]) -> Times:
+        """Read the dates in the one order of day, month and year that suits every row."""
         candidates: dict[str, list[datetime]] = {}
         orders = self._common_orders(options)
         failed_row = 0
         for order in orders:
-            stamps = _stamps([option.get(order) or option[CERTAIN] for option in options])
+            stamps = _datetimes([option.get(order) or option[CERTAIN] for option in options])
             if len(stamps) < len(options):
                 failed_row = max(failed_row, len(stamps))
             elif stamps not in candidates.values():
                 candidates[order] = stamps
         if not candidates:
-            raise self._error(failed_row, f"is not a date in the calendar. {_SPELLING_MEND}")
+            raise self._error(failed_row, f"is not a date in the calendar. {_SPELLING_REMEDY}")
         order = self._choose_order(candidates)
         stamps = candidates[order]
         parts = [option.get(order) or option[CERTAIN] for option in options]
@@ -149,15 +158,16 @@ class _DateColumn:
                 raise self._error(row, f"is another kind of time than {quoted(self.cells[0])}. Use one kind.")
         if any(part.year < 100 for part in parts):
             if period == "month" and sorted(stamps) not in (stamps, stamps[::-1]):
-                raise self._error(0, f"could be a month and a year, or a day with no year. {_SPELLING_MEND}")
+                raise self._error(0, f"could be a month and a year, or a day with no year. {_SPELLING_REMEDY}")
             self._note_centuries(stamps)
         return self._times(stamps, period)
 
     def _common_orders(self, options: list[dict[str, DateParts]]) -> list[str]:
+        """Return the strptime patterns that fit every ambiguous row, or [CERTAIN] if there is no such row."""
         orders: list[str] = []
         for row, option in enumerate(options):
             if not option:
-                raise self._error(row, f"is not a time. {_SPELLING_MEND} Delete the row if it is not data.")
+                raise self._error(row, f"is not a time. {_SPELLING_REMEDY} Delete the row if it is not data.")
             if CERTAIN in option:
                 continue
             orders = [order for order in orders or option if order in option]
@@ -172,14 +182,16 @@ class _DateColumn:
         return orders or [CERTAIN]
 
     def _choose_order(self, candidates: dict[str, list[datetime]]) -> str:
+        """Return one of the patterns in `candidates`, each of which gives valid dates, or ask the user."""
         if len(candidates) == 1:
             return next(iter(candidates))
-        if (shown := self.grid.elsewhere(_only_order, self.index)) in candidates:
+        if (shown := self.grid.in_whole_table(_only_order, self.index)) in candidates:
             return str(shown)
         if "%d.%m.%Y" in candidates:
             return "%d.%m.%Y"  # no country puts the month first between points
         unevenness = {order: _unevenness(stamps) for order, stamps in candidates.items()}
         best, runner_up = sorted(unevenness, key=unevenness.__getitem__)[:2]
+        # Swapping day and month in daily or monthly data puts gaps of a day beside gaps of a month or more.
         if len(self.cells) >= 5 and unevenness[best] <= 10 and unevenness[runner_up] > 25:
             self.grid.note(
                 f"the dates are read as {best}, the only order that spaces them evenly. data.date_format sets another."
@@ -193,6 +205,7 @@ class _DateColumn:
         raise self._error(row, f"is ambiguous, and no other date settles it. Set {choices}.")
 
     def _times(self, stamps: list[datetime], period: str | None = None) -> Times:
+        """Convert datetimes to `Times`. Either all of them have a time zone, or none."""
         offsets = [stamp.utcoffset() for stamp in stamps]
         ticks = np.array([(stamp.replace(tzinfo=None) - _EPOCH) // _MICROSECOND for stamp in stamps], "datetime64[us]")
         if offsets.count(None) == len(offsets):
@@ -210,8 +223,8 @@ class _DateColumn:
 
 
 def _only_order(texts: list[str]) -> str | None:
-    """That of the dates which can be read in only one, if they agree."""
-    fitting = ([order for order, parts in readings(text).items() if _stamps([parts])] for text in texts)
+    """Return the pattern of the dates that can be read in only one order, if they all agree; else None."""
+    fitting = ([order for order, parts in readings(text).items() if _datetimes([parts])] for text in texts)
     orders = {found[0] for found in fitting if len(found) == 1} - {CERTAIN}
     return orders.pop() if len(orders) == 1 else None
 
@@ -225,7 +238,7 @@ def _strptime(text: str, pattern: str) -> datetime:
     return datetime.combine(day, time.fromisoformat(parts.clock if parts else ""))
 
 
-def _stamps(parts: Sequence[DateParts]) -> list[datetime]:
+def _datetimes(parts: Sequence[DateParts]) -> list[datetime]:
     """The dates, up to the first that is not in the calendar."""
     short_years = sorted({part.year for part in parts if part.year < 100})
     full_year = dict(zip(short_years, _with_centuries(short_years), strict=True))
@@ -238,10 +251,14 @@ def _stamps(parts: Sequence[DateParts]) -> list[datetime]:
 
 
 def _with_centuries(years: list[int]) -> list[int]:
-    """The shortest run of years that ends in 1950-2049. A fixed pivot would cut a series in two."""
+    """Return two-digit years in full, as the shortest run of years that ends in 1950-2049.
+
+    A fixed pivot, such as strptime's, would cut a series that crosses it in two.
+    """
     if not years:
         return []
     distinct = sorted(set(years))
+    # On the circle of 100 years, the run ends just before the widest gap.
     last = distinct[int(np.diff(distinct, append=distinct[0] + 100).argmax())]
     end = last + (2000 if last < 50 else 1900)
     return [end - (last - year) % 100 for year in years]

@@ -19,28 +19,32 @@ _OFFSET = re.compile(r"(?:Z|[-+]\d\d:\d\d(?::\d\d)?)$")
 
 @dataclass(frozen=True)
 class Timeline:
-    """Every field is JSON-able, so that `Timeline(**asdict(timeline))` survives a store."""
+    """The times of a table's rows, as labels for the user and as positions for the model.
 
-    labels: list[str]
+    Every field can be written as JSON, so that `Timeline(**asdict(timeline))` survives a store.
+    """
+
+    labels: list[str]  # the time of each row, as `time_labels` or `local_labels` writes it
     positions: list[float]  # the time of each row for continuous-time models
     kind: str = "number"  # or "year", "quarter", "month", "date", "trading day", "instant"
     step: float = 1.0  # to the next row: in months for the calendar kinds, in seconds for other dates
-    position_step: float = 1.0
-    regular: bool = True
+    position_step: float = 1.0  # the same step, in the unit of `positions`
+    regular: bool = True  # False if the times are uneven; `step` is then a typical gap
     weekmask: str = MONDAY_TO_FRIDAY  # the days that count as trading days
     holidays: bool = False  # whether a trading day with no trading has a row
     offset: float | None = None  # where the rows follow a local clock, its seconds ahead of UTC at the last one
-    zone: str | None = None  # of that clock, if it is known
-    unit: str | None = None  # of the positions, if data.time_unit gave it
-    scale: float = 1.0  # of the positions, over those without it
+    zone: str | None = None  # the name of that clock's time zone, if it is known
+    unit: str | None = None  # the unit of the positions, if data.time_unit gave one
+    scale: float = 1.0  # the factor by which data.time_unit stretched the gaps between positions
 
     @property
     def is_zoned(self) -> bool:
+        """Whether the labels are instants that end in Z or in an offset from UTC."""
         return self.kind == "instant" and bool(_OFFSET.search(self.labels[-1]))
 
     @property
     def values(self) -> np.ndarray:
-        """Numbers, or datetime64[us], in UTC if the labels have offsets."""
+        """The (row,) times: floats, or datetime64[us], which are in UTC if the labels have offsets."""
         if self.kind == "number":
             return np.array(self.labels, dtype=np.float64)
         labels = self.labels
@@ -52,20 +56,22 @@ class Timeline:
 
     @property
     def last(self) -> Any:
+        """The last of `values`, without parsing the other labels."""
         return replace(self, labels=self.labels[-1:]).values[0]
 
     def part(self, rows: slice) -> "Timeline":
+        """Return the timeline of only these rows."""
         return replace(self, labels=self.labels[rows], positions=self.positions[rows])
 
     def labelled(self, values: np.ndarray, offsets: np.ndarray | None = None) -> list[str]:
-        """Other times, written as these are."""
+        """Return labels for other times, in this timeline's style. `offsets` default to the last row's."""
         if not self.is_zoned or self.labels[-1].endswith("Z"):
             return time_labels(values, self.kind, utc=self.is_zoned)
-        held = np.full(len(values), round((self.offset or 0) * 1e6), "timedelta64[us]")
-        return local_labels(values, held if offsets is None else offsets)
+        last_offset = np.full(len(values), round((self.offset or 0) * 1e6), "timedelta64[us]")
+        return local_labels(values, last_offset if offsets is None else offsets)
 
     def future(self, horizon: int) -> "Timeline":
-        """The next `horizon` rows alone."""
+        """Return the timeline of the `horizon` rows that follow these."""
         if horizon < 0:
             raise InputError(f"The horizon must not be negative, but it is {horizon}.")
         ahead = np.arange(1, horizon + 1)
@@ -74,7 +80,9 @@ class Timeline:
             return replace(self, labels=self.labelled(self._dates_ahead(ahead)), positions=positions.tolist())
         recent = np.array([*map(float, self.labels[-100:])])
         # A median gap can lie halfway between two gaps, and then needs one more decimal.
-        decimals = decimal_places(recent) + (not self.regular)
+        decimals = decimal_places(recent)
+        if not self.regular:
+            decimals += 1
         if self.step < 10.0**-decimals:
             decimals = decimal_places(np.array([self.step]))
         numbers = (recent[-1] + ahead * self.step).round(decimals)
@@ -96,6 +104,7 @@ class Timeline:
         return dates.tz_localize("UTC").tz_convert(self.zone or "UTC") if self.labels and self.is_zoned else dates
 
     def _dates_ahead(self, ahead: np.ndarray) -> np.ndarray:
+        """Return the dates that are these numbers of steps after the last row."""
         if self.kind in CALENDAR_KINDS:
             return self.last.astype("datetime64[M]") + (ahead * round(self.step)).astype("timedelta64[M]")
         if self.kind == "trading day":
@@ -110,9 +119,9 @@ def numbered_timeline(n: int) -> Timeline:
 
 
 def time_labels(values: np.ndarray, kind: str, *, utc: bool = False) -> list[str]:
-    """The canonical text of numbers or dates."""
+    """Return the canonical text of each number or date, for a timeline of this kind. `utc` ends instants in Z."""
     if kind == "number":
-        return [repr(number + 0.0).removesuffix(".0") for number in values.tolist()]
+        return [repr(number + 0.0).removesuffix(".0") for number in values.tolist()]  # + 0.0 turns -0.0 into 0.0
     if kind == "quarter":
         months = values.astype("datetime64[M]").astype(np.int64).tolist()
         return [f"{1970 + month // 12:04}Q{month % 12 // 3 + 1}" for month in months]
@@ -124,7 +133,7 @@ def time_labels(values: np.ndarray, kind: str, *, utc: bool = False) -> list[str
 
 
 def local_labels(instants: np.ndarray, offsets: np.ndarray) -> list[str]:
-    """Times in UTC, as the local clock with its offset."""
+    """Return ISO labels for times in UTC, each on the local clock and with its offset."""
     pairs = zip((instants + offsets).astype("datetime64[us]").tolist(), offsets.tolist(), strict=True)
     return [local.replace(tzinfo=timezone(offset)).isoformat() for local, offset in pairs]
 

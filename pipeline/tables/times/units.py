@@ -5,21 +5,21 @@ from dataclasses import replace
 from ismcmc.base.errors import InputError
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline
 
-_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_SECONDS_IN_A_DAY = 86_400
+_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}  # the mean length of each unit
+_SECONDS_PER_DAY = 86_400
 
 
 def _native_days(timeline: Timeline) -> float:
-    """The days in the unit that dates have by themselves: their period, or a day where they have none."""
+    """Return the length in days of the dates' default unit: their step, or one day if they are irregular."""
     if not timeline.regular:
         return 1.0
     if timeline.kind == "trading day":
         return 7 / timeline.weekmask.count("1")
-    return timeline.step * _DAYS["month"] if timeline.kind in CALENDAR_KINDS else timeline.step / _SECONDS_IN_A_DAY
+    return timeline.step * _DAYS["month"] if timeline.kind in CALENDAR_KINDS else timeline.step / _SECONDS_PER_DAY
 
 
 def in_unit(timeline: Timeline, unit: str, frequency: str | None) -> Timeline:
-    """With its positions in that unit, the first still at 1. `frequency` is the config's."""
+    """Return the timeline with its positions in `unit`, the first still at 1. `frequency` is `data.frequency`."""
     if timeline.kind == "number" or frequency == "rows":
         raise InputError(
             f"data.time_unit = {unit!r} needs dates in data.time, and no data.frequency = 'rows'. Otherwise the rates "
@@ -31,7 +31,10 @@ def in_unit(timeline: Timeline, unit: str, frequency: str | None) -> Timeline:
 
 
 def unit_text(timeline: Timeline, column: str | None, frequency: str | None) -> str:
-    """Such as "week". `column` has the times, and `frequency` is the config's."""
+    """Return the unit of the timeline's positions in words, such as "week".
+
+    `column` is the name of the time column, and `frequency` is `data.frequency`.
+    """
     if timeline.unit:
         return timeline.unit
     if not column or frequency == "rows":
