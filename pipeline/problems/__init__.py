@@ -1,1 +1,1 @@
-"""Describing a run: from a config, a table and users' code to a checked `Problem`."""
+"""Builds a checked `Problem` from a config, a table and the user's own code."""

@@ -1,4 +1,4 @@
-"""A `Problem` from Python objects."""
+"""Builds a `Problem` from the Python objects that are passed to `Model`."""
 
 import os
 from collections.abc import Mapping
@@ -18,6 +18,7 @@ from ismcmc.tables import Needs, Table, table_from_frame
 
 
 def _as_frame(data: Any) -> Any:
+    """Return the data as a DataFrame. Unnamed columns are called y, or y1, y2, ..."""
     import pandas as pd
 
     try:
@@ -38,10 +39,14 @@ def _as_frame(data: Any) -> Any:
 def python_problem(
     data: Any, latent: Any, family: Any, parameters: Mapping[str, str | float], y: Any, options: dict[str, Any]
 ) -> Problem | GroupedProblem:
-    """From the arguments of `Model`."""
+    """Return the problem that the arguments of `Model` describe: a grouped one if `group` is set.
+
+    `options` holds the other keywords, which are keys of `[model]` and `[data]`, and `components`. It is modified.
+    """
     own: list[OwnDefinition] = []
 
     def named(value: Any, role: str, label: str) -> Any:
+        """Return the name by which the config refers to `value`, and add a user's object to `own`."""
         if value is None or isinstance(value, str):
             return value
         if isinstance(value, list | tuple):

@@ -14,49 +14,59 @@ from ismcmc.base.schema import build, checked, field_names, parse_toml, read_tom
 from ismcmc.base.settings import ComponentSettings, DataSettings, ModelSettings, Phase1Settings, Phase2Settings
 from ismcmc.tables import TableFormat
 
-DEFAULT_SEED = 1
+DEFAULT_SEED = 1  # fixed, so that a config with no seed still gives the same results each time
 _TOP_LEVEL = ("target_ess", "max_seconds")  # keys of [phase1] that may also stand before the tables
+#: The keys that each table of the config takes.
 _KEYS = {
     "data": field_names(DataSettings) + field_names(TableFormat),
     "model": field_names(ModelSettings),
     "phase1": field_names(Phase1Settings),
     "phase2": field_names(Phase2Settings),
 }
-_HOMES = {"seed": "seed, above the first table"} | {
+#: Where each key belongs, to suggest when it is found in the wrong table.
+_FULL_NAMES = {"seed": "seed, above the first table"} | {
     key: f"{section}.{key}" for section, keys in _KEYS.items() for key in keys
 }
 
 
 @dataclass(frozen=True)
 class Config:
+    """A checked config, with a field for each table. The keys of `[data]` are split over `data` and `table_format`."""
+
     seed: int
     data: DataSettings
     table_format: TableFormat
     model: ModelSettings
-    parameters: dict[str, str | float]
+    parameters: dict[str, str | float]  # for each, the text of its prior or the number that fixes it
     phase1: Phase1Settings
     phase2: Phase2Settings
     components: dict[str, ComponentSettings]
 
     @property
     def periods(self) -> dict[str, float]:
-        """Of its seasons, by their keys."""
+        """The rows in each of the model's seasons, by the dotted key that sets it."""
         periods = {f"components.{name}.period": part.period for name, part in self.components.items()}
         return {key: period for key, period in ({"model.period": self.model.period} | periods).items() if period}
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the config as nested dicts, in the form that `parse_config` reads."""
         whole = dataclasses.asdict(self)
         whole["data"] |= whole.pop("table_format")
         return whole
 
     def overridden(self, settings: Mapping[str, Any]) -> "Config":
+        """Return a checked copy with these dotted keys set. A value of None removes its key."""
         return parse_config(apply_settings(self.to_dict(), settings))
 
 
 def _components(raw: Any) -> dict[str, ComponentSettings]:
-    for name, table in raw.items() if isinstance(raw, Mapping) else [("NAME", raw)]:
-        if not isinstance(table, Mapping) or not isinstance(raw, Mapping):
-            raise InputError("Each component is a table with a name: write [components.week], with its keys below.")
+    """Check the `[components.NAME]` tables, and return their settings by name."""
+    not_a_table = "Each component is a table with a name: write [components.week], with its keys below."
+    if not isinstance(raw, Mapping):
+        raise InputError(not_a_table)
+    for name, table in raw.items():
+        if not isinstance(table, Mapping):
+            raise InputError(not_a_table)
         if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name)):
             raise InputError(f"components.{name}: a name takes letters, digits and _, and starts with a letter.")
         refuse_unknown(f"components.{name}", table, field_names(ComponentSettings))
@@ -64,13 +74,15 @@ def _components(raw: Any) -> dict[str, ComponentSettings]:
 
 
 def parse_config(raw: Mapping[str, Any]) -> Config:
-    refuse_unknown("", raw, ["seed", *_TOP_LEVEL, "parameters", "components", *_KEYS], _HOMES)
+    """Check the keys and values of nested dicts, as read from TOML, and return them as a `Config`."""
+    refuse_unknown("", raw, ["seed", *_TOP_LEVEL, "parameters", "components", *_KEYS], _FULL_NAMES)
     for section in ("data", "model", "parameters"):
         if section not in raw:
             raise InputError(f"The table [{section}] is missing. Add it; `ismcmc init DATA` writes a whole config.")
     tables = {section: raw.get(section, {}) for section in _KEYS}
     for section, keys in _KEYS.items():
-        refuse_unknown(section, tables[section], keys, _HOMES)
+        refuse_unknown(section, tables[section], keys, _FULL_NAMES)
+    # Any name is allowed here, so this checks only that [parameters] is a table.
     refuse_unknown(
         "parameters",
         raw["parameters"],
@@ -93,7 +105,10 @@ def parse_config(raw: Mapping[str, Any]) -> Config:
 
 
 def parse_settings(items: Iterable[str]) -> dict[str, Any]:
-    """From `--set section.key=value`. A value that is not TOML is text, and an empty one removes the key."""
+    """Return the values of `--set section.key=value` items, by dotted key.
+
+    A value that is not TOML is taken as text. An empty one becomes None, which removes the key.
+    """
     settings: dict[str, Any] = {}
     for item in items:
         key, equals, text = (part.strip() for part in item.partition("="))
@@ -102,17 +117,18 @@ def parse_settings(items: Iterable[str]) -> dict[str, Any]:
         try:
             settings[key] = parse_toml(f"value = {text}", f"--set {key}")["value"] if text else None
         except tomllib.TOMLDecodeError:
-            is_list = text.startswith("[") and text.endswith("]")  # the shell has taken its quotes
+            is_list = text.startswith("[") and text.endswith("]")  # a list whose quotes the shell removed
             settings[key] = [word.strip() for word in text[1:-1].split(",")] if is_list else text
     return settings
 
 
 def apply_settings(raw: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of the nested dicts `raw` with these dotted keys set. A value of None removes its key."""
     result = copy.deepcopy(dict(raw))
     for key, value in settings.items():
         section, dot, name = key.partition(".")
         if section == "phase1" and name in _TOP_LEVEL:
-            result.pop(name, None)
+            result.pop(name, None)  # the same key at the top level would win over this setting
         table = result.setdefault(section, {}) if dot else result
         if section == "components" and "." in name and isinstance(table, dict):
             section, _, name = name.partition(".")
@@ -132,25 +148,26 @@ def names_code(key: str) -> bool:
 
 
 def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The dotted keys in `raw` that hold paths, with those paths taken from `folder`."""
+    """Return those dotted keys of `raw` that may hold paths, with each relative path joined to `folder`."""
 
-    def own(reference: Any) -> Any:
+    def in_folder(reference: Any) -> Any:
         if isinstance(reference, list):
-            return [own(item) for item in reference]
-        return (
-            str(folder / Path(reference).expanduser())
-            if isinstance(reference, str) and ".py:" in reference
-            else reference
-        )
+            return [in_folder(item) for item in reference]
+        if isinstance(reference, str) and ".py:" in reference:
+            return str(folder / Path(reference).expanduser())
+        return reference
 
-    paths = {key: own(value) for key, value in raw.items() if names_code(key) and value}
+    paths = {key: in_folder(value) for key, value in raw.items() if names_code(key) and value}
     if isinstance(raw.get("data.path"), str):
         paths["data.path"] = str(folder / Path(raw["data.path"]).expanduser())
     return paths
 
 
 def load_config(path: Path, settings: Mapping[str, Any]) -> Config:
-    """Paths in the file are relative to it, and those in `settings` to the working folder."""
+    """Read a config file, and return it with the dotted keys in `settings` applied.
+
+    Paths in the file are relative to the file, and those in `settings` to the working folder.
+    """
     raw = read_toml(path)
     try:
         return parse_config(apply_settings(raw, anchored(flatten(raw), path.parent) | dict(settings)))
@@ -159,18 +176,18 @@ def load_config(path: Path, settings: Mapping[str, Any]) -> Config:
 
 
 def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested dicts as one dict with dotted keys, such as "phase2.particles"."""
     flat: dict[str, Any] = {}
     for name, value in config.items():
-        flat |= (
-            {f"{name}.{key}": item for key, item in flatten(value).items()}
-            if isinstance(value, Mapping)
-            else {name: value}
-        )
+        if isinstance(value, Mapping):
+            flat |= {f"{name}.{key}": item for key, item in flatten(value).items()}
+        else:
+            flat[name] = value
     return flat
 
 
 def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    """Between two mappings of dotted keys."""
+    """Return a phrase for each dotted key whose value differs. It calls `stored` "there", and `given` "here"."""
 
     def shown(value: Any) -> str:
         return "not set" if value is None else repr(value)

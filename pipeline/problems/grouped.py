@@ -18,11 +18,12 @@ from ismcmc.tables import Groups, Table, read_groups
 
 
 def seed_of(seed: int, label: str) -> int:
+    """Return the seed of one series, below 2**63, from the config's seed and the series' label alone."""
     return root_key(seed, "group", int.from_bytes(hashlib.sha256(label.encode(errors="replace")).digest())) % 2**63
 
 
 def series_problem(config: Config, own: Mapping[str, OwnDefinition], label: str, table: Table) -> Problem:
-    """One series as an ordinary problem, whose seed comes from the panel's and the label alone."""
+    """Return one series as an ordinary problem, with its own seed and no `data.group`."""
     alone = dataclasses.replace(
         config, seed=seed_of(config.seed, label), data=dataclasses.replace(config.data, group=None)
     )
@@ -31,19 +32,26 @@ def series_problem(config: Config, own: Mapping[str, OwnDefinition], label: str,
 
 @dataclass(frozen=True)
 class GroupedProblem:
+    """A config and the user's code, with the series that they are fitted to one by one."""
+
     config: Config
     own: Mapping[str, OwnDefinition]
     groups: Groups
 
     def overridden(self, settings: Mapping[str, Any]) -> "GroupedProblem":
+        """Return a copy with these dotted keys set. The series are not read again."""
         return dataclasses.replace(self, config=self.config.overridden(settings))
 
     def problem(self, label: str) -> Problem:
+        """Read the series with this label, and return its problem. Its notes are not logged."""
         with quietly():
             return series_problem(self.config, self.own, label, self.groups.tables[label]())
 
     def example(self) -> Problem:
-        """The first series that can be fitted, resolved. If none can, the fault is likely the config's."""
+        """Return the problem of the first series that can be fitted, with its defaults filled in.
+
+        If none can, the fault is likely to be in the config, and the first series' error is raised.
+        """
         errors = []
         for label in self.groups.tables:
             try:
@@ -54,7 +62,10 @@ class GroupedProblem:
 
 
 def described(config: Config, frame: Any = None, known: Mapping[str, OwnDefinition] | None = None) -> GroupedProblem:
-    """From the config's file, unless a `frame` is given."""
+    """Return the grouped problem of a config with `data.group`, checked on one series.
+
+    The data are the config's file, unless a `frame` is given. `known` is the user's code that is loaded already.
+    """
     config, own = with_code(config, known)
     source = data_path(config) if frame is None else frame
     data = config.data
@@ -67,4 +78,5 @@ def described(config: Config, frame: Any = None, known: Mapping[str, OwnDefiniti
 
 
 def problem_from_config(config: Config) -> Problem | GroupedProblem:
+    """Return the problem of a config and its data file: a grouped one if `data.group` is set."""
     return described(config) if config.data.group else bind(config)

@@ -1,4 +1,7 @@
-"""What the numbers suggest for a first config: a family, a season, and priors on their scale."""
+"""Guesses a family, a season and priors on the data's scale, for the config that `ismcmc init` writes.
+
+The thresholds and the priors' widths are round figures chosen by judgement. The user is asked to check the result.
+"""
 
 import math
 from collections import Counter
@@ -11,14 +14,14 @@ from ismcmc.problems.config import Config
 from ismcmc.problems.misfits import correlation_with_last
 from ismcmc.tables import Table, Timeline
 
-_HOUR, _DAY = 3600, 86_400
-
-
-LONGEST_SEASON = 24  # a longer one is described by harmonics
+_HOUR = 3600  # seconds
+_DAY = 24 * _HOUR
+#: The most rows in a guessed `model.period`. Each row costs a latent state, so a longer season gets harmonics instead.
+LONGEST_SEASON = 24
 
 
 class SignalScale(NamedTuple):
-    """Of the signal, which is on the scale of the family's link."""
+    """The mean, sd and typical step of the signal, on the scale of the family's link."""
 
     centre: float
     spread: float
@@ -26,18 +29,23 @@ class SignalScale(NamedTuple):
 
 
 def rounded(value: float) -> float:
+    """Return the value to two significant digits."""
     return float(f"{value:.2g}")
 
 
 def _looks_like_returns(name: str, y: np.ndarray) -> bool:
-    """Centred on 0 and without memory, but with calm and wild spells."""
+    """Whether y is centred on 0 and hardly autocorrelated, and is named a return or has clustered volatility."""
     if len(y) < 30 or y.min() >= 0 or abs(y.mean()) > 0.3 * y.std() or abs(correlation_with_last(y)) > 0.25:
         return False
     return "return" in name.lower() or correlation_with_last(np.abs(y - y.mean())) > 2.5 / math.sqrt(len(y))
 
 
 def _dispersion_index(y: np.ndarray, size: np.ndarray, period: int | None) -> float:
-    """Variance over mean, from pairs of counts a row or a season apart, which a trend hardly affects."""
+    """Estimate the counts' variance over their mean, which is 1 for Poisson counts with exposures `size`.
+
+    It compares pairs of counts a row apart, and a season apart, so that a trend hardly affects it. The lower of the two
+    estimates is returned.
+    """
     indices = []
     for lag in (1, period or 1):
         total = y[lag:] + y[:-lag]
@@ -50,7 +58,7 @@ def _dispersion_index(y: np.ndarray, size: np.ndarray, period: int | None) -> fl
 
 
 def guess_family(config: Config, table: Table, series: int, period: int | None) -> tuple[str, str]:
-    """The family, and the reason for it."""
+    """Return the name of a family for the observed series at index `series`, and the reason for it in words."""
 
     def column(names: str | list[str] | None) -> str:
         found = listed(names) or [""]
@@ -79,33 +87,47 @@ def guess_family(config: Config, table: Table, series: int, period: int | None) 
 
 
 def family_for_all(config: Config, tables: list[Table], series: int, period: int | None) -> tuple[str, str]:
-    """One that most of the tables suggest, or the wider one that a fifth of them need."""
+    """Return one family for all the tables, and the reason for it.
+
+    It is the commonest of their guesses, or a more general family if at least a fifth of them need that.
+    """
     guesses = [guess_family(config, table, series, period) for table in tables]
     votes = Counter(family for family, _ in guesses)
     family = votes.most_common(1)[0][0]
     for narrow, wide in (("binomial", "poisson"), ("poisson", "negative_binomial"), ("gamma", "gaussian")):
-        family = wide if family == narrow and votes[wide] >= len(tables) / 5 else family
+        if family == narrow and votes[wide] >= len(tables) / 5:
+            family = wide
     return next(guess for guess in guesses if guess[0] == family)
 
 
 def guess_season(timeline: Timeline) -> int | None:
-    """The rows in a year, a week or a day, where the data hold two of them."""
+    """Return the rows in a year, a week or a day, if that is a whole number and the data cover two; else None."""
     step = timeline.step
     if timeline.kind in ("month", "quarter"):
         rows = 12 / step
-    elif timeline.kind in ("date", "instant"):
-        rows = 52 if step == 7 * _DAY else 7 if step == _DAY else _DAY / step if step >= _HOUR / 4 else 0
+    elif timeline.kind not in ("date", "instant"):
+        return None
+    elif step == 7 * _DAY:
+        rows = 52
+    elif step == _DAY:
+        rows = 7
+    elif step >= _HOUR / 4:
+        rows = _DAY / step
     else:
         return None
     return int(rows) if timeline.regular and rows == int(rows) and 2 <= rows <= len(timeline.labels) / 2 else None
 
 
 def guess_harmonics(timeline: Timeline) -> dict[str, tuple[float, int, bool]]:
-    """The long seasons that the data hold once: the rows in each, its harmonics, and whether they hold it twice."""
+    """Return the seasons of more than `LONGEST_SEASON` rows that the data cover at least once.
+
+    Each of "day", "week" and "year" maps to (its rows, its number of harmonics, whether the data cover it twice).
+    """
     if not timeline.regular or timeline.kind not in ("date", "instant"):
         return {}
     found = {}
-    for name, days, count in (("day", 1, 6), ("week", 7, 6), ("year", 365.2425, 3)):  # a week's seventh is a day
+    # The week stops at six harmonics, because its seventh is the day's first.
+    for name, days, count in (("day", 1, 6), ("week", 7, 6), ("year", 365.2425, 3)):
         rows = round(days * _DAY / timeline.step, 2)
         if LONGEST_SEASON < rows <= len(timeline.labels):
             found[name] = rows, count, 2 * rows <= len(timeline.labels) + 1
@@ -113,34 +135,46 @@ def guess_harmonics(timeline: Timeline) -> dict[str, tuple[float, int, bool]]:
 
 
 def scale_of(signals: list[np.ndarray]) -> SignalScale:
+    """Return the pooled scale of several (row,) signals. Constant or empty ones still get a positive scale."""
     pooled = np.concatenate([np.zeros(0), *signals])
     if not len(pooled):
         return SignalScale(0.0, 1.0, 1.0)
     changes = np.concatenate([np.diff(signal) for signal in signals])
     centre = float(pooled.mean())
-    spread = float(pooled.std()) if np.ptp(pooled) else 0.1 * abs(centre) or 1.0
-    return SignalScale(centre, spread, math.sqrt(np.mean(changes**2)) if changes.any() else spread)
+    spread_if_constant = 0.1 * abs(centre) or 1.0
+    spread = float(pooled.std()) if np.ptp(pooled) else spread_if_constant
+    step = math.sqrt(np.mean(changes**2)) if changes.any() else spread
+    return SignalScale(centre, spread, step)
 
 
 def scaled_priors(scale: SignalScale, is_volatility: bool) -> dict[str, str]:
+    """Return the text of a prior for each of the built-in models' usual parameters, by name."""
     step = 1.0 if is_volatility else rounded(scale.step)  # single returns say little about the log variance's moves
     return dict.fromkeys(("sd_level", "sd_seasonal", "sd_noise", "sd_obs", "sigma"), f"halfnormal({step:g})") | {
         "sd_slope": f"halfnormal({step / 10:g})",
         "zero_inflation": "uniform(0, 1)",
         "precision": "lognormal(3, 2)",
         "rho": "uniform(-0.9999, 0.9999)",
-        # Each is 1 over a variance, which the changes from row to row bound. The data seldom rule out a tiny one.
+        # Each of these is about 1 over a variance on the signal's scale, which is at most about step². The data seldom
+        # rule out a far smaller variance, so the prior's mean is 50 / min(step², 1).
         **dict.fromkeys(("dispersion", "shape"), f"exponential({rounded(min(step**2, 1) / 50):g})"),
     }
 
 
 def mean_prior(scale: SignalScale, shift: float, is_volatility: bool) -> str:
-    """`shift` is how far the covariates may move the signal."""
+    """Return the text of a normal prior for mu, centred on the signal, and widened by the covariates' `shift`."""
     reach = rounded(math.hypot(2.5 * (2.0 if is_volatility else scale.spread), shift))
-    return f"normal({round(scale.centre, 1 - math.floor(math.log10(reach))) + 0.0:.12g}, {reach:g})"
+    decimals = 1 - math.floor(math.log10(reach))  # as many as `reach` has at two significant digits
+    centre = round(scale.centre, decimals) + 0.0  # + 0.0 turns -0.0 into 0.0
+    return f"normal({centre:.12g}, {reach:g})"
 
 
 def beta_sd(covariate: np.ndarray, scale: SignalScale) -> float:
-    """Lets a usual change in the covariate move the signal across its range."""
+    """Return the prior sd of a coefficient: 2.5 × the signal's sd / the covariate's sd.
+
+    So a usual change in the covariate can move the signal across its range. A constant covariate's size stands in for
+    its sd.
+    """
     values = covariate[np.isfinite(covariate)]
-    return rounded(2.5 * scale.spread / (values.std() if np.ptp(values) else abs(values[0]) or 1.0))
+    usual_change = values.std() if np.ptp(values) else (abs(values[0]) or 1.0)
+    return rounded(2.5 * scale.spread / usual_change)

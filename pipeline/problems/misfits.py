@@ -1,4 +1,7 @@
-"""Data that the model cannot be meant for, named before the run: refused where that is certain, and else a warning."""
+"""Finds, before a run, data that the model cannot be meant for, such as prices given to a model of returns.
+
+A certain mismatch is an error, and a likely one is a warning. The thresholds are round figures chosen by judgement.
+"""
 
 from collections.abc import Iterator
 
@@ -10,46 +13,52 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.problems.config import Config
 from ismcmc.problems.problem import Problem
 
+#: Numbers that data files often hold in place of a missing value.
 _CODES = [-9, -9.9, -9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768]
 _CODES += [999, 999.9, 9999, 9999.9, 99999, 999999]
-_SPREADS = ("sd_obs", "shape", "precision")
+_SPREADS = ("sd_obs", "shape", "precision")  # the parameters of families that measure the noise in y
 
 
 def correlation_with_last(values: np.ndarray) -> float:
+    """Return the lag-one autocorrelation of (row,) values, or 0 if they are constant."""
     centred = values - values.mean()
     return float(centred[1:] @ centred[:-1] / (centred @ centred or 1.0))
 
 
 def missing_codes(values: np.ndarray) -> list[str]:
-    """Values such as −999 that stand far outside all the others."""
+    """Return, as text, the values that seem to be codes for missing: those such as −999, far outside all the others."""
     values = values[np.isfinite(values)]
+    # Besides the usual codes, we suspect 99, 99.9 and a very negative whole minimum, if they come three times or more.
     lowest = values.min(initial=0)
     repeated = [code for code in (lowest, 99, 99.9) if (values == code).sum() > 2]
-    is_code = lowest % 1 == 0 and (lowest <= -99 or (lowest <= -9 and (values[values < 0] == lowest).all()))
-    coded = np.isin(values, _CODES + [code for code in repeated if code > 0 or is_code])
-    if len(np.unique(rest := values[~coded])) < 2:
+    lowest_is_code = lowest % 1 == 0 and (lowest <= -99 or (lowest <= -9 and (values[values < 0] == lowest).all()))
+    is_suspect = np.isin(values, _CODES + [code for code in repeated if code > 0 or lowest_is_code])
+    rest = values[~is_suspect]
+    if len(np.unique(rest)) < 2:
         return []
     low = rest.min()
     high = rest.max()
     span = np.ptp(rest)
-    found = np.unique(values[coded])
-    return [
-        f"{code:.10g}"
-        for code in found[(found < low - 2 * span) | (found <= -99) & (low >= 0) | (found > high + 5 * span)]
-    ]
+    suspects = np.unique(values[is_suspect])
+    far_below = (suspects < low - 2 * span) | ((suspects <= -99) & (low >= 0))
+    far_above = suspects > high + 5 * span
+    return [f"{code:.10g}" for code in suspects[far_below | far_above]]
 
 
 def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
-    memory = correlation_with_last(y)
+    """Yield warnings if a volatility model's y looks like prices or has many zeros. Clear prices are refused."""
+    autocorrelation = correlation_with_last(y)
     one_sided = y.min() > 0 or y.max() < 0
-    mend = (
+    remedy = (
         "This family takes returns, which lie about 0. Give it the differences of the prices' logs, such as "
         "100 × log(price / the price before), or choose another model.family."
     )
-    if len(y) >= 10 and one_sided and (memory > 0.8 or abs(y.mean()) > 3 * y.std()):
-        raise InputError(f"The values of {name!r} look like prices: they run from {y.min():g} to {y.max():g}. {mend}")
-    if len(y) >= 30 and (memory > 0.75 or (one_sided and memory > 0.3) or abs(y.mean()) > 1.5 * y.std()):
-        yield f"The values of {name!r} look like prices or their logs, since they stay away from 0 for long. {mend}"
+    if len(y) >= 10 and one_sided and (autocorrelation > 0.8 or abs(y.mean()) > 3 * y.std()):
+        raise InputError(f"The values of {name!r} look like prices: they run from {y.min():g} to {y.max():g}. {remedy}")
+    if len(y) >= 30 and (
+        autocorrelation > 0.75 or (one_sided and autocorrelation > 0.3) or abs(y.mean()) > 1.5 * y.std()
+    ):
+        yield f"The values of {name!r} look like prices or their logs, since they stay away from 0 for long. {remedy}"
     if np.mean(y == 0) > 0.05:
         yield (
             f"{np.mean(y == 0):.0%} of {name!r} are exactly 0. The likelihood of a zero return has no upper bound, so "
@@ -58,6 +67,7 @@ def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
 
 
 def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndarray, asked: bool) -> Iterator[str]:
+    """Yield a warning if y is constant or a counter. A constant is refused if its noise is to be estimated."""
     name = model.data.series[series]
     family = model.families[series]
     spreads = [
@@ -72,11 +82,12 @@ def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndar
             raise InputError(f"{found}. So {spreads[0]} has nothing to measure. Check that data.y is the right column.")
         if not asked or (y[0] != 0 and "trials" not in family.sizes and isinstance(family, BuiltInFamily)):
             yield f"{found}. Check that data.y is the right column."
-    elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], 1e-9, 0):
+    elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], rtol=1e-9, atol=0):
         yield f"{name!r} moves by {y[1] - y[0]:g} in every row, like a counter. Check that data.y is the right column."
 
 
 def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str]:
+    """Yield the warnings about each observed series."""
     for series, (family, values) in enumerate(zip(model.families, model.data.informative.T, strict=False)):
         name = model.data.series[series]
         seen = np.isfinite(values)
@@ -93,14 +104,17 @@ def _about_series(config: Config, model: Posterior, asked: bool) -> Iterator[str
 
 
 def _about_season(problem: Problem) -> Iterator[str]:
+    """Yield warnings if a season, which counts rows, does not match the calendar."""
     timeline = problem.table.timeline
     periods = problem.config.periods
     week = timeline.weekmask.count("1")
-    for key, period in periods.items() if timeline.kind == "trading day" else ():
-        if period == 7:
-            yield f"A week of these trading days has {week} rows, so {key} = 7 is no weekly season. Use {week}."
-        if 364 <= period <= 366:
-            yield f"A year of these days has at most {365.25 * week / 7:.0f} rows, so {key} = {period:g} is no year."
+    if timeline.kind == "trading day":
+        for key, period in periods.items():
+            if period == 7:
+                yield f"A week of these trading days has {week} rows, so {key} = 7 is no weekly season. Use {week}."
+            if 364 <= period <= 366:
+                year = 365.25 * week / 7
+                yield f"A year of these days has at most {year:.0f} rows, so {key} = {period:g} is no year."
     if periods and not timeline.regular and problem.config.table_format.frequency is None:
         yield (
             "The times are unevenly spaced, so the season, which counts rows, follows no calendar. Name their period "
@@ -109,7 +123,11 @@ def _about_season(problem: Problem) -> Iterator[str]:
 
 
 def misfits(problem: Problem, asked: bool = True) -> list[str]:
-    """Counts that are all 0 are ordinary for a model that the user `asked` for, and else hint at a wrong column."""
+    """Return warnings about data that do not seem to suit the model. A certain mismatch raises `InputError`.
+
+    `asked` says that the user chose the model. Counts that are all 0 are then ordinary, whereas in a guessed config
+    they hint at a wrong column.
+    """
     found = [*_about_series(problem.config, problem.posterior, asked), *_about_season(problem)]
     for name, values in problem.table.columns.items():
         if codes := missing_codes(values):

@@ -15,6 +15,7 @@ from ismcmc.models.families.base import Family
 from ismcmc.models.functions.signatures import describe_failure, is_users_helper, names_used, place_of
 from ismcmc.models.latents.base import Latent
 
+#: For each role: the classes that its object may have, and what makes one from a plain function, if anything does.
 _KINDS: dict[str, tuple[tuple[type, ...], Any]] = {
     "latent": ((Latent,), None),
     "family": ((Family,), Family),
@@ -22,12 +23,15 @@ _KINDS: dict[str, tuple[tuple[type, ...], Any]] = {
 
 
 class OwnDefinition(NamedTuple):
+    """A latent or a family that the user wrote."""
+
     reference: str  # as the stored config names it: "file.py:name", or "<object>"
-    value: Any
-    fingerprint: str
+    value: Any  # the `Latent` or `Family`
+    fingerprint: str  # a SHA-256 of its code, by which a store recognises it
 
 
 def is_own(reference: str) -> bool:
+    """Whether a name in the config refers to the user's code, and not to a built-in latent or family."""
     return ".py:" in reference or reference.startswith("<")
 
 
@@ -39,13 +43,17 @@ def _source(path: Path) -> bytes:
 
 
 def file_hash(path: Path) -> str:
+    """Return the SHA-256 of a model file, in hex. It is the fingerprint of everything that the file defines."""
     return hashlib.sha256(_source(path)).hexdigest()
 
 
 def _execute(path: Path, source: bytes) -> types.ModuleType:
+    """Run a model file's source, and return it as a module."""
     module = types.ModuleType("_own_model")
     module.__file__ = str(path)
-    sys.modules[module.__name__] = module  # only while it runs: being unimportable makes it travel as code
+    # The module is registered only while it runs. Since it cannot be imported afterwards, its functions are pickled
+    # with their code, and workers do not need the file.
+    sys.modules[module.__name__] = module
     try:
         exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
     except SyntaxError as error:
@@ -58,6 +66,7 @@ def _execute(path: Path, source: bytes) -> types.ModuleType:
 
 
 def _of_kind(value: Any, role: str, label: str) -> Any:
+    """Return `value` if it suits the role, and otherwise refuse it. A plain function is wrapped as a `Family`."""
     kinds, from_function = _KINDS[role]
     if from_function and inspect.isfunction(getattr(value, "py_func", value)):
         return from_function(value)
@@ -72,7 +81,7 @@ def _of_kind(value: Any, role: str, label: str) -> Any:
 
 
 def load_own(reference: str, role: str) -> OwnDefinition:
-    """Run the user's file, named as file.py:name."""
+    """Run the user's file, named as file.py:name, and return that definition. `role` is "latent" or "family"."""
     location, _, name = reference.rpartition(":")
     path = Path(location)
     source = _source(path)
@@ -100,6 +109,7 @@ def _used_by(function: Any, seen: list) -> None:
 
 
 def _parts(value: Any) -> list:
+    """Return the functions of a latent or a family, with the helpers and values that they use."""
     seen: list = []
     for function in value.functions:
         _used_by(function, seen)
@@ -107,11 +117,13 @@ def _parts(value: Any) -> list:
 
 
 def _code_text(code: types.CodeType) -> str:
+    """Return a text that identifies compiled code, for a function whose source cannot be found."""
     constants = [_code_text(item) if isinstance(item, types.CodeType) else repr(item) for item in code.co_consts]
     return repr((code.co_code, code.co_names, code.co_varnames, constants))
 
 
-def _text(part: Any) -> bytes:
+def _fingerprint_bytes(part: Any) -> bytes:
+    """Return the bytes by which one of the `_parts` goes into a fingerprint."""
     if isinstance(part, np.ndarray):
         return part.tobytes()
     if not inspect.isfunction(part):
@@ -123,21 +135,25 @@ def _text(part: Any) -> bytes:
 
 
 def adopt(value: Any, role: str, label: str) -> OwnDefinition:
-    """An object passed from Python. Its fingerprint covers its functions and the values that they use."""
+    """Return the definition of a latent or a family that was passed from Python, named "<label>".
+
+    Its fingerprint covers its functions and the values that they use.
+    """
     value = _of_kind(value, role, "the object")
     options = repr([getattr(value, name, None) for name in ("states", "reflect")]).encode()
     options += getattr(value, "definition", "").encode()
     return OwnDefinition(
-        f"<{label}>", value, hashlib.sha256(b"\0".join([options, *map(_text, _parts(value))])).hexdigest()
+        f"<{label}>", value, hashlib.sha256(b"\0".join([options, *map(_fingerprint_bytes, _parts(value))])).hexdigest()
     )
 
 
 def modules_of(owns: Iterable[OwnDefinition]) -> list[str]:
-    """The modules whose code has to travel to the workers."""
+    """Return the sorted names of the user's modules whose code has to be sent to workers."""
     functions = (part for own in owns for part in _parts(own.value) if is_users_helper(part))
     names = {function.__module__ for function in functions if "site-packages" not in function.__code__.co_filename}
     return sorted(filter(None, names))  # code that `exec` made has none
 
 
 def fingerprints_of(code: Mapping[str, OwnDefinition]) -> dict[str, str]:
+    """Return the fingerprint of each definition, by its name in the config."""
     return {reference: own.fingerprint for reference, own in code.items()}

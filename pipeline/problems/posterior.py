@@ -1,4 +1,4 @@
-"""From a config and a table to a checked `Posterior`."""
+"""Builds a checked `Posterior` from a config and a table: its latent, its families and its data."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -37,26 +37,38 @@ def column_names(config: Config) -> list[str]:
 
 
 def _multipliers(config: Config) -> list[str]:
+    """Return the names of the columns that components' coefficients multiply."""
     return [component.column for component in config.components.values() if component.column]
 
 
 def needs_of(config: Config, latent: Latent | type[Latent]) -> Needs:
+    """Return what the model asks of its table: how rows relate to time, and which columns may be categories."""
     data = config.data
     numbers = {*listed(data.exposure), *listed(data.trials), *listed(data.inputs), *_multipliers(config)}
     for name in numbers & set(listed(data.categories)):
         raise InputError(f"data.categories names {name!r}, which the model also reads as numbers. Copy the column.")
     periods = list(config.periods.values())
     texts = set(listed(data.covariates)) - numbers
-    return Needs(latent.continuous, periods, latent.in_time, texts, listed(data.categories))
+    return Needs(
+        continuous=latent.continuous,
+        periods=periods,
+        one_series=latent.in_time,
+        may_be_text=texts,
+        categories=listed(data.categories),
+    )
 
 
 def code_references(config: Config) -> dict[str, str]:
-    """The names of the latent, the components and the families, each with the role that a user's own would have."""
+    """Return the role, "latent" or "family", of each name that the config gives to a part of the model.
+
+    The names are those of the latent, the components' kinds and the families, whether built in or the user's own.
+    """
     latents = [*listed(config.model.latent), *(component.kind for component in config.components.values())]
     return dict.fromkeys(latents, "latent") | dict.fromkeys(listed(config.model.family), "family")
 
 
 def make_latent(config: Config, own: Mapping[str, OwnDefinition]) -> Latent:
+    """Return the config's latent, summed with its components. `own` holds the user's code by its name there."""
     name = config.model.latent
     settings = config.model
     if name is None:
@@ -76,6 +88,7 @@ def make_latent(config: Config, own: Mapping[str, OwnDefinition]) -> Latent:
 
 
 def _per_series(key: str, value: str | list[str] | None, count: int) -> list[str]:
+    """Return `count` names from a key that gives one for all series or one for each. They are "" if it is unset."""
     names = listed(value) or [""]
     if len(names) not in (1, count):
         raise InputError(f"{key} lists {len(names)} names for {count} series. Give one for all, or one for each.")
@@ -83,6 +96,7 @@ def _per_series(key: str, value: str | list[str] | None, count: int) -> list[str
 
 
 def make_families(config: Config, latent: Latent, own: Mapping[str, OwnDefinition]) -> list[Family]:
+    """Return the family of each observed series, or [] if the latent has its own observation density."""
     if not latent.needs_family:
         for key, value in (
             ("model.family", config.model.family),
@@ -110,7 +124,7 @@ def make_families(config: Config, latent: Latent, own: Mapping[str, OwnDefinitio
 
 
 def size_columns(settings: DataSettings, families: list[Family]) -> list[str]:
-    """For each series, the column of its exposure or trials, or ""."""
+    """Return, for each series, the name of its column of exposures or trials, or "" if it has none."""
     count = len(listed(settings.y))
     chosen = [""] * count
     for key in ("exposure", "trials"):
@@ -127,16 +141,20 @@ def size_columns(settings: DataSettings, families: list[Family]) -> list[str]:
 
 
 def make_data(config: Config, families: list[Family], table: Table) -> Data:
+    """Return the table's columns as the model's arrays, with categories and holidays expanded into indicators."""
     settings = config.data
     columns = table.columns
     times = table.timeline.positions
 
     def stacked(names: list[str]) -> np.ndarray:
+        """Return (row, name): these columns side by side. An empty name gives a column of ones."""
         values = [columns[name] if name else np.ones(len(times)) for name in names]
         return np.ascontiguousarray(np.array(values, float).reshape(len(names), len(times)).T)
 
     expanded = {name: level_columns(name, levels) for name, levels in table.levels.items()}
-    named = listed(settings.covariates) + [HOLIDAY] * bool(settings.holidays)
+    named = listed(settings.covariates)
+    if settings.holidays:
+        named = [*named, HOLIDAY]
     covariates = [column for name in named for column in expanded.get(name, [name])]
     series = listed(settings.y)
     inputs = listed(settings.inputs)
@@ -156,7 +174,7 @@ def make_data(config: Config, families: list[Family], table: Table) -> Data:
 
 
 def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tuple[np.ndarray, str, np.ndarray, str]]:
-    """(bad rows, column, its values, what it must be)."""
+    """Yield each check of a column as (a mask of the bad rows, its name, its values, what a value must be)."""
     seen = np.isfinite(data.y)
     sizes = size_columns(config.data, families)
     covariates = dict(zip(data.covariate_names, data.covariates.T, strict=True))
@@ -188,6 +206,7 @@ def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tupl
 
 
 def make_posterior(config: Config, latent: Latent, own: Mapping[str, OwnDefinition], table: Table) -> Posterior:
+    """Return the posterior of the model on this table. A value that the model cannot take is refused by row."""
     families = make_families(config, latent, own)
     data = make_data(config, families, table)
     if len(data.y) > MOST_ROWS:

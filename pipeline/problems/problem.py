@@ -27,36 +27,43 @@ from ismcmc.tables.times.units import in_unit, unit_text
 
 log = logging.getLogger("ismcmc")
 ONE_SERIES = "This takes one series, and data.group makes many. Remove it, and choose one with data.where."
-Reader = Callable[[Config, Needs], Table]
+Reader = Callable[[Config, Needs], Table]  # supplies the table, from a file or from elsewhere
 
 
 @dataclass(frozen=True)
 class Problem:
+    """A config, with the table that it names and the posterior that they define."""
+
     config: Config
     table: Table
     posterior: Posterior
     own: Mapping[str, OwnDefinition]  # the user's code, by its name in the config
 
     def overridden(self, settings: Mapping[str, Any]) -> "Problem":
-        """With another seed, or other keys of the phases."""
+        """Return a copy with these dotted keys set, which must be the seed or keys of the two phases.
+
+        The table and the posterior are not rebuilt.
+        """
         return dataclasses.replace(self, config=self.config.overridden(settings))
 
     @property
     def inference(self) -> Inference:
-        """With no anchor yet."""
+        """A new `Inference` of the kind that suits the model and `[phase1]`. It has no anchor yet."""
         return inference_for(self.posterior, self.config.phase1)
 
     @property
     def fingerprints(self) -> dict[str, str]:
+        """The hash of each piece of the user's code, by its name in the config."""
         return fingerprints_of(self.own)
 
     @property
     def own_modules(self) -> list[str]:
+        """The names of the user's modules whose code has to be sent to workers."""
         return modules_of(self.own.values())
 
     @property
     def time_unit(self) -> str | None:
-        """Of the model's rates, in words; None if it has none."""
+        """The unit of time of the model's rates, in words; None for a model in discrete time."""
         if not self.posterior.latent.continuous:
             return None
         column = ", ".join(listed(self.config.data.time))
@@ -64,12 +71,15 @@ class Problem:
 
     @property
     def data_digest(self) -> str:
+        """The `table_digest` of the problem's table."""
         return table_digest(self.table)
 
 
 def table_digest(table: Table) -> str:
+    """Return the SHA-256, in hex, of a table's column names, time labels, values and positions."""
     digest = hashlib.sha256("\n".join([*table.columns, *table.timeline.labels]).encode())
     for values in (*table.columns.values(), np.array(table.timeline.positions, float)):
+        # Equal data must give equal bytes, so every NaN becomes infinity, and adding 0.0 turns -0.0 into 0.0.
         digest.update(np.where(np.isnan(values), np.inf, values + 0.0).tobytes())
     return digest.hexdigest()
 
@@ -79,19 +89,25 @@ OwnCode = Problem | Mapping[str, OwnDefinition] | Sequence[str | os.PathLike] | 
 
 
 def data_path(config: Config) -> Path:
+    """Return `data.path`, or raise an error if it is not set."""
     if config.data.path is None:
         raise InputError('data.path is missing. Name the table, such as path = "data.csv".')
     return Path(config.data.path)
 
 
 def from_file(config: Config, needs: Needs) -> Table:
+    """Return the table in the config's data file. This is the default `Reader`."""
     return read_table(data_path(config), column_names(config), config.data.time, config.table_format, needs)
 
 
 def with_code(
     config: Config, known: Mapping[str, OwnDefinition] | None = None
 ) -> tuple[Config, dict[str, OwnDefinition]]:
-    """The user's code, and the config with its short names. `known` is own code that is loaded already."""
+    """Load the user's code that the config names, and return the config and that code by name.
+
+    In the returned config each "folder/file.py:name" is shortened to "file.py:name". `known` is code that is loaded
+    already.
+    """
     own = dict(known or {})
 
     def loaded(reference: Any, role: str) -> Any:
@@ -111,6 +127,11 @@ def with_code(
 
 
 def bind(config: Config, reader: Reader = from_file, known: Mapping[str, OwnDefinition] | None = None) -> Problem:
+    """Load the config's code, read its table, and return the checked problem of one series.
+
+    `known` is the user's code that is loaded already. The priors are respelled canonically, and the table's notes are
+    logged.
+    """
     if config.data.group:
         raise InputError(ONE_SERIES)
     config, own = with_code(config, known)
@@ -130,16 +151,25 @@ def bind(config: Config, reader: Reader = from_file, known: Mapping[str, OwnDefi
 
 
 def bare_table(columns: Mapping[str, np.ndarray], timeline: Timeline | None = None) -> Table:
+    """Return a table of (row,) arrays that come from no file. Its times are 1, 2, 3, ... unless given."""
     count = len(next(iter(columns.values())))
     return Table(dict(columns), timeline or numbered_timeline(count), [f"row {i + 1}" for i in range(count)], [])
 
 
 def stored_code(store: Store | GroupedStore, given: OwnCode) -> dict[str, OwnDefinition]:
-    """A user's own code is run only from what is `given`."""
+    """Return the user's code that a store's model needs, by name, after checking its fingerprints.
+
+    It comes only from what is `given`: opening a store never runs a file that the user did not name.
+    """
     config = parse_config(store.header.config)
     fingerprints = store.header.own_code
     given = given.own if isinstance(given, Problem) else given
-    own, paths = (dict(given), []) if isinstance(given, Mapping) else ({}, [Path(path) for path in given or ()])
+    own: dict[str, OwnDefinition] = {}
+    paths: list[Path] = []
+    if isinstance(given, Mapping):
+        own = dict(given)
+    else:
+        paths = [Path(path) for path in given or ()]
     by_hash = {file_hash(path): path for path in paths}
     for reference, role in code_references(config).items():
         if is_own(reference):
@@ -154,14 +184,15 @@ def stored_code(store: Store | GroupedStore, given: OwnCode) -> dict[str, OwnDef
                     f"{store.label} was made with another version of {reference}: its hash has changed. "
                     "Give the code as it was, or start afresh with `ismcmc run --overwrite`."
                 )
-            mend = f"Name the file, as in --model {filename}" if filename else "From Python, pass model=…"
+            remedy = f"Name the file, as in --model {filename}" if filename else "From Python, pass model=…"
             raise InputError(
-                f"{store.label} needs your own code, {reference}, and runs none unless you name it. {mend}."
+                f"{store.label} needs your own code, {reference}, and runs none unless you name it. {remedy}."
             )
     return own
 
 
 def stored_problem(store: Store, given: OwnCode = None) -> Problem:
+    """Rebuild a stored run's problem from its config and data, with the user's code from `given`."""
     config = parse_config(store.header.config)
     own = stored_code(store, given)
     table = bare_table(store.columns(), Timeline(**store.timeline()))
