@@ -1,1 +1,1 @@
-"""The warm-up, which settles everything before the chains' first step. `procedure` is the place to start."""
+"""The warm-up, which makes every choice that precedes the chains' first step. Start reading at `procedure`."""

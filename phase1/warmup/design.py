@@ -13,23 +13,38 @@ from ismcmc.phase1.proposal.directions import walk_directions
 from ismcmc.phase1.proposal.mixtures import about_modes, fit_proposal, joined, with_directions
 from ismcmc.phase1.surrogate.estimates import ExactEstimates
 from ismcmc.phase1.warmup.monitor import Monitor
-from ismcmc.phase1.warmup.smc import BATCH, drawn_from, temper
+from ismcmc.phase1.warmup.smc import BATCH, Population, drawn_from, temper
 from ismcmc.phase1.warmup.tempered_search import modes_of_sample
 from ismcmc.storage.records import ProposalRecord
 
-_FOR_A_PARAMETER, _MOST_MEMBERS, _MOST_IN_TAILS = 12, 240, 96
-_POPULATION = 2  # times the members that are taken from it
-_EVALUATIONS_FOR_A_MEMBER = 9  # about
-_NEAREST, _FURTHEST = 2.0, 12.0  # sds from the mode, of a point in the tails
-_FRONTIER, _LONGEST_STEP = 25, 3.0  # one point in so many is outermost; a step over their lead on the next
-_OTHERS_SHARE = 0.15  # of the reference, for the modes that the last population lacked
+#: Design points of each kind for each parameter. Every point costs two runs of the exact filter.
+_POINTS_FOR_A_PARAMETER = 12
+#: The most points drawn from the widened target, before the factor `growth`.
+_MOST_MEMBERS = 240
+#: The most points from each of `_in_tails` and `beyond_frontier`.
+_MOST_IN_TAILS = 96
+#: The SMC population is this many times the number of members that the design takes from it.
+_POPULATION = 2
+#: Roughly the evaluations of the target for each member. Only the progress display uses it.
+_EVALUATIONS_FOR_A_MEMBER = 9
+#: A point in the tails lies between `_NEAREST` and `_FURTHEST` sds from its mode.
+_NEAREST = 2.0
+_FURTHEST = 12.0
+#: In `beyond_frontier`, one point in this many counts as outermost.
+_FRONTIER = 25
+#: The longest step beyond the outermost points, as a multiple of their distance from the next ones.
+_LONGEST_STEP = 3.0
+#: The share of the reference density for modes that the last population lacked.
+_OTHERS_SHARE = 0.15
 
 
 class Design(NamedTuple):
-    z: np.ndarray  # the members, and then the points in the tails
-    members: int
+    """The design points of one pass, and the shape of the target that they were drawn from."""
+
+    z: np.ndarray  # (point, coordinate): draws from the widened target, and then points in the tails and at modes
+    members: int  # how many of the first rows are those draws
     modes: list[Mode]  # of the target
-    mixture: ProposalRecord  # like the widened target
+    mixture: ProposalRecord  # fitted to the widened target
 
 
 def _power(size: int) -> float:
@@ -38,11 +53,15 @@ def _power(size: int) -> float:
 
 
 def _widened(modes: list[Mode], power: float) -> list[Mode]:
+    """The modes' normal laws, raised to this power."""
     return [Mode(mode.z, mode.factor / power**0.5, power * mode.log_mass) for mode in modes]
 
 
 def _in_tails(modes: list[Mode], count: int, rng: np.random.Generator) -> np.ndarray:
-    """Far out along each parameter, with the others at their conditional means. A target can hide a plateau there."""
+    """(count, coordinate): points far out along each axis, with the other coordinates at their conditional means.
+
+    The exact posterior can have a plateau there that the target lacks.
+    """
     size = len(modes[0].z)
     reaches = _NEAREST * (_FURTHEST / _NEAREST) ** ((np.arange(count) + rng.random(count)) / count)
     points = []
@@ -54,13 +73,14 @@ def _in_tails(modes: list[Mode], count: int, rng: np.random.Generator) -> np.nda
 
 
 def beyond_frontier(estimates: ExactEstimates, rng: np.random.Generator) -> np.ndarray:
-    """Points beyond those at which the exact posterior is high, in the directions that the outermost of those take.
+    """(point, coordinate): points extrapolated beyond those at which the exact posterior is known to be high.
 
-    They follow a curved ridge further than the target does.
+    For each end of each axis, the step is from the next-outermost of the high points towards the outermost. That
+    follows a curved ridge further than the target does. There are no rows if too few estimates are high.
     """
     size = estimates.z.shape[1]
     z = estimates.z[estimates.exact > estimates.exact.max(initial=-np.inf) - (4 + size / 2)]
-    count = min(_FOR_A_PARAMETER * size, _MOST_IN_TAILS)
+    count = min(_POINTS_FOR_A_PARAMETER * size, _MOST_IN_TAILS)
     outermost = max(len(z) // _FRONTIER, 3)
     if len(z) < 3 * outermost:
         return np.zeros((0, size))
@@ -74,6 +94,17 @@ def beyond_frontier(estimates: ExactEstimates, rng: np.random.Generator) -> np.n
     return np.array(points)
 
 
+def _modes_of_target(population: Population, laws: list[Mode], power: float) -> list[Mode]:
+    """The target's modes, heaviest first, from a population on target^power and the normal `laws` of its clusters."""
+    owners = nearest(laws, population.z)
+    modes = []
+    for index in np.unique(owners):
+        factor = power**0.5 * laws[index].factor
+        highest_log_density = population.log_target[owners == index].max() / power
+        modes.append(Mode(laws[index].z, factor, laplace_mass(highest_log_density, factor)))
+    return ranked(modes)
+
+
 def design_for(
     target: LogDensity,
     modes: list[Mode],
@@ -84,13 +115,14 @@ def design_for(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Design:
-    """From a population that is tempered from the `reference`, or else from about the target's supposed `modes`.
+    """A design for `target`, from a population tempered from `reference`, or else from about the supposed `modes`.
 
-    The `others` are modes that it is not supposed to have. The number of points is `growth` times the least.
+    `others` are modes that the target is thought to lack; the design visits them too. `growth` multiplies the number of
+    members.
     """
     size = len(parameters.free)
     power = _power(size)
-    count = round(growth * min(_FOR_A_PARAMETER * (size + 1), _MOST_MEMBERS))
+    count = round(growth * min(_POINTS_FOR_A_PARAMETER * (size + 1), _MOST_MEMBERS))
     candidates = _widened([*modes, *others], power)
     reference = reference or about_modes(candidates[: len(modes)])
     if others:
@@ -110,14 +142,8 @@ def design_for(
     population.walk_where_thin(lambda z: walk_directions(z, nearest(candidates, z), parameters.is_bounded, rng))
 
     laws = modes_of_sample(population.z, candidates, 0.0)
-    owners = nearest(laws, population.z)
-    found = []
-    for index in np.unique(owners):
-        factor = power**0.5 * laws[index].factor
-        top = population.log_target[owners == index].max() / power
-        found.append(Mode(laws[index].z, factor, laplace_mass(top, factor)))
-    found = ranked(found)
+    found = _modes_of_target(population, laws, power)
     members = rng.permutation(np.unique(population.z, axis=0))[:count]
-    in_tails = _in_tails(found, min(_FOR_A_PARAMETER * size * len(found), _MOST_IN_TAILS), rng)
+    in_tails = _in_tails(found, min(_POINTS_FOR_A_PARAMETER * size * len(found), _MOST_IN_TAILS), rng)
     z = np.vstack([members, in_tails, *(mode.z for mode in candidates)])
     return Design(z, len(members), found, fit_proposal(population.z, laws, rng))

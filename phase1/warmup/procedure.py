@@ -1,4 +1,7 @@
-"""The warm-up: find the posterior, settle L_a, and fit the chains' proposal. docs/warm-up.md has the method."""
+"""The warm-up: find the posterior, fix L_a, and fit the chains' proposal. docs/warm-up.md has the method.
+
+A run calls `WarmUp.search`, `WarmUp.settle` and `WarmUp.with_proposal`, in that order.
+"""
 
 import dataclasses
 import math
@@ -29,29 +32,47 @@ from ismcmc.phase1.warmup.surrogate_training import ExactPosterior, SurrogateTra
 from ismcmc.phase1.warmup.tails import far_tails, wide_sample
 from ismcmc.storage.records import ProposalRecord, Start
 
+#: `phase1.inflation` where none is given and Phase 1's filter can return 0. See `_with_inflation`.
 DEFAULT_INFLATION = 0.001
+#: The largest share of Phase 1's estimates that may be 0 near the mode, unless `phase1.inflation` is given.
 _MOST_ZEROS = 0.03
-_DESIGN_POINTS = 16  # for each mode
-_MOST_LIGHT_MODES = 8  # that the surrogate's pilot visits, in case L_a has misjudged their mass
-_EFFORT_AFTER_A_RUN, _BRIEF_EFFORT = 0.5, 0.25
-_MOST_STARTS = 64  # members that the store keeps for the chains
-#: The walk takes so many steps in a cycle, up to this autocorrelation time of the independence proposal alone.
+#: Design points drawn about each mode. More reach further into the tails, and make each pilot slower.
+_DESIGN_POINTS = 16
+#: The surrogate's design visits up to this many modes even if they are light, since L_a may misjudge their mass.
+_MOST_LIGHT_MODES = 8
+#: The factor on the search's effort when an earlier run has supplied its modes.
+_EFFORT_AFTER_A_RUN = 0.5
+#: The effort of the quick searches of `WarmUp.modes` and `WarmUp.heaviest_mode`.
+_BRIEF_EFFORT = 0.25
+#: The most members of the last population that the store keeps as starting points for the chains.
+_MOST_STARTS = 64
+#: Pairs of (random-walk steps in a cycle, largest autocorrelation time of the independence proposal alone for which
+#: that number is used). The worse the mixture fits, the more of the steps go to the walk.
 _WALKS = ((1, 4.5), (3, 100.0), (CYCLE - 2, math.inf))
+#: The candidates for the number of steps in an iteration.
 _THINNINGS = (1, 2, 4, 8, 16, 32)
-_WORTH_OF_THINNING = 1.1  # work that it may add to the least. A chain sticks longer than a population predicts
+#: The largest thinning is chosen whose predicted work is within this factor of the least, because a real chain sticks
+#: for longer than a population predicts.
+_WORTH_OF_THINNING = 1.1
 
 
 class LocatedPosterior(NamedTuple):
-    start: Start  # with no proposal yet
-    inference: Inference  # anchored there
+    """What the warm-up knows before it fits the proposal."""
+
+    start: Start  # the record for the store, with no proposal yet
+    inference: Inference  # with L_a anchored at the modes
     found: SearchResult
-    estimates: ExactEstimates | None = None  # to which a surrogate was fitted
-    weighting_work: float = 0.0  # of one of the last of those
+    estimates: ExactEstimates | None = None  # those to which a surrogate was fitted, if there is one
+    weighting_work: float = 0.0  # the work of one exact estimate in the surrogate's last pass; else 0
 
 
 @dataclass
 class WarmUp:
-    """Every choice follows from the seed and the likelihoods, so a `journal` of those lets a stopped one go on."""
+    """The steps of the warm-up, with the seed and the pool that they share.
+
+    Every choice follows from the seed and the likelihoods. So a stopped warm-up can be resumed from a `journal` of
+    those likelihoods.
+    """
 
     seed: int
     pool: Pool | None = None
@@ -59,33 +80,40 @@ class WarmUp:
     monitor: Monitor = dataclasses.field(default_factory=Monitor)
 
     def evaluator(self, inference: Inference) -> Evaluator:
+        """An evaluator of likelihoods that uses this warm-up's pool, monitor and journal."""
         return Evaluator(inference, self.pool, self.monitor.advance, self.journal)
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(root_key(self.seed, purpose) % 2**64)
 
     def modes(self, inference: Inference, near: list[Mode]) -> list[Mode]:
-        """Of a posterior that differs from one with known modes by some rows. The inference is left as it is."""
+        """The modes, heaviest first, by a brief search that starts from those in `near`.
+
+        This serves a posterior whose data differ by a few rows from one with known modes. L_a is not anchored anew.
+        """
         return find_modes(self.evaluator(inference), self._rng("search"), _BRIEF_EFFORT, near).modes
 
     def heaviest_mode(self, inference: Inference) -> tuple[Inference, Mode]:
-        """Under L_a as it is, by a brief search."""
+        """The form of the inference that a brief search used, and the heaviest mode that it found under L_a."""
         inference, found, _ = self._search(inference.reduced(), _BRIEF_EFFORT, None)
         return inference, found.modes[0]
 
     def _search(
         self, inference: Inference, effort: float, earlier: Earlier | None
     ) -> tuple[Inference, SearchResult, np.ndarray]:
-        """The modes and design points about them, by a form of the inference that is sound at all of those."""
+        """Returns the inference, the search's result, and (point, coordinate) design points about the modes.
+
+        If the inference is numerically unsound at any of those points, the search is repeated with a more stable form.
+        """
         evaluator = self.evaluator(inference)
         rng = self._rng("search")
         found = find_modes(evaluator, rng, effort, earlier.modes if earlier else (), self.monitor)
         size = len(inference.model.parameters.free)
-        tops = np.array([mode.z for mode in found.modes]).reshape(len(found.modes), size)
-        points = tops[:1]
-        if tops.size and (inference.traits.has_gaussian_states or inference.traits.fewest_particles):
+        mode_points = np.array([mode.z for mode in found.modes]).reshape(len(found.modes), size)
+        points = mode_points[:1]
+        if mode_points.size and (inference.traits.has_gaussian_states or inference.traits.fewest_particles):
             points = _design_points(approximate_posterior(evaluator, rng, searching=True), found, rng)
-        if more_stable := inference.more_stable(theta_at(inference, tops), theta_at(inference, points)):
+        if more_stable := inference.more_stable(theta_at(inference, mode_points), theta_at(inference, points)):
             if earlier:
                 raise StaleError("the new data need another form of the approximation")
             return self._search(more_stable, effort, None)
@@ -99,7 +127,7 @@ class WarmUp:
             )
         return inference, found, points
 
-    def _learner(self, inference: Inference, modes: list[Mode], exact: ExactPosterior) -> SurrogateTrainer:
+    def _trainer(self, inference: Inference, modes: list[Mode], exact: ExactPosterior) -> SurrogateTrainer:
         rng = self._rng("learning")
         posterior = approximate_posterior(self.evaluator(inference), rng, searching=False)
         return SurrogateTrainer(
@@ -107,7 +135,7 @@ class WarmUp:
         )
 
     def _located(self, inference: Inference, found: SearchResult, points: np.ndarray) -> LocatedPosterior:
-        """`points` are z from all over the posterior, with the highest first."""
+        """Build the `Start` record. `points` is (point, coordinate): the design points on z, the highest first."""
         theta = theta_at(inference, points).tolist()
         found = found._replace(modes=significant_modes(found.modes))
         start = Start(
@@ -122,32 +150,39 @@ class WarmUp:
         )
         return LocatedPosterior(start, inference, found)
 
-    def _with_surrogate(self, inference: Inference, found: SearchResult, learned: TrainedSurrogate) -> LocatedPosterior:
-        moved = found._replace(modes=learned.design.modes, fits=[learned.design.mixture])
-        located = self._located(inference, moved, learned.points)
-        unlearned = [mode.record() for mode in found.modes]
-        allocation = learned.allocation.record() if learned.allocation else None
+    def _with_surrogate(self, inference: Inference, found: SearchResult, trained: TrainedSurrogate) -> LocatedPosterior:
+        """The posterior as the surrogate locates it. The modes under L_a alone are kept for later runs."""
+        moved = found._replace(modes=trained.design.modes, fits=[trained.design.mixture])
+        located = self._located(inference, moved, trained.points)
+        approximate_modes = [mode.record() for mode in found.modes]
+        allocation = trained.allocation.record() if trained.allocation else None
         start = dataclasses.replace(
-            located.start, surrogate=learned.surrogate, approximate_modes=unlearned, allocation=allocation
+            located.start, surrogate=trained.surrogate, approximate_modes=approximate_modes, allocation=allocation
         )
         start = _with_inflation(start, inference, moved.modes[0])
-        return LocatedPosterior(start, inference, located.found, learned.estimates, learned.work)
+        return LocatedPosterior(start, inference, located.found, trained.estimates, trained.work)
 
     def search(self, inference: Inference, earlier: Earlier | None = None) -> LocatedPosterior:
-        """Find the posterior under L_a, and anchor L_a there."""
-        effort = (inference.settings.effort or 1) * (_EFFORT_AFTER_A_RUN if earlier else 1)
+        """Find the modes of the posterior under L_a, and return them with L_a anchored there."""
+        effort: float = inference.settings.effort or 1
+        if earlier:
+            effort *= _EFFORT_AFTER_A_RUN
         inference, found, points = self._search(inference if earlier else inference.reduced(), effort, earlier)
-        peaks = np.array([mode.z for mode in found.modes])
+        mode_points = np.array([mode.z for mode in found.modes])
         self.monitor.begin("trying the approximation")
-        inference = inference.anchored(theta_at(inference, peaks), theta_at(inference, points))
+        inference = inference.anchored(theta_at(inference, mode_points), theta_at(inference, points))
         if earlier:
             found = found._replace(fits=[*found.fits, earlier.fit])
-        return self._located(inference, found, np.vstack([peaks[:1], points]))._replace(found=found)
+        return self._located(inference, found, np.vstack([mode_points[:1], points]))._replace(found=found)
 
     def settle(
         self, located: LocatedPosterior, exact: ExactPosterior | None, earlier: Earlier | None = None
     ) -> LocatedPosterior:
-        """Fix L_a. Given `exact` estimates, a poor one gets a surrogate."""
+        """Return the posterior with its final L_a, which nothing changes afterwards.
+
+        If `exact` is given, L_a is tested against it, and gets a surrogate if it is poor. Otherwise a noisy L_a gets
+        its number of particles. In both cases the inflation ε is chosen.
+        """
         start = located.start
         inference = located.inference
         found = located.found
@@ -155,8 +190,8 @@ class WarmUp:
             guide = reference_mixture(found) if inference.is_noisy else None
             if earlier and earlier.start.has_surrogate:
                 guide = earlier.fit
-            if learned := self._learner(inference, found.modes, exact).learn(guide):
-                return self._with_surrogate(inference, found, learned)
+            if trained := self._trainer(inference, found.modes, exact).learn(guide):
+                return self._with_surrogate(inference, found, trained)
 
         if inference.is_noisy:
             self.monitor.begin("choosing the particles of Phase 1")
@@ -170,23 +205,27 @@ class WarmUp:
     def locate_again(
         self, inference: Inference, exact: ExactPosterior, earlier: Earlier, estimates: ExactEstimates, noise: float
     ) -> LocatedPosterior:
-        """For a new round of the same run. The log of one of its `estimates` has the variance noise / particles."""
+        """Return the posterior for a new round of the same run, with the surrogate refitted to `estimates`.
+
+        The log of one of those estimates has the variance noise / particles.
+        """
         warmup = earlier.start.warmup
         assert warmup
         found = SearchResult(earlier.modes, is_sure=warmup["is_sure"], rounds=warmup["rounds"])
-        learner = self._learner(inference, found.modes, exact)
-        learned = learner.learn_again(estimates, noise, stored_modes(earlier.start.modes), earlier.fit)
-        return self._with_surrogate(inference, found, learned)
+        trainer = self._trainer(inference, found.modes, exact)
+        trained = trainer.learn_again(estimates, noise, stored_modes(earlier.start.modes), earlier.fit)
+        return self._with_surrogate(inference, found, trained)
 
     def with_proposal(self, plan: ChainPlan, located: LocatedPosterior) -> Start:
-        """The plan's start, with all that the chains need to run."""
+        """Return the plan's `Start`, completed with the proposal, the chains' starts, thinning and diagnostics."""
         inference = plan.inference
         start = plan.start
         settings = plan.inference.settings
         found = located.found
         if not start.z:
             return dataclasses.replace(start, proposal=NO_MIXTURE)
-        if settings.sampler == "da":  # its proposals meet L_a first, and most of them nothing else
+        # Delayed acceptance rejects most proposals on L_a alone, so the proposal is fitted to that.
+        if settings.sampler == "da":
             plan = dataclasses.replace(plan, filter=None)
         rng = self._rng("proposal")
         target = chain_target(plan, self.evaluator(inference), rng)
@@ -199,13 +238,16 @@ class WarmUp:
         unwidened = dataclasses.replace(start, surrogate=start.surrogate | {"power": 1.0})
         posterior = chain_target(dataclasses.replace(plan, start=unwidened), self.evaluator(inference), rng)
         wide = wide_sample(posterior, proposal, found, plan.evaluation_work, root_key(self.seed, "tails"))
-        own_time = last.typical_time / plan.noise_time
+        # The autocorrelation time that is due to the proposal, and not to the noise of the target's estimates.
+        proposal_time = last.typical_time / plan.noise_time
         thinning = _thinning(plan, last, located.weighting_work)
         acceptance, autocorrelation_time = last.thinned(thinning)
+        is_ram = settings.proposal == "ram"
+        chain_starts = _interleaved_by_mode(last.sample, found.modes, rng)[: min(_MOST_STARTS, 4 * settings.chains)]
         return dataclasses.replace(
             start,
-            proposal=_chains_proposal(proposal, own_time, settings.proposal == "ram", len(found.modes)),
-            chain_starts=_by_turns(last.sample, found.modes, rng)[: min(_MOST_STARTS, 4 * settings.chains)].tolist(),
+            proposal=_chains_proposal(proposal, proposal_time, is_ram, len(found.modes)),
+            chain_starts=chain_starts.tolist(),
             thinning=thinning,
             far_tails=far_tails(inference, *wide, last.sample),
             warmup={
@@ -221,11 +263,15 @@ class WarmUp:
 
 
 def _design_points(posterior: Density, found: SearchResult, rng: np.random.Generator) -> np.ndarray:
-    """The modes, and for each some draws from the square root of the posterior, which reach into its tails."""
+    """(point, coordinate): the modes, and then for each some draws from the square root of the posterior.
+
+    The square root is wider than the posterior, so the draws reach into its tails.
+    """
     modes = significant_modes(found.modes)
     reference = new_mixture(**reference_mixture(found._replace(modes=modes)))
     z, log_reference = mixture_draws(reference, BATCH * len(modes), int(rng.integers(2**63)))
-    keys = posterior(z) / 2 - log_reference + rng.gumbel(size=len(z))  # the largest are draws without replacement
+    # The Gumbel top-k trick: sorting log weights plus Gumbel noise samples by weight without replacement.
+    keys = posterior(z) / 2 - log_reference + rng.gumbel(size=len(z))
     order = np.argsort(-keys, kind="stable")[: np.isfinite(keys).sum()]
     owners = nearest(modes, z[order])
     return np.vstack(
@@ -234,6 +280,7 @@ def _design_points(posterior: Density, found: SearchResult, rng: np.random.Gener
 
 
 def _with_particles(start: Start, evaluator: Evaluator, seed: int) -> Start:
+    """`start` with the number of particles for Phase 1's filter, which a pilot at the design points chooses."""
     settings = evaluator.inference.settings
     pilot = tune_chain(evaluator, np.array(start.design_points), seed)
     if pilot.zero_share > _MOST_ZEROS and settings.sampler != "pm" and not settings.inflation:
@@ -246,7 +293,11 @@ def _with_particles(start: Start, evaluator: Evaluator, seed: int) -> Start:
 
 
 def _with_inflation(start: Start, inference: Inference, mode: Mode) -> Start:
-    """ε is `phase1.inflation` times the mass of the tempered target, which the heaviest mode gives roughly."""
+    """`start` with log ε, where the chains' target is prior × (L_a^tempering + ε).
+
+    ε is `phase1.inflation` times the integral of prior × L_a^tempering. Laplace's approximation at the heaviest mode
+    gives that integral roughly.
+    """
     settings = inference.settings
     inflation = inference.settings.inflation
     if inflation is None and settings.sampler != "pm" and start.particles and inference.may_vanish:
@@ -262,7 +313,10 @@ def _with_inflation(start: Start, inference: Inference, mode: Mode) -> Start:
 
 
 def _thinning(plan: ChainPlan, stage: Stage, weighting_work: float) -> int:
-    """The steps in an iteration. Where a filter costs many steps, it is best spent on nearly independent states."""
+    """The number of steps in an iteration, chosen by the predicted work for an effective draw.
+
+    Where Phase 2's filter costs as much as many steps, it is best spent on draws that are nearly independent.
+    """
     inference = plan.inference
     settings = inference.settings
     stores_trajectories = inference.traits.chain_has_states or inference.anchor.integrated
@@ -280,15 +334,18 @@ def _thinning(plan: ChainPlan, stage: Stage, weighting_work: float) -> int:
 
 
 def _chains_proposal(proposal: ProposalRecord, autocorrelation_time: float, is_ram: bool, modes: int) -> ProposalRecord:
-    """The walk of `ram` adapts in burn-in, and has independence proposals only to cross between modes."""
+    """The fitted mixture, with the number of random-walk steps in each cycle and whether the walk adapts.
+
+    With `ram` the walk adapts in burn-in, and independence proposals serve only to cross between modes.
+    """
     if is_ram:
         return NO_MIXTURE if modes == 1 else proposal | {"directions": [], "walks": CYCLE - 2, "adapts": True}
     walks = next(count for count, longest in _WALKS if autocorrelation_time <= longest)
     return proposal | {"walks": walks, "adapts": False}
 
 
-def _by_turns(z: np.ndarray, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
-    """The points in an order that takes the modes in turn, so that the chains start apart."""
+def _interleaved_by_mode(z: np.ndarray, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
+    """The rows of z in a random order that takes the modes in turn, so that the chains start in different modes."""
     z = rng.permutation(z)
     owners = nearest(modes, z)
     turns = np.zeros(len(z))

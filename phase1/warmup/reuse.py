@@ -7,14 +7,16 @@ from ismcmc.storage.records import ProposalRecord, Start
 
 
 class StaleError(Exception):
-    """The earlier run is no guide. Its text says why."""
+    """The earlier run cannot guide this warm-up. The message says why."""
 
 
 class Earlier(NamedTuple):
+    """The warm-up's result and the posterior of an earlier run, or of an earlier round of this one."""
+
     start: Start
-    fit: ProposalRecord  # a mixture like the law of its chains
+    fit: ProposalRecord  # a mixture fitted to its draws
 
     @property
     def modes(self) -> list[Mode]:
-        """Of L_a without the surrogate."""
+        """Its modes under L_a without the surrogate."""
         return stored_modes(self.start.approximate_modes or self.start.modes)

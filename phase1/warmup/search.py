@@ -1,8 +1,9 @@
-"""The warm-up's first half: where is the posterior?
+"""The warm-up's first half: the search for the posterior's modes.
 
-Each round tempers a new population from the prior, and runs an optimiser from new draws of the prior and from the
-population's clusters. The rounds grow until one finds nothing new. A population costs far more than the optimiser where
-the parameters are many, so it is left out of a round that cannot afford it. A noisy L_a has the populations alone.
+Each round of the search (not a round of the run) tempers a new population from the prior, and runs an optimiser from
+new draws of the prior and from the population's clusters. The rounds grow until one finds nothing new. With many
+parameters a population costs far more than the optimiser, so a round that cannot afford one goes without. A noisy L_a
+cannot be optimised, and is searched by populations alone.
 """
 
 from collections.abc import Sequence
@@ -25,15 +26,23 @@ from ismcmc.phase1.warmup.tempered_search import (
 )
 from ismcmc.storage.records import ProposalRecord
 
-_MOST_ROUNDS, _FEWEST_STARTS = 5, 4
-_NOTABLE = 2.0  # log mass below the heaviest mode's
-_MOST_WORK = 5e9  # of the optimiser; beyond it, optima with no mass call for no more starts
+#: After this many rounds the search ends, even if it is still finding new modes.
+_MOST_ROUNDS = 5
+#: The fewest random starts of the optimiser in a round, however low the effort.
+_FEWEST_STARTS = 4
+#: With a noisy L_a, a new mode calls for another round only if its log mass is within this of the heaviest's.
+_NOTABLE = 2.0
+#: Once the optimiser has done this much work (about 5 s of a core), optima of negligible mass no longer call for more
+#: starts.
+_MOST_WORK = 5e9
 
 
 class SearchResult(NamedTuple):
+    """What the search has found."""
+
     modes: list[Mode]  # the heaviest first; none if the posterior is nowhere positive
-    fits: Sequence[ProposalRecord] = ()  # to the last population
-    tempered: Sequence[Mode] = ()  # that population's mean and covariance at each power below 1
+    fits: Sequence[ProposalRecord] = ()  # mixtures like the posterior, such as one fitted to the last population
+    tempered: Sequence[Mode] = ()  # the last population's mean and covariance at each power below 1
     is_sure: bool = True  # False if the last round allowed still found a new mode
     rounds: int = 0
 
@@ -45,7 +54,10 @@ def find_modes(
     earlier: Sequence[Mode] = (),
     monitor: Monitor | None = None,
 ) -> SearchResult:
-    """`effort` multiplies the starts and the members. The `earlier` modes count as known."""
+    """Search for the modes of prior × L_a, and return them with what the populations showed of its shape.
+
+    `effort` multiplies the numbers of starts and members. The `earlier` modes serve as starts, and count as known.
+    """
     inference = evaluator.inference
     posterior = approximate_posterior(evaluator, rng, searching=True)
     if not inference.model.parameters.free:
@@ -60,7 +72,7 @@ def find_modes(
     random_starts = max(optima.starts_lacking(1, effort), _FEWEST_STARTS)
     for number in range(_MOST_ROUNDS):
         known = found.modes
-        starts = [mode.z[None] for mode in earlier if number == 0]
+        starts = [mode.z[None] for mode in earlier] if number == 0 else []
         if count := affordable_members(inference, number, effort):
             population, laws = tempered_from_prior(evaluator, count, rng, monitor)
             if population.is_alive:
@@ -73,11 +85,13 @@ def find_modes(
         else:
             monitor.begin(f"optimising from {random_starts} starts", random_starts * evaluations_of_a_start(size))
             modes = optimised(optima, posterior, starts, random_starts, rng)
-            known = known or modes[:1]  # the starts of one round already check each other
+            # The starts of one round check each other, so a first round that finds a single mode can be the last.
+            known = known or modes[:1]
         if not modes:
             return SearchResult([])
         notable = significant_modes(modes)
-        if inference.is_noisy:  # in a small population on a noisy target, a few stragglers can pass for a mode
+        # In a small population on a noisy target, a few stray members can pass for a light mode.
+        if inference.is_noisy:
             notable = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NOTABLE]
         is_sure = all(is_known(mode, known) for mode in notable)
         found = found._replace(modes=modes, is_sure=is_sure, rounds=number + 1)

@@ -17,42 +17,55 @@ from ismcmc.phase1.log_scale import LogScale
 from ismcmc.phase1.proposal.densities import mixture_density, mixture_draws, new_mixture, step_rows
 from ismcmc.storage.records import ProposalRecord
 
-#: A proposal for the law of some points: a mixture, with the directions of a walk.
+#: A function that fits a proposal to (point, coordinate) points: a mixture, with the directions of a random walk.
 Fitter = Callable[[np.ndarray], ProposalRecord]
-BATCH = 96  # populations are multiples of it, which fills 8 lanes and 48 or 96 cores
-_KEPT_SHARE = 0.5  # of the effective sample, by a rise of the power
+#: A population's size is a multiple of this, which fills 8 lanes and 48 or 96 cores.
+BATCH = 96
+#: The share of the effective sample that a rise of the power must keep. A larger share means more, safer steps.
+_KEPT_SHARE = 0.5
+#: The candidate rises of the power, in units of 1 / (the median gap of the log ratios).
 _RISES = 2.0 ** np.arange(-6, 8, 0.25)
-_UNMOVED_SHARE = 0.35  # of the members, below which a step needs no more moves
-_WALKING_SHARE, _WALK_EVALUATIONS = 1 / 16, 2  # the members that walk on, and their steps over all the members
-_LOG_SHARE = 0.4  # of the steps of the walk
-_STEPS_FOR_DIRECTIONS = 8  # of a walk, after which they are chosen again from where its members now are
+#: `Population.move` stops once less than this share of the members has yet to accept an independence proposal.
+_UNMOVED_SHARE = 0.35
+#: The share of the members that `Population.walk_where_thin` moves. The fewer they are, the further each goes.
+_WALKING_SHARE = 1 / 16
+#: The evaluations that `Population.walk_where_thin` may make, for each member of the whole population.
+_WALK_EVALUATIONS = 2
+#: The share of the random-walk steps that are taken on the `LogScale`, where that scale can straighten a ridge.
+_LOG_SHARE = 0.4
+#: After this many steps, the walk's directions are chosen again from where its members now are.
+_STEPS_FOR_DIRECTIONS = 8
 
 
 def resampled(weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarray:
-    """So many rows, at even steps of the cumulative weight: systematic resampling."""
+    """(count,): row indexes by systematic resampling. The weights need not sum to 1, and `offset` is in (0, 1]."""
     ends = np.cumsum(weights)
     return np.searchsorted(ends, (np.arange(count) + offset) * ends[-1] / count)
 
 
-def _truncated(gaps: np.ndarray, rise: np.ndarray | float) -> np.ndarray:
-    """The logs of the weights after a rise of the power, from each log ratio's gap below a high one.
+def _truncated_log_weights(gaps: np.ndarray, rise: np.ndarray | float) -> np.ndarray:
+    """The log weights −rise × gap after a rise of the power, where a gap is a high log ratio minus a member's.
 
-    They are truncated near √n times the usual one (Ionides 2008), or one lucky member could take over the population.
+    The weights of n members are truncated at max(√n / 5, 1) (after Ionides 2008), or one member could take over the
+    population.
     """
     return np.minimum(-rise * gaps, max(math.log(math.sqrt(len(gaps)) / 5), 0))
 
 
-def _next_rise(gaps: np.ndarray, most: float) -> float:
-    """How far the power can rise, up to `most`, before the weights lose their share of the effective sample."""
-    rises = np.minimum(_RISES / max(np.median(gaps), 1 / _RISES[-1]), most)
+def _next_rise(gaps: np.ndarray, limit: float) -> float:
+    """The largest candidate rise of the power, up to `limit`, that keeps `_KEPT_SHARE` of the effective sample."""
+    rises = np.minimum(_RISES / max(np.median(gaps), 1 / _RISES[-1]), limit)
     with np.errstate(over="ignore"):
-        weights = np.exp(_truncated(gaps, rises[:, None]))
+        weights = np.exp(_truncated_log_weights(gaps, rises[:, None]))
     is_even = weights.sum(axis=1) ** 2 >= _KEPT_SHARE * len(gaps) * (weights**2).sum(axis=1)
     return float(rises[is_even].max(initial=rises[0]))
 
 
 class Population:
-    """Its members have equal weights. They begin as draws `z` from the reference."""
+    """The equally weighted members of an SMC sampler. They begin as draws `z` from the reference.
+
+    `z` is (member, coordinate), `log_target` and `log_reference` are (member,), and `power` is β.
+    """
 
     def __init__(
         self,
@@ -62,7 +75,7 @@ class Population:
         rng: np.random.Generator,
         parameters: Parameters | None = None,
     ) -> None:
-        """Given the `parameters`, some steps of its walk are on their logs."""
+        """If `parameters` are given, some steps of the random walk are taken on their `LogScale`."""
         self._target = target
         self._reference = reference
         self._rng = rng
@@ -72,50 +85,63 @@ class Population:
         self.log_reference = reference(z)
         self.evaluations = len(z)
         self.power = 0.0
-        self.log_evidence = 0.0  # of the target's normalising constant over the reference's, so far
+        # The log of the tempered density's normalising constant over the reference's. With the prior as reference, it
+        # ends as the log marginal likelihood.
+        self.log_evidence = 0.0
 
     @property
     def is_alive(self) -> bool:
+        """Whether the target is positive at any member."""
         return bool((self.log_target > -np.inf).any())
 
     @property
     def log_ratios(self) -> np.ndarray:
-        """Of the target over the reference, at each member."""
+        """(member,): log(target / reference)."""
         with np.errstate(invalid="ignore"):
             return np.where(self.log_target > -np.inf, self.log_target - self.log_reference, -np.inf)
 
     def raise_power(self) -> None:
-        """Reweight and resample."""
+        """Raise β by one adaptive step, update `log_evidence`, and resample."""
         alive = np.flatnonzero(self.log_target > -np.inf)
         high = np.quantile(self.log_ratios[alive], 0.95, method="higher")
         gaps = high - self.log_ratios[alive]
         rise = _next_rise(gaps, 1 - self.power)
-        log_weights = _truncated(gaps, rise)
+        log_weights = _truncated_log_weights(gaps, rise)
         self.log_evidence += rise * high + logsumexp(log_weights) - math.log(len(self.z))
         self.power = 1.0 if rise == 1 - self.power else self.power + rise
         rows = alive[resampled(softmax(log_weights), len(self.z), self._rng.uniform(1e-9, 1))]
-        self.z, self.log_target, self.log_reference = self.z[rows], self.log_target[rows], self.log_reference[rows]
+        self.z = self.z[rows]
+        self.log_target = self.log_target[rows]
+        self.log_reference = self.log_reference[rows]
 
     def estimate_again(self) -> float:
-        """Estimate a noisy target anew at each member, so that no lucky one takes over. Returns about its sd."""
+        """Estimate a noisy target anew at each member, so that no member dominates through one overestimate.
+
+        Returns the median absolute change of the log estimates, which is about their sd.
+        """
         old = self.log_target
         self.log_target = self._target(self.z)
         with np.errstate(invalid="ignore"):
-            return float(np.quantile(np.nan_to_num(np.abs(self.log_target - old), nan=1e300), 0.5, method="lower"))
+            changes = np.nan_to_num(np.abs(self.log_target - old), nan=1e300)
+            return float(np.quantile(changes, 0.5, method="lower"))
 
     def _tempered(self, log_target: np.ndarray, log_reference: np.ndarray) -> np.ndarray:
         return log_target if self.power == 1 else self.power * log_target + (1 - self.power) * log_reference
 
     def _try(
-        self, rows: np.ndarray, z: np.ndarray, log_correction: np.ndarray | float = 0.0, lowest_ratio: float = -math.inf
+        self, rows: np.ndarray, z: np.ndarray, log_hastings: np.ndarray | float = 0.0, lowest_ratio: float = -math.inf
     ) -> np.ndarray:
-        """One Metropolis-Hastings step of some members, within the region above `lowest_ratio`. Returns who moved."""
+        """Accept or reject the proposals `z` for the members in `rows`. Returns the rows that moved.
+
+        `log_hastings` is log(q(current | z) / q(z | current)). A proposal whose log(target / reference) is below
+        `lowest_ratio` is rejected.
+        """
         log_target = self._target(z)
         log_reference = self._reference(z)
         self.evaluations += len(z)
         with np.errstate(invalid="ignore"):
             current = self._tempered(self.log_target[rows], self.log_reference[rows])
-            log_chances = self._tempered(log_target, log_reference) - current + log_correction
+            log_chances = self._tempered(log_target, log_reference) - current + log_hastings
             accepted = -self._rng.standard_exponential(len(z)) < log_chances
             accepted &= ~(log_target - log_reference < lowest_ratio)
         moved = rows[accepted]
@@ -125,7 +151,7 @@ class Population:
         return moved
 
     def _steps(self, rows: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Proposals of the walk, and their log Hastings ratios."""
+        """Random-walk proposals (row, coordinate) for the members in `rows`, and their log Hastings ratios (row,)."""
         z = np.empty_like(self.z[rows])
         log_ratios = np.zeros(len(rows))
         step_rows(directions, int(self._rng.integers(2**63)), np.zeros(1, np.uint64), self.z[rows], z)
@@ -135,7 +161,10 @@ class Population:
         return z, log_ratios
 
     def move(self, proposal: ProposalRecord, most: int) -> None:
-        """Independence proposals, each followed by a step of the walk, until most members have taken one."""
+        """Give every member an independence proposal and then a random-walk step, up to `most` times.
+
+        It stops early once most members have accepted an independence proposal.
+        """
         mixture = new_mixture(**proposal)
         rows = np.arange(len(self.z))
         is_unmoved = np.ones(len(self.z), bool)
@@ -147,10 +176,11 @@ class Population:
                 break
 
     def walk_where_thin(self, directions: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Walk the few members at which the reference is thinnest beside the target, along their own `directions`.
+        """Take many random-walk steps with the few members at which target / reference is highest.
 
-        They stay within the region where it is that thin, so the target remains invariant. A long ridge takes many
-        steps to follow, and only these members have to take them.
+        `directions` gives the walk's directions from those members' positions. They stay within the region where the
+        ratio is that high, so the target remains invariant. A long ridge takes many steps to follow, and only these
+        members have to take them.
         """
         count = BATCH // 2 * math.ceil(_WALKING_SHARE * len(self.z) / (BATCH // 2))
         rows = np.argsort(-self.log_ratios, kind="stable")[:count]
@@ -168,13 +198,14 @@ def drawn_from(
     rng: np.random.Generator,
     parameters: Parameters | None = None,
 ) -> Population:
+    """A population of `count` draws from the mixture `reference`, at the power 0."""
     mixture = new_mixture(**reference)
     z = mixture_draws(mixture, count, int(rng.integers(2**63)))[0]
     return Population(target, lambda z: mixture_density(mixture, z), z, rng, parameters)
 
 
 def temper(population: Population, fit: Fitter) -> None:
-    """Until it has been resampled at the power 1. It has to be alive."""
+    """Raise the population's power to 1, with a move after each step but the last. It must be alive."""
     if not population.z.shape[1]:
         return
     population.raise_power()

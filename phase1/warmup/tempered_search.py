@@ -16,39 +16,53 @@ from ismcmc.phase1.warmup.initial_points import dispersed_points, prior_draws
 from ismcmc.phase1.warmup.monitor import Monitor
 from ismcmc.phase1.warmup.smc import BATCH, Population
 
-_FIRST_WORK = 1e8  # of the population in the search's first round
-_EVALUATION_OVERHEAD = 3000  # the work of proposing and accepting, for one member
-_MEMBERS_FOR_A_PARAMETER, _MOST_MEMBERS = (32, 128), 3072
-_FEWEST_ALIVE = 0.25  # a share of the draws from the prior
-_FOR_SURVIVAL = 4  # times the particles, where fewer are alive
-_FIRST_PARTICLES, _LARGEST_NOISE = 32, 1.5  # of a noisy L_a; the sd is of its tempered log
+#: The work allowed for the population of the search's first round (about 0.1 s of a core). It doubles each round.
+_FIRST_WORK = 1e8
+#: The work of proposing and accepting one move of one member, beside its likelihood.
+_EVALUATION_OVERHEAD = 3000
+#: The fewest members for each parameter that make a population worth running, and the most in the first round.
+_MEMBERS_FOR_A_PARAMETER = (32, 128)
+#: The most members in any round at an effort of 1, unless L_a is noisy.
+_MOST_MEMBERS = 3072
+#: If L_a is positive at less than this share of the prior's draws, the population starts from `dispersed_points`.
+_FEWEST_ALIVE = 0.25
+#: The factor on a filter's particles while those points are chosen, so that fewer of its estimates are 0.
+_FOR_SURVIVAL = 4
+#: The particles of a noisy L_a at the power 0, where its noise matters least.
+_FIRST_PARTICLES = 32
+#: The particles are doubled when the sd of power × log L_a exceeds this.
+_LARGEST_NOISE = 1.5
 
 
 def _most_moves(size: int) -> int:
+    """The most moves of the population at each power, for `size` parameters."""
     return 2 + size // 2
 
 
 def _evaluations_of_a_member(size: int) -> float:
-    """About: the powers times the moves at each."""
+    """Roughly the evaluations that tempering makes for one member: the number of powers times the moves at each."""
     return 5 * math.sqrt(size) * _most_moves(size)
 
 
 def affordable_members(inference: Inference, number: int, effort: float) -> int:
-    """Of the population in that round of the search; 0 if it cannot afford enough of them."""
+    """The size of the population in round `number` of the search, from 0; or 0 if too few are affordable."""
     size = len(inference.model.parameters.free)
     fewest, most = (each * size for each in _MEMBERS_FOR_A_PARAMETER)
     if inference.is_noisy:
         return BATCH * math.ceil(effort * fewest * 2 ** max(number - 1, 0) / BATCH)
     work = inference.traits.search_slowness * inference.approximation_work()
-    each = _evaluations_of_a_member(size) * (work + _EVALUATION_OVERHEAD)
-    affordable = effort * _FIRST_WORK * 2**number / each
+    member_work = _evaluations_of_a_member(size) * (work + _EVALUATION_OVERHEAD)
+    affordable = effort * _FIRST_WORK * 2**number / member_work
     if affordable < max(fewest, BATCH):
         return 0
     return BATCH * math.ceil(min(affordable, effort * most * 2**number, effort * _MOST_MEMBERS) / BATCH)
 
 
 def _has_enough_particles(population: Population, posterior: Density, most: int) -> bool:
-    """They are doubled while their noise would swamp the tempered likelihood, as in SMC², up to the `most`."""
+    """Double the particles if their noise would swamp the tempered likelihood, as SMC² does.
+
+    Returns False if more are needed and they have already reached `most`.
+    """
     if population.power * population.estimate_again() > _LARGEST_NOISE:
         if posterior.recipe.particles >= most:
             return False
@@ -57,7 +71,7 @@ def _has_enough_particles(population: Population, posterior: Density, most: int)
 
 
 def _law_of(population: Population, fallback: np.ndarray) -> Mode:
-    """Its mean and covariance. `fallback` is the Cholesky factor for where the members are too alike."""
+    """The population's mean and covariance. `fallback` is the Cholesky factor to use if that is singular."""
     try:
         return Mode(*moments(population.z), population.log_evidence)
     except np.linalg.LinAlgError:
@@ -67,7 +81,10 @@ def _law_of(population: Population, fallback: np.ndarray) -> Mode:
 def tempered_from_prior(
     evaluator: Evaluator, count: int, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Population, list[Mode]]:
-    """The population, and its mean and covariance at each power below the last."""
+    """Temper `count` draws from the prior. Returns the population, and its normal law at each earlier power.
+
+    The population stops short of the power 1 if L_a is 0 at every member, or too noisy even with the most particles.
+    """
     parameters = evaluator.inference.model.parameters
     is_noisy = evaluator.inference.is_noisy
     laws = list[Mode]()
@@ -96,7 +113,7 @@ def tempered_from_prior(
 
 
 def _clusters(z: np.ndarray, rng: np.random.Generator) -> list[Mode]:
-    """The components of a normal mixture; none if the points are too alike."""
+    """The components of a normal mixture fitted to the rows of z; none if their covariance is singular."""
     try:
         components = fit_components(z, effective_points(z), rng)
     except np.linalg.LinAlgError:
@@ -105,6 +122,7 @@ def _clusters(z: np.ndarray, rng: np.random.Generator) -> list[Mode]:
 
 
 def best_of_each_cluster(population: Population, rng: np.random.Generator) -> np.ndarray:
+    """(cluster, coordinate): the member with the highest log density in each cluster of the population."""
     clusters = _clusters(population.z, rng)
     owners = nearest(clusters, population.z) if clusters else np.zeros(len(population.z), int)
     order = np.argsort(-population.log_target, kind="stable")
@@ -112,7 +130,11 @@ def best_of_each_cluster(population: Population, rng: np.random.Generator) -> np
 
 
 def modes_of_sample(z: np.ndarray, clusters: Sequence[Mode], log_mass: float) -> list[Mode]:
-    """The moments of its clusters, joined where no valley parts them. One with too few points keeps its covariance."""
+    """The modes of the sample z, heaviest first, which share the total `log_mass` by their numbers of points.
+
+    Clusters with no valley of the density between them are merged. Each mode has the mean and covariance of its points,
+    or its cluster's covariance if the points are too few.
+    """
     owners = separate_modes(clusters, z, np.ones(len(z)))
     modes = []
     for owner in np.unique(owners):
@@ -127,6 +149,7 @@ def modes_of_sample(z: np.ndarray, clusters: Sequence[Mode], log_mass: float) ->
 
 
 def modes_of_populations(populations: list[Population], laws: Sequence[Mode], rng: np.random.Generator) -> list[Mode]:
+    """The modes of all the populations pooled, heaviest first. The last of `laws` serves if clustering fails."""
     if not populations:
         return []
     z = np.vstack([population.z for population in populations])
