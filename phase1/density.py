@@ -9,6 +9,7 @@ from ismcmc.phase1.scale import constrained, new_scale
 
 #: The log density at each row of z, or the log of an unbiased estimate of it.
 LogDensity = Callable[[np.ndarray], np.ndarray]
+#: The fewest particles of a noisy L_a until the pilot has chosen their number. It trades noise against work.
 _SEARCH_PARTICLES = 128
 
 
@@ -24,10 +25,14 @@ class Density:
         self._scale = new_scale(self.inference.model.parameters)
 
     def log_prior(self, z: np.ndarray) -> np.ndarray:
+        """(point,): the log prior density at each row of z, Jacobian included."""
         return constrained(self._scale, z)[1]
 
     def parts(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log prior and the log likelihood. Both are −∞ where θ is impossible, which the model never sees."""
+        """The log prior and the log likelihood at each row of z, both (point,).
+
+        Both are −∞ where θ is impossible, and the model is never evaluated there.
+        """
         theta, log_prior = constrained(self._scale, z)
         possible = np.isfinite(log_prior)
         log_likelihood = np.full(len(z), -np.inf)
@@ -40,7 +45,10 @@ class Density:
 
 
 def approximate_posterior(evaluator: Evaluator, rng: np.random.Generator, searching: bool) -> Density:
-    """With L_a before the pilot has chosen its particles. While `searching` it has no anchor either."""
+    """The density prior × L_a, for use before the pilot has chosen L_a's particles.
+
+    With `searching`, L_a is computed without an anchor, since the search has yet to find one.
+    """
     given = evaluator.inference.settings.particles
     particles = max(given, _SEARCH_PARTICLES) if isinstance(given, int) else _SEARCH_PARTICLES
     return Density(evaluator, Recipe(particles, searching=searching), rng)

@@ -14,22 +14,28 @@ _prior_at = pointer_at(pointer(float, float, Floats))
 
 
 class Scale(Struct):
+    """The parameters' bounds and priors, for compiled code. Each array has a row for each free parameter."""
+
     low: Floats
     high: Floats
-    kernels: Ints
-    constants: Floats2
+    kernels: Ints  # the address of the prior's compiled log density
+    constants: Floats2  # the constants that are passed to that function
     log_normaliser: float
-    sd_positions: Ints  # in θ, of the sd of a normal prior whose mean is its first constant; else −1
+    #: For a normal prior whose sd is another parameter, that parameter's index in θ; otherwise −1. The mean of such a
+    #: prior is its first constant.
+    sd_positions: Ints
 
 
 def new_scale(parameters: Parameters) -> Scale:
+    """The `Scale` of these parameters."""
     priors = list(parameters.priors.values())
     constants = np.zeros((len(priors), 4))
     sd_positions = np.full(len(priors), -1)
     for i, prior in enumerate(priors):
         constants[i, : len(prior.constants)] = prior.constants
         if prior.normal and isinstance(prior.normal.sd, str):
-            constants[i, 0], sd_positions[i] = prior.normal.mean, parameters.free.index(prior.normal.sd)
+            constants[i, 0] = prior.normal.mean
+            sd_positions[i] = parameters.free.index(prior.normal.sd)
     return Scale(
         np.array([prior.low for prior in priors], float),
         np.array([prior.high for prior in priors], float),
@@ -74,7 +80,7 @@ def _constrain_rows(scale: Scale, z: Floats2, theta: Floats2, log_prior: Floats)
 
 
 def constrained(scale: Scale, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """θ and the log prior density for each row of z."""
+    """θ (point, parameter) and the log prior density of z (point,), Jacobian included, for each row of z."""
     theta = np.zeros(z.shape)
     log_prior = np.empty(len(z))
     _constrain_rows(scale, np.ascontiguousarray(z, float), theta, log_prior)

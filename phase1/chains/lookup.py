@@ -1,10 +1,12 @@
-"""Likelihoods that are computed elsewhere, behind an `Estimator`, so that the one Metropolis loop serves.
+"""An `Estimator` that looks up likelihoods computed elsewhere, so that prefetching can use the one Metropolis loop.
 
-A scout runs that loop ahead of its chain. Where it meets a θ with no answer, it asks for one, rejects the proposal and
-goes on. An independent proposal does not depend on the state, so it is always the right question. A step of the walk
-does, but two chains that accept the same jump are in the same state from then on; so after a jump the scout is nearly
-always where the chain will be. The chain follows only as far as every answer was there, and so takes the very steps
-that it would take alone. This is prefetching (Brockwell), with the coupling of an independence sampler for a guide.
+A prefetcher runs that loop ahead of its chain. Where it meets a θ with no answer (a *miss*), it requests one, rejects
+the proposal and goes on. An independence proposal does not depend on the current draw, so its request is always the
+right one. A random-walk proposal does depend on it. But two chains that accept the same independence proposal coincide
+from then on, so after such a move the prefetcher is nearly always where the chain will be.
+
+The chain follows only as far as there was no miss, and so takes the very steps that it would take alone. This is
+prefetching (Brockwell 2006), guided by the coupling of an independence sampler.
 """
 
 import math
@@ -18,26 +20,31 @@ from ismcmc.kernels.random.streams import subkey
 from ismcmc.phase1.chains.metropolis import INDEPENDENT_MOVES, STEPS, Target, is_walk
 from ismcmc.phase1.proposal.densities import Mixture
 
+# The values of `Answers.status`.
 WAITING, KNOWN, FAILED = range(3)
-# Positions in `Scouting.notes`.
-SURE, MISSED, BLOCKED, DOUBTS, JUMPS, ASKED, MOST_DOUBTS, MOST_ASKED = range(8)
+# Positions in `PrefetchState.progress`.
+KNOWN_UNTIL = 0  # the step at which the first batch with a miss began; the chain can follow up to there
+MISSED = 1  # whether there has been a miss
+BLOCKED = 2  # whether the first miss was of an answer that has failed, so that waiting will not help
+DOUBTS = 3  # the number of misses on which the current draw may depend
+MOVES_SEEN = 4  # the walker's count of accepted independence proposals when DOUBTS was last cleared
+ASKED = 5  # the number of new requests
+MOST_DOUBTS = 6  # with more DOUBTS than this, no random-walk proposal is requested
+MOST_ASKED = 7  # the limit on ASKED
 
 
-class Scouting(Struct):
-    """SURE is the step at which the first batch with a miss began, and BLOCKED whether that answer has failed.
-
-    DOUBTS counts the misses that the state may depend on. With more than MOST_DOUBTS, no step of the walk is asked for.
-    """
+class PrefetchState(Struct):
+    """What a prefetcher records while it runs ahead of its chain."""
 
     counts: Ints  # the walker's
     mixture: Mixture
-    forgets: bool  # a jump clears the doubts, unless the walk adapts
-    notes: Ints
-    asked: Ints2  # (question, 2): the step and the stage
+    moves_clear_doubts: bool  # whether an accepted independence proposal clears DOUBTS; not while the walk adapts
+    progress: Ints
+    asked: Ints2  # (request, 2): the step, and the stage of acceptance
 
 
 class Answers(Struct):
-    """Of one stage of acceptance: a ring with a slot for each step."""
+    """The likelihoods of one stage of acceptance, with a row for each step. A prefetcher uses it as a ring buffer."""
 
     steps: Ints  # counted from 1, so that 0 is an empty slot
     status: Ints
@@ -48,10 +55,12 @@ class Answers(Struct):
 
 
 class Lookup(Struct):
-    scouting: Scouting
+    """The workspace of an estimator that reads its likelihoods from `answers`."""
+
+    prefetch: PrefetchState
     answers: Answers
     stage: int
-    # The estimator's own.
+    # These arrays are shared with the `Estimator` that wraps this record.
     theta: Lanes1
     sign: Floats
     faults: Ints
@@ -59,29 +68,37 @@ class Lookup(Struct):
 
 @kernel
 def begin_batch(lookup: Lookup, theta: Lanes1) -> None:
-    scouting = lookup.scouting
-    if not lookup.stage and not scouting.notes[MISSED]:
-        scouting.notes[SURE] = scouting.counts[STEPS]
+    """The estimator's `prepare`. Until the first miss, it notes that all steps before this batch are known."""
+    prefetch = lookup.prefetch
+    if not lookup.stage and not prefetch.progress[MISSED]:
+        prefetch.progress[KNOWN_UNTIL] = prefetch.counts[STEPS]
 
 
 @helper
 def _ask(lookup: Lookup, lane: int, step: int, slot: int) -> None:
-    scouting = lookup.scouting
+    """Reserve the slot for this lane's θ, and add the step to the requests."""
+    prefetch = lookup.prefetch
     answers = lookup.answers
     answers.steps[slot] = step + 1
     answers.status[slot] = WAITING
     for i in range(answers.theta.shape[1]):
         answers.theta[slot, i] = lookup.theta[i, lane]
-    scouting.asked[scouting.notes[ASKED], 0], scouting.asked[scouting.notes[ASKED], 1] = step, lookup.stage
-    scouting.notes[ASKED] += 1
+    prefetch.asked[prefetch.progress[ASKED], 0] = step
+    prefetch.asked[prefetch.progress[ASKED], 1] = lookup.stage
+    prefetch.progress[ASKED] += 1
 
 
 @kernel
 def look_up(lookup: Lookup, lane: int, particles: int, key: int) -> float:
-    scouting = lookup.scouting
+    """The estimator's `estimate`: the log likelihood of this step's θ, if it is known.
+
+    Otherwise it records a miss, requests the value if the chain is likely to need it, and returns −∞ to reject the
+    proposal.
+    """
+    prefetch = lookup.prefetch
     answers = lookup.answers
-    notes = scouting.notes
-    step = scouting.counts[STEPS]
+    progress = prefetch.progress
+    step = prefetch.counts[STEPS]
     slot = step % len(answers.values)
     is_asked = answers.steps[slot] == step + 1
     for i in range(answers.theta.shape[1]):
@@ -91,21 +108,25 @@ def look_up(lookup: Lookup, lane: int, particles: int, key: int) -> float:
         for kind in range(len(lookup.faults)):
             lookup.faults[kind] += answers.faults[slot, kind]
         return answers.values[slot]
-    if scouting.forgets and notes[JUMPS] != scouting.counts[INDEPENDENT_MOVES]:
-        notes[JUMPS] = scouting.counts[INDEPENDENT_MOVES]
-        notes[DOUBTS] = 0
-    if not notes[MISSED]:
-        notes[MISSED], notes[BLOCKED] = 1, is_asked and answers.status[slot] == FAILED
-    is_likely = notes[DOUBTS] <= notes[MOST_DOUBTS] or not is_walk(scouting.mixture, step)
-    if is_likely and not is_asked and notes[ASKED] < notes[MOST_ASKED]:
+    if prefetch.moves_clear_doubts and progress[MOVES_SEEN] != prefetch.counts[INDEPENDENT_MOVES]:
+        progress[MOVES_SEEN] = prefetch.counts[INDEPENDENT_MOVES]
+        progress[DOUBTS] = 0
+    if not progress[MISSED]:
+        progress[MISSED] = 1
+        progress[BLOCKED] = is_asked and answers.status[slot] == FAILED
+    is_likely = progress[DOUBTS] <= progress[MOST_DOUBTS] or not is_walk(prefetch.mixture, step)
+    if is_likely and not is_asked and progress[ASKED] < progress[MOST_ASKED]:
         _ask(lookup, lane, step, slot)
-    notes[DOUBTS] += 1
+    progress[DOUBTS] += 1
     return -math.inf
 
 
 @entry
 def answer(target: Target, key: int, stage: int, out: Answers, trajectories: TrajectoryColumns, traced: bool) -> None:
-    """Fill in `out` for its steps and their θ, as the chain with this key would."""
+    """Compute the likelihoods for the steps and θ in `out`, with the random numbers of the chain with this key.
+
+    If `traced`, it also fills `trajectories`.
+    """
     estimator = target.second if stage else target.first
     particles = target.second_particles if stage else target.first_particles
     for start in range(0, len(out.values), WIDTH):
@@ -118,7 +139,9 @@ def answer(target: Target, key: int, stage: int, out: Answers, trajectories: Tra
             for kind in range(len(estimator.faults)):
                 estimator.faults[kind] = 0
             value = estimate(estimator, lane, particles, subkey(subkey(key, out.steps[row] - 1), stage))
-            out.status[row], out.values[row], out.signs[row] = KNOWN, value, estimator.trajectory.sign[0]
+            out.status[row] = KNOWN
+            out.values[row] = value
+            out.signs[row] = estimator.trajectory.sign[0]
             for kind in range(len(estimator.faults)):
                 out.faults[row, kind] = estimator.faults[kind]
             if traced and value > -math.inf:

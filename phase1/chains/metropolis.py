@@ -25,9 +25,11 @@ from ismcmc.phase1.surrogate.evaluation import Surrogate, with_surrogate
 METROPOLIS, PSEUDO_MARGINAL, DELAYED_ACCEPTANCE = range(3)
 # Positions in `Walker.values` and `Proposals.values`: the log prior, two log likelihoods and the log proposal density.
 PRIOR, FIRST, SECOND, PROPOSAL = range(4)
-# Positions in `Walker.counts`. The last counts the accepted independence proposals.
+# Positions in `Walker.counts`: the steps taken, the rows of `Rows` in use, the random key of the current draw's
+# estimates, the updates of the adaptive walk, and the accepted independence proposals.
 STEPS, ROWS, STATE_KEY, ADAPTATIONS, INDEPENDENT_MOVES = range(5)
-#: A proposal whose log prior is lower by this much may overflow any density, and that is no fault of the model.
+#: A proposal whose log prior is this far below the current one may overflow any density. A NaN there is not counted as
+#: a fault of the model.
 _ABSURD = 50.0
 
 
@@ -43,24 +45,24 @@ class Target(Struct):
     rule: int
     tempering: float
     log_inflation: float
-    width: int  # proposals to a batch
+    width: int  # the number of proposals in a batch
 
 
 class Proposals(Struct):
     """Proposals that are evaluated together. The arrays with two dimensions have a row for each."""
 
-    normals: Floats2  # behind a step of the adaptive walk
+    normals: Floats2  # the standard normal vector behind a step of the adaptive walk
     z: Floats2
     theta: Floats2
     log_priors: Floats
     log_uniforms: Floats2  # one for each stage of acceptance
     values: Floats  # of the proposal that is being tested
-    unprepared: Ints  # (1,): the proposals for which `Target.second` is yet to be prepared
+    unprepared: Ints  # (1,): the batch's size until `Target.second` has been prepared for it, and then 0
     scratch: Floats
 
 
 class Walker(Struct):
-    """Where a chain stands."""
+    """The current state of one chain, with its workspace."""
 
     key: int
     burnin: int  # in steps
@@ -68,9 +70,9 @@ class Walker(Struct):
     wanted_acceptance: float
     z: Floats
     theta: Floats2  # (1, parameter)
-    values: Floats
-    counts: Ints
-    factor: Floats2  # of the random walk's covariance
+    values: Floats  # indexed by PRIOR, FIRST, SECOND and PROPOSAL
+    counts: Ints  # indexed by STEPS, ROWS and the names beside them
+    factor: Floats2  # the Cholesky factor of the adaptive walk's covariance
     stream: Words
     batch: Proposals
 
@@ -83,12 +85,12 @@ class Rows(Struct):
     log_approx: Floats
     trajectories: TrajectoryColumns
     has_trajectories: bool
-    full: int  # there is room for one batch and one iteration more than this
+    full: int  # `advance` stops beyond this many rows; the arrays have room for one batch and one iteration more
 
 
 @inline
 def softened(log_likelihood: float, tempering: float, log_inflation: float) -> float:
-    """log(L_a^tempering + ε)."""
+    """log(L_a^tempering + ε), from log L_a and log ε."""
     value = tempering * log_likelihood
     if log_inflation == -math.inf:
         return value
@@ -103,7 +105,8 @@ def soften_rows(logs: Floats, tempering: float, log_inflation: float) -> None:
 
 
 @inline
-def _unsigned(estimator: Estimator, lane: int, particles: int, key: int) -> float:
+def _nonnegative_estimate(estimator: Estimator, lane: int, particles: int, key: int) -> float:
+    """The log of the estimator's likelihood in this lane. Raises `ValueError` if the estimate is negative."""
     value = estimate(estimator, lane, particles, key)
     if value > -math.inf and estimator.trajectory.sign[0] < 0:
         raise ValueError("the weight is negative, and `pm` and `da` cannot accept on one. Use the default sampler.")
@@ -112,18 +115,22 @@ def _unsigned(estimator: Estimator, lane: int, particles: int, key: int) -> floa
 
 @helper
 def _first_value(target: Target, z: Floats, log_prior: float, lane: int, key: int) -> float:
-    value = _unsigned(target.first, lane, target.first_particles, subkey(key, 0))
+    """The log of the first likelihood as the chain uses it: with the surrogate, the tempering and the inflation."""
+    value = _nonnegative_estimate(target.first, lane, target.first_particles, subkey(key, 0))
     return softened(with_surrogate(target.surrogate, z, log_prior, value), target.tempering, target.log_inflation)
 
 
 @helper
 def _second_value(target: Target, lane: int, key: int) -> float:
-    return _unsigned(target.second, lane, target.second_particles, subkey(key, 1))
+    return _nonnegative_estimate(target.second, lane, target.second_particles, subkey(key, 1))
 
 
 @helper
 def _append(target: Target, walker: Walker, rows: Rows, lane: int) -> None:
-    """Give the walker's state a row, with no holding time yet. It replaces a state that was never recorded."""
+    """Add the walker's draw to the jump chain, with a holding time of 0.
+
+    It overwrites a last row whose holding time is still 0: a draw that was left within a thinned iteration.
+    """
     row = walker.counts[ROWS]
     if row and not rows.holding[row - 1]:
         row -= 1
@@ -154,7 +161,7 @@ def _evaluate_state(target: Target, walker: Walker) -> bool:
 
 @entry
 def evaluate_state(target: Target, walker: Walker) -> bool:
-    """Evaluate the target at `walker.z`, with that state's own key. Returns whether the chain can stand there."""
+    """Evaluate the target at `walker.z`, with that draw's own random key. Returns whether it is positive there."""
     return _evaluate_state(target, walker)
 
 
@@ -205,10 +212,10 @@ def _first_log_ratio(target: Target, walker: Walker, mixture: Mixture, lane: int
     proposed[SECOND] = 0.0
     proposed[PROPOSAL] = _log_proposal(mixture, batch.z[lane])
     if proposed[PRIOR] > -math.inf:
-        not_numbers = target.first.faults[NOT_A_NUMBER]
+        nan_count = target.first.faults[NOT_A_NUMBER]
         proposed[FIRST] = _first_value(target, batch.z[lane], proposed[PRIOR], lane, key)
         if proposed[PRIOR] < current[PRIOR] - _ABSURD:
-            target.first.faults[NOT_A_NUMBER] = not_numbers
+            target.first.faults[NOT_A_NUMBER] = nan_count
     log_ratio = proposed[PRIOR] + proposed[FIRST] - current[PRIOR] - current[FIRST]
     if not is_walk(mixture, walker.counts[STEPS]):
         log_ratio += current[PROPOSAL] - proposed[PROPOSAL]
@@ -228,6 +235,7 @@ def _second_log_ratio(target: Target, walker: Walker, lane: int, key: int) -> fl
 
 @inline
 def _is_accepted(target: Target, walker: Walker, lane: int, key: int, log_ratio: float) -> bool:
+    """Whether the target's rule accepts the proposal, given its log ratio on the first likelihood."""
     log_uniforms = walker.batch.log_uniforms[lane]
     if target.rule == METROPOLIS:
         return log_uniforms[0] < log_ratio
@@ -273,7 +281,10 @@ def _take_step(target: Target, walker: Walker, mixture: Mixture, rows: Rows, lan
 
 @entry
 def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: int, batches: int) -> None:
-    """Run until step `stop`. After so many `batches`, or once `rows` is full, it only finishes its iteration."""
+    """Run the chain until step `stop`, and append its accepted draws to `rows`.
+
+    After `batches` batches, or once `rows` is full, it finishes the current iteration and returns early.
+    """
     counts = walker.counts
     if counts[STEPS] == walker.burnin and not counts[ROWS]:
         _evaluate_state(target, walker)  # again, for its trajectory
@@ -289,6 +300,7 @@ def advance(target: Target, walker: Walker, mixture: Mixture, rows: Rows, stop: 
         _propose(target, walker, mixture, count)
         has_moved = False
         for lane in range(count):
+            # A random-walk proposal was made from the draw at the batch's start, so it is void after a move.
             if has_moved and is_walk(mixture, counts[STEPS]):
                 break
             has_moved |= _take_step(target, walker, mixture, rows, lane)

@@ -1,4 +1,4 @@
-"""All the chains of a run, each on a thread or spread over a pool, while the caller does something else."""
+"""`Sampler`, which runs all the chains in the background, each on a thread or with likelihoods from a pool."""
 
 import math
 import threading
@@ -18,17 +18,23 @@ from ismcmc.storage.formats import read_chain_proposal
 from ismcmc.storage.records import ProposalRecord
 from ismcmc.storage.store import Store
 
+#: How long a chain runs before it yields its thread, where there are more chains than threads.
 _TURN_SECONDS = 1.0
 
 
 def _proposals(plan: ChainPlan, store: Store) -> list[ProposalRecord]:
-    """Each chain's. In formats 1 and 2 burn-in fitted it, so a chain that is made again borrows another's."""
+    """The proposal of each chain.
+
+    In formats 1 and 2 each chain fitted its own in burn-in, so a chain that must be made again borrows another's.
+    """
     if plan.start.proposal:
         return [plan.start.proposal] * store.chain_count
     own = [read_chain_proposal(chain.record["proposal"]) if chain.states else None for chain in store.chains()]
     is_walk = plan.inference.settings.proposal == "ram" or not plan.start.z
-    spare = next(filter(None, own), None) or (NO_MIXTURE if is_walk else about_modes(stored_modes(plan.start.modes)))
-    return [proposal or spare for proposal in own]
+    fallback = next(filter(None, own), None)
+    if not fallback:
+        fallback = NO_MIXTURE if is_walk else about_modes(stored_modes(plan.start.modes))
+    return [proposal or fallback for proposal in own]
 
 
 class Sampler:
@@ -54,17 +60,22 @@ class Sampler:
 
     @property
     def iterations(self) -> int:
-        """Summed over the chains."""
+        """The iterations completed so far, summed over the chains."""
         return sum(chain.iteration for chain in self._chains)
 
     def _target(self) -> Target:
+        """The calling thread's own workspace."""
         if not hasattr(self._workspaces, "target"):
             self._workspaces.target = new_target(self._plan)
         return self._workspaces.target
 
-    def _take_to(self, goal: int, each: Callable) -> None:
+    def _take_to(self, goal: int, map_chains: Callable) -> None:
+        """Run every chain to iteration `goal`, and prefetch on the pool whenever that is quicker.
+
+        `map_chains` is the built-in `map`, or that of a pool of threads.
+        """
         spreader = self._spreader
-        spreading = threading.Event()
+        wants_pool = threading.Event()
 
         def run(chain: Chain) -> None:
             # Chains that share a thread take turns, since an unfinished run is only as long as its shortest chain.
@@ -72,8 +83,8 @@ class Sampler:
 
             def enough() -> bool:
                 if spreader and spreader.gains(goal, chain):
-                    spreading.set()
-                return self._stopping.is_set() or spreading.is_set() or time.perf_counter() > turn_ends
+                    wants_pool.set()
+                return self._stopping.is_set() or wants_pool.is_set() or time.perf_counter() > turn_ends
 
             try:
                 if not self._stopping.is_set():
@@ -83,19 +94,19 @@ class Sampler:
                 self._stopping.set()
                 raise
 
-        def going() -> list[Chain]:
+        def unfinished() -> list[Chain]:
             return [] if self._stopping.is_set() else [chain for chain in self._chains if chain.iteration < goal]
 
-        while chains := going():
-            spreading.clear()
-            list(each(run, chains))
-            if spreader and spreading.is_set() and going():
+        while chains := unfinished():
+            wants_pool.clear()
+            list(map_chains(run, chains))
+            if spreader and wants_pool.is_set() and unfinished():
                 spreader.run(goal, self._target(), self._stopping)
 
-    def _run(self, each: Callable) -> None:
+    def _run(self, map_chains: Callable) -> None:
         self._store.upgrade()
-        self._take_to(self._store.burnin, each)
-        self._take_to(self.goal, each)
+        self._take_to(self._store.burnin, map_chains)
+        self._take_to(self.goal, map_chains)
         for chain in self._chains:
             chain.save()
         self._ended = time.perf_counter()
@@ -105,7 +116,8 @@ class Sampler:
             self._run(threads.map)
 
     def __enter__(self) -> "Sampler":
-        self._began = self._ended = time.perf_counter()
+        self._began = time.perf_counter()
+        self._ended = self._began
         self._leader = ThreadPoolExecutor(1, "ismcmc-chains")
         if any(chain.iteration < self.goal for chain in self._chains):
             if self._threads:
@@ -115,7 +127,7 @@ class Sampler:
         return self
 
     def finished(self, timeout: float = 0) -> bool:
-        """Raises what a chain raised."""
+        """Whether the chains have ended, after waiting up to `timeout` seconds. Raises any chain's error."""
         if self._future and wait([self._future], timeout).not_done:
             return False
         return not self._future or self._future.result() is None

@@ -17,25 +17,30 @@ from ismcmc.phase1.scale import new_scale
 from ismcmc.phase1.surrogate.evaluation import apply_rows, new_surrogate
 from ismcmc.storage.records import Start, SurrogateRecord
 
+#: The conventional optimal acceptance rate of a random walk (Roberts, Gelman and Gilks 1997).
 _ACCEPTANCE = 0.234
+#: The nominal work of evaluating a surrogate that stands alone.
 _SURROGATE_WORK = 4000.0
 
 
 @dataclass(frozen=True)
 class ChainPlan:
+    """What all the chains of a run share: the model, the warm-up's result and the seed."""
+
     inference: Inference
     start: Start
     seed: int
-    filter: Phase2Settings | None  # of pm and da, with its particles decided
-    filter_sd: float | None
+    filter: Phase2Settings | None  # the exact filter of `pm` and `da`, with its particles decided; else None
+    filter_sd: float | None  # the sd of the log of that filter's estimate
 
     @property
     def log_inflation(self) -> float:
+        """log ε, where the chain uses L_a^tempering + ε; −∞ if there is no inflation."""
         return -math.inf if self.start.log_inflation is None else self.start.log_inflation
 
     @property
     def evaluation_work(self) -> float:
-        """Of the target at one point."""
+        """The work of evaluating the target at one point."""
         if self.filter:
             return self.inference.weighting_work(self.filter, int(self.filter.particles))
         if self.start.surrogate["alone"]:
@@ -45,19 +50,27 @@ class ChainPlan:
     @property
     def noise_time(self) -> float:
         """The autocorrelation time that the noise of the target's estimates would give even a perfect proposal."""
-        is_noisy = self.filter or self.start.particles
+        if not (self.filter or self.start.particles):
+            return 1.0
         sd = self.filter_sd if self.filter else self.start.noise_sd
-        return 2 * math.exp(min(LARGEST_SD if sd is None else sd, 3) ** 2) - 1 if is_noisy else 1.0
+        if sd is None:
+            sd = LARGEST_SD
+        return 2 * math.exp(min(sd, 3) ** 2) - 1
 
     @property
     def wanted_acceptance(self) -> float:
-        """Of the walk. Noise in the likelihood caps it; aiming above the cap would shrink the steps to nothing."""
+        """The acceptance rate at which the adaptive walk aims.
+
+        If the log likelihood has noise with this sd, even tiny steps are accepted only at the rate erfc(sd / 2). Aiming
+        above that would shrink the steps to nothing.
+        """
         walks_on_filter = self.inference.settings.sampler == "pm" and not self.inference.traits.has_gaussian_states
         sd = self.filter_sd if walks_on_filter else self.start.noise_sd
         return min(_ACCEPTANCE, max(0.6 * math.erfc((sd or 0) / 2), 0.02))
 
 
 def new_target(plan: ChainPlan) -> Target:
+    """A new `Target` for the plan. It holds workspace, so each thread needs its own."""
     inference = plan.inference
     exact = plan.filter
     alone = plan.start.surrogate["alone"]
@@ -96,11 +109,15 @@ def new_target(plan: ChainPlan) -> Target:
 def surrogate_posterior(
     record: SurrogateRecord, posterior: Density, tempering: float = 1.0, log_inflation: float = -math.inf
 ) -> LogDensity:
-    """The `posterior` under L_a, with the surrogate of this record, if it has one."""
+    """The log density of `posterior` (prior × L_a) after the record's surrogate, tempering and inflation."""
     surrogate = new_surrogate(len(posterior.inference.model.parameters.free), record)
 
     def log_density(z: np.ndarray) -> np.ndarray:
-        log_prior, logs = (posterior.log_prior(z), np.zeros(len(z))) if record["alone"] else posterior.parts(z)
+        if record["alone"]:
+            log_prior = posterior.log_prior(z)
+            logs = np.zeros(len(z))
+        else:
+            log_prior, logs = posterior.parts(z)
         apply_rows(surrogate, np.ascontiguousarray(z), log_prior, logs)
         soften_rows(logs, tempering, log_inflation)
         return np.where(np.isfinite(log_prior), log_prior + logs, -np.inf)

@@ -12,9 +12,16 @@ from ismcmc.kernels.particles.resampling import pick
 from ismcmc.kernels.random.streams import normal, uniform
 from ismcmc.storage.records import ProposalRecord
 
-CYCLE = 8  # iterations, of which the first few are steps of the walk
-_SHORTEST, _LONGEST = -1.0, 1.5  # the log of the scale of a step along a direction
-SCORE_STEP, _LAST_SCORE = 0.25, 4.0
+#: The steps go in cycles of this many. The first `Mixture.walks` of each are random-walk steps, and the rest
+#: independence proposals.
+CYCLE = 8
+#: The log of the scale of a step along a direction is uniform between `_SHORTEST` and `_LONGEST`.
+_SHORTEST = -1.0
+_LONGEST = 1.5
+#: The knots of a normal-score map lie at `SCORES`: this far apart, out to ± `_LAST_SCORE`. Stored mixtures rely on
+#: both.
+SCORE_STEP = 0.25
+_LAST_SCORE = 4.0
 SCORES = np.arange(-_LAST_SCORE, _LAST_SCORE + SCORE_STEP, SCORE_STEP)
 _SEGMENTS = len(SCORES) - 1  # a power of two, for the bisection
 
@@ -30,8 +37,12 @@ def add_product(factor: Floats2, u: Floats, scale: float, base: Floats, out: Flo
 
 
 @helper
-def adapt_walk(factor: Floats2, u: Floats, step: int, surprise: float, v: Floats) -> None:
-    """Vihola's rule: S Sᵀ ← S (I + η (α − α*) u uᵀ / |u|²) Sᵀ, as a rank-one Cholesky update."""
+def adapt_walk(factor: Floats2, u: Floats, step: int, acceptance_error: float, v: Floats) -> None:
+    """Robust adaptive Metropolis (Vihola 2012): S Sᵀ ← S (I + η (α − α*) u uᵀ / |u|²) Sᵀ, by a rank-one update.
+
+    S is `factor`, which is changed in place. u is the normal vector behind the proposal, `acceptance_error` is α − α*,
+    and η = min(1, size × step^(−2/3)). `v` is workspace.
+    """
     size = len(u)
     length = 0.0
     for i in range(size):
@@ -39,7 +50,7 @@ def adapt_walk(factor: Floats2, u: Floats, step: int, surprise: float, v: Floats
         v[i] = 0.0
     if length == 0.0:
         return
-    change = min(1.0, size * step ** (-2 / 3)) * surprise
+    change = min(1.0, size * step ** (-2 / 3)) * acceptance_error
     sign = math.copysign(1.0, change)
     add_product(factor, u, math.sqrt(abs(change) / length), v, v)
     for k in range(size):
@@ -54,7 +65,10 @@ def adapt_walk(factor: Floats2, u: Floats, step: int, surprise: float, v: Floats
 
 @helper
 def step_along(directions: Floats2, stream: Words, base: Floats, out: Floats) -> None:
-    """A symmetric step along one of the directions. Its length is log-uniform, so that some suit a narrow place."""
+    """Fill `out` with `base` plus a symmetric step along a random one of the directions.
+
+    The step's scale is log-uniform, so that some steps suit a narrow part of the posterior.
+    """
     row = int(uniform(stream) * len(directions))
     length = normal(stream) * math.exp(_SHORTEST + (_LONGEST - _SHORTEST) * uniform(stream))
     for i in range(len(out)):
@@ -63,6 +77,7 @@ def step_along(directions: Floats2, stream: Words, base: Floats, out: Floats) ->
 
 @entry
 def step_rows(directions: Floats2, key: int, stream: Words, z: Floats2, out: Floats2) -> None:
+    """Fill each row of `out` with a random-walk proposal from that row of z. `key` seeds the workspace `stream`."""
     stream[0] = key
     for row in range(len(z)):
         step_along(directions, stream, z[row], out[row])
@@ -87,9 +102,9 @@ class Mixture(Struct):
     powers: Floats2
     origins: Floats2
     directions: Floats2  # of the walk; with none, it has a normal step whose covariance may adapt
-    walks: int  # in each cycle
-    adapts: bool  # whether the walk does, in burn-in
-    warped: Floats
+    walks: int  # the random-walk steps in each cycle
+    adapts: bool  # whether the walk's covariance adapts in burn-in
+    warped: Floats  # workspace: z on a component's scale
     scratch: Floats
 
 
@@ -106,6 +121,7 @@ def new_mixture(
     walks: int = 1,
     adapts: bool = True,
 ) -> Mixture:
+    """The compiled form of a `ProposalRecord`, whose keys are the arguments. With no components, every step walks."""
     count = len(weights)
     size = len(means[0]) if means else 0
     roots = np.array(factors, float).reshape(count, size, size)
@@ -154,7 +170,7 @@ def _from_scale(mixture: Mixture, scale: int, point: Floats) -> None:
 
 @helper
 def _to_scale(mixture: Mixture, scale: int, z: Floats) -> float:
-    """Fill `warped`. Returns the log Jacobian."""
+    """Fill `mixture.warped` with z on this scale. Returns the log Jacobian of that map."""
     log_jacobian = 0.0
     for i in range(len(z)):
         if len(mixture.knots):
@@ -176,13 +192,16 @@ def _to_scale(mixture: Mixture, scale: int, z: Floats) -> float:
 
 @helper
 def draw(mixture: Mixture, stream: Words, out: Floats) -> None:
+    """Fill `out` with one draw of z from the mixture."""
     k = pick(mixture.weights, 1.0, stream)
     product = 1.0
     log_product = 0.0
+    # For an even df, −2 log of a product of df / 2 uniforms is χ² with df degrees of freedom.
     for _ in range(int(mixture.dfs[k]) // 2):
         product *= uniform(stream)
         if product < 1e-200:
-            product, log_product = 1.0, log_product + math.log(product)
+            log_product += math.log(product)  # before the product underflows
+            product = 1.0
     for i in range(len(out)):
         mixture.scratch[i] = normal(stream)
     stretch = math.sqrt(mixture.dfs[k] / (-2.0 * (log_product + math.log(product))))
@@ -193,7 +212,10 @@ def draw(mixture: Mixture, stream: Words, out: Floats) -> None:
 
 @helper
 def _squared_distance(mixture: Mixture, k: int, point: Floats) -> float:
-    """Forward substitution by columns, whose steps do not wait for one another."""
+    """The squared Mahalanobis distance of the point from component k.
+
+    The forward substitution goes by columns, so that the steps of its inner loop do not depend on one another.
+    """
     rest = mixture.scratch
     total = 0.0
     for i in range(len(point)):
@@ -209,18 +231,20 @@ def _squared_distance(mixture: Mixture, k: int, point: Floats) -> float:
 
 @helper
 def log_density(mixture: Mixture, z: Floats) -> float:
+    """The mixture's log density at z."""
     top = -math.inf
     total = 0.0
     log_jacobian = 0.0
-    held = -1
+    transformed_scale = -1
     for k in range(len(mixture.weights)):
         scale = mixture.scales[k]
-        if scale >= 0 and scale != held:
-            held = scale
+        if scale >= 0 and scale != transformed_scale:
+            transformed_scale = scale
             log_jacobian = _to_scale(mixture, scale, z)
         distance = _squared_distance(mixture, k, z if scale < 0 else mixture.warped)
         term = mixture.log_constants[k] - 0.5 * (mixture.dfs[k] + len(z)) * math.log(1.0 + distance / mixture.dfs[k])
         term += log_jacobian if scale >= 0 else 0.0
+        # A running log-sum-exp: `total` is the sum so far, divided by exp(top).
         total = total * math.exp(top - term) + 1.0 if term > top else total + math.exp(term - top)
         top = max(top, term)
     return top + math.log(total)
@@ -228,6 +252,7 @@ def log_density(mixture: Mixture, z: Floats) -> float:
 
 @entry
 def draw_rows(mixture: Mixture, key: int, stream: Words, z: Floats2, log_densities: Floats) -> None:
+    """Fill the rows of z with draws from the mixture, and `log_densities` with its log density at each."""
     stream[0] = key
     for row in range(len(z)):
         draw(mixture, stream, z[row])
@@ -236,12 +261,13 @@ def draw_rows(mixture: Mixture, key: int, stream: Words, z: Floats2, log_densiti
 
 @entry
 def density_rows(mixture: Mixture, z: Floats2, log_densities: Floats) -> None:
+    """Fill `log_densities` with the mixture's log density at each row of z."""
     for row in range(len(z)):
         log_densities[row] = log_density(mixture, z[row])
 
 
 def mixture_draws(mixture: Mixture, count: int, key: int) -> tuple[np.ndarray, np.ndarray]:
-    """z, and the log density there. A draw that is NaN has 0 for it."""
+    """Draws of z (count, coordinate), and the mixture's log density at each (count,), with 0 in place of NaN."""
     z = np.zeros((count, mixture.means.shape[1]))
     log_densities = np.zeros(count)
     draw_rows(mixture, key, np.zeros(1, np.uint64), z, log_densities)
@@ -249,7 +275,7 @@ def mixture_draws(mixture: Mixture, count: int, key: int) -> tuple[np.ndarray, n
 
 
 def mixture_density(mixture: Mixture, z: np.ndarray) -> np.ndarray:
-    """The log density at each row of z."""
+    """(point,): the mixture's log density at each row of z."""
     log_densities = np.zeros(len(z))
     density_rows(mixture, np.ascontiguousarray(z), log_densities)
     return log_densities

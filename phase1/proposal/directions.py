@@ -6,13 +6,16 @@ misses, and a chain back out of it. A step in all the coordinates at once is too
 
 import numpy as np
 
-_ROWS_FOR_A_PARAMETER = 4  # of each kind
-_LONG_STEP = 1.5  # on a log or a logit scale, where a plateau is some units long whatever the bulk's sd
-_NEIGHBOURS = 16  # among which the nearest gives a direction along a curved ridge
+#: Sets the number of directions of each kind. More give more variety, and a larger stored proposal.
+_ROWS_FOR_A_PARAMETER = 4
+#: The length of a long step on a log or a logit scale, where a plateau is some units long whatever the bulk's sd.
+_LONG_STEP = 1.5
+#: The nearest of this many random points gives a direction along a curved ridge. More make it more local.
+_NEIGHBOURS = 16
 
 
 def walk_directions(z: np.ndarray, owners: np.ndarray, is_bounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(direction, coordinate). `owners` gives each point's mode.
+    """(direction, coordinate): the walk's directions, from the sample z. `owners` gives each point's mode.
 
     Some are axes, with the length of the bulk or of a plateau. The others are differences of two points of one mode
     (ter Braak 2006): in every coordinate, or between neighbours in the bounded parameters, such as sds and
@@ -31,6 +34,8 @@ def walk_directions(z: np.ndarray, owners: np.ndarray, is_bounded: np.ndarray, r
 
     distances = np.where(is_usable, ((gaps / sds)[..., block] ** 2).sum(axis=2), np.inf)
     near_gaps = np.where(block, gaps[np.arange(count), distances.argmin(axis=1)], 0)
-    axes = 2 * np.diag(sds)[np.resize(np.append(np.arange(size), np.resize(np.flatnonzero(block), size)), count // 2)]
+    # The short axes cycle through all the coordinates, and then as many again from the block.
+    coordinates = np.append(np.arange(size), np.resize(np.flatnonzero(block), size))
+    axes = 2 * np.diag(sds)[np.resize(coordinates, count // 2)]
     long_axes = np.diag(np.where(is_bounded, _LONG_STEP, 2 * sds))[np.resize(np.flatnonzero(block), count)]
     return np.vstack([axes, long_axes, any_gaps / size**0.5, 2 * near_gaps / block.sum() ** 0.5])

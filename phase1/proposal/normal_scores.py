@@ -1,7 +1,7 @@
-"""Normal scores: for each coordinate, a smooth rising map under which a sample's marginal law is nearly N(0, 1).
+"""Normal scores: for each coordinate, a piecewise linear rising map that makes a sample's marginal nearly N(0, 1).
 
-It takes the skew out of the log of an sd near 0, the flat top out of a vague prior and the shoulders out of a Cauchy
-one. A mixture would need a component for each combination of those.
+The map removes the skew of the log of an sd near 0, the flat top of a vague prior and the heavy tails of a Cauchy one.
+Without it, a mixture would need a component for each combination of those.
 """
 
 import statistics
@@ -10,13 +10,18 @@ import numpy as np
 
 from ismcmc.phase1.proposal.densities import SCORE_STEP, SCORES
 
-_BIN = 2  # steps of `SCORES` over which a slope is measured
+#: The map's slope is measured over bins of this many steps of `SCORES`. Wider bins are less noisy, and coarser.
+_BIN = 2
 _EDGES = SCORES[::_BIN]
 _LEVELS = np.array([statistics.NormalDist().cdf(score) for score in _EDGES])
-_FEWEST_BEYOND = 2  # effective points beyond a quantile that is used
-_STIFFNESS = 10.0  # the prior precision of the change in log slope from one bin to the next
-_TAIL_GROWTH = 0.25  # in the log slope, for each bin beyond the points. A proposal's tails must not be too light
-_RIDGE = 10.0  # a coordinate's variance over its conditional one, beyond which its map is held straighter
+#: A sample quantile is used only if at least this many effective points lie beyond it.
+_FEWEST_BEYOND = 2
+#: The prior precision of the change in log slope from one bin to the next. More gives a straighter map.
+_STIFFNESS = 10.0
+#: Added to the log slope for each bin beyond the points, because a proposal's tails must not be too light.
+_TAIL_GROWTH = 0.25
+#: Where a coordinate's variance is over this many times its conditional variance, its map is held straighter.
+_RIDGE = 10.0
 
 
 def score_knots(points: np.ndarray, effective: float, narrowness: np.ndarray) -> np.ndarray:
@@ -34,11 +39,12 @@ def score_knots(points: np.ndarray, effective: float, narrowness: np.ndarray) ->
     # The log slope is a random walk over the bins, seen with a variance of 1 / count.
     freedom = np.minimum(_RIDGE / narrowness, 1) ** 2
     differences = np.diff(np.eye(len(counts)), axis=0)
-    precisions = np.diag(counts) + (_STIFFNESS / np.maximum(freedom, 1e-9))[:, None, None] * (
-        differences.T @ differences
-    )
-    log_slopes = np.linalg.solve(precisions, (counts * np.log(gaps.T / (_BIN * SCORE_STEP)))[..., None])[..., 0]
+    stiffness = _STIFFNESS / np.maximum(freedom, 1e-9)
+    precisions = np.diag(counts) + stiffness[:, None, None] * (differences.T @ differences)
+    observed = np.log(gaps.T / (_BIN * SCORE_STEP))
+    log_slopes = np.linalg.solve(precisions, (counts * observed)[..., None])[..., 0]
 
+    # Widen the unseen tails, integrate the slopes, and put the score 0 at the sample's median.
     centres = (_EDGES[:-1] + _EDGES[1:]) / 2
     middles = (SCORES[:-1] + SCORES[1:]) / 2
     unseen = np.maximum(np.abs(centres) - centres[counts > 0].max(), 0) / (_BIN * SCORE_STEP)
@@ -50,5 +56,5 @@ def score_knots(points: np.ndarray, effective: float, narrowness: np.ndarray) ->
 
 
 def normal_scores(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """For fitting, so a point beyond the last knot counts as at it."""
+    """(point, coordinate): the points' scores. They serve only for fitting, so they are clipped at the end knots."""
     return np.column_stack([np.interp(column, row, SCORES) for column, row in zip(points.T, knots, strict=True)])

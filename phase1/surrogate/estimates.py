@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_BIAS = 1.5  # that is taken out of a noisy log; beyond it, the log is far from normal
+#: The largest bias that is removed from a noisy log. Beyond it the log is far from normal, and variance / 2 is no
+#: guide.
+_MOST_BIAS = 1.5
 
 
 def log_bias(variances: np.ndarray) -> np.ndarray:
@@ -13,12 +15,13 @@ def log_bias(variances: np.ndarray) -> np.ndarray:
 
 
 class ExactEstimates(NamedTuple):
-    """Of the log posterior density, at some points."""
+    """Estimates of the log posterior density, up to its normalising constant, at some points."""
 
-    z: np.ndarray
-    exact: np.ndarray  # the log of an unbiased estimate
-    particles: np.ndarray  # behind it
-    approximate: np.ndarray  # under L_a
+    z: np.ndarray  # (point, coordinate)
+    exact: np.ndarray  # (point,): the log of an unbiased estimate of prior × likelihood
+    particles: np.ndarray  # (point,): the total number of particles behind that estimate
+    approximate: np.ndarray  # (point,): log(prior × L_a)
 
     def joined(self, other: "ExactEstimates") -> "ExactEstimates":
+        """These estimates, followed by the other's."""
         return ExactEstimates(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))

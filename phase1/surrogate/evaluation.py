@@ -1,8 +1,8 @@
 """The surrogate as a chain evaluates it: the mean of a Gaussian process. `regression` fits it.
 
-It is added to log(prior × L_a), or it stands `alone` for the log posterior, and is then added to a t mixture. It is a
-function of w, which is z on the `LogScale`. Outside the ellipsoid that holds its data, w is drawn back to the edge, so
-it is bounded. One that stands alone falls from there.
+It is added to log(prior × L_a), or it stands `alone` for the log posterior, and is then added to the log density of a t
+mixture. It is a function of w, which is z on the `LogScale`. Outside the ellipsoid that holds its data, w is projected
+onto the surface, so the surrogate is bounded. One that stands alone falls from there.
 """
 
 import math
@@ -13,15 +13,20 @@ from ismcmc.compiler.decorators import entry, helper
 from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Floats2, Ints, Ints2
 from ismcmc.phase1.proposal.densities import NO_MIXTURE, Mixture, log_density, new_mixture
-from ismcmc.phase1.surrogate.format2 import Patches, new_patches, patched
+from ismcmc.phase1.surrogate.format2 import (
+    LARGEST_VALUE,
+    TAIL_DF,
+    LocalRegressions,
+    new_local_regressions,
+    quadratic_pairs,
+    with_local_regressions,
+)
 from ismcmc.storage.records import SurrogateRecord
-
-MOST_CROSSED = 12  # parameters, beyond which the quadratic has no cross terms
-_TAIL_DF = 4  # outside the ellipsoid it falls at first as a t density with so many degrees of freedom
-_LARGEST = 1e9  # the chain adds the log prior again, and beyond this their sum would lose its digits
 
 
 class Surrogate(Struct):
+    """The compiled form of a `SurrogateRecord`, with workspace. One with no coefficients leaves L_a as it is."""
+
     alone: bool
     power: float  # of the surrogate's posterior; below 1, it leaves the chain a little wide
     top: float  # the highest log posterior at its data, which the power leaves as it is
@@ -41,19 +46,16 @@ class Surrogate(Struct):
     mixture: Mixture
     pairs: Ints2
     coefficients: Floats  # of the `terms`; none if there is no process
-    patches: Patches
-    # For the last z.
+    format2: LocalRegressions  # empty unless the store has format 2
+    # Workspace, which holds the values at the last z.
     w: Floats
     compressed: Floats
     inputs: Floats
     terms: Floats  # 1, the mixture's log density, u, and the products of its `pairs`
 
 
-def quadratic_pairs(size: int) -> np.ndarray:
-    return np.column_stack(np.tril_indices(size) if size <= MOST_CROSSED else np.diag_indices(size))
-
-
 def new_surrogate(size: int, record: SurrogateRecord) -> Surrogate:
+    """The `Surrogate` of a stored record, for `size` parameters."""
     process = record.get("process", {})
     pairs = quadratic_pairs(size)
 
@@ -81,7 +83,7 @@ def new_surrogate(size: int, record: SurrogateRecord) -> Surrogate:
         mixture=new_mixture(**process.get("mixture", NO_MIXTURE)),
         pairs=pairs,
         coefficients=vector("coefficients"),
-        patches=new_patches(size, record["alone"], record["power"], record["top"], record["patches"]),
+        format2=new_local_regressions(size, record["alone"], record["power"], record["top"], record["patches"]),
         w=np.zeros(size),
         compressed=np.zeros(size),
         inputs=np.zeros(size),
@@ -91,7 +93,7 @@ def new_surrogate(size: int, record: SurrogateRecord) -> Surrogate:
 
 @helper
 def _to_logs(surrogate: Surrogate, z: Floats) -> float:
-    """Fill w. Returns the log Jacobian of w by z."""
+    """Fill w. Returns the log of the Jacobian determinant |dw / dz|."""
     for i in range(len(z)):
         surrogate.w[i] = z[i]
     log_jacobian = 0.0
@@ -106,8 +108,12 @@ def _to_logs(surrogate: Surrogate, z: Floats) -> float:
 
 
 @helper
-def _locate(surrogate: Surrogate, z: Floats) -> tuple[float, float]:
-    """Fill `inputs` and `terms`. Returns the part of the value that has no coefficient, and the fall outside."""
+def _fill_regressors(surrogate: Surrogate, z: Floats) -> tuple[float, float]:
+    """Fill `inputs` and `terms` for z.
+
+    Returns the offset (the part of the value that has no coefficient), and how far the value falls outside the
+    ellipsoid. Both are 0 unless the surrogate stands alone.
+    """
     size = len(z)
     w = surrogate.w
     terms = surrogate.terms
@@ -133,12 +139,12 @@ def _locate(surrogate: Surrogate, z: Floats) -> tuple[float, float]:
     if not surrogate.alone:
         return 0.0, 0.0
     terms[1] = log_density(surrogate.mixture, w)
-    return log_jacobian + terms[1], (size + _TAIL_DF) * math.log(beyond) + beyond - 1
+    return log_jacobian + terms[1], (size + TAIL_DF) * math.log(beyond) + beyond - 1
 
 
 @helper
 def _mean(surrogate: Surrogate) -> float:
-    """Of the process, where it was last located."""
+    """The mean of the Gaussian process, at the z last given to `_fill_regressors`."""
     total = 0.0
     for k in range(len(surrogate.terms)):
         total += surrogate.coefficients[k] * surrogate.terms[k]
@@ -153,22 +159,22 @@ def _mean(surrogate: Surrogate) -> float:
 
 @helper
 def with_surrogate(surrogate: Surrogate, z: Floats, log_prior: float, log_likelihood: float) -> float:
-    """What takes the place of log L_a. `log_prior` is that of z."""
-    if len(surrogate.patches.radii):
-        return patched(surrogate.patches, z, log_prior, log_likelihood)
+    """The value that takes the place of log L_a, which is given as `log_likelihood`. `log_prior` is that of z."""
+    if len(surrogate.format2.radii):
+        return with_local_regressions(surrogate.format2, z, log_prior, log_likelihood)
     if not len(surrogate.coefficients):
         return log_likelihood
-    offset, fall = _locate(surrogate, z)
+    offset, fall = _fill_regressors(surrogate, z)
     log_posterior = offset + _mean(surrogate)
     if not surrogate.alone:
         log_posterior += log_prior + log_likelihood
     rise = min(log_posterior - surrogate.top, 2.0 + len(z))  # a spike that no estimate has seen would trap the chain
-    return min(surrogate.top + surrogate.power * (rise - fall) - log_prior, _LARGEST)
+    return min(surrogate.top + surrogate.power * (rise - fall) - log_prior, LARGEST_VALUE)
 
 
 @entry
 def apply_rows(surrogate: Surrogate, z: Floats2, log_prior: Floats, log_likelihood: Floats) -> None:
-    """`with_surrogate` for each row, in place of `log_likelihood`."""
+    """Overwrite `log_likelihood` with the value of `with_surrogate`, at each row of z that the prior allows."""
     for row in range(len(z)):
         if log_prior[row] > -math.inf:
             log_likelihood[row] = with_surrogate(surrogate, z[row], log_prior[row], log_likelihood[row])
@@ -176,8 +182,9 @@ def apply_rows(surrogate: Surrogate, z: Floats2, log_prior: Floats, log_likeliho
 
 @entry
 def locate_rows(surrogate: Surrogate, z: Floats2, inputs: Floats2, terms: Floats2, offsets: Floats) -> None:
+    """Fill the regression's data for each row of z: `inputs` (point, input), `terms` (point, term) and `offsets`."""
     for row in range(len(z)):
-        offset, fall = _locate(surrogate, z[row])
+        offset, fall = _fill_regressors(surrogate, z[row])
         offsets[row] = offset - fall
         for i in range(inputs.shape[1]):
             inputs[row, i] = surrogate.inputs[i]

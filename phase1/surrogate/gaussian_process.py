@@ -10,14 +10,26 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-_MOST_TRAINING, _MOST_INDUCING = 512, 320  # points. The work grows as their cubes
-_ITERATIONS, _MOST_PASSES = 25, 6  # of L-BFGS, and over the upper bounds
-_LENGTH_SD = 1.0  # of the prior on each log length scale, which keeps a few noisy points from giving extreme ones
+#: The most points to which the hyperparameters are fitted. The work grows as their cube.
+_MOST_TRAINING = 512
+#: The most inducing points. More follow finer detail, and slow the fit and every evaluation.
+_MOST_INDUCING = 320
+#: The most iterations of L-BFGS on the hyperparameters, each of which factorises the covariance.
+_ITERATIONS = 25
+#: The most times that the mean is fitted, as it takes in the upper bounds that it exceeds.
+_MOST_PASSES = 6
+#: The sd of the prior on each log length scale, which keeps a few noisy points from giving extreme ones.
+_LENGTH_SD = 1.0
+#: A variance, relative to the prior's, that is treated as negligible. It keeps the factorisations stable.
 _JITTER = 1e-8
 
 
 class TrainingData(NamedTuple):
-    """A value's variance is its `noise`, and its `slack` times a fitted variance for what the kernel cannot follow."""
+    """The data of a regression, with a row for each point.
+
+    A value's variance is `noise` + `slack` × `Hyperparameters.misfit_variance`. The second part stands for what the
+    kernel cannot follow.
+    """
 
     inputs: np.ndarray  # (point, input), with sds near 1
     terms: np.ndarray  # (point, term)
@@ -27,10 +39,13 @@ class TrainingData(NamedTuple):
     is_bound: np.ndarray  # where the value is only an upper bound
 
     def take(self, rows: np.ndarray) -> "TrainingData":
+        """The data of these rows."""
         return TrainingData(*(column[rows] for column in self))
 
 
 class Hyperparameters(NamedTuple):
+    """The length scales and the variances of the Gaussian process."""
+
     lengths: np.ndarray  # for each input
     variances: np.ndarray  # of the coefficients, for each group of terms
     kernel_variance: float
@@ -38,10 +53,12 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def from_logs(cls, logs: np.ndarray, inputs: int) -> "Hyperparameters":
+        """The inverse of `logs`, for a process with so many `inputs`."""
         values = np.exp(logs)
         return cls(values[:inputs], values[inputs:-2], values[-2], values[-1])
 
     def logs(self) -> np.ndarray:
+        """The logs of all the hyperparameters in one vector, in the order of the fields."""
         return np.log([*self.lengths, *self.variances, self.kernel_variance, self.misfit_variance])
 
 
@@ -56,16 +73,21 @@ class Fitted(NamedTuple):
 
 
 def matern(distances: np.ndarray) -> np.ndarray:
+    """The Matérn 5/2 correlation at each distance, which is in length scales."""
     r = 5**0.5 * distances
     return (1 + r + r**2 / 3) * np.exp(-r)
 
 
 def _usual_length(inputs: int) -> float:
+    """The prior median of a length scale. It grows as the distance between points does with their dimension."""
     return 1.5 * inputs**0.5
 
 
 def negative_log_posterior(logs: np.ndarray, data: TrainingData, grams: list[np.ndarray]) -> tuple[float, np.ndarray]:
-    """Of the hyperparameters' logs, with its gradient. `grams` has terms termsᵀ for each group."""
+    """Minus the log posterior of the hyperparameters' `logs`, up to a constant, and its gradient.
+
+    `grams` has terms termsᵀ for each group of terms.
+    """
     size = data.inputs.shape[1]
     hyper = Hyperparameters.from_logs(logs, size)
     scaled = data.inputs / hyper.lengths
@@ -81,18 +103,23 @@ def negative_log_posterior(logs: np.ndarray, data: TrainingData, grams: list[np.
     gaps = (logs[:size] - np.log(_usual_length(size))) / _LENGTH_SD
     value = weights @ data.values / 2 + np.log(np.diag(root[0])).sum() + gaps @ gaps / 2
 
-    by_covariance = (precision - np.outer(weights, weights)) / 2
+    # The chain rule. The d_ arrays carry the derivative back from the covariance to the hyperparameters' logs.
+    d_covariance = (precision - np.outer(weights, weights)) / 2
     r = 5**0.5 * distances
-    by_square = by_covariance * (5 / 3 * hyper.kernel_variance * (1 + r) * np.exp(-r))
-    by_lengths = 2 * (by_square.sum(axis=1) @ scaled**2 - (scaled * (by_square @ scaled)).sum(axis=0))
-    by_variances = [np.vdot(by_covariance, part) for part in parts]
-    return value, np.array([*(by_lengths + gaps / _LENGTH_SD), *by_variances, np.diag(by_covariance) @ misfits])
+    d_squared_distances = d_covariance * (5 / 3 * hyper.kernel_variance * (1 + r) * np.exp(-r))
+    d_lengths = 2 * (
+        d_squared_distances.sum(axis=1) @ scaled**2 - (scaled * (d_squared_distances @ scaled)).sum(axis=0)
+    )
+    d_variances = [np.vdot(d_covariance, part) for part in parts]
+    return value, np.array([*(d_lengths + gaps / _LENGTH_SD), *d_variances, np.diag(d_covariance) @ misfits])
 
 
 def _optimised(data: TrainingData, groups: np.ndarray, first: Hyperparameters) -> Hyperparameters:
+    """The hyperparameters at the mode of their posterior, by L-BFGS from `first`."""
     grams = [data.terms[:, groups == group] @ data.terms[:, groups == group].T for group in range(groups.max() + 1)]
     size = data.inputs.shape[1]
     highest = np.log(1e3 * first.kernel_variance)
+    # Bounds on the logs: of the lengths, of the groups' and the kernel's variances, and of the misfit's.
     bounds = [(-3, 5)] * size + [(-12, highest)] * (len(grams) + 1) + [(-7, highest)]
     options = {"maxiter": _ITERATIONS, "ftol": 1e-4}
     found = optimize.minimize(
@@ -102,9 +129,10 @@ def _optimised(data: TrainingData, groups: np.ndarray, first: Hyperparameters) -
 
 
 def _inducing_rows(points: np.ndarray, precisions: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Chosen in turn where most is left to explain, beside the noise: a pivoted Cholesky factorisation of the kernel.
+    """Choose inducing points by a pivoted Cholesky factorisation of the kernel.
 
-    Also returns that factor, (inducing point, point).
+    Each is the point with the largest unexplained variance × precision. Returns their rows, and the factor (inducing
+    point, point).
     """
     rows = list[int]()
     factor = np.zeros((_MOST_INDUCING, len(points)))
@@ -121,33 +149,39 @@ def _inducing_rows(points: np.ndarray, precisions: np.ndarray) -> tuple[list[int
 
 
 def _mean(data: TrainingData, groups: np.ndarray, hyper: Hyperparameters) -> tuple[Fitted, np.ndarray]:
-    """Also returns which points count. A bound does once the mean would pass it."""
+    """The posterior mean given the hyperparameters, and a mask (point,) of the points that it was fitted to.
+
+    An upper bound is left out until the mean would exceed it, and then counts as an ordinary value.
+    """
     scaled = data.inputs / hyper.lengths
-    counts = ~data.is_bound
-    rows, bumps = _inducing_rows(scaled, 1 / (data.noise + data.slack**2))
+    is_counted = ~data.is_bound
+    rows, basis = _inducing_rows(scaled, 1 / (data.noise + data.slack**2))
     # A linear regression on features whose coefficients are N(0, 1) in the prior.
     sds = np.sqrt(hyper.variances[groups])
     kernel_sd = hyper.kernel_variance**0.5
-    features = np.hstack([data.terms * sds, bumps.T * kernel_sd])
-    unexplained = hyper.kernel_variance * np.maximum(1 - (bumps**2).sum(axis=0), 0)
+    features = np.hstack([data.terms * sds, basis.T * kernel_sd])
+    unexplained = hyper.kernel_variance * np.maximum(1 - (basis**2).sum(axis=0), 0)
     precisions = 1 / (data.noise + hyper.misfit_variance * data.slack + unexplained)
     for _ in range(_MOST_PASSES):
-        weighted = features.T * np.where(counts, precisions, 0)
+        weighted = features.T * np.where(is_counted, precisions, 0)
         gram = weighted @ features
         factor = linalg.cho_factor(gram + np.diag(1 + 1e-12 * np.diag(gram)))
         solution = linalg.cho_solve(factor, weighted @ data.values)
         means = features @ solution
-        if not (is_passed := ~counts & (means > data.values)).any():
+        if not (is_passed := ~is_counted & (means > data.values)).any():
             break
-        counts = counts | is_passed
+        is_counted = is_counted | is_passed
     leverages = (features.T * linalg.cho_solve(factor, weighted)).sum(axis=0)
     left_out = data.values - (data.values - means) / np.maximum(1 - leverages, 1e-9)
-    kernel_weights = linalg.solve_triangular(bumps[:, rows], kernel_sd * solution[len(sds) :])
-    return Fitted(hyper.lengths, scaled[rows], kernel_weights, sds * solution[: len(sds)], left_out), counts
+    kernel_weights = linalg.solve_triangular(basis[:, rows], kernel_sd * solution[len(sds) :])
+    return Fitted(hyper.lengths, scaled[rows], kernel_weights, sds * solution[: len(sds)], left_out), is_counted
 
 
 def fit_process(data: TrainingData, groups: np.ndarray, rng: np.random.Generator) -> Fitted:
-    """`groups` numbers the terms from 0. The coefficients of one group have one prior variance."""
+    """Fit the hyperparameters to a random subset of the data, and return the posterior mean given all of it.
+
+    `groups` (term,) gives each term's group, from 0. The coefficients of one group share a prior variance.
+    """
     size = data.inputs.shape[1]
     spread = max(float(np.mean(data.values[~data.is_bound] ** 2)), 0.01)
     lengths = np.full(size, _usual_length(size))
