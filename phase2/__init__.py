@@ -1,1 +1,1 @@
-"""Phase 2: a weight for each accepted state."""
+"""Phase 2: an importance weight and a trajectory for each accepted draw."""

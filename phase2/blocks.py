@@ -13,6 +13,12 @@ from ismcmc.storage.group import DamagedError
 
 
 class Block:
+    """Consecutive accepted draws of one chain, after thinning, whose results are stored together.
+
+    It begins with what the store already holds for them; `found` is the number of such draws. With `verify`, even a
+    complete block is read, to find damage.
+    """
+
     def __init__(self, correction: StoredCorrection, chain: int, number: int, states: JumpChain, verify: bool) -> None:
         self._correction = correction
         self.chain = chain
@@ -32,7 +38,8 @@ class Block:
                 self._arrays = {}
                 correction.forget_block(chain, number, self.size)
         self.found = int(self._done.sum())
-        # The approximation's mean is stored only as a sum, so an unfinished block needs all its terms again.
+        # The latent states' mean under the approximation is stored only as a sum over the block, so an unfinished block
+        # needs that term again from every draw.
         self._wanted = np.ones(self.size, bool) if correction.has_approx and self.found < self.size else ~self._done
         self.unsaved = False
         self._forget_if_complete()
@@ -42,20 +49,23 @@ class Block:
             self._arrays = {}
 
     def _array(self, name: str) -> np.ndarray:
+        """The block's array for this variable, which is allocated at its first use."""
         if name not in self._arrays:
             self._arrays[name] = self._correction.variables["mean" if name == "approx" else name].zeros(self.size)
         return self._arrays[name]
 
     @property
     def complete(self) -> bool:
+        """Whether every draw of the block has its results."""
         return not self._wanted.any()
 
     def tasks(
-        self, job: WeightingJob, usual: float, states_per_task: int | str
+        self, job: WeightingJob, draws_per_task: float, states_per_task: int | str
     ) -> Iterator[tuple[np.ndarray, Task, float]]:
-        """The rows of each task, the task and its relative cost, the costliest first.
+        """Yield (rows of the block, task, relative cost) for the draws that remain, the costliest draws first.
 
-        `usual` is the number of usual states that make a task's work.
+        A task has `states_per_task` draws if that is a number. Otherwise it has about the cost of `draws_per_task`
+        draws of the usual cost.
         """
         rows = np.flatnonzero(self._wanted)
         costs = job.relative_costs(self.chain, self.indexes[rows], self.states.take(rows))
@@ -65,9 +75,10 @@ class Block:
         if isinstance(states_per_task, int):
             groups = np.arange(len(rows)) // states_per_task
         else:
-            count = max(math.floor(costs.sum() / usual), 1)
+            count = max(math.floor(costs.sum() / draws_per_task), 1)
             groups = (np.cumsum(costs) - costs) * (count / costs.sum()) // 1
-            if usual > WIDTH:  # whole batches of lanes
+            # Round the tasks to whole batches of lanes.
+            if draws_per_task > WIDTH:
                 groups = groups[np.arange(len(rows)) // WIDTH * WIDTH]
         for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(groups)) + 1):
             chosen = rows[part]
@@ -75,13 +86,13 @@ class Block:
             yield chosen, task, float(costs[part].sum())
 
     def receive(self, rows: np.ndarray, result: dict[str, np.ndarray]) -> int:
-        """Returns the number of newly weighted states."""
+        """Take in the result of the task for these rows. Returns the number of newly weighted draws."""
         new = ~self._done[rows]
-        in_one_run = new.all() and (np.diff(rows) == 1).all()
+        is_contiguous = new.all() and (np.diff(rows) == 1).all()
         for name, values in result.items():
-            if in_one_run and len(rows) == self.size:
+            if is_contiguous and len(rows) == self.size:
                 self._arrays[name] = values
-            elif in_one_run:
+            elif is_contiguous:
                 self._array(name)[rows[0] : rows[-1] + 1] = values
             else:
                 keep = slice(None) if name == "approx" else new
@@ -92,6 +103,7 @@ class Block:
         return int(new.sum())
 
     def save(self) -> None:
+        """Write the block, with a receipt (a checksum) for each draw that has been weighted."""
         receipts = np.where(self._done, self._receipts, np.uint64(0))
         approx_sum = None
         if self._correction.has_approx:

@@ -16,9 +16,12 @@ from ismcmc.storage.chain import JumpChain, StoredChain
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
 
+#: The time between writes of unfinished blocks. It trades the work that a crash loses against rewriting them.
 CHECKPOINT_SECONDS = 20.0
+#: The longest wait for results or for the chains, before the loop looks for new draws and reports progress.
 _POLL_SECONDS = 0.1
-_QUEUED_BYTES = 2**26  # of blocks that wait for the disk
+#: The memory allowed for finished blocks that wait for the disk.
+_QUEUED_BYTES = 2**26
 
 
 class _Reader:
@@ -27,18 +30,24 @@ class _Reader:
     def __init__(self, stored: StoredChain) -> None:
         self.stored = stored
         self._start = 0
-        self._held = stored.jump_chain(0, 0)
+        self._cached = stored.jump_chain(0, 0)
 
     def states(self, start: int, stop: int, step: int) -> JumpChain:
-        # The last state read may have been held for longer since, so it is never served again.
-        if not self._start <= start < stop < self._start + len(self._held.holding):
+        """The accepted draws start:stop:step of the jump chain."""
+        # The holding time of the last cached draw may have grown since it was read, so the cache never serves it again.
+        if not self._start <= start < stop < self._start + len(self._cached.holding):
             end = min(max(stop, start + self.stored.chunk_rows), self.stored.states)
-            self._start, self._held = start, self.stored.jump_chain(start, end)
-        return self._held.take(slice(start - self._start, stop - self._start, step))
+            self._cached = self.stored.jump_chain(start, end)
+            self._start = start
+        return self._cached.take(slice(start - self._start, stop - self._start, step))
 
 
 class Corrector:
-    """Fills one correction, or one shard of it. `chains_finished` says whether more states may come."""
+    """Fills one correction, or one shard of it, while the chains may still be running.
+
+    `chains_finished(timeout)` waits up to that many seconds, and returns whether no more draws will come. `shard` is
+    (number from 1, count). The attributes `weighted` and `tasks` count the draws and the tasks that are done.
+    """
 
     def __init__(
         self,
@@ -63,13 +72,14 @@ class Corrector:
         self._most_writes = min(max(_QUEUED_BYTES // block_bytes, 3), 64)
         self._readers = [_Reader(chain) for chain in store.chains()]
         self._goal: int = store.progress.goal
-        self.weighted = self.tasks = 0
+        self.weighted = 0
+        self.tasks = 0
         self.is_cut_short = False
         self.began: float | None = None
 
     @property
     def expected(self) -> int:
-        """The states to weight in all, judged by the chains so far."""
+        """The number of accepted draws that this shard will weight in all, extrapolated from the chains so far."""
         chains = [reader.stored for reader in self._readers]
         burnin = self._store.burnin
         rows = sum(self._correction.rows_for(chain.states) for chain in chains)
@@ -77,45 +87,51 @@ class Corrector:
         return rows * len(chains) * (self._goal - burnin) // max(sampled, 1) // self._shard[1]
 
     def _blocks(self) -> Iterator[Block | None]:
-        """Each block once its states are final; None while the chains have nothing new."""
+        """Yield each block once its draws are final, and None whenever the chains have nothing new."""
         correction = self._correction
         goal = self._goal
         span = correction.block_rows * correction.thin
         shard, shards = self._shard
-        numbers = [0] * len(self._readers)
+        next_blocks = [0] * len(self._readers)
         while True:
-            last_look = self._chains_finished(0)
+            chains_have_ended = self._chains_finished(0)
             ready = []
             for chain, reader in enumerate(self._readers):
                 states = reader.stored.refresh().states
-                is_final = last_look or reader.stored.iteration >= goal
+                is_final = chains_have_ended or reader.stored.iteration >= goal
                 count = correction.blocks_for(states) if is_final else max(states - 1, 0) // span
-                if count > numbers[chain] and shards == 1:
+                if count > next_blocks[chain] and shards == 1:
                     self._write(functools.partial(correction.grow, chain, states), waits=True)
-                ready += [(number, chain, states) for number in range(numbers[chain], count)]
-                numbers[chain] = max(numbers[chain], count)
+                ready += [(number, chain, states) for number in range(next_blocks[chain], count)]
+                next_blocks[chain] = max(next_blocks[chain], count)
             # The chains take turns, so that an unfinished correction has the beginning of each.
             for number, chain, states in sorted(ready):
-                if (number * len(numbers) + chain) % shards == shard - 1:
+                if (number * len(next_blocks) + chain) % shards == shard - 1:
                     rows = self._readers[chain].states(number * span, min((number + 1) * span, states), correction.thin)
                     yield Block(correction, chain, number, rows, self._verify)
-            if last_look:
+            if chains_have_ended:
                 return
             yield None
 
     def _tasks(self, pool: Pool) -> Iterator[Entry | None]:
+        """Yield the pool's entries for all the blocks, and None whenever the chains have nothing new."""
         for block in self._blocks():
-            self.weighted += block.found if block else 0
             if block is None:
                 yield None
-            elif not block.complete:
+                continue
+            self.weighted += block.found
+            if not block.complete:
                 self._open.append(block)
-                per_task = pool.task_seconds * 1e9 / max(self._correction.record.work, 1)
-                for rows, task, cost in block.tasks(self._job, per_task, self._states_per_task):
-                    yield (block, rows), task, int(cost).bit_length()
+                draws_per_task = pool.task_seconds * 1e9 / max(self._correction.record.work, 1)
+                for rows, task, cost in block.tasks(self._job, draws_per_task, self._states_per_task):
+                    priority = int(cost).bit_length()  # costly tasks go first
+                    yield (block, rows), task, priority
 
     def _write(self, action: Callable[[], None], waits: bool = False) -> None:
-        """One thread does all the writing, so that waiting for the disk holds up no worker."""
+        """Queue a write, and with `waits` wait for it.
+
+        One thread does all the writing, so that the disk holds up no worker.
+        """
         if self._store.path is None:
             action()
             return
@@ -140,12 +156,15 @@ class Corrector:
     def run(
         self, pool: Pool, report: Callable[[], None] = lambda: None, must_stop: Callable[[], bool] = lambda: False
     ) -> None:
-        """Once it `must_stop`, the tasks in flight are the last."""
+        """Weight the draws on the pool, and call `report` as it goes. Finished work is saved even after an error.
+
+        Once `must_stop()` is true, no further tasks are made, and `is_cut_short` is set.
+        """
         with ThreadPoolExecutor(1, "ismcmc-writer") as self._writer:
             try:
                 self._loop(pool, report, must_stop)
             except BaseException:
-                with contextlib.suppress(OSError):  # the first error is the one to tell
+                with contextlib.suppress(OSError):  # the first error is the one to report
                     self._save_open_blocks()
                 raise
             self._save_open_blocks()
@@ -164,7 +183,8 @@ class Corrector:
                 except StopIteration:
                     exhausted = True
             if not exhausted and self.began and must_stop():
-                exhausted = self.is_cut_short = True
+                exhausted = True
+                self.is_cut_short = True
             if batch:
                 self.began = self.began or time.perf_counter()
                 pool.submit(self._job, batch)

@@ -16,13 +16,18 @@ from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
 from ismcmc.storage.group import Variable
 from ismcmc.storage.records import CorrectionRecord, Start
 
-_BLOCK_WORK = 2e9  # small enough to share among shards, large enough to be worth its files
-_MOST_BLOCKS, _FEW_ROWS = 500, 16
+#: The work aimed at for a block: small enough to share among shards, and large enough to be worth its files.
+_BLOCK_WORK = 2e9
+#: Without a Gaussian approximation, blocks grow so that the expected draws fill about this many at most.
+_MOST_BLOCKS = 500
+#: The fewest draws in a block however expensive they are, unless that would leave a short run with few blocks.
+_FEW_ROWS = 16
 
 
 def trajectories_for(
     inference: Inference, settings: Phase2Settings, mode: np.ndarray, seed: int
 ) -> dict[str, Variable]:
+    """The stored variables, by name, that hold each draw's latent states and integrated coefficients."""
     model = inference.model
     form = inference.trajectory_form(settings, mode, seed)
     lags = settings.smoother == "forward_backward" and settings.estimator != "simple"
@@ -30,14 +35,24 @@ def trajectories_for(
     return states | coefficient_variables(len(model.parameters.integrated))
 
 
-def _chose_safely(settings: Phase2Settings) -> bool:
+def _twisting_is_automatic(settings: Phase2Settings) -> bool:
+    """Whether the pilot chooses the ψ-APF's twisting, in which case it needs no separate check of the tails."""
     return settings.twisting == "auto" and settings.weighting == "psi"
+
+
+def _fewest_block_rows(inference: Inference, expected_rows: float) -> float:
+    """The fewest draws that a block should hold, in a correction that is expected to weight `expected_rows`."""
+    if inference.traits.has_gaussian_states:
+        # Blocks set the order in which the approximation's latent states are summed, and so the last bits of their
+        # mean. Their size must therefore not depend on the run's length.
+        return _FEW_ROWS
+    return max(expected_rows / _MOST_BLOCKS, min(_FEW_ROWS, expected_rows / 64), 1)
 
 
 def plan_correction(
     evaluator: Evaluator, settings: Phase2Settings, seed: int, start: Start, expected_states: int
 ) -> tuple[CorrectionRecord, dict[str, Variable]]:
-    """The record and the trajectory arrays of a new correction."""
+    """Run the pilot for a new correction. Returns its record, and its trajectory variables by name."""
     inference = evaluator.inference
     sd = None
     allocation = None
@@ -55,12 +70,7 @@ def plan_correction(
             allocation = start.allocation or allocation  # the surrogate had far more estimates than the pilot
     trajectories = trajectories_for(inference, chosen, mode, seed)
     work = inference.task_work(chosen, mode)
-    rows = expected_states / settings.thin
-    # Blocks set the order in which the approximate states are summed, so they must not depend on the run's length.
-    least = (
-        _FEW_ROWS if inference.traits.has_gaussian_states else max(rows / _MOST_BLOCKS, min(_FEW_ROWS, rows / 64), 1)
-    )
-    wanted = int(max(_BLOCK_WORK / work, least))
+    wanted_rows = int(max(_BLOCK_WORK / work, _fewest_block_rows(inference, expected_states / settings.thin)))
     record = CorrectionRecord(
         seed=seed,
         settings=settings,
@@ -70,16 +80,17 @@ def plan_correction(
         round=start.round,
         twisting=chosen.twisting,
         log_weight_sd=sd,
-        misses_tails=not _chose_safely(settings) and inference.misses_tails(chosen, design_points),
+        misses_tails=not _twisting_is_automatic(settings) and inference.misses_tails(chosen, design_points),
         mesh_error=inference.mesh_error(chosen, design_points, root_key(seed, "mesh")),
         work=work,
-        block_rows=min(rows_that_fit(trajectories), 1 << (wanted - 1).bit_length()),
+        block_rows=min(rows_that_fit(trajectories), 1 << (wanted_rows - 1).bit_length()),  # rounded up to a power of 2
         has_approx=inference.traits.has_gaussian_states,
     )
     return record, trajectories
 
 
 def job_for(inference: Inference, correction: StoredCorrection) -> WeightingJob:
+    """The job that weights draws for this correction, with the choices that its record holds."""
     record = correction.record
     settings = dataclasses.replace(record.settings, particles=record.particles, twisting=record.twisting)
     trajectories = {name: variable for name, variable in correction.variables.items() if name not in WEIGHT_VARIABLES}

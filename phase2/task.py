@@ -1,4 +1,4 @@
-"""What a worker does: weight some accepted states. It sees no store, only the job and the states."""
+"""What a worker does: weight some accepted draws. It sees no store, only the job and the draws."""
 
 import dataclasses
 import threading
@@ -25,10 +25,12 @@ def log_ratios(log_estimates: np.ndarray, draws: JumpChain) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Task:
+    """Some accepted draws of one chain, to be weighted together."""
+
     chain: int
-    indexes: np.ndarray  # the states' positions in their chain
+    indexes: np.ndarray  # (draw,): their positions in the jump chain
     states: JumpChain
-    approx_only: np.ndarray  # states that are weighted already, in a block whose sum is not
+    approx_only: np.ndarray  # (draw,): True for one already weighted, of which only the approximation's mean is needed
 
     def __str__(self) -> str:
         return f"{len(self.indexes)} state(s) of chain {self.chain}, the first with θ = {self.states.theta[0].tolist()}"
@@ -51,10 +53,11 @@ class WeightingJob:
         return WeightingJob, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def key(self, chain: int) -> int:
+        """The chain's random key for Phase 2, from which each draw's stream is derived."""
         return root_key(self.seed, "phase2", chain)
 
     def particles(self, states: JumpChain) -> np.ndarray:
-        """Of each state's filter."""
+        """(draw,): the number of particles in each accepted draw's filter."""
         counts = np.full(len(states.holding), int(self.settings.particles))
         if self.allocation:
             z = self.inference.model.parameters.unconstrained(states.theta)
@@ -62,13 +65,14 @@ class WeightingJob:
         return counts * states.holding if self.settings.estimator == "is1" else counts
 
     def relative_costs(self, chain: int, indexes: np.ndarray, states: JumpChain) -> np.ndarray:
-        """Each state's cost, where that of a usual one is 1."""
+        """(draw,): the cost of weighting each accepted draw, where that of a usual one is 1."""
         costs = self.particles(states) / int(self.settings.particles)
         if self.settings.estimator == "simple":
             costs *= states.holding
         return costs * self.inference.relative_work(self.settings, self.key(chain), indexes)
 
     def _estimator(self, particles: int) -> Estimator:
+        """The calling thread's estimator, which is made anew if it has room for fewer than `particles`."""
         space = self._workspaces
         if getattr(space, "particles", -1) < particles:
             space.particles = particles
@@ -108,12 +112,17 @@ class WeightingJob:
         return arrays | {"sign": batch.sign.astype(np.int8), "faults": batch.faults.astype(np.uint8)}
 
     def __call__(self, task: Task) -> dict[str, np.ndarray]:
+        """Weight the task's draws. Returns arrays by name, each with a row for each draw.
+
+        They are `log_weight`, `sign`, `faults`, the trajectory variables and, under a Gaussian approximation, `approx`.
+        """
         try:
             return self._weigh(task)
         except (MemoryError, RunError):
             raise
         except Exception as error:
-            if len(task.indexes) > 1:  # each state has its own stream, so the culprit fails again alone
+            # Each draw has its own random stream, so the one at fault fails again alone, and the error can name it.
+            if len(task.indexes) > 1:
                 for row in range(len(task.indexes)):
                     rows = slice(row, row + 1)
                     self(Task(task.chain, task.indexes[rows], task.states.take(rows), task.approx_only[rows]))
