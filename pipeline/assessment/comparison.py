@@ -1,4 +1,4 @@
-"""`compare`: models of the same data, by their forecasts and by their marginal likelihoods."""
+"""`compare`: rank models of the same data, by their one-step-ahead log scores and by their marginal likelihoods."""
 
 import math
 from collections.abc import Mapping
@@ -15,26 +15,30 @@ from ismcmc.models.families.catalogue import BuiltInFamily
 from ismcmc.models.posterior import Posterior
 from ismcmc.storage.output import disk_errors
 
-_CLEAR = 2.0  # standard errors
-_SLIGHT = 4.0  # between models so alike, the standard error is too small
-_PRIORS = "A marginal likelihood depends on the priors: one that is ten times too wide costs about 2.3."
+# A difference of log scores is decisive only if it exceeds both of these conventional thresholds.
+_DECISIVE_ERRORS = 2.0  # in standard errors
+_DECISIVE_DIFFERENCE = 4.0  # in log units, because the standard error is underestimated between very similar models
+_PRIORS_NOTE = "A marginal likelihood depends on the priors: one that is ten times too wide costs about 2.3."
+
+
+def _data_difference(first: Checker, other: Checker) -> str:
+    """How the observations of two models differ, in words, or "" if they do not.
+
+    Rows with no value do not count, since a latent in continuous time needs no row for a gap.
+    """
+    if (len(other.observed), other.y.shape[1]) != (len(first.observed), first.y.shape[1]):
+        return " against ".join(f"{len(c.observed):,} observed rows of {c.y.shape[1]} series" for c in (first, other))
+    same = np.isclose(first.y[first.observed], other.y[other.observed], rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
+    if same.all():
+        return ""
+    row = first.observed[same.argmin()]
+    return f"the values first differ at {first.labels[row]} (row {row + 1})"
 
 
 def _require_same_data(checkers: Mapping[str, Checker]) -> None:
-    """Rows with no value do not count, since a latent in continuous time needs none for a gap."""
     (name, first), *others = checkers.items()
-    rows = first.observed
     for other_name, other in others:
-        theirs = other.observed
-        why = ""
-        if (len(theirs), other.y.shape[1]) != (len(rows), first.y.shape[1]):
-            why = " against ".join(
-                f"{len(c.observed):,} observed rows of {c.y.shape[1]} series" for c in (first, other)
-            )
-        elif not (same := np.isclose(first.y[rows], other.y[theirs], 1e-12, 0, equal_nan=True).all(axis=1)).all():
-            row = rows[same.argmin()]
-            why = f"the values first differ at {first.labels[row]} (row {row + 1})"
-        if why:
+        if why := _data_difference(first, other):
             raise InputError(
                 f"{name} and {other_name} were fitted to different data: {why}. Scores compare only on the same values "
                 "of y, on the same scale. For logs, fit the raw values with the family 'lognormal'."
@@ -42,41 +46,52 @@ def _require_same_data(checkers: Mapping[str, Checker]) -> None:
 
 
 def first_rows(checkers: Mapping[str, Checker], start: int | None) -> dict[str, int]:
-    """The same observation in each. `start` counts the rows of the first."""
+    """For each model, the row at which its check begins, counted from 0. It is the same observation in all of them.
+
+    `start` is a row of the first model, counted from 1. With None, the latest of the models' defaults is taken.
+    """
     _require_same_data(checkers)
-    leader = next(iter(checkers.values()))
-    asked = checkers.values() if start is None else [leader]
+    first_model = next(iter(checkers.values()))
+    asked = checkers.values() if start is None else [first_model]
     skipped = max(np.searchsorted(checker.observed, checker.first_row(start)) for checker in asked)
     return {name: checker.first_row(int(checker.observed[skipped]) + 1) for name, checker in checkers.items()}
 
 
-def _diffuse_start(checker: Checker) -> tuple:
-    """What the arbitrary constant in its marginal likelihood depends on."""
+def _diffuse_signature(checker: Checker) -> tuple:
+    """What the arbitrary constant in a model's marginal likelihood depends on, or () if its start is not diffuse.
+
+    That is the number of diffuse latent states, the links, and the log volume of the linear map from those states to
+    the first observed signals. Marginal likelihoods compare only between models with the same signature.
+    """
     model = checker.model
     config = checker.result.problem.config
     if not len(diffuse := model.latent.start.diffuse):
         return ()
     rows = [t for t in checker.observed if t < (model.opening or 0)]
     matrices = model.compiled.matrices
-    effect = np.eye(checker.inference.dimension)[:, diffuse]
+    effect = np.eye(checker.inference.dimension)[:, diffuse]  # of the diffuse initial states on the state at row t
     loads = []
     for t in range(rows[-1] + 1):
         loading, transition = (matrices[name][min(t, len(matrices[name]) - 1)] for name in ("loading", "transition"))
-        loads += [loading @ effect] * (t in rows)
+        if t in rows:
+            loads.append(loading @ effect)
         effect = transition @ effect
     links = [f.link if isinstance(f, BuiltInFamily) else listed(config.model.family) for f in model.families]
     # The volume that the flat prior gives the first signals is the same however the states are ordered.
-    return len(diffuse), links, round(float(np.log(np.linalg.svd(np.vstack(loads), compute_uv=False)).sum()), 6)
+    singular_values = np.linalg.svd(np.vstack(loads), compute_uv=False)
+    log_volume = float(np.log(singular_values).sum())
+    return len(diffuse), links, round(log_volume, 6)
 
 
-def _kinds_of_density(model: Posterior) -> list[bool | None]:
-    """For each series, whether its family gives probabilities; None for a user's own."""
+def _discreteness(model: Posterior) -> list[bool | None]:
+    """For each series, whether its family is discrete; None where the density is the user's own."""
     known = [family.is_discrete if isinstance(family, BuiltInFamily) else None for family in model.families]
     return known or [None] * len(model.data.series)
 
 
-def _caveats(checkers: Mapping[str, Checker]) -> list[str]:
-    kinds = list(zip(*(_kinds_of_density(checker.model) for checker in checkers.values()), strict=True))
+def _density_warnings(checkers: Mapping[str, Checker]) -> list[str]:
+    """A warning if the models' densities may not be on one scale."""
+    kinds = list(zip(*(_discreteness(checker.model) for checker in checkers.values()), strict=True))
     if any({True, False} <= set(series) for series in kinds):
         return [
             "Some of these families give probabilities of counts, and others densities. A density stands for a "
@@ -89,15 +104,23 @@ def _caveats(checkers: Mapping[str, Checker]) -> list[str]:
 
 
 def _difference_error(differences: np.ndarray) -> float:
-    """Of their sum, over the series that might have been seen. Neighbours may be correlated."""
-    lags = min(int(4 * (len(differences) / 100) ** (2 / 9)), len(differences) - 1)
-    correlations = autocorrelations((differences - differences.mean()) / (differences.std() or 1), lags)[0]
-    inflation = 1 + 2 * float(correlations @ (1 - np.arange(1, lags + 1) / (lags + 1)))
-    return math.sqrt(len(differences) * differences.var(ddof=len(differences) > 1) * max(inflation, 1))
+    """The standard error of the sum of the rows' score differences, over the series that might have been observed.
+
+    Neighbouring rows may be correlated, so the variance is Newey and West's, with Bartlett weights and the usual
+    4 (n / 100)^(2/9) lags. It is never taken to be less than that of independent rows.
+    """
+    count = len(differences)
+    lags = min(int(4 * (count / 100) ** (2 / 9)), count - 1)
+    standardised = (differences - differences.mean()) / (differences.std() or 1)
+    correlations, _ = autocorrelations(standardised, lags)
+    bartlett_weights = 1 - np.arange(1, lags + 1) / (lags + 1)
+    inflation = 1 + 2 * float(correlations @ bartlett_weights)
+    variance = differences.var(ddof=1 if count > 1 else 0)
+    return math.sqrt(count * variance * max(inflation, 1))
 
 
-def _with_evidence(models: list[dict[str, Any]], checkers: Mapping[str, Checker]) -> list[str]:
-    """Adds the marginal likelihoods to the models, and returns why any does not compare."""
+def _add_marginal_likelihoods(models: list[dict[str, Any]], checkers: Mapping[str, Checker]) -> list[str]:
+    """Add the marginal likelihoods, Bayes factors and their ranks to `models`, in place. Returns the warnings."""
     warnings = []
     for model in models:
         found = checkers[model["name"]].result.summary()["diagnostics"]
@@ -106,7 +129,7 @@ def _with_evidence(models: list[dict[str, Any]], checkers: Mapping[str, Checker]
         if reason := found["log_marginal_likelihood_reason"]:
             warnings.append(f"{model['name']} has no marginal likelihood: {reason}.")
     known = [model for model in models if model["log_marginal_likelihood"] is not None]
-    starts = [_diffuse_start(checkers[model["name"]]) for model in known]
+    starts = [_diffuse_signature(checkers[model["name"]]) for model in known]
     if any(start != starts[0] for start in starts):
         return [
             *warnings,
@@ -127,7 +150,9 @@ def _with_evidence(models: list[dict[str, Any]], checkers: Mapping[str, Checker]
 
 
 def _is_close(model: dict[str, Any]) -> bool:
-    return -model["difference"] <= max(_CLEAR * math.hypot(model["difference_se"], model["difference_mcse"]), _SLIGHT)
+    """Whether a model's log score is too near the best one's to tell them apart."""
+    error = math.hypot(model["difference_se"], model["difference_mcse"])
+    return -model["difference"] <= max(_DECISIVE_ERRORS * error, _DECISIVE_DIFFERENCE)
 
 
 def _verdict(models: list[dict[str, Any]], rows: int) -> str:
@@ -138,16 +163,28 @@ def _verdict(models: list[dict[str, Any]], rows: int) -> str:
     text = f"{best['name']} forecasts best"
     text += f", but by too little to tell it from {close}." if close else ", by over two standard errors."
     other = next((model["name"] for model in others if model["marginal_rank"] == 1), None)
-    return text + f" The marginal likelihood prefers {other}." * bool(other)
+    if other:
+        text += f" The marginal likelihood prefers {other}."
+    return text
 
 
 def compare(checkers: Mapping[str, Checker], firsts: dict[str, int], pool: Pool, progress: bool) -> dict[str, Any]:
-    checks = {name: checker.checked(firsts[name], False, pool, progress) for name, checker in checkers.items()}
+    """Check each model from its row in `firsts`, and rank them. Returns the summary, which every store also keeps."""
+    checks = {
+        name: checker.checked(firsts[name], is_default=False, pool=pool, progress=progress)
+        for name, checker in checkers.items()
+    }
     summary = _summary(checkers, checks)
     for store in (checker.result.store for checker in checkers.values()):
         with disk_errors(store.folder), store.writing_findings():
             store.set_finding("comparison", summary)
     return summary
+
+
+def _median_crps(rows: list[dict[str, Any]]) -> float | None:
+    """The median CRPS over a check's rows and series, or None if it has none."""
+    scores = [series["crps"] for row in rows for series in row["series"].values() if series["crps"] is not None]
+    return float(np.median(scores)) if scores else None
 
 
 def _summary(checkers: Mapping[str, Checker], checks: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -158,7 +195,6 @@ def _summary(checkers: Mapping[str, Checker], checks: dict[str, dict[str, Any]])
     for rank, name in enumerate(order, 1):
         found = checks[name]
         best = checks[order[0]]
-        crps = [[own["crps"] for own in row["series"].values()] for row in rows[name]]
         models.append(
             {
                 "name": name,
@@ -166,23 +202,21 @@ def _summary(checkers: Mapping[str, Checker], checks: dict[str, dict[str, Any]])
                 **{key: found[key] for key in ("log_score", "log_score_se")},
                 "difference": found["log_score"] - best["log_score"],
                 "difference_se": _difference_error(scores[name] - scores[order[0]]),
-                "difference_mcse": math.hypot(found["log_score_se"], best["log_score_se"]) * (rank > 1),
-                "median_crps": float(np.median(known))
-                if (known := [v for r in crps for v in r if v is not None])
-                else None,
+                "difference_mcse": math.hypot(found["log_score_se"], best["log_score_se"]) if rank > 1 else 0.0,
+                "median_crps": _median_crps(rows[name]),
                 "objections": list(dict.fromkeys(item["kind"] for item in found["objections"])),
             }
         )
-    warnings = _caveats(checkers) + _with_evidence(models, checkers)
-    leader = next(iter(checks))
+    warnings = _density_warnings(checkers) + _add_marginal_likelihoods(models, checkers)
+    first_model = next(iter(checks))
     return {
-        "from": checks[leader]["from"],
-        "verdict": _verdict(models, len(rows[leader])),
+        "from": checks[first_model]["from"],
+        "verdict": _verdict(models, len(rows[first_model])),
         "models": models,
         "rows": [
             {"row": row["row"], "time": row["time"], "log_score": {name: float(scores[name][i]) for name in order}}
-            for i, row in enumerate(rows[leader])
+            for i, row in enumerate(rows[first_model])
         ],
         "warnings": warnings + [f"{name}: {text}" for name in order for text in checks[name]["warnings"]],
-        "notes": [_PRIORS] * any(model["marginal_rank"] for model in models),
+        "notes": [_PRIORS_NOTE] if any(model["marginal_rank"] for model in models) else [],
     }

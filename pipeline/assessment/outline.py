@@ -9,16 +9,18 @@ from ismcmc.reducer.estimates import QUANTILES
 from ismcmc.results.display import number, table, to_precision
 
 Summary = dict[str, Any]
-_MOST_SURPRISES = 10
+_MOST_UNEXPECTED = 10  # lines in the table of the least expected rows; the JSON has them all
 
 
 class TextTable(NamedTuple):
+    """A table of formatted cells. Its first `text_columns` columns hold words, and the rest numbers."""
+
     header: list[str]
     rows: list[list[str]]
     text_columns: int = 1
 
 
-Outline = Iterator[str | TextTable]
+Outline = Iterator[str | TextTable]  # paragraphs and tables, in the order in which they are shown
 
 
 def _check(summary: Summary) -> Outline:
@@ -38,11 +40,11 @@ def _check(summary: Summary) -> Outline:
         [
             [
                 name,
-                f"{own['rows']:,}",
-                *(f"{v:.0%}" for v in own["coverage"].values()),
-                f"{own['autocorrelation'][0]:.2f}",
+                f"{figures['rows']:,}",
+                *(f"{v:.0%}" for v in figures["coverage"].values()),
+                f"{figures['autocorrelation'][0]:.2f}",
             ]
-            for name, own in series.items()
+            for name, figures in series.items()
         ],
     )
     if errors := [
@@ -52,20 +54,26 @@ def _check(summary: Summary) -> Outline:
             *(f"{row[key]:.4g}" for key in ("crps", "mae", "naive_mae")),
             f"{row['coverage']:.0%}",
         ]
-        for name, own in series.items()
-        for row in own["horizons"]
+        for name, figures in series.items()
+        for row in figures["horizons"]
     ]:
         period = summary["naive_period"]
         naive = f"the value {period} rows earlier" if period > 1 else "the last known value"
         yield f"Mean errors, of which lower is better. The naive forecast is {naive}."
         yield TextTable(["series", "rows ahead", "CRPS", "MAE", "naive MAE", "in 95%"], errors)
     yield "The most surprising rows:"
+    yield _least_expected_table(summary)
+
+
+def _least_expected_table(summary: Summary) -> TextTable:
     cells = []
-    for row in summary["surprises"][:_MOST_SURPRISES]:
-        chance = "< " * (row["tail_probability"] <= RESOLUTION) + f"{max(row['tail_probability'], 1e-99):.1g}"
+    for row in summary["surprises"][:_MOST_UNEXPECTED]:
+        probability = f"{max(row['tail_probability'], 1e-99):.1g}"
+        if row["tail_probability"] <= RESOLUTION:  # beyond the draws, it is only an upper bound
+            probability = f"< {probability}"
         quantiles = (number(row[q], ".4g") for q in QUANTILES)
-        cells.append([row["series"], row["time"], f"{row['observed']:.6g}", *quantiles, chance])
-    yield TextTable(["series", "time", "observed", "2.5%", "50%", "97.5%", "tail probability"], cells, 2)
+        cells.append([row["series"], row["time"], f"{row['observed']:.6g}", *quantiles, probability])
+    return TextTable(["series", "time", "observed", "2.5%", "50%", "97.5%", "tail probability"], cells, text_columns=2)
 
 
 def _comparison(summary: Summary) -> Outline:
@@ -82,13 +90,14 @@ def _comparison(summary: Summary) -> Outline:
         ]
         for model in summary["models"]
     ]
-    yield TextTable(header, cells, 2)
+    yield TextTable(header, cells, text_columns=2)
 
 
 def _impact(summary: Summary) -> Outline:
     def cells(name: str, row: dict[str, Any], scale: float = 1) -> list[str]:
-        values = [None if row[field] is None else scale * row[field] for field in ("mcse", "mean", "sd", *QUANTILES)]
-        return [name, *(to_precision(value, values[0]) for value in values[1:]), number(values[0], ".2g")]
+        fields = ("mcse", "mean", "sd", *QUANTILES)
+        mcse, *values = [None if row[field] is None else scale * row[field] for field in fields]
+        return [name, *(to_precision(value, mcse) for value in values), number(mcse, ".2g")]
 
     effect = summary["effect"]
     yield (
@@ -108,6 +117,7 @@ OUTLINES: dict[str, Callable[[Summary], Outline]] = {"check": _check, "compariso
 
 
 def finding_text(kind: str, summary: Summary) -> str:
+    """A summary's verdict, outline and notes as text for the terminal. `kind` is a key of `OUTLINES`."""
     parts = [summary["verdict"], *OUTLINES[kind](summary), *(f"Note: {text}" for text in summary["notes"])]
     lines = [f"\n{table(*part)}\n" if isinstance(part, TextTable) else part for part in parts]
     return "\n".join(lines).replace("\n\n\n", "\n\n").strip()
