@@ -1,1 +1,1 @@
-"""Many series at once: each is a whole run in memory on one worker, and one file in the store."""
+"""Fitting many series at once. Each group is a whole run in memory on one worker, and one file in the store."""

@@ -1,4 +1,7 @@
-"""What a worker does with one series. It gets the series' packed store and gives it back, so only the driver writes."""
+"""What a worker does with one series: fit it, weight its chains, or check it.
+
+The worker gets the series' store packed into bytes, and returns it the same way. So only the driver writes to disk.
+"""
 
 import time
 from collections.abc import Mapping
@@ -22,39 +25,48 @@ from ismcmc.storage.store import Store
 from ismcmc.tables import Table, Timeline
 from ismcmc.tables.times.timeline import CALENDAR_KINDS
 
+_SECONDS_IN_A_DAY = 86_400
+
 
 class Series(NamedTuple):
+    """What a worker is sent for one series."""
+
     label: str
-    content: bytes | None = None  # its store so far
-    outcome: Mapping[str, Any] = {}
-    table: Table | None = None
-    earlier: bytes | None = None  # a store to start from
+    content: bytes | None = None  # its packed store so far
+    outcome: Mapping[str, Any] = {}  # the entries to carry over into the outcome that is stored with it
+    table: Table | None = None  # its data, which only a fit needs
+    earlier: bytes | None = None  # a packed store to start from
 
 
 class Bundle(list[Series]):
-    """One task. A small series costs the driver as much in Dask as in writing."""
+    """Several series sent as one task, since a task's overhead in Dask is large beside a short series' work."""
 
     def __str__(self) -> str:
         return " or ".join(f"the group {series.label!r}" for series in self)
 
 
 class Answer(NamedTuple):
-    content: bytes | None = None
-    found: dict[str, Any] | None = None
-    failure: str = ""
+    """What a worker returns for one series. With every field empty, there was nothing to do."""
+
+    content: bytes | None = None  # its new packed store
+    found: dict[str, Any] | None = None  # the summary of a check
+    failure: str = ""  # why the job failed, if it did
 
 
 @dataclass(frozen=True)
 class SeriesJob:
+    """A job that a pool runs on bundles of series. A subclass writes `_work`. `own` is the user's own code."""
+
     own: Mapping[str, OwnDefinition]
 
     def _work(self, series: Series) -> Answer:
         raise NotImplementedError
 
     def __call__(self, bundle: Bundle) -> tuple[list[Answer], float]:
-        """With the seconds that each took."""
+        """An answer for each series of the bundle, and the mean seconds that one took."""
         began = time.perf_counter()
-        return list(map(self._answer, bundle)), (time.perf_counter() - began) / len(bundle)
+        answers = [self._answer(series) for series in bundle]
+        return answers, (time.perf_counter() - began) / len(bundle)
 
     def _answer(self, series: Series) -> Answer:
         try:
@@ -67,19 +79,28 @@ class SeriesJob:
 
 
 def _units(store: Store) -> dict[str, str]:
-    """What gives a parameter its meaning, and is settled by the series' own rows."""
+    """The baseline categories and the time step of a series, as text.
+
+    They give the parameters their meaning, and are decided by the series' own rows, so they may differ among series.
+    """
     timeline = Timeline(**store.timeline())
     levels = store.header.levels
     units = {f"baseline of {name!r}": repr(found[0]) for name, found in levels.items() if found[0]}
     if timeline.regular and len(timeline.labels) > 1:
-        days = timeline.kind != "number" and timeline.kind not in CALENDAR_KINDS
-        unit = " day(s)" if days else " month(s)" * (timeline.kind != "number")
-        units["time step"] = f"{timeline.step / (86_400 if days else 1):.6g}{unit}"
+        if timeline.kind == "number":
+            units["time step"] = f"{timeline.step:.6g}"
+        elif timeline.kind in CALENDAR_KINDS:
+            units["time step"] = f"{timeline.step:.6g} month(s)"
+        else:
+            units["time step"] = f"{timeline.step / _SECONDS_IN_A_DAY:.6g} day(s)"
     return units
 
 
-def _ended(series: Series, result: Result) -> Answer:
-    """The outcome has the summary, so that one over all the series opens no array."""
+def _packed_answer(series: Series, result: Result) -> Answer:
+    """The answer for a series that has a result: its packed store, with an updated outcome.
+
+    The outcome includes the summary, so that a summary of all the series opens no array.
+    """
     store = result.store
     latest: dict[str, Any] = {"name": result.name, "summary": result.summary(), "corrections": store.correction_names()}
     latest["units"] = _units(store)
@@ -87,6 +108,7 @@ def _ended(series: Series, result: Result) -> Answer:
 
 
 def _unless_damaged(content: bytes | None, label: str) -> Store:
+    """The unpacked store, or an empty one if the bytes are damaged, so that the series is fitted afresh."""
     try:
         return unpacked(content, label)
     except DamagedError:
@@ -95,19 +117,24 @@ def _unless_damaged(content: bytes | None, label: str) -> Store:
 
 @dataclass(frozen=True)
 class SeriesFit(SeriesJob):
+    """Fit a series, or resume its fit. `name` is the correction's, or None for the chains alone."""
+
     config: Config
     name: str | None
 
     def _work(self, series: Series) -> Answer:
         assert series.table is not None
         problem = series_problem(self.config, self.own, series.label, series.table)
-        store, earlier = (_unless_damaged(content, series.label) for content in (series.content, series.earlier))
+        store = _unless_damaged(series.content, series.label)
+        earlier = _unless_damaged(series.earlier, series.label)
         options = RunOptions(self.name, earlier=earlier if earlier.exists else None)
-        return _ended(series, algorithm.fit(problem, store, options))
+        return _packed_answer(series, algorithm.fit(problem, store, options))
 
 
 @dataclass(frozen=True)
 class SeriesWeighting(SeriesJob):
+    """Run Phase 2 on a series' stored chains, as the correction `name`, with `settings` over the stored ones."""
+
     name: str
     settings: dict[str, Any]
     overwrite: bool
@@ -117,14 +144,18 @@ class SeriesWeighting(SeriesJob):
         settings = dict(self.settings)
         if "seed" in settings:
             settings["seed"] = seed_of(settings["seed"], series.label)
-        bound = stored_problem(store, self.own)
-        problem = for_correction(bound, store, self.name, settings, self.overwrite)
+        stored = stored_problem(store, self.own)
+        problem = for_correction(stored, store, self.name, settings, self.overwrite)
         weigh_stored(Run.of_store(store, problem, 0), self.name, self.overwrite)
-        return _ended(series._replace(outcome={**series.outcome, "asked": None}), Result(store, self.name, bound))
+        # Clear the digest of the fit's settings, so that a later `run` does not skip this series.
+        series = series._replace(outcome={**series.outcome, "asked": None})
+        return _packed_answer(series, Result(store, self.name, stored))
 
 
 @dataclass(frozen=True)
 class SeriesCheck(SeriesJob):
+    """Check a series' forecasts. The answer has the check's summary, and the outcome keeps the kinds of objection."""
+
     name: str | None
     start: int | None
     horizon: int
@@ -136,6 +167,7 @@ class SeriesCheck(SeriesJob):
 
         store = unpacked(series.content, series.label)
         result = Result(store, chosen_correction(store.correction_names(), self.name, store.label), self.own)
-        found = check(Checker(result, self.horizon, self.draws, self.seed), self.start, InlinePool(), False)
+        checker = Checker(result, self.horizon, self.draws, self.seed)
+        found = check(checker, self.start, InlinePool(), progress=False)
         objections = list(dict.fromkeys(item["kind"] for item in found["objections"]))
         return Answer(packed(store, {**series.outcome, "objections": objections}), found)

@@ -21,9 +21,10 @@ T = TypeVar("T")
 
 
 def together(groups: Mapping[str, dict[str, Any]], failed: Mapping[str, str]) -> dict[str, Any]:
-    """The JSON of a command on many series."""
+    """The JSON of a command on many series: `groups` and `failed`, both by label, and `warnings` that sum them up."""
     doubtful = [repr(label) for label, found in groups.items() if set(found["warnings"]) - {APPROXIMATE}]
-    warnings = [APPROXIMATE] * any(APPROXIMATE in found["warnings"] for found in groups.values())
+    is_approximate = any(APPROXIMATE in found["warnings"] for found in groups.values())
+    warnings = [APPROXIMATE] if is_approximate else []
     total = len(groups) + len(failed)
     if failed:
         warnings.append(f"{len(failed):,} of {total:,} groups failed: {some_of(list(map(repr, failed)))}.")
@@ -32,14 +33,15 @@ def together(groups: Mapping[str, dict[str, Any]], failed: Mapping[str, str]) ->
     return {"groups": dict(groups), "failed": dict(failed), "warnings": warnings}
 
 
-def _about_units(what: str, examples: Mapping[str, str]) -> str:
+def _units_warning(what: str, examples: Mapping[str, str]) -> str:
+    """The warning that `what` differs among the series. `examples` maps each of its values to one series' label."""
     cases = some_of([f"{value} in {label!r}" for value, label in examples.items()])
-    mend = " data.frequency sets one for all." * (what == "time step")
-    return f"The {what} differs among the series: {cases}. So a parameter does not mean the same in each.{mend}"
+    remedy = " data.frequency sets one for all." if what == "time step" else ""
+    return f"The {what} differs among the series: {cases}. So a parameter does not mean the same in each.{remedy}"
 
 
 def stacked(frames: Mapping[str, "pd.DataFrame"], failed: Mapping[str, str]) -> "pd.DataFrame":
-    """With the label as the first level of the index, and `warnings` in its attrs."""
+    """The series' tables as one, with the label as the first index level, and `warnings` and `failed` in attrs."""
     import pandas as pd
 
     if not frames:
@@ -55,7 +57,11 @@ def stacked(frames: Mapping[str, "pd.DataFrame"], failed: Mapping[str, str]) -> 
 
 
 class GroupedResult:
-    """`failed` are the series on which the latest command failed, whatever their files still hold."""
+    """The results of all the series in a grouped store.
+
+    `name` chooses the correction, and `chains_alone` ignores every correction. `failed` has the reason for each series
+    on which the latest command failed. Such a series has no result here, whatever its file still holds.
+    """
 
     def __init__(
         self,
@@ -74,15 +80,17 @@ class GroupedResult:
 
     @functools.cached_property
     def code(self) -> OwnCode:
-        """Loaded once for all the series."""
+        """The user's own code, loaded once for all the series, or None if none was named."""
         return stored_code(self.store, self._own_code) if self._own_code else None
 
     def _outcome(self, label: str) -> dict[str, Any]:
+        """The stored outcome of a series. If it has no result, a `RunError` says why."""
         if label in self.failed or "summary" not in (outcome := self.store.outcome(label)):
             raise RunError(self.failed.get(label) or outcome.get("failure", NOT_FITTED))
         return outcome
 
     def one(self, label: str) -> Result:
+        """The `Result` of one series. An unknown label, or a series that failed, is an error."""
         self.store.require(label)
         try:
             outcome = self._outcome(label)
@@ -105,18 +113,20 @@ class GroupedResult:
         return found, failed
 
     def each(self, find: Callable[[Result], T]) -> tuple[dict[str, T], dict[str, str]]:
-        """What is found for each series, and why not for the others."""
-        _ = self.code  # a wrong file is no series' fault
+        """Two dicts by label: `find(result)` for each series, and the reason for each series where that failed."""
+        _ = self.code  # load it first, so that a wrong model file is one error and not a failure of every series
         return self._each_label(lambda label, outcome: find(self._result(label, outcome)))
 
     def _name(self, label: str, outcome: dict[str, Any]) -> str | None:
         return None if self._chains_alone else chosen_correction(outcome["corrections"], self.name, f"Group {label!r}")
 
     def _summary(self, label: str, outcome: dict[str, Any], every_row: bool) -> dict[str, Any]:
+        """A series' summary. The copy in its outcome is used where possible, since that opens no array."""
         is_kept = not every_row and self._name(label, outcome) == outcome["name"]
         return outcome["summary"] if is_kept else self._result(label, outcome).summary(every_row)
 
     def summary(self, every_row: bool = False) -> dict[str, Any]:
+        """The summaries, in the form of `together`. With `every_row`, they have the latent states at every row."""
         units: dict[str, dict[str, str]] = {}
 
         def summary_of(label: str, outcome: dict[str, Any]) -> dict[str, Any]:
@@ -125,10 +135,11 @@ class GroupedResult:
             return self._summary(label, outcome, every_row)
 
         found = together(*self._each_label(summary_of))
-        found["warnings"] += [_about_units(what, values) for what, values in units.items() if len(values) > 1]
+        found["warnings"] += [_units_warning(what, values) for what, values in units.items() if len(values) > 1]
         return found
 
     def status(self) -> dict[str, Any]:
+        """What `status --json` prints: the store's size, the counts of fitted and failed series, and any damage."""
         store = self.store
         outcomes = {label: self.store.outcome(label) for label in self.store.labels}
         damaged = [label for label in outcomes if not store.is_intact(label)]

@@ -1,4 +1,4 @@
-"""The study file: a base config, its variants, and the number of replications."""
+"""Reading and validating a study file, which has a base config, its variants, and the number of replications."""
 
 import dataclasses
 import itertools
@@ -18,6 +18,8 @@ from ismcmc.runs.simulation import design_problem, require_simulation
 
 @dataclass(frozen=True)
 class StudySettings:
+    """The keys of a study file."""
+
     config: str
     replications: int = within(100, 2, 10**6)
     kind: Literal["replication", "calibration"] = "replication"
@@ -33,25 +35,29 @@ class StudySettings:
 
 @dataclass(frozen=True)
 class Study:
+    """A validated study: its settings, the problem of each variant by name, and the quantities to measure."""
+
     settings: StudySettings
     variants: dict[str, Problem]  # each with its resolved config
     quantities: list[str]
 
 
 def quantities_of(problem: Problem) -> list[str]:
+    """The names of what a study can measure: the free parameters, and each latent state at the first and last row."""
     posterior = problem.posterior
     ends = sorted({1, posterior.latent_size})
     return posterior.parameters.free + [f"{state}[{row}]" for state in posterior.latent.states for row in ends]
 
 
 def _label(changes: Mapping[str, Any]) -> str:
+    """A name made from changed keys: a string value stands alone, and any other is shown as `key=value`."""
     return " ".join(
         value if isinstance(value, str) else f"{key.rpartition('.')[2]}={value}" for key, value in changes.items()
     )
 
 
 def _variant_changes(settings: StudySettings) -> dict[str, dict[str, Any]]:
-    """Each listed variant at each point of the grid."""
+    """The config keys that each variant changes, by name. Each listed variant is taken at each point of the grid."""
     grid = flatten(settings.grid)
     for key, values in grid.items():
         if not (isinstance(values, list) and values):
@@ -59,16 +65,17 @@ def _variant_changes(settings: StudySettings) -> dict[str, dict[str, Any]]:
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     changes: dict[str, dict[str, Any]] = {}
     for point, listed in itertools.product(points, settings.variants or [{}]):
-        own = flatten(listed)
-        name = str(own.pop("name", None) or _label(own))
+        listed_changes = flatten(listed)
+        name = str(listed_changes.pop("name", None) or _label(listed_changes))
         name = f"{name} {_label(point)}".strip() or "base"
         if name in changes:
             raise InputError(f"Two variants are both named {name!r}. Give each its own name.")
-        changes[name] = own | point
+        changes[name] = listed_changes | point
     return changes
 
 
 def _variant_problem(path: Path, settings: StudySettings, changes: dict[str, Any], given: Mapping[str, Any]) -> Problem:
+    """One variant's problem. The study's `set` overrides the base config, then `changes`, and last `given`."""
     in_file = flatten(settings.set) | changes
     if "seed" in in_file:
         raise InputError("A variant cannot set seed: each replication has its own, from the study's.")
@@ -78,15 +85,14 @@ def _variant_problem(path: Path, settings: StudySettings, changes: dict[str, Any
         require_simulation(problem)
         if len(problem.posterior.latent.start.diffuse):
             raise InputError("A calibration draws from the prior, so model.initial_variance cannot be 'diffuse'.")
-    return resolve(problem).overridden({"phase1.burnin": config.phase1.burnin})  # unset, a stored study decides it
+    # A burn-in that the config leaves unset stays unset, so that a resumed study can keep the one it began with.
+    return resolve(problem).overridden({"phase1.burnin": config.phase1.burnin})
 
 
 def _check_names(settings: StudySettings, variants: dict[str, Problem]) -> list[str]:
-    shared = [
-        name
-        for name in quantities_of(next(iter(variants.values())))
-        if all(name in quantities_of(m) for m in variants.values())
-    ]
+    """The quantities to measure, by default all that every variant has. Unknown quantities or baselines are refused."""
+    first, *others = [quantities_of(problem) for problem in variants.values()]
+    shared = [name for name in first if all(name in quantities for quantities in others)]
     for name in [*(settings.quantities or []), *settings.truth]:
         if name not in shared:
             raise InputError(f"{name!r} is no quantity of every variant. {suggestion(name, shared)}")
@@ -96,10 +102,12 @@ def _check_names(settings: StudySettings, variants: dict[str, Problem]) -> list[
 
 
 def is_exact(problem: Problem) -> bool:
+    """Whether a variant estimates the exact posterior, and not the approximate one."""
     return problem.config.phase2.estimator != "approximate"
 
 
 def _check_truth(study: Study) -> None:
+    """Refuse a study that needs a true value which is not given, and cannot be pooled from its variants."""
     if study.settings.kind == "calibration" or set(study.quantities) <= set(study.settings.truth):
         return
     configs = [problem.config for problem in study.variants.values()]
@@ -116,7 +124,10 @@ def _check_truth(study: Study) -> None:
 
 
 def load_study(path: Path, given: Mapping[str, Any]) -> Study:
-    """A key of `given` with a dot in it goes to every variant's config, and any other to the study."""
+    """The study in the file at `path`, with the overrides in `given`.
+
+    A key of `given` with a dot in it goes to every variant's config, and any other to the study.
+    """
     for_config = {key: value for key, value in given.items() if "." in key}
     raw = read_toml(path) | {key: value for key, value in given.items() if key not in for_config}
     try:

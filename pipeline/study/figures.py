@@ -1,5 +1,6 @@
 """The plots of a study's report."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,17 +14,21 @@ Variants = dict[str, dict[str, Any]]
 
 
 def _as_text(label: str) -> str:
+    """The label with its dollar signs escaped, or matplotlib would read them as mathematics."""
     return label.replace("$", r"\$")
 
 
 def _dots(variants: Variants, key: str, label: str, reference: float) -> Figure:
+    """A dot plot of the figure `key` ± one standard error, with a row for each variant and a line at `reference`."""
     figure = Figure((8, 1.6 + 0.36 * len(variants)), layout="constrained")
     axes = figure.subplots()
     quantities = list(next(iter(variants.values()))["quantities"])
     for index, quantity in enumerate(quantities):
         rows = [variant["quantities"][quantity] for variant in variants.values()]
-        values, errors = (np.array([row[name] for row in rows], float) for name in (key, f"{key}_se"))
-        heights = np.arange(len(rows)) + 0.6 * ((index + 0.5) / len(quantities) - 0.5)
+        values = np.array([row[key] for row in rows], float)
+        errors = np.array([row[f"{key}_se"] for row in rows], float)
+        offset = 0.6 * ((index + 0.5) / len(quantities) - 0.5)  # so that the quantities' dots do not overlap
+        heights = np.arange(len(rows)) + offset
         axes.errorbar(values, heights, xerr=errors, fmt="o", markersize=4, linewidth=1, label=_as_text(quantity))
     axes.axvline(reference, color="0.4", linewidth=1)
     axes.set_yticks(range(len(variants)), [_as_text(name) for name in variants])
@@ -34,6 +39,7 @@ def _dots(variants: Variants, key: str, label: str, reference: float) -> Figure:
 
 
 def _against_particles(variants: Variants) -> Figure | None:
+    """Relative IRE against particles, with a curve for each exact method. None if no method has two numbers of them."""
     curves: dict[str, list[tuple[float, float]]] = {}
     for variant in variants.values():
         ratios = [row["relative_ire"] for row in variant["quantities"].values() if row["relative_ire"]]
@@ -56,8 +62,9 @@ def _against_particles(variants: Variants) -> Figure | None:
 
 
 def _rank_histograms(quantities: Variants, replications: int) -> Figure:
+    """A histogram of ranks for each quantity, over the band that holds 99% of the bars of a calibrated variant."""
     columns = min(len(quantities), 4)
-    rows = -(-len(quantities) // columns)
+    rows = math.ceil(len(quantities) / columns)
     figure = Figure((8, 0.4 + 2 * rows), layout="constrained")
     edges = np.linspace(0, 1, RANK_BINS + 1)
     for position, (quantity, row) in enumerate(quantities.items(), 1):
@@ -71,6 +78,7 @@ def _rank_histograms(quantities: Variants, replications: int) -> Figure:
 
 
 def study_figures(result: dict[str, Any]) -> Iterator[tuple[Figure, str]]:
+    """Yield each figure of the report with its caption. `result` is what `analyse` returns."""
     variants = result["variants"]
     if result["kind"] == "calibration":
         for name, variant in variants.items():

@@ -22,6 +22,8 @@ from ismcmc.storage.store import Store
 
 @dataclass(frozen=True)
 class Replication:
+    """One task of a study: the variant's name, and the replication's number, counted from 0."""
+
     variant: str
     number: int
 
@@ -30,7 +32,7 @@ class Replication:
 
 
 def fit_in_memory(problem: Problem) -> tuple[Result, float]:
-    """The result, and the processor time of the two phases."""
+    """Fit a problem on this thread. Returns the result, and the processor seconds after the first warm-up."""
     warm_up_ends: list[float] = []
     # A replication has no time limit, so that it depends on its seed alone.
     options = RunOptions(deadline=Deadline(), after_warm_up=lambda: warm_up_ends.append(time.thread_time()))
@@ -39,12 +41,11 @@ def fit_in_memory(problem: Problem) -> tuple[Result, float]:
 
 
 def _with_observations(problem: Problem, y: np.ndarray) -> Problem:
+    """The problem with the simulated `y`, of shape (row, series), in place of its observations."""
     posterior = problem.posterior
     for series, family in enumerate(posterior.families):
-        if (
-            np.isinf(y).any()
-            or (family.fault(y[:, series], posterior.data.size[:, series])[0] & ~np.isnan(y[:, series])).any()
-        ):
+        values = y[:, series]
+        if np.isinf(y).any() or (family.fault(values, posterior.data.size[:, series])[0] & ~np.isnan(values)).any():
             raise InputError("the priors gave data too extreme for floating point. Calibrate with tighter priors.")
     columns = problem.table.columns | dict(zip(posterior.data.series, y.T, strict=True))
     table = dataclasses.replace(problem.table, columns=columns)
@@ -53,7 +54,11 @@ def _with_observations(problem: Problem, y: np.ndarray) -> Problem:
 
 
 def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator) -> dict[str, float]:
-    """The posterior probability below each true value; ties are split at random."""
+    """The posterior probability below the true value, for each parameter and each latent state at the first and last
+    row.
+
+    Ties are split at random, so that the ranks of discrete quantities are uniform too.
+    """
     header = weighted.store.header
     weights = weighted.weights
 
@@ -72,10 +77,16 @@ def _ranks(weighted: WeightedSample, truth: Simulation, rng: np.random.Generator
 
 @dataclass
 class Replicator:
+    """The job that a pool runs for a study. Called on a `Replication`, it returns the record that the store keeps.
+
+    If `calibrating`, each replication draws its parameters and data from the prior, with the same seed in all variants.
+    Otherwise each fits the variant's own data with a new seed.
+    """
+
     variants: dict[str, Problem]
     seed: int
     calibrating: bool
-    _warm: set[str] = field(default_factory=set)
+    _warm: set[str] = field(default_factory=set)  # the variants whose compiled code this worker has loaded
 
     def _run(self, task: Replication) -> dict[str, Any]:
         problem = self.variants[task.variant]
@@ -86,7 +97,7 @@ class Replicator:
             problem.posterior.check()  # compiled once, for every set of data
             truth = draw_data(problem, root_key(self.seed, "calibration", task.number) % 2**63)
             problem = _with_observations(problem, truth.y)
-        elif task.variant not in self._warm:  # so that loading compiled code is not timed
+        elif task.variant not in self._warm:  # a brief run first, so that loading compiled code is not timed
             brief = dataclasses.replace(config.phase1, chains=1, iterations=3, burnin=1, target_ess=None)
             fit_in_memory(dataclasses.replace(problem, config=dataclasses.replace(config, phase1=brief)))
             self._warm.add(task.variant)
@@ -104,12 +115,12 @@ class Replicator:
         }
         if truth:
             result["ranks"] = _ranks(fit.reducer.sample, truth, np.random.default_rng(seed))
-        fit.store.memory.arrays.clear()  # or they would wait for the garbage collector
+        fit.store.memory.arrays.clear()  # free them now, without waiting for the garbage collector
         return result
 
     def __call__(self, task: Replication) -> dict[str, Any]:
         try:
-            with quietly():  # the table counts the warnings
+            with quietly():  # warnings are counted in the record, and not shown
                 return self._run(task)
-        except (InputError, RunError) as error:  # leaving it out would flatter the variant
+        except (InputError, RunError) as error:  # stop, since leaving failures out would bias the results
             raise RunError(f"In {task}: {error}") from None

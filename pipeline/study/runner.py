@@ -1,4 +1,4 @@
-"""Running a study: the replications that its store lacks, fanned out like the states of a run."""
+"""Running a study: the replications that its store lacks are shared out on a pool, and then all are analysed."""
 
 import dataclasses
 import itertools
@@ -24,19 +24,21 @@ from ismcmc.study.replication import Replication, Replicator
 
 
 def _identities(study: Study) -> dict[str, dict[str, Any]]:
+    """For each variant, all that decides its results, as flat keys. The store keeps these, to detect a later change."""
     identities = {}
     for name, problem in study.variants.items():
-        identity = flatten(resolve(problem).config.to_dict()) | {
-            "seed": study.settings.seed,
-            "kind": study.settings.kind,
-        }
+        identity = flatten(resolve(problem).config.to_dict())
+        identity = identity | {"seed": study.settings.seed, "kind": study.settings.kind}
         identity["data.path"] = f"a table with the checksum {problem.data_digest[:16]}"
         identities[name] = identity | {f"the hash of {key}": own.fingerprint[:16] for key, own in problem.own.items()}
     return identities
 
 
 def _as_begun(study: Study, store: StudyStore) -> Study:
-    """A variant goes on with the defaults that it began with: format 1's, and an earlier release's burn-in."""
+    """The study with each stored variant set to the defaults that it began with, so that its replications are alike.
+
+    Keys that format 1 lacks are false, as it ran. A burn-in that the config leaves unset is the stored one.
+    """
     variants = dict(study.variants)
     for name in variants.keys() & store.variants.keys():
         stored = store.variants[name]
@@ -47,8 +49,11 @@ def _as_begun(study: Study, store: StudyStore) -> Study:
     return dataclasses.replace(study, variants=variants)
 
 
-def _refuse_changes(store: StudyStore, identities: dict[str, dict[str, Any]]) -> None:
-    """More replications and new variants extend a study; a changed variant would be mixed with its old self."""
+def _register_variants(store: StudyStore, identities: dict[str, dict[str, Any]]) -> None:
+    """Refuse a variant whose settings differ from the stored ones, and record any new variants in the store.
+
+    More replications and new variants extend a study. A changed variant would mix results of different settings.
+    """
     stored = store.variants
     for name in stored.keys() & identities.keys():
         if found := differences(dict.fromkeys(NEWER_KEYS, False) | stored[name], identities[name]):
@@ -60,6 +65,7 @@ def _refuse_changes(store: StudyStore, identities: dict[str, dict[str, Any]]) ->
 
 
 def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> None:
+    """Run the replications that the store lacks, and store each as it ends."""
     count = study.settings.replications
     stored = {name: store.results(name, count) for name in study.variants}
     # Variants take turns, so that a change in the machine's load falls on all of them alike.
@@ -90,6 +96,7 @@ def carry_out(
     overwrite: bool,
     progress: bool,
 ) -> dict[str, Any]:
+    """Run or resume the study in the file `study`, and write the files in `out`. Returns what `study --json` prints."""
     for path in out:
         check_output(path)
     design = load_study(study, settings)
@@ -100,7 +107,7 @@ def carry_out(
             target.create({"variants": {}, "versions": {"ismcmc": __version__}})
         with target.in_use(), target.locks.hold("results", "this study"):
             design = _as_begun(design, target)
-            _refuse_changes(target, _identities(design))
+            _register_variants(target, _identities(design))
             _replicate(design, target, pool, progress)
     count = design.settings.replications
     stored = {name: target.results(name, count) for name in design.variants}
