@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ismcmc.models.latents.nonlinear import NonlinearGaussian
     from ismcmc.models.latents.simulated import Simulator
 
+# The module that defines each public name, for `__getattr__` to import.
 _HOMES = {
     "Assessment": "api.assessment",
     "Compartments": "models.latents.compartments",

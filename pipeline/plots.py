@@ -1,4 +1,4 @@
-"""The report's plots. Each takes a `Fit` and returns a matplotlib Figure, which pyplot knows nothing of."""
+"""The report's plots. Each takes a `Fit` and returns a matplotlib Figure that is not registered with pyplot."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ __all__ = ["coefficients", "data", "fitted", "parameters", "states", "traces", "
 
 
 def data(fit: Fit, names: Names = None) -> Figure:
-    """The observations. This needs none of your own code.
+    """The observations. It works on an opened store even if your own model code was not given.
 
     Parameters
     ----------
@@ -40,13 +40,13 @@ def fitted(fit: Fit, horizon: int = 0, future: Any = None, names: Names = None, 
     fit : Fit
         The result to draw.
     horizon : int, default 0
-        The rows to forecast.
+        The number of rows to forecast.
     future : DataFrame, dict or path, optional
         The coming times, and their covariates, exposures or trials where the model reads any.
     names : str or list of str, optional
         The series to show; by default all.
     seed : int, default 0
-        For the random numbers of the simulation.
+        The seed of the simulation.
 
     Returns
     -------
@@ -60,14 +60,14 @@ def fitted(fit: Fit, horizon: int = 0, future: Any = None, names: Names = None, 
 
 
 def states(fit: Fit, names: Names = None) -> Figure:
-    """The mean and the 95% interval of each state over time.
+    """The mean and the 95% interval of each latent state over time.
 
     Parameters
     ----------
     fit : Fit
         The result to draw.
     names : str or list of str, optional
-        The states to show; by default all.
+        The latent states to show; by default all.
 
     Returns
     -------
@@ -147,7 +147,7 @@ def traces(fit: Fit, names: Names = None) -> Figure:
 
 
 def weights(fit: Fit) -> Figure:
-    """Each accepted state's correction over the mean one: in the chains' order, and as a histogram.
+    """Each accepted draw's correction weight, relative to the mean: in the chains' order, and as a histogram.
 
     Parameters
     ----------

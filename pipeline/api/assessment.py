@@ -1,4 +1,4 @@
-"""`Assessment`: the public face of a check, a comparison or an impact."""
+"""`Assessment`: the public wrapper of the summary of a check, a comparison or an impact."""
 
 import copy
 import os
@@ -48,7 +48,7 @@ class Assessment:
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the figures. What speaks against the model is in the verdict."""
+        """Reasons to doubt the computed figures. Objections to the model itself are in the verdict."""
         return list(self._summary["warnings"])
 
     def _text(self) -> str:
@@ -121,7 +121,7 @@ class Assessment:
 
 
 class GroupedCheck(Assessment):
-    """The checks of many series."""
+    """The checks of many series. Its table stacks theirs, and it has no figure or page."""
 
     def __init__(self, summary: dict[str, Any], store: GroupedStore) -> None:
         super().__init__("check", summary, [])
@@ -145,10 +145,11 @@ class GroupedCheck(Assessment):
         from ismcmc.report.export import write_stacked
 
         if Path(out).suffix.lower() in (".png", ".html"):
-            _ = self._finding
+            _ = self._finding  # raises the error that says to choose one series
         tables = {label: table.reset_index() for label, table in self._tables().items()}
         return write_stacked(tables, self._summary["failed"], Path(out), self._store.path)
 
 
 def text_of(assessment: Assessment) -> str:
+    """The verdict and the tables as text, without the warnings, which the CLI prints to stderr."""
     return assessment._text()

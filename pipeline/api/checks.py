@@ -49,7 +49,7 @@ def check(
     compute: Compute | Any = None,
     progress: bool = True,
 ) -> Assessment:
-    """Set each row against its forecast from the earlier rows alone. The store keeps the work.
+    """Compare each row with its forecast from the earlier rows alone. The store keeps the work, so it can resume.
 
     Parameters
     ----------
@@ -57,13 +57,14 @@ def check(
         A result, or its store. For a model with your own code, give what `run` or `open_store` returned.
         With groups, each series is checked by itself.
     start : int, optional
-        The first row to check, counted from 1. By default the first fifth is left out, and more if it is dear.
+        The first row to check, counted from 1. By default the first fifth is left out, and more if checking
+        all the rest would be expensive.
     horizon : int, default 1
-        Also score the forecasts up to so many rows ahead.
+        Also score the forecasts up to this many rows ahead.
     draws : int, optional
-        The values of the parameters that are weighted at each row. By default 1,000, or 200 for each free one.
+        How many parameter draws are weighted at each row. By default 200 for each free parameter, and at least 1,000.
     seed : int, default 0
-        For the check's own random numbers.
+        The seed of the check's own random numbers.
     compute : Compute or distributed.Client, optional
         Where the tasks run. By default on every core of this machine.
     progress : bool, default True
@@ -82,27 +83,34 @@ def check(
     >>> [row["time"] for row in checked.summary()["rows"]]
     ['4', '5', '6', '7', '8']
     """
-    if isinstance(fit := _opened(fit), GroupedFit):
-        panel = grouped_result_of(fit)
-        _ = checking.checked_options(horizon, draws or checking.FEWEST_DRAWS, seed)
-        job = SeriesCheck(stored_code(panel.store, panel.code), panel.name, start, horizon, draws, seed)
-        return GroupedCheck(together(*across(panel.store, job, as_compute(compute), progress)), panel.store)
+    fit = _opened(fit)
+    if isinstance(fit, GroupedFit):
+        groups = grouped_result_of(fit)
+        # A bad option is refused here, once, or it would be a failure of every series.
+        checking.checked_options(horizon, draws or checking.FEWEST_DRAWS, seed)
+        job = SeriesCheck(stored_code(groups.store, groups.code), groups.name, start, horizon, draws, seed)
+        checks, failed = across(groups.store, job, as_compute(compute), progress)
+        return GroupedCheck(together(checks, failed), groups.store)
     result = result_of(fit)
     checker = checking.Checker(result, horizon, draws, seed)
     problem = result.problem
-    checker.first_row(start)  # bad input is told before any wait for a cluster
+    checker.first_row(start)  # bad input is refused before any wait for a cluster
     with open_pool(as_compute(compute), problem.own_modules, problem.inference.traits.holds_gil) as pool:
         return Assessment("check", checking.check(checker, start, pool, progress), [result.store])
 
 
 def _named(fits: Sequence[Fit | PathLike] | Mapping[str, Fit | PathLike]) -> dict[str, Result]:
+    """The results to compare, by name: a dict's key, or else the store's path, or "model i" for a temporary store."""
     if isinstance(fits, Fit | str | os.PathLike) or len(fits) < 2:
         raise InputError("compare needs at least two stores.")
     if isinstance(fits, Mapping):
         return {str(name): _result(fit) for name, fit in fits.items()}
     results = [_result(fit) for fit in fits]
     stores = [result.store.panel if isinstance(result.store, SeriesStore) else result.store for result in results]
-    names = [str(s.path) if s.path and not s.is_temporary else f"model {i}" for i, s in enumerate(stores, 1)]
+    names = [
+        str(store.path) if store.path and not store.is_temporary else f"model {position}"
+        for position, store in enumerate(stores, 1)
+    ]
     if len(set(names)) < len(names):
         raise InputError("The same store is given twice. Give each once.")
     return dict(zip(names, results, strict=True))
@@ -126,9 +134,9 @@ def compare(
     start : int, optional
         The first row to score, counted from 1. By default the latest that `check` would choose for any of them.
     draws : int, optional
-        The values of the parameters that are weighted at each row. By default 1,000, or 200 for each free one.
+        How many parameter draws are weighted at each row. By default 200 for each free parameter, and at least 1,000.
     seed : int, default 0
-        For the check's own random numbers.
+        The seed of the check's own random numbers.
     compute : Compute or distributed.Client, optional
         Where the tasks run. By default on every core of this machine.
     progress : bool, default True
@@ -149,13 +157,13 @@ def compare(
     ['moving', 'flat']
     """
     results = _named(fits)
-    checkers = {name: checking.Checker(result, 1, draws, seed) for name, result in results.items()}
+    checkers = {name: checking.Checker(result, horizon=1, draws=draws, seed=seed) for name, result in results.items()}
     firsts = comparison.first_rows(checkers, start)
     problems = [result.problem for result in results.values()]
     modules = list(dict.fromkeys(module for problem in problems for module in problem.own_modules))
-    with open_pool(
-        as_compute(compute), modules, any(problem.inference.traits.holds_gil for problem in problems)
-    ) as pool:
+    where = as_compute(compute)
+    holds_gil = any(problem.inference.traits.holds_gil for problem in problems)
+    with open_pool(where, modules, holds_gil) as pool:
         summary = comparison.compare(checkers, firsts, pool, progress)
     return Assessment("comparison", summary, [result.store for result in results.values()])
 
@@ -174,7 +182,7 @@ def impact(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Assessment:
-    """The effect of an event: fit the rows before it, and set the rest against their forecast.
+    """The effect of an event: fit the rows before it, and compare the rest with their forecast.
 
     Parameters
     ----------
@@ -216,16 +224,17 @@ def impact(
     """
     problem = problem_of(model).overridden(settings_of(seed, phase1, phase2))
     where = as_compute(compute)
-    window, pretended = impacts.windows_of(problem, start, end, placebo)
+    window, placebo_window = impacts.windows_of(problem, start, end, placebo)
     target = store_at(store, Store)
     if target.exists and not overwrite:
         impacts.require_same_window(problem, window, target)
-    for rows in filter(None, (window, pretended)):
-        resolve(impacts.before(problem, rows))
+    for rows in filter(None, (window, placebo_window)):
+        resolve(impacts.before(problem, rows))  # bad input is refused before any wait for a cluster
     with open_pool(where, problem.own_modules, problem.inference.traits.holds_gil) as pool, disk_errors(target.path):
 
         def fit(part: Problem, is_kept: bool) -> Result:
-            kept = target if is_kept else store_at(None, Store)
-            return algorithm.fit(part, kept, RunOptions("default", where.local_threads, pool, overwrite, progress))
+            destination = target if is_kept else store_at(None, Store)
+            options = RunOptions("default", where.local_threads, pool, overwrite=overwrite, progress=progress)
+            return algorithm.fit(part, destination, options)
 
-        return Assessment("impact", impacts.impact(problem, window, pretended, fit), [target])
+        return Assessment("impact", impacts.impact(problem, window, placebo_window, fit), [target])

@@ -1,4 +1,4 @@
-"""`Fit`: the public face of a `Result`. Tables and figures are imported on first use, since a run needs neither."""
+"""`Fit`: the public wrapper of a `Result`. Tables and figures are imported on first use, since a run needs neither."""
 
 import logging
 import os
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def told(frame: "pd.DataFrame") -> "pd.DataFrame":
+def log_warnings(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """Log each warning in the table's `attrs`, and return the same table."""
     for text in frame.attrs["warnings"]:
         logging.getLogger("ismcmc").warning("Warning: %s", text)
     return frame
@@ -48,7 +49,7 @@ class Fit(FitInterface):
         return self._result.store.folder
 
     def __getitem__(self, label: Any) -> "Fit":
-        """One series of a `GroupedFit`."""
+        """Always an error: only a `GroupedFit` has series to choose by label."""
         raise InputError("This is the result of one series, so it has no groups to choose from. See data.group.")
 
     def summary(self, states: bool = False) -> dict[str, Any]:
@@ -57,7 +58,7 @@ class Fit(FitInterface):
         Parameters
         ----------
         states : bool, default False
-            Estimate the states at every row, and not only at the first and last.
+            Estimate the latent states at every row, and not only at the first and last.
 
         Returns
         -------
@@ -72,12 +73,12 @@ class Fit(FitInterface):
 
     @property
     def estimates(self) -> Estimates:
-        """For each parameter, and each state at the first and last row: its mean, sd, quantiles and errors."""
+        """For each parameter, and each latent state at the first and last row: its mean, sd, quantiles and errors."""
         return self._result.summary()["estimates"]
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Of the chains and the weights, with the log marginal likelihood."""
+        """The diagnostics of the chains and of the weights, and the log marginal likelihood."""
         return self._result.summary()["diagnostics"]
 
     @property
@@ -89,7 +90,7 @@ class Fit(FitInterface):
         return "\n".join([summary_text(self._result.summary()), *(f"Warning: {text}" for text in self.warnings)])
 
     def table(self) -> "pd.DataFrame":
-        """The parameters, and the states at the first and last row.
+        """The parameters, and the latent states at the first and last row.
 
         Returns
         -------
@@ -106,7 +107,7 @@ class Fit(FitInterface):
         return estimates_frame(self.estimates)
 
     def states(self) -> "pd.DataFrame":
-        """Every state at every row.
+        """The estimates of every latent state at every row.
 
         Returns
         -------
@@ -130,7 +131,7 @@ class Fit(FitInterface):
         states : bool, default True
             Include the trajectories.
         thin : int, default 1
-            Keep every so many.
+            Keep one draw in every `thin`.
 
         Returns
         -------
@@ -153,11 +154,11 @@ class Fit(FitInterface):
         Parameters
         ----------
         draws : int, default 1000
-            For each chain.
+            The number of draws for each chain.
         states : bool, default True
             Include the trajectories.
         seed : int, default 0
-            For the resampling.
+            The seed of the resampling.
 
         Returns
         -------
@@ -179,11 +180,11 @@ class Fit(FitInterface):
         Parameters
         ----------
         draws : int, default 1000
-            For each chain.
+            The number of draws for each chain.
         states : bool, default True
             Include the trajectories.
         seed : int, default 0
-            For the resampling.
+            The seed of the resampling.
 
         Returns
         -------
@@ -206,7 +207,7 @@ class Fit(FitInterface):
         ----------
         function : callable
             ``function(theta, x)`` returns a number, a vector or a dict of numbers. ``theta`` maps each parameter
-            to its value, and ``x`` each state to its whole trajectory.
+            to its value, and ``x`` each latent state to its whole trajectory.
 
         Returns
         -------
@@ -226,10 +227,10 @@ class Fit(FitInterface):
         estimates, warnings = estimate_function(self._result.with_states(), function)
         frame = estimates_frame(estimates)
         frame.attrs["warnings"] = warnings
-        return told(frame)
+        return log_warnings(frame)
 
     def lag_covariance(self) -> "pd.DataFrame":
-        """The posterior covariance of each state with its value one row earlier.
+        """The posterior covariance of each latent state with its value one row earlier.
 
         Returns
         -------
@@ -247,16 +248,16 @@ class Fit(FitInterface):
         return lag_covariances(self._result.with_states(), time_index(self._result.store))
 
     def predict(self, horizon: int, future: Any = None, *, seed: int = 0) -> "pd.DataFrame":
-        """Forecast the states, the means and the observations.
+        """Forecast the latent states, the means and the observations.
 
         Parameters
         ----------
         horizon : int
-            The rows to forecast.
+            The number of rows to forecast.
         future : DataFrame, dict or path, optional
             The coming times, and their covariates, exposures or trials where the model reads any.
         seed : int, default 0
-            For the random numbers of the simulation.
+            The seed of the simulation.
 
         Returns
         -------
@@ -271,7 +272,7 @@ class Fit(FitInterface):
         """
         from ismcmc.results.forecast import forecast
 
-        return told(forecast(self._result, horizon, future, seed).frame())
+        return log_warnings(forecast(self._result, horizon, future, seed).frame())
 
     def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
         """The mean of y, and replicated observations, at the rows of the data.
@@ -279,7 +280,7 @@ class Fit(FitInterface):
         Parameters
         ----------
         seed : int, default 0
-            For the random numbers of the simulation.
+            The seed of the simulation.
 
         Returns
         -------
@@ -293,7 +294,7 @@ class Fit(FitInterface):
         """
         from ismcmc.results.forecast import hindcast
 
-        return told(hindcast(self._result, seed).frame())
+        return log_warnings(hindcast(self._result, seed).frame())
 
     def posterior_predictive(self, horizon: int = 0, future: Any = None, *, seed: int = 0) -> "xr.Dataset":
         """The weighted draws behind `fitted`, or with a horizon those behind `predict`.
@@ -301,11 +302,11 @@ class Fit(FitInterface):
         Parameters
         ----------
         horizon : int, default 0
-            The rows to forecast.
+            The number of rows to forecast.
         future : DataFrame, dict or path, optional
             The coming times, and their covariates, exposures or trials where the model reads any.
         seed : int, default 0
-            For the random numbers of the simulation.
+            The seed of the simulation.
 
         Returns
         -------
@@ -319,7 +320,8 @@ class Fit(FitInterface):
         """
         from ismcmc.results.forecast import forecast, hindcast
 
-        return (forecast(self._result, horizon, future, seed) if horizon else hindcast(self._result, seed)).dataset()
+        prediction = forecast(self._result, horizon, future, seed) if horizon else hindcast(self._result, seed)
+        return prediction.dataset()
 
     def report(self, out: str | os.PathLike, horizon: int = 0, future: Any = None) -> Path:
         """Write one self-contained HTML page.
@@ -329,7 +331,7 @@ class Fit(FitInterface):
         out : path
             The file, ending in .html.
         horizon : int, default 0
-            The rows to forecast.
+            The number of rows to forecast.
         future : DataFrame, dict or path, optional
             The coming times, and their covariates, exposures or trials where the model reads any.
 
@@ -354,7 +356,7 @@ class Fit(FitInterface):
         out : path
             The file. Its ending, .csv or .parquet, chooses the format.
         table : {"summary", "states", "draws", "fitted"}
-            Which one.
+            The table to write.
 
         Returns
         -------
@@ -376,7 +378,7 @@ def needs_one_series() -> InputError:
 
 
 def result_of(fit: Fit) -> Result:
-    """What a `Fit` wraps. A `GroupedFit` is refused."""
+    """The `Result` that a `Fit` wraps. A `GroupedFit` is refused."""
     if not hasattr(fit, "_result"):
         raise needs_one_series()
     return fit._result

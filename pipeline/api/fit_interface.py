@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class FitInterface(ABC):
-    """A table of many series has the label as the first level of its index."""
+    """The methods of both `Fit` and `GroupedFit`. The latter's tables have the label as their first index level."""
 
     @property
     @abstractmethod
@@ -29,11 +29,11 @@ class FitInterface(ABC):
 
     @abstractmethod
     def table(self) -> "pd.DataFrame":
-        """The parameters, and the states at the first and last row."""
+        """The parameters, and the latent states at the first and last row."""
 
     @abstractmethod
     def states(self) -> "pd.DataFrame":
-        """Every state at every row."""
+        """The estimates of every latent state at every row."""
 
     @abstractmethod
     def expect(self, function: Callable[[dict[str, float], dict[str, Any]], Any]) -> "pd.DataFrame":
@@ -41,7 +41,7 @@ class FitInterface(ABC):
 
     @abstractmethod
     def predict(self, horizon: int, future: Any = None, *, seed: int = 0) -> "pd.DataFrame":
-        """Forecast the states, the means and the observations."""
+        """Forecast the latent states, the means and the observations."""
 
     @abstractmethod
     def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
@@ -55,4 +55,4 @@ class FitInterface(ABC):
     def export(self, out: str | os.PathLike, table: str = "summary") -> Path:
         """Write a table."""
 
-    __iter__ = None  # or Python would count through `__getitem__`
+    __iter__ = None  # not iterable; otherwise Python would try fit[0], fit[1], ... through `__getitem__`

@@ -1,4 +1,4 @@
-"""`GroupedFit`: the public face of a `GroupedResult`."""
+"""`GroupedFit`: the public wrapper of a `GroupedResult`."""
 
 import functools
 import logging
@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from ismcmc.api.fit import Fit, needs_one_series, told
+from ismcmc.api.fit import Fit, log_warnings, needs_one_series
 from ismcmc.api.fit_interface import FitInterface
 from ismcmc.groups.overview import summaries_text
 from ismcmc.groups.results import GroupedResult, stacked
@@ -35,8 +35,8 @@ class GroupedFit(FitInterface):
     ['sd_level', 'level[1]', 'level[3]']
     """
 
-    def __init__(self, panel: GroupedResult) -> None:
-        self._panel = panel
+    def __init__(self, groups: GroupedResult) -> None:
+        self._groups = groups
 
     def __getattr__(self, name: str) -> Any:
         """Say what to do where a user asks for something that only one series has."""
@@ -45,24 +45,24 @@ class GroupedFit(FitInterface):
         raise AttributeError(f"'GroupedFit' object has no attribute {name!r}")
 
     def __getitem__(self, label: Any) -> Fit:
-        return Fit(self._panel.one(str(label)))
+        return Fit(self._groups.one(str(label)))
 
     @functools.cached_property
     def _summary(self) -> dict[str, Any]:
-        return self._panel.summary()
+        return self._groups.summary()
 
     @property
     def path(self) -> Path:
-        return self._panel.store.path
+        return self._groups.store.path
 
     @property
     def labels(self) -> list[str]:
-        """Of the series that have a result, in the order of the table."""
+        """The labels of the series that have a result, in the order of the table."""
         return list(self._summary["groups"])
 
     @property
     def failed(self) -> dict[str, str]:
-        """For each of the other series, why."""
+        """The reason why each of the other series has no result, by label."""
         return dict(self._summary["failed"])
 
     @property
@@ -73,10 +73,12 @@ class GroupedFit(FitInterface):
         return "\n".join([summaries_text(self._summary), *(f"Warning: {text}" for text in self.warnings)])
 
     def summary(self, states: bool = False) -> dict[str, Any]:
-        return self._panel.summary(True) if states else dict(self._summary)
+        return self._groups.summary(every_row=True) if states else dict(self._summary)
 
     def _stacked(self, table: Callable[[Fit], "pd.DataFrame"]) -> "pd.DataFrame":
-        return told(stacked(*self._panel.each(lambda result: table(Fit(result)))))
+        """`table(fit)` of every series, as one table. A series on which it fails is left out, with a warning."""
+        frames, failed = self._groups.each(lambda result: table(Fit(result)))
+        return log_warnings(stacked(frames, failed))
 
     def table(self) -> "pd.DataFrame":
         from ismcmc.results.frames import estimates_frame
@@ -93,7 +95,7 @@ class GroupedFit(FitInterface):
     def predict(self, horizon: int, future: Any = None, *, seed: int = 0) -> "pd.DataFrame":
         from ismcmc.results.forecast import by_group
 
-        future = by_group(future, self._panel.store)
+        future = by_group(future, self._groups.store)
         return self._stacked(lambda fit: fit.predict(horizon, future, seed=seed))
 
     def fitted(self, *, seed: int = 0) -> "pd.DataFrame":
@@ -102,18 +104,19 @@ class GroupedFit(FitInterface):
     def report(self, out: str | os.PathLike, horizon: int = 0, future: Any = None) -> Path:
         from ismcmc.report.overview import write_overview
 
-        return write_overview(self._panel, Path(out), horizon, future)
+        return write_overview(self._groups, Path(out), horizon, future)
 
     def export(self, out: str | os.PathLike, table: str = "summary") -> Path:
         from ismcmc.report.export import export_groups
 
-        for label, reason in export_groups(self._panel, Path(out), table).items():
+        for label, reason in export_groups(self._groups, Path(out), table).items():
             logging.getLogger("ismcmc").warning("Warning: Group %r is left out: %s", label, reason)
         return Path(out)
 
 
 def grouped_result_of(fit: GroupedFit) -> GroupedResult:
-    return fit._panel
+    """The `GroupedResult` that a `GroupedFit` wraps."""
+    return fit._groups
 
 
 def grouped_fit(result: GroupedResult) -> Fit:

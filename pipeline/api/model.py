@@ -1,4 +1,4 @@
-"""`Model`: the public face of a `Problem`."""
+"""`Model`: the public wrapper of a `Problem`, or of a `GroupedProblem` for many series."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -74,6 +74,7 @@ class Model:
         >>> ismcmc.Model.from_config("configs/poisson_trend.toml", {"parameters.sd_slope": 0})
         <ismcmc.Model: structural, poisson, 100 rows, free ['sd_level']>
         """
+        # `__init__` builds a problem from Python arguments, and its public signature has no place for a finished one.
         model = object.__new__(cls)
         model._problem = problem_from_config(load_config(Path(path), settings or {}))
         return model
@@ -89,10 +90,12 @@ class Model:
 
 
 def description_of(model: Model) -> Problem | GroupedProblem:
+    """The problem that a `Model` wraps, whether of one series or of many."""
     return model._problem
 
 
 def problem_of(model: Model) -> Problem:
+    """The `Problem` that a `Model` of one series wraps. A model with groups is refused."""
     if isinstance(model._problem, GroupedProblem):
         raise InputError(ONE_SERIES)
     return model._problem

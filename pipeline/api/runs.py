@@ -51,6 +51,7 @@ Kind = TypeVar("Kind", Store, GroupedStore)
 
 
 def store_at(path: PathLike | None, kind: type[Kind]) -> Kind:
+    """A store of the class `kind` at `path`. With no path it is temporary, and is deleted along with the object."""
     if path is not None:
         return kind(Path(path))
     store = kind(Path(tempfile.mkdtemp(prefix="ismcmc-")), is_temporary=True)
@@ -112,14 +113,18 @@ def run(
     ['sd_level', 'level[1]', 'level[8]']
     """
     problem = description_of(model).overridden(settings_of(seed, phase1, phase2))
-    return _fitted(problem, store, checked_name(name), as_compute(compute), overwrite, progress, start_from)
+    name = checked_name(name)
+    where = as_compute(compute)
+    return _fit(problem, store, name, where, overwrite=overwrite, progress=progress, start_from=start_from)
 
 
-def _earlier(start_from: Fit | PathLike, problem: Problem | GroupedProblem, store: Kind) -> Kind:
-    if isinstance(start_from, Fit):
-        earlier = (
-            grouped_result_of(start_from).store if isinstance(start_from, GroupedFit) else result_of(start_from).store
-        )
+def _earlier_store(start_from: Fit | PathLike, problem: Problem | GroupedProblem, store: Kind) -> Kind:
+    """The store that `start_from` names. It must be of the same kind as `store`, and hold the same model."""
+    earlier: Store | GroupedStore
+    if isinstance(start_from, GroupedFit):
+        earlier = grouped_result_of(start_from).store
+    elif isinstance(start_from, Fit):
+        earlier = result_of(start_from).store
     else:
         earlier = type(store)(Path(start_from))
     if earlier.kind != store.kind:
@@ -128,7 +133,7 @@ def _earlier(start_from: Fit | PathLike, problem: Problem | GroupedProblem, stor
     return cast(Kind, earlier)
 
 
-def _fitted(
+def _fit(
     problem: Problem | GroupedProblem,
     path: PathLike | None,
     name: str | None,
@@ -137,22 +142,23 @@ def _fitted(
     progress: bool,
     start_from: Fit | PathLike | None,
 ) -> Fit:
-    """With no name, the chains alone."""
+    """Fit one series or many, in the store at `path`. `name` is the correction's, or None to run the chains alone."""
     if isinstance(problem, GroupedProblem):
-        problem.example()
+        problem.example()  # bad input is refused before the store is made
         groups = store_at(path, GroupedStore)
-        guide = None if start_from is None else _earlier(start_from, problem, groups)
+        earlier_groups = None if start_from is None else _earlier_store(start_from, problem, groups)
         prepare(problem, groups, overwrite)
-        failed = fit_groups(problem, groups, name, where, progress, None, guide)
-        name = name if problem.config.phase1.sampler == "approximate" else None
+        failed = fit_groups(problem, groups, name, where, progress, earlier=earlier_groups)
+        if problem.config.phase1.sampler != "approximate":
+            name = None  # the chains of an exact sampler have no correction
         return grouped_fit(GroupedResult(groups, name, problem.own, failed, chains_alone=name is None))
     store = store_at(path, Store)
     earlier = None
     if overwrite or not store.exists:
-        resolve(problem)  # bad input is told before any wait for a cluster
-        earlier = None if start_from is None else _earlier(start_from, problem, store)
+        resolve(problem)  # bad input is refused before any wait for a cluster
+        earlier = None if start_from is None else _earlier_store(start_from, problem, store)
     with open_pool(where, problem.own_modules, problem.inference.traits.holds_gil) as pool, disk_errors(store.path):
-        options = RunOptions(name, where.local_threads, pool, overwrite, progress, earlier)
+        options = RunOptions(name, where.local_threads, pool, overwrite=overwrite, progress=progress, earlier=earlier)
         return Fit(algorithm.fit(problem, store, options))
 
 
@@ -212,10 +218,11 @@ def run_phase1(
     if workers is not None and compute is not None:
         raise InputError("workers and compute each say where to run. Give only one.")
     where = Compute(workers) if compute is None else as_compute(compute)
-    return _fitted(problem, store, None, where, overwrite, progress, start_from)
+    return _fit(problem, store, name=None, where=where, overwrite=overwrite, progress=progress, start_from=start_from)
 
 
 def _own_code(model: ModelCode) -> OwnCode:
+    """The user's own code as the layers below take it: a model's definitions, a list of files, or None."""
     if isinstance(model, Model):
         return description_of(model).own
     return [model] if isinstance(model, str | os.PathLike) else model
@@ -253,7 +260,7 @@ def run_phase2(
     shard : (int, int), optional
         ``(i, n)`` does part i of n, counted from 1. The result is whole once all are done.
     max_seconds : float, optional
-        Stop by then, with the estimates of the states that are weighted. It does not apply to many series.
+        Stop within this time, and estimate from the accepted draws weighted so far. It does not apply to many series.
     overwrite : bool, default False
         Replace what is stored. Without it, other settings than the stored ones are refused.
     progress : bool, default True
@@ -275,19 +282,25 @@ def run_phase2(
     """
     where = as_compute(compute)
     settings = settings_of(seed, None, phase2)
-    if holds_groups(store := Path(store)):
-        require_correctable(groups := GroupedStore(store), shard, overwrite)
-        parse_config(groups.header.config).overridden(settings)  # a bad key is no series' fault
+    store = Path(store)
+    if holds_groups(store):
+        groups = GroupedStore(store)
+        require_correctable(groups, shard, overwrite)
+        # A bad key is refused here, once, or it would be a failure of every series.
+        parse_config(groups.header.config).overridden(settings)
         job = SeriesWeighting(stored_code(groups, _own_code(model)), checked_name(name), settings, overwrite)
-        return grouped_fit(GroupedResult(groups, name, job.own, across(groups, job, where, progress, shard).failed))
-    require_correctable(target := Store(store), shard, overwrite)
-    bound = stored_problem(target, _own_code(model))
-    problem = for_correction(bound, target, name, settings, overwrite)
-    deadline = Deadline(bound.overridden({"phase1.max_seconds": max_seconds}).config.phase1.max_seconds)
-    with open_pool(where, bound.own_modules, problem.inference.traits.holds_gil) as pool, disk_errors(store):
+        failed = across(groups, job, where, progress, shard).failed
+        return grouped_fit(GroupedResult(groups, name, job.own, failed))
+    target = Store(store)
+    require_correctable(target, shard, overwrite)
+    stored = stored_problem(target, _own_code(model))
+    problem = for_correction(stored, target, name, settings, overwrite)
+    limited = stored.overridden({"phase1.max_seconds": max_seconds})  # this validates it as the config's key
+    deadline = Deadline(limited.config.phase1.max_seconds)
+    with open_pool(where, stored.own_modules, problem.inference.traits.holds_gil) as pool, disk_errors(store):
         run = Run.of_store(target, problem, where.local_threads, pool)
         weigh_stored(run, name, overwrite, shard, progress, deadline)
-    return Fit(Result(target, name, bound))
+    return Fit(Result(target, name, stored))
 
 
 def open_store(store: PathLike, name: str | None = None, *, model: ModelCode = None) -> Fit:
@@ -319,7 +332,8 @@ def open_store(store: PathLike, name: str | None = None, *, model: ModelCode = N
         return grouped_fit(GroupedResult(GroupedStore(Path(store)), name, _own_code(model)))
     target = Store(Path(store))
     target.require_ready()
-    return Fit(Result(target, chosen_correction(target.correction_names(), name, str(store)), _own_code(model)))
+    correction = chosen_correction(target.correction_names(), name, str(store))
+    return Fit(Result(target, correction, _own_code(model)))
 
 
 def simulate(model: Model, seed: int | None = None) -> "pd.DataFrame":
@@ -335,8 +349,8 @@ def simulate(model: Model, seed: int | None = None) -> "pd.DataFrame":
     Returns
     -------
     DataFrame
-        The model's table with new observations, and the true states as ``true_NAME``. The values of the parameters
-        are in ``attrs["parameters"]``.
+        The model's table with new observations, and the true latent states as ``true_NAME``. The values of the
+        parameters are in ``attrs["parameters"]``.
 
     Examples
     --------

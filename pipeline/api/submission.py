@@ -1,4 +1,8 @@
-"""A run as batch jobs: Phase 1 or the store of the groups, a job array, and the summary, one after another."""
+"""`submit`: a run as batch jobs, each of which waits for the one before.
+
+For one series they are Phase 1, a job array for Phase 2 if the sampler needs it, and the summary. For many they are the
+creation of the store, a job array that fits the series, and the summary.
+"""
 
 import dataclasses
 import json
@@ -29,8 +33,10 @@ from ismcmc.storage.store import Store, checked_name
 
 
 class _Request(NamedTuple):
-    given: Config
-    arguments: list[Any]  # that name the model and the store
+    """What the user asked `submit` for."""
+
+    config: Config  # as the user gave it, before its defaults are resolved
+    arguments: list[Any]  # the command-line arguments that name the config, the store and the overrides
     store: Path
     name: str
     overwrite: bool
@@ -38,22 +44,31 @@ class _Request(NamedTuple):
 
     @property
     def results(self) -> dict[str, Path]:
+        """The two files, beside the store, that the summary's job writes."""
         return {"json": Path(f"{self.store}.{self.name}.json"), "table": Path(f"{self.store}.{self.name}.txt")}
 
     @property
-    def forgetting(self) -> str:
-        """An older run's results would pass for this one's."""
+    def clear_results(self) -> str:
+        """The shell command that removes those files, so that an older run's results cannot pass for this one's."""
         return shlex.join(["rm", "-f", *map(str, self.results.values())])
+
+    @property
+    def overwrite_flags(self) -> list[str]:
+        return ["--overwrite"] if self.overwrite else []
+
+    def result_arguments(self, is_weighted: bool) -> list[Any]:
+        """The arguments that name the result: the store, and the correction if the run has one."""
+        return [self.store, f"--name={self.name}"] if is_weighted else [self.store]
 
 
 def _check_store(problem: Problem, store: Store, name: str) -> Config:
-    """Refuse now what the jobs would refuse after their wait in the queue."""
+    """The config with which the stored run resumes. It refuses now what the jobs would refuse after their wait."""
     run = Run.of_store(store, same_run(problem, store), 1)
-    first = run.config.phase1
-    if first.iterations and not first.target_ess and any(c.iteration > first.iterations for c in store.chains()):
+    phase1 = run.config.phase1
+    if phase1.iterations and not phase1.target_ess and any(c.iteration > phase1.iterations for c in store.chains()):
         raise InputError(
             f"{store.path} holds another run: phase1.iterations is {store.progress.goal} there and "
-            f"{first.iterations} here, and a chain cannot be shortened. Choose another --store, or replace it "
+            f"{phase1.iterations} here, and a chain cannot be shortened. Choose another --store, or replace it "
             "with --overwrite."
         )
     if (correction := store.correction(name, unless_damaged=True)).exists:
@@ -61,17 +76,21 @@ def _check_store(problem: Problem, store: Store, name: str) -> Config:
     return run.config
 
 
-def _phase2_options(given: Config, wanted: Phase2Settings, stored: dict[str, Any]) -> list[str]:
-    """`ismcmc phase2` reads no config, so it is told the model files, and the keys that the store may not have."""
-    files = dict.fromkeys(Path(item.rpartition(":")[0]).absolute() for item in code_references(given) if ".py:" in item)
+def _phase2_options(config: Config, wanted: Phase2Settings, stored: dict[str, Any]) -> list[str]:
+    """The options for `phase2`, which reads no config: the model files, and the keys that differ from `stored`."""
+    files = dict.fromkeys(
+        Path(item.rpartition(":")[0]).absolute() for item in code_references(config) if ".py:" in item
+    )
     changed = {key: value for key, value in dataclasses.asdict(wanted).items() if value != stored.get(key)}
-    return [f"--model={path}" for path in files] + [
-        f"--set=phase2.{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in changed.items()
-    ]
+    options = [f"--model={path}" for path in files]
+    for key, value in changed.items():
+        text = value if isinstance(value, str) else json.dumps(value)
+        options.append(f"--set=phase2.{key}={text}")
+    return options
 
 
 def _phase1_cores(site: Site, problem: Problem) -> int:
-    """Refuses a run that does not fit in the jobs' memory."""
+    """The number of cores that Phase 1 can use. A run is refused if either phase needs more memory than a job has."""
     inference = problem.inference.reduced()
     config = problem.config
     cores = site.cores if may_spread(inference) else min(site.cores, config.phase1.chains)
@@ -81,7 +100,10 @@ def _phase1_cores(site: Site, problem: Problem) -> int:
 
 
 def _summary_job(site: Site, summary: list[Any], results: dict[str, Path], tolerant: bool = False) -> BatchJob:
-    """`tolerant`: the status 1, of a series that failed, still gives a result."""
+    """The job that writes the summary, as JSON and as text. `summary` has the arguments of that command.
+
+    With `tolerant`, the exit status 1, which means that some series failed, still gives a result.
+    """
     lines = [
         line
         for kind, flags in (("json", ["--json"]), ("table", []))
@@ -90,60 +112,65 @@ def _summary_job(site: Site, summary: list[Any], results: dict[str, Path], toler
     return BatchJob("summary", lines, 1, site.walltime)
 
 
-def _time_option(walltime: str, given: Config) -> str:
-    """A job that ends by itself leaves an answer for the next one, which a job that is killed would never start."""
-    return f"--set=phase1.max_seconds={min(working_seconds(walltime), given.phase1.max_seconds or math.inf):.10g}"
+def _time_option(walltime: str, config: Config) -> str:
+    """The option that makes a job stop itself before its walltime, or sooner if the config says so.
+
+    A job that stops itself leaves its work for the next one. If the batch system killed it, the next would never start.
+    """
+    seconds = min(working_seconds(walltime), config.phase1.max_seconds or math.inf)
+    return f"--set=phase1.max_seconds={seconds:.10g}"
 
 
-def _single_jobs(site: Site, request: _Request, problem: Problem) -> list[BatchJob]:
+def _single_series_jobs(site: Site, request: _Request, problem: Problem) -> list[BatchJob]:
     store = Store(request.store)
     resuming = store.exists and not request.overwrite
     resolved = _check_store(problem, store, request.name) if resuming else resolve(problem).config
     stored = store.header.config["phase2"] if resuming else dataclasses.asdict(Phase2Settings())
-    fitting = request.arguments + ["--overwrite"] * request.overwrite
+    fitting = request.arguments + request.overwrite_flags
     if request.start_from and not resuming:
         require_same_model(problem.config, problem.fingerprints, Store(request.start_from), store)
         fitting.append(f"--start-from={request.start_from}")
     is_weighted = resolved.phase1.sampler == "approximate"
-    summary = [request.store, *[f"--name={request.name}"] * is_weighted]
-    phase2 = [*summary, *_phase2_options(request.given, resolved.phase2, stored)]
+    summary = request.result_arguments(is_weighted)
+    phase2 = [*summary, *_phase2_options(request.config, resolved.phase2, stored)]
     cores = _phase1_cores(site, dataclasses.replace(problem, config=resolved))
     phase1_walltime = site.phase1_walltime or site.walltime
-    fitting.append(_time_option(phase1_walltime, request.given))
-    phase2.append(_time_option(site.walltime, request.given))
+    fitting.append(_time_option(phase1_walltime, request.config))
+    phase2.append(_time_option(site.walltime, request.config))
     chains = f"exec {command(['phase1', *fitting, f'--workers={cores}'])}"
     weights = f"exec {command(['phase2', *phase2, f'--workers={site.cores}'])}{shard_option(site)}"
-    return [
-        BatchJob("phase1", [request.forgetting, chains], cores, phase1_walltime),
-        *[BatchJob("phase2", [weights], site.cores, site.walltime, site.jobs)] * is_weighted,
-        _summary_job(site, summary, request.results),
-    ]
+    jobs = [BatchJob("phase1", [request.clear_results, chains], cores, phase1_walltime)]
+    if is_weighted:
+        jobs.append(BatchJob("phase2", [weights], site.cores, site.walltime, tasks=site.jobs))
+    jobs.append(_summary_job(site, summary, request.results))
+    return jobs
 
 
-def _group_jobs(site: Site, request: _Request, panel: GroupedProblem) -> list[BatchJob]:
+def _group_jobs(site: Site, request: _Request, problem: GroupedProblem) -> list[BatchJob]:
     store = GroupedStore(request.store)
     fitting = ["run", *request.arguments, f"--name={request.name}"]
     if store.exists and not request.overwrite:
-        require_same_groups(panel, store)
+        require_same_groups(problem, store)
     if request.start_from:
-        require_same_model(panel.config, fingerprints_of(panel.own), GroupedStore(request.start_from), store)
+        require_same_model(problem.config, fingerprints_of(problem.own), GroupedStore(request.start_from), store)
         fitting.append(f"--start-from={request.start_from}")
-    _phase1_cores(site, panel.example())
-    setup = f"exec {command([*fitting, '--shard=0/1', *['--overwrite'] * request.overwrite])}"
+    _phase1_cores(site, problem.example())  # only for its check of the memory
+    setup = f"exec {command([*fitting, '--shard=0/1', *request.overwrite_flags])}"
     fits = f"exec {command([*fitting, f'--workers={site.cores}'])}{shard_option(site) or ' --shard=1/1'}"
-    summary = [request.store, *[f"--name={request.name}"] * (panel.config.phase1.sampler == "approximate")]
+    summary = request.result_arguments(is_weighted=problem.config.phase1.sampler == "approximate")
     return [
-        BatchJob("setup", [request.forgetting, setup], 1, site.walltime),
+        BatchJob("setup", [request.clear_results, setup], 1, site.walltime),
         BatchJob("groups", [fits], site.cores, site.walltime, site.jobs),
         _summary_job(site, summary, request.results, tolerant=True),
     ]
 
 
 def _require_idle(target: Store | GroupedStore, name: str, overwrite: bool) -> None:
+    """Refuse a store that another process is writing."""
     if isinstance(target, Store):
         target.check_idle(None if overwrite else name)
     else:
-        with target.writing():
+        with target.writing():  # taking the lock is the test
             pass
 
 
@@ -157,7 +184,10 @@ def submit_run(
     dry_run: bool,
     start_from: Path | None = None,
 ) -> dict[str, Any]:
-    """Check everything, queue the jobs and return. With `dry_run`, nothing is queued or written."""
+    """Validate the run, and queue its jobs without waiting for them. With `dry_run`, nothing is queued or written.
+
+    Returns what `submit --json` prints: the paths of the logs and results, and each job's step, id and script.
+    """
     name = checked_name(name)
     site = read_site(cluster)
     store = store.resolve()
@@ -167,12 +197,13 @@ def submit_run(
     problem = problem_from_config(given)
     logs = Path(site.logs or f"{store}.logs").absolute()
     results = request.results
-    target = GroupedStore(store) if isinstance(problem, GroupedProblem) else Store(store)
-    jobs = (
-        _group_jobs(site, request, problem)
-        if isinstance(problem, GroupedProblem)
-        else _single_jobs(site, request, problem)
-    )
+    target: Store | GroupedStore
+    if isinstance(problem, GroupedProblem):
+        target = GroupedStore(store)
+        jobs = _group_jobs(site, request, problem)
+    else:
+        target = Store(store)
+        jobs = _single_series_jobs(site, request, problem)
     scripts = [job_script(site, job, Path.cwd(), logs) for job in jobs]
 
     ids: list[Any] = [None] * len(jobs)
@@ -198,6 +229,7 @@ def submit_run(
 
 
 def submission_text(result: dict[str, Any]) -> str:
+    """What `submit` prints: the jobs that were queued or, after a dry run, their scripts."""
     jobs = result["jobs"]
     if not result["submitted"]:
         before = [None, *(JobId(f"{job['step'].upper()}_ID") for job in jobs[:-1])]
@@ -205,10 +237,10 @@ def submission_text(result: dict[str, Any]) -> str:
             f"# {job['step']}: {shlex.join(submit_arguments(result['system'], after))}\n{job['script']}"
             for job, after in zip(jobs, before, strict=True)
         )
-    lines = [
-        f"Queued {job['step']} as job {job['id']}" + f", an array of {job['tasks']}" * (job["tasks"] > 1) + "."
-        for job in jobs
-    ]
+    lines = []
+    for job in jobs:
+        array = f", an array of {job['tasks']}" if job["tasks"] > 1 else ""
+        lines.append(f"Queued {job['step']} as job {job['id']}{array}.")
     return "\n".join(
         [
             *lines,

@@ -28,7 +28,7 @@ for _command in (*fit_commands.COMMANDS, *result_commands.COMMANDS, *check_comma
 
 
 class Stopped(BaseException):
-    """A signal asked us to stop. As it passes, each phase stores what it has."""
+    """A signal, whose number is the argument, asked the run to stop. Each phase saves its work as this propagates."""
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
@@ -36,7 +36,10 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 
 def _stop_again(lost: Any) -> None:
-    """Python drops an exception that is raised inside a finaliser or a C callback, and a signal may land there."""
+    """Send the signal again shortly, if its `Stopped` was lost. This is the `sys.unraisablehook`.
+
+    Python drops an exception that is raised inside a finaliser or a C callback, and a signal may land there.
+    """
     if isinstance(lost.exc_value, Stopped):
         threading.Timer(0.02, os.kill, (os.getpid(), lost.exc_value.args[0])).start()
     else:
@@ -59,18 +62,20 @@ def execute(arguments: list[str] | None = None) -> int:
     except Stopped as stop:
         with contextlib.suppress(OSError):
             click.echo("Stopped. What was finished is stored, and the same command goes on from there.", err=True)
-        return 128 + stop.args[0]
+        return 128 + stop.args[0]  # the shell's convention for a process that a signal ended
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are ours, and its threads are slow to start
+    """The entry point of `ismcmc`: set up logging and signals, run the command, and end the process with its status."""
+    # The run's own threads fill the cores, and OpenBLAS's threads are slow to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tune_process()
-    handler = logging.StreamHandler()
-    logging.getLogger("ismcmc").addHandler(handler)
-    logging.getLogger("ismcmc").setLevel(logging.INFO)
-    logging.getLogger("ismcmc").propagate = False
+    log = logging.getLogger("ismcmc")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN:  # nohup
+        if signal.getsignal(number) != signal.SIG_IGN:  # an ignored signal stays ignored, as under nohup
             signal.signal(number, _stop)
     sys.unraisablehook = _stop_again
     status = execute()

@@ -1,4 +1,4 @@
-"""The commands that judge a model."""
+"""The commands that judge a model: `check`, `compare` and `impact`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,14 +12,20 @@ from ismcmc.cli import options
 _first_row = click.option(
     "--from", "start", type=int, metavar="ROW", help="The first row to score, from 1; by default past the first fifth."
 )
-_draws = click.option("--draws", type=int, help="The values of the parameters for each row; by default about 1,000.")
-_seed = click.option("--seed", type=click.IntRange(0), default=0, help="For the check's own random numbers.")
+_draws = click.option(
+    "--draws", type=int, help="How many parameter draws to weight at each row; by default 1,000 or more."
+)
+_seed = click.option("--seed", type=click.IntRange(0), default=0, help="The seed of the check's own random numbers.")
 _out = click.option(
     "--out", type=options.PATH, multiple=True, help="Also write a .csv, .parquet, .png or .html file; repeatable."
 )
 
 
 def _show(assess: Callable[[], Any], out: tuple[Path, ...], stores: list[Any], as_json: bool) -> int:
+    """Call `assess`, print its `Assessment` and save it to each path in `out`. Returns the exit status.
+
+    The paths are validated first, so that a bad one costs no work.
+    """
     from ismcmc.api.assessment import text_of
 
     if out:
@@ -27,26 +33,27 @@ def _show(assess: Callable[[], Any], out: tuple[Path, ...], stores: list[Any], a
 
         for path in out:
             check_out(path, stores)
-    found = assess()
-    status = options.show(found.summary(), as_json, lambda summary: text_of(found))
+    assessment = assess()
+    status = options.show(assessment.summary(), as_json, lambda summary: text_of(assessment))
     for path in out:
-        found.save(path)
+        assessment.save(path)
     return status
 
 
 def _compute(fits: list[Any], where: dict[str, Any]) -> "ismcmc.Compute":
+    """Where to run a check: in processes if any fit's work holds the GIL, and otherwise in threads."""
     from ismcmc.api.fit import result_of
 
-    is_python = (
+    holds_gil = (
         isinstance(fit, ismcmc.GroupedFit) or result_of(fit).problem.inference.traits.holds_gil for fit in fits
     )
-    return ismcmc.Compute(**where, processes=any(is_python))
+    return ismcmc.Compute(**where, processes=any(holds_gil))
 
 
 @click.command()
 @options.store_argument
 @_first_row
-@click.option("--horizon", type=int, default=1, help="Also score forecasts up to so many rows ahead.")
+@click.option("--horizon", type=int, default=1, help="Also score forecasts up to this many rows ahead.")
 @_draws
 @_seed
 @_out
@@ -70,7 +77,7 @@ def check(
     quiet: bool,
     **where: Any,
 ) -> int:
-    """Set each row against its forecast from the earlier rows, and say whether the model suits the data."""
+    """Compare each row with its forecast from the earlier rows, and say whether the model suits the data."""
     fit = options.open_fit(store, name, own_code, group)
     given: dict[str, Any] = {"start": start, "horizon": horizon, "draws": draws, "seed": seed, "progress": not quiet}
     return _show(lambda: ismcmc.check(fit, compute=_compute([fit], where), **given), out, [store], as_json)
@@ -132,7 +139,7 @@ def impact(
     quiet: bool,
     **where: Any,
 ) -> int:
-    """Fit the rows before an event, and set the rest against their forecast."""
+    """Estimate the effect of an event: fit the rows before it, and compare the rest with their forecast."""
     model = options.model_from(config, settings)
     given: dict[str, Any] = {"start": start, "end": end, "placebo": placebo, "overwrite": overwrite}
     given |= {"compute": options.compute_for(model, where), "progress": not quiet}

@@ -1,4 +1,4 @@
-"""The commands that fit a model."""
+"""The commands that fit a model: `run`, `phase1`, `phase2`, `submit` and `study`."""
 
 import re
 from pathlib import Path
@@ -43,8 +43,11 @@ def run(
         from ismcmc.api.model import description_of
         from ismcmc.groups.driver import fit_shard
 
-        part = _shard(shard) or (1, 1)
-        failed = fit_shard(description_of(model), store, name, compute, overwrite, not quiet, part, start_from)
+        part = _parse_shard(shard) or (1, 1)
+        problem = description_of(model)
+        failed = fit_shard(
+            problem, store, name, compute, overwrite=overwrite, progress=not quiet, shard=part, start_from=start_from
+        )
         return _shard_done(shard, name, failed, as_json)
     fit = ismcmc.run(
         model, store, name=name, compute=compute, overwrite=overwrite, progress=not quiet, start_from=start_from
@@ -81,13 +84,17 @@ def phase1(
 
 
 def _shard_done(shard: str, name: str, failed: dict[str, str], as_json: bool) -> int:
-    """A failed series is no failed job, or the job that sums up would never start."""
+    """Print that a shard is stored, and return the exit status 0.
+
+    A series that failed gives only a warning. If it failed the batch job, the summary's job would never start.
+    """
     done = f"Shard {shard} of {name!r} is stored. Once all are, run `ismcmc summary`."
     warnings = {"warnings": [f"Group {label!r} failed: {reason}" for label, reason in failed.items()]} if failed else {}
     return options.show({"name": name, "shard": shard, **warnings}, as_json, lambda result: done)
 
 
-def _shard(text: str | None) -> tuple[int, int] | None:
+def _parse_shard(text: str | None) -> tuple[int, int] | None:
+    """The text "I/N" of `--shard` as (I, N), or None if the option was not given."""
     if text is None:
         return None
     if not (parts := re.fullmatch(r"(\d+)/(\d+)", text)):
@@ -116,7 +123,7 @@ def phase2(
     quiet: bool,
     **where: Any,
 ) -> int:
-    """Weight a stored chain, and print the summary."""
+    """Weight the stored chains to correct them to the exact posterior, and print the summary."""
     from ismcmc.api.grouped_fit import GroupedFit, grouped_result_of
     from ismcmc.problems.config import parse_settings
     from ismcmc.results.result import stored_kind
@@ -138,15 +145,14 @@ def phase2(
         phase2={key.removeprefix("phase2."): value for key, value in given.items()},  # type: ignore[arg-type]
         model=own_code,
         compute=ismcmc.Compute(**where, processes=holds_groups(store) or stored_kind(Store(store)).traits.holds_gil),
-        shard=_shard(shard),
+        shard=_parse_shard(shard),
         max_seconds=max_seconds,
         overwrite=overwrite,
         progress=not quiet,
     )
     if shard:
-        return _shard_done(
-            shard, name, dict(grouped_result_of(fit).failed) if isinstance(fit, GroupedFit) else {}, as_json
-        )
+        failed = dict(grouped_result_of(fit).failed) if isinstance(fit, GroupedFit) else {}
+        return _shard_done(shard, name, failed, as_json)
     return options.show_summary(fit, as_json)
 
 
@@ -174,7 +180,9 @@ def submit(
     """Queue Phase 1, Phase 2 and the summary as batch jobs, and return."""
     from ismcmc.api.submission import submission_text, submit_run
 
-    queued = submit_run(config, store, cluster, settings, name, overwrite, dry_run, start_from)
+    queued = submit_run(
+        config, store, cluster, settings, name, overwrite=overwrite, dry_run=dry_run, start_from=start_from
+    )
     options.show(queued, as_json, submission_text)
 
 
@@ -201,7 +209,7 @@ def study(
     from ismcmc.problems.config import parse_settings
     from ismcmc.study.output import study_text
 
-    # A good part of a replication is Python, which more than two threads would queue for.
+    # Much of a replication runs in Python. More than two threads would queue for the GIL, so processes are used then.
     compute = ismcmc.Compute(**where, processes=ismcmc.Compute(**where).local_threads > 2)
     result = ismcmc.run_study(
         study,

@@ -9,7 +9,9 @@ import click
 
 import ismcmc
 
-FEW_GROUPS = 16  # more repay the start of a process for each core, which a run that is much Python needs
+# Much of a short series' fit holds the GIL, so only processes use every core. With more groups than this round
+# figure, that gain repays the time that the processes take to start.
+FEW_GROUPS = 16
 PATH = click.Path(path_type=Path)
 config = click.argument("config", type=PATH)
 store_argument = click.argument("store", type=PATH)
@@ -32,7 +34,7 @@ quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bars.
 
 
 def compute(command: Callable) -> Callable:
-    """The keywords of `Compute`."""
+    """A decorator that adds the options which say where to run. The command gets them as keywords for `Compute`."""
     options = [
         click.option("--workers", type=int, help="The cores to use here; by default all."),
         click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler."),
@@ -52,21 +54,25 @@ def compute(command: Callable) -> Callable:
 
 
 def model_from(config: Path, settings: tuple[str, ...]) -> "ismcmc.Model":
+    """The model of a config file, with the `KEY=VALUE` texts of `--set` applied."""
     from ismcmc.problems.config import parse_settings
 
     return ismcmc.Model.from_config(config, parse_settings(settings))
 
 
 def open_fit(store: Path, name: str | None, own_code: tuple[Path, ...], label: str | None) -> "ismcmc.Fit":
+    """The result in a store, or with a `label` that of one of its series, whose notes are then printed to stderr."""
     fit = ismcmc.open_store(store, name, model=own_code)
     if label is None:
         return fit
-    for note in (fit := fit[label]).summary()["notes"]:  # the run kept them to itself
+    fit = fit[label]
+    for note in fit.summary()["notes"]:  # a run of many series does not log each one's notes
         click.echo(f"Note: {note}", err=True)
     return fit
 
 
 def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute":
+    """Where to fit a model, from the options in `where`: in processes if threads would queue for the GIL."""
     from ismcmc.api.model import description_of
     from ismcmc.problems.grouped import GroupedProblem
 
@@ -76,14 +82,20 @@ def compute_for(model: "ismcmc.Model", where: dict[str, Any]) -> "ismcmc.Compute
 
 
 def show(result: dict[str, Any], as_json: bool, text: Callable[[dict[str, Any]], str]) -> int:
-    """Returns the exit status, which is 1 if some series failed, and 2 if all did."""
+    """Print a result as JSON or as `text(result)`, and its warnings to stderr.
+
+    Returns the exit status: 0, or 1 if some series failed, or 2 if all did.
+    """
     click.echo(json.dumps(result, allow_nan=False) if as_json else text(result))
     for warning in result.get("warnings", ()):
         click.echo(f"Warning: {warning}", err=True)
-    return 0 if not result.get("failed") else 2 if result.get("groups") == {} else 1
+    if not result.get("failed"):
+        return 0
+    return 2 if result.get("groups") == {} else 1
 
 
 def show_summary(fit: Any, as_json: bool, states: bool = False) -> int:
+    """Print the summary of a `Fit` or a `GroupedFit`, and return the exit status as `show` does."""
     from ismcmc.groups.overview import summaries_text
     from ismcmc.results.display import summary_text
 

@@ -1,4 +1,4 @@
-"""The commands that read a store, and those that start from data or from a model."""
+"""The commands that read a store, and `init` and `simulate`, which start from data or from a model."""
 
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,13 @@ from ismcmc.cli import options
 _future = click.option(
     "--future", type=options.PATH, help="A table of the coming times, covariates, exposures or trials."
 )
-_seed = click.option("--seed", type=click.IntRange(0), default=0, help="For the forecast's own random numbers.")
+_seed = click.option("--seed", type=click.IntRange(0), default=0, help="The seed of the forecast's own random numbers.")
 
 
 @click.command()
 @options.store_argument
 @options.name
-@click.option("--states", is_flag=True, help="Estimate the states at every row.")
+@click.option("--states", is_flag=True, help="Estimate the latent states at every row.")
 @options.group
 @options.as_json
 def summary(store: Path, name: str | None, states: bool, group: str | None, as_json: bool) -> int:
@@ -29,7 +29,7 @@ def summary(store: Path, name: str | None, states: bool, group: str | None, as_j
 @options.store_argument
 @options.as_json
 def status(store: Path, as_json: bool) -> int:
-    """Show how far each part is, and check every chunk. Exits with 1 on damage."""
+    """Show the progress of each phase, and check the stored files. Exits with 1 if any is damaged."""
     from ismcmc.results.display import status_text
     from ismcmc.results.status import store_status
     from ismcmc.storage.grouped import GroupedStore, holds_groups
@@ -39,9 +39,11 @@ def status(store: Path, as_json: bool) -> int:
         from ismcmc.groups.overview import groups_status_text
         from ismcmc.groups.results import GroupedResult
 
-        options.show(found := GroupedResult(GroupedStore(store), None, None).status(), as_json, groups_status_text)
+        found = GroupedResult(GroupedStore(store), name=None, own_code=None).status()
+        options.show(found, as_json, groups_status_text)
     else:
-        options.show(found := store_status(Store(store)), as_json, status_text)
+        found = store_status(Store(store))
+        options.show(found, as_json, status_text)
     return 0 if found["intact"] else 1
 
 
@@ -66,7 +68,7 @@ def predict(
     seed: int,
     as_json: bool,
 ) -> int:
-    """Forecast the states and the observations."""
+    """Forecast the latent states and the observations."""
     from ismcmc.api.fit import result_of
     from ismcmc.api.grouped_fit import GroupedFit, grouped_result_of
     from ismcmc.groups.overview import predictions_text
@@ -77,10 +79,12 @@ def predict(
     from ismcmc.results.frames import prediction_records
 
     fit = options.open_fit(store, name, own_code, group)
-    coming = by_group(future, grouped_result_of(fit).store) if isinstance(fit, GroupedFit) else future
+    future_rows = by_group(future, grouped_result_of(fit).store) if isinstance(fit, GroupedFit) else future
 
     def predicted(result: Any) -> tuple[Any, dict[str, Any]]:
-        frame = (forecast(result, horizon, coming, seed) if horizon else hindcast(result, seed)).frame()
+        """One series' table for --out, and its JSON."""
+        prediction = forecast(result, horizon, future_rows, seed) if horizon else hindcast(result, seed)
+        frame = prediction.frame()
         warnings = result.summary()["warnings"] + frame.attrs["warnings"]
         found = {"horizon": horizon, "predictions": prediction_records(frame), "warnings": warnings}
         return marked(frame.reset_index(), result), found
@@ -90,18 +94,17 @@ def predict(
         if out:
             write_table(frame, out, store)
         return options.show(found, as_json, prediction_text)
-    each, failed = grouped_result_of(fit).each(predicted)
+    by_label, failed = grouped_result_of(fit).each(predicted)
     if out:
-        write_stacked({label: frame for label, (frame, _) in each.items()}, failed, out, store)
-    return options.show(
-        together({label: found for label, (_, found) in each.items()}, failed), as_json, predictions_text
-    )
+        write_stacked({label: frame for label, (frame, _) in by_label.items()}, failed, out, store)
+    groups = {label: found for label, (_, found) in by_label.items()}
+    return options.show(together(groups, failed), as_json, predictions_text)
 
 
 @click.command()
 @options.store_argument
 @click.option("--out", type=options.PATH, required=True, help="The .html file to write.")
-@click.option("--horizon", type=click.IntRange(0), default=0, help="Also plot a forecast of so many rows.")
+@click.option("--horizon", type=click.IntRange(0), default=0, help="Also plot a forecast of this many rows.")
 @_future
 @options.name
 @options.own_code
@@ -116,7 +119,9 @@ def report(
     group: str | None,
 ) -> None:
     """Write a self-contained HTML report."""
-    click.echo(f"Wrote {options.open_fit(store, name, own_code, group).report(out, horizon, future)}")
+    fit = options.open_fit(store, name, own_code, group)
+    path = fit.report(out, horizon, future)
+    click.echo(f"Wrote {path}")
 
 
 @click.command()
@@ -134,11 +139,9 @@ def report(
 def export(store: Path, out: Path, table: str, name: str | None, own_code: tuple[Path, ...], group: str | None) -> int:
     """Write a table of results as CSV or Parquet."""
     fit = options.open_fit(store, name, own_code, group)
-    return options.show(
-        {"warnings": fit.warnings, "failed": getattr(fit, "failed", {})},
-        False,
-        lambda result: f"Wrote {fit.export(out, table)}",
-    )
+    outcome = {"warnings": fit.warnings, "failed": getattr(fit, "failed", {})}
+    path = fit.export(out, table)
+    return options.show(outcome, as_json=False, text=lambda result: f"Wrote {path}")
 
 
 @click.command()
@@ -152,13 +155,16 @@ def init(data: Path, out: Path | None, y: str | None, settings: tuple[str, ...],
     from ismcmc.problems.config import parse_settings
     from ismcmc.problems.first_config import write_starter
 
-    click.echo(write_starter(data, out, parse_settings(settings) | ({"data.y": y} if y else {}), overwrite))
+    given = parse_settings(settings)
+    if y:
+        given = given | {"data.y": y}
+    click.echo(write_starter(data, out, given, overwrite))
 
 
 @click.command()
 @options.config
 @click.option("--out", type=options.PATH, required=True, help="The .csv or .parquet file to write.")
-@click.option("--rows", type=click.IntRange(1), help="So many rows, in place of those of the config's data.")
+@click.option("--rows", type=click.IntRange(1), help="Draw this many rows, in place of those of the config's data.")
 @options.settings
 @options.overwrite
 def simulate(config: Path, out: Path, rows: int | None, settings: tuple[str, ...], overwrite: bool) -> None:
@@ -173,7 +179,8 @@ def simulate(config: Path, out: Path, rows: int | None, settings: tuple[str, ...
     problem = design_problem(load_config(config, given), rows)
     frame = simulated_frame(problem)
     values = ", ".join(f"{name} = {value:.6g}" for name, value in frame.attrs["parameters"].items())
-    write_table(frame.set_axis(problem.table.timeline.labels).rename_axis(frame.index.name).reset_index(), out)
+    labelled = frame.set_axis(problem.table.timeline.labels).rename_axis(frame.index.name)
+    write_table(labelled.reset_index(), out)
     click.echo(f"Wrote {len(frame):,} rows to {out}, drawn with {values}.")
 
 
