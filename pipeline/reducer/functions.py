@@ -12,16 +12,20 @@ from ismcmc.reducer.warnings import Estimates
 
 
 def _named(value: Any) -> dict[str, float]:
+    """What a user's function returned, as named numbers. A scalar is "f", and an array "f[1]", "f[2]" and so on."""
     if isinstance(value, Mapping):
         return {str(name): float(item) for name, item in value.items()}
     values = np.asarray(value, float)
-    return (
-        {"f": float(values)} if not values.ndim else {f"f[{i + 1}]": v for i, v in enumerate(values.ravel().tolist())}
-    )
+    if not values.ndim:
+        return {"f": float(values)}
+    return {f"f[{index + 1}]": item for index, item in enumerate(values.ravel().tolist())}
 
 
 def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, list[str]]:
-    """The estimates, and warnings of the means that are withheld."""
+    """The estimates of E[function(θ, x) | data], and a list with a warning if any mean is withheld.
+
+    The function is called for each stored path, with a dict of the parameters and a dict of the latent states.
+    """
     sample = reducer.sample
     header = reducer.header
     sample.require_states()
@@ -30,10 +34,11 @@ def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, 
     names = None
     values = np.zeros(0)
     for place, (paths,) in sample.blocks("path"):
-        # A state of weight 0 has no path.
+        # An accepted draw of weight 0 has no path.
         for row, draw in zip(*np.nonzero(sample.weights[place, None] * shares[place]), strict=True):
             theta = fixed | dict(zip(sample.names, sample.draws[place][row].tolist(), strict=True))
-            found = _named(function(theta, dict(zip(header.states, paths[row, draw].T.astype(float), strict=True))))
+            states = dict(zip(header.states, paths[row, draw].T.astype(float), strict=True))
+            found = _named(function(theta, states))
             if names is None:
                 names = list(found)
                 values = np.zeros((*shares.shape, len(found)))
@@ -49,11 +54,16 @@ def estimate_function(reducer: Reducer, function: Callable) -> tuple[Estimates, 
     heavy = [name for name, shape in zip(estimates, shapes, strict=True) if shape > NO_VARIANCE]
     for name in heavy:
         estimates[name] |= dict.fromkeys(WITHHELD)
-    return estimates, [why_withheld(", ".join(heavy))] * bool(heavy)
+    warnings = [why_withheld(", ".join(heavy))] if heavy else []
+    return estimates, warnings
 
 
 def lag_covariances(reducer: Reducer, index: Any) -> Any:
-    """From the forward-backward smoother's pairs where they are stored, and else from the paths."""
+    """A DataFrame (time − 1, component) of Cov(x_t, x_{t−1} | data), labelled by `index` from its second row on.
+
+    Where the forward-backward smoother stored the covariances given θ, it adds their mean to the covariance of the
+    means given θ. Otherwise it uses the stored paths.
+    """
     import pandas as pd
 
     sample = reducer.sample
@@ -61,10 +71,12 @@ def lag_covariances(reducer: Reducer, index: Any) -> Any:
     weights = sample.weights / sample.weights.sum()
     shares = sample.shares()
     centre = sum(np.einsum("k,ktc->tc", weights[place], means) for place, (means,) in sample.blocks("mean"))
-    pairs = "lag_covariance" in sample.variables
+    has_covariances = "lag_covariance" in sample.variables
     total = 0
-    for place, arrays in sample.blocks(*(["mean", "lag_covariance"] if pairs else ["path"])):
-        gaps = (arrays[0][:, None] if pairs else arrays[0]) - centre
-        products = gaps[:, :, 1:] * gaps[:, :, :-1] + (arrays[1][:, None, 1:] if pairs else 0)
+    for place, arrays in sample.blocks(*(["mean", "lag_covariance"] if has_covariances else ["path"])):
+        values = arrays[0][:, None] if has_covariances else arrays[0]  # (draw, path, time, component)
+        given_theta = arrays[1][:, None, 1:] if has_covariances else 0
+        deviations = values - centre
+        products = deviations[:, :, 1:] * deviations[:, :, :-1] + given_theta
         total = total + np.einsum("kd,kdtc->tc", weights[place, None] * shares[place], products)
     return pd.DataFrame(total, index[1:], reducer.header.states)

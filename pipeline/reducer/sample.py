@@ -1,4 +1,8 @@
-"""The weighted accepted states of a store. Numbers for each state are held; trajectories are read in slabs."""
+"""`WeightedSample`: the accepted draws θ_k of a store, with their weights w_k = N_k V_k / L_a(θ_k).
+
+The few numbers that each accepted draw has are held in memory. Trajectories may not fit, so they are read in parts: a
+*block* is some draws at all times, and a *slab* is all the draws over a stretch of time.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -12,12 +16,12 @@ from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.records import FilterRecord
 from ismcmc.storage.store import Store
 
-_SLAB_BYTES = 2**26
-_FEWEST_ITERATIONS = 8  # of each chain in an unfinished store
+_SLAB_BYTES = 2**26  # the size of a slab, a round figure. Larger ones take more memory and fewer reads
+_FEWEST_ITERATIONS = 8  # that each chain of an unfinished store needs after burn-in to give any estimate
 
 
 def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -> Iterator[np.ndarray]:
-    """For each block, which of its states are weighted."""
+    """For each block of one chain's correction, a mask (draw,) of the accepted draws that have their weights."""
     receipts = states.take(slice(None, None, correction.thin)).receipts()
     size = correction.block_rows
     for block in range(correction.blocks_for(len(states.holding))):
@@ -25,15 +29,16 @@ def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -
 
 
 def _weighted_length(correction: StoredCorrection, chain: int, states: JumpChain) -> int:
-    """The iterations before the chain's first state that lacks its weight; 0 if a finished block has been lost."""
+    """The iterations before the chain's first draw that lacks its weight; 0 if a finished block has been lost."""
     blocks = list(weighted_rows(correction, chain, states))
     if not all(rows.any() for rows in blocks[: correction.record.finished_blocks[chain]]):
         return 0
-    rows = int(np.argmin(np.concatenate([*blocks, [False]])))
+    rows = int(np.argmin(np.concatenate([*blocks, [False]])))  # the index of the first False
     return int(states.holding[: rows * correction.thin].sum())
 
 
 def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCorrection | None) -> int:
+    """The iterations after burn-in that every chain has run and had weighted. Too few raise a `RunError`."""
     goal = store.progress.goal
     length = min(int(chain.holding.sum()) for chain in chains)
     fewest = min(_FEWEST_ITERATIONS, goal - store.burnin)
@@ -45,9 +50,11 @@ def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCo
         )
     if not correction:
         return length
-    length = min(length, *(_weighted_length(correction, *numbered) for numbered in enumerate(chains)))
+    length = min(length, *(_weighted_length(correction, index, chain) for index, chain in enumerate(chains)))
     if length < fewest:
-        done = sum(int(rows.sum()) for numbered in enumerate(chains) for rows in weighted_rows(correction, *numbered))
+        done = sum(
+            int(rows.sum()) for index, chain in enumerate(chains) for rows in weighted_rows(correction, index, chain)
+        )
         states = sum(correction.rows_for(len(chain.holding)) for chain in chains)
         name = correction.group.path.rpartition("/")[2]
         raise RunError(
@@ -58,9 +65,19 @@ def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCo
 
 
 class WeightedSample:
-    """The states of every chain, one after another. With no correction, the weights are the holding times.
+    """The accepted draws of every chain, one chain after another, with their weights.
 
-    Of an unfinished store it takes the same length of each chain, the longest that is weighted throughout.
+    With no correction, the weights are the holding times. Of an unfinished store it takes the same length of each
+    chain, the longest that is weighted throughout. These attributes have one row for each draw:
+
+        theta         θ_k, (draw, parameter)
+        holding       N_k
+        log_ratios    log(|V_k| / L_a(θ_k))
+        ratios        V_k / L_a(θ_k), divided by exp(`log_scale`) so that the largest has size 1
+        weights       w_k = N_k × ratios, so on that same scale, which cancels in a weighted mean
+
+    They hold only every `phase2.thin`-th accepted draw, and `lengths` counts those of each chain. `chains` has the jump
+    chains without that thinning, and `stored` the store's chains that they were read from.
     """
 
     def __init__(self, store: Store, correction: StoredCorrection | None) -> None:
@@ -75,12 +92,15 @@ class WeightedSample:
         kept = [chain.take(slice(None, None, correction.thin if correction else 1)) for chain in self.chains]
         self.lengths = [len(chain.holding) for chain in kept]
         self.states = JumpChain(*(np.concatenate(column) for column in zip(*kept, strict=True)))
-        self.theta, self.holding = self.states.theta, self.states.holding
+        self.theta = self.states.theta
+        self.holding = self.states.holding
         self.variables = correction.variables if correction else self.stored[0].variables
         if correction:
-            self.log_ratios, signs = self.read("log_weight"), self.read("sign")
+            self.log_ratios = self.read("log_weight")
+            signs = self.read("sign")
         else:
-            self.log_ratios, signs = np.zeros(len(self.holding)), np.ones(len(self.holding))
+            self.log_ratios = np.zeros(len(self.holding))
+            signs = np.ones(len(self.holding))
         self.log_scale = float(self.log_ratios.max())
         if np.isnan(self.log_scale):
             raise RunError(f"{store.label}: the correction has unwritten weights. `ismcmc phase2` computes them again.")
@@ -89,7 +109,7 @@ class WeightedSample:
                 "Every state has weight 0: in each filter, every particle died. Raise phase2.particles, "
                 "or check that the model can produce these data."
             )
-        #: V / L_a over its largest size, and the same times the holding time.
+        # w_k = N_k V_k / L_a(θ_k). Taking out the largest log ratio keeps the exponential from overflowing.
         self.ratios = signs * np.exp(self.log_ratios - self.log_scale)
         self.weights = self.holding * self.ratios
         if not self.weights.sum() > 0:
@@ -97,11 +117,12 @@ class WeightedSample:
 
     @property
     def is_whole(self) -> bool:
+        """Whether every chain has reached the store's goal, and is weighted that far."""
         return self.iterations >= self.wanted
 
     @property
     def filter(self) -> FilterRecord | None:
-        """That of the correction, or of the samplers pm and da."""
+        """The record of the filter that gave V: the correction's, or that of the sampler pm or da. Else None."""
         return self.correction.record if self.correction else self.store.header.filter
 
     @property
@@ -116,46 +137,61 @@ class WeightedSample:
 
     @functools.cached_property
     def priors(self) -> dict[str, Prior]:
-        """Of the chain's parameters."""
+        """The prior of each parameter that the chain samples."""
         return {name: self.prior_of(name) for name in self.store.header.parameters}
 
     @property
     def given(self) -> dict[str, str | float]:
-        """Each parameter's prior or value."""
+        """Each parameter's prior as text, or its value if it is fixed."""
         return self.store.header.priors
 
     def prior_of(self, name: str) -> Prior:
+        """The prior of any free parameter, which may be an integrated coefficient."""
         return parse_prior(str(self.given[name]), name, self.given)
 
     @property
     def _integrated(self) -> list[str]:
+        """The coefficients that L_a integrates out, and that the chain therefore does not sample."""
         return list(self.store.header.anchor.integrated)
 
     @functools.cached_property
     def names(self) -> list[str]:
         """The free parameters in the config's order, with the coefficients that are drawn beside the chain."""
-        known = {*self.store.header.parameters, *self._integrated * ("coefficients" in self.variables)}
-        return [name for name in self.given if name in known] if self._integrated else self.store.header.parameters
+        if not self._integrated:
+            return self.store.header.parameters
+        known = set(self.store.header.parameters)
+        if "coefficients" in self.variables:
+            known.update(self._integrated)
+        return [name for name in self.given if name in known]
 
     def _in_order(self, theta: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
-        if self.names == (chained := self.store.header.parameters):
+        """(draw, name): the columns of both arrays in the order of `names`. Missing coefficients are NaN."""
+        sampled = self.store.header.parameters
+        if self.names == sampled:
             return theta
-        whole = np.hstack(
-            [theta, np.full((len(theta), len(self._integrated)), np.nan) if coefficients is None else coefficients]
-        )
-        positions = {name: column for column, name in enumerate([*chained, *self._integrated])}
+        if coefficients is None:
+            coefficients = np.full((len(theta), len(self._integrated)), np.nan)
+        whole = np.hstack([theta, coefficients])
+        positions = {name: column for column, name in enumerate([*sampled, *self._integrated])}
         return whole[:, [positions[name] for name in self.names]]
 
     def parameter_values(self, kind: str) -> np.ndarray:
-        """(state, name), with the coefficients from that array."""
+        """(draw, name): θ_k, with the integrated coefficients from the stored array `kind`.
+
+        That is "coefficients" for their draws, or "coefficient_means" for their means given θ_k.
+        """
         return self._in_order(self.theta, self.read(kind) if kind in self.variables else None)
 
     @functools.cached_property
     def draws(self) -> np.ndarray:
+        """(draw, name): a draw of every free parameter, in the order of `names`."""
         return self.parameter_values("coefficients")
 
     def chain_values(self, kind: str) -> list[np.ndarray]:
-        """The same for every state of each chain, before any correction. NaN where a chain has no coefficients."""
+        """For each chain, (draw, name): as `parameter_values`, but as Phase 1 stored them, and not thinned.
+
+        The coefficients are NaN where a chain stored none.
+        """
         return [
             self._in_order(chain.theta, stored.read(kind, 0, len(chain.theta)) if kind in stored.variables else None)
             for stored, chain in zip(self.stored, self.chains, strict=True)
@@ -163,19 +199,22 @@ class WeightedSample:
 
     @functools.cached_property
     def z(self) -> np.ndarray:
-        """θ on the chain's unconstrained scale."""
+        """(draw, parameter): θ on the chain's unconstrained scale."""
         return unconstrained(self.priors.values(), self.theta)
 
     @property
     def has_states(self) -> bool:
+        """Whether trajectories of the latent states are stored."""
         return "path" in self.variables
 
     def require_states(self) -> None:
+        """Raise an `InputError` unless trajectories of the latent states are stored."""
         if not self.has_states:
             raise InputError("This store has no states yet. Run `ismcmc phase2` on it first.")
 
     @property
     def is_signed(self) -> bool:
+        """Whether any draw's weight, or any path's share in one, is negative."""
         return bool((self.weights < 0).any() or ("share" in self.variables and (self.read("share") < 0).any()))
 
     def _read_part(self, chain: int, name: str, start: int, stop: int, time: slice | None = None) -> np.ndarray:
@@ -184,15 +223,19 @@ class WeightedSample:
         return self.stored[chain].read(name, start, stop, time)
 
     def read(self, name: str, time: slice | None = None) -> np.ndarray:
+        """(draw, …): a stored array for the whole sample, over all times or the given ones.
+
+        "path" is (draw, path, time, component), and "mean", the mean over the particles, is (draw, time, component).
+        """
         parts = [self._read_part(chain, name, 0, length, time) for chain, length in enumerate(self.lengths)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def shares(self) -> np.ndarray:
-        """(state, draw): each stored path's part in its state's weight."""
+        """(draw, path): each stored path's part in its draw's weight. Most weightings store one path."""
         return self.read("share") if "share" in self.variables else np.ones((len(self.holding), 1))
 
     def blocks(self, *names: str, time: slice | None = None) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """Whole trajectories, a block of states at a time, with the block's place in the sample."""
+        """For each block of draws, its slice of the sample and its rows of the named arrays."""
         size = self.correction.block_rows if self.correction else self.stored[0].chunk_rows
         offset = 0
         for chain, length in enumerate(self.lengths):
@@ -205,20 +248,20 @@ class WeightedSample:
             offset += length
 
     def take(self, name: str, rows: np.ndarray, time: slice | None = None) -> np.ndarray:
-        """Some states' rows of an array, for sorted `rows`."""
+        """(row, …): some draws' rows of a stored array, read a block at a time. `rows` must be sorted."""
         blocks = self.blocks(name, time=time)
         parts = [values[rows[(rows >= at.start) & (rows < at.stop)] - at.start] for at, (values,) in blocks]
         return np.concatenate(parts)
 
     def slabs(self) -> list[slice]:
-        """Stretches of time over which every state's values fit in memory."""
+        """Stretches of time that cover all the rows, each so short that every draw's paths fit in memory."""
         path = self.variables["path"]
         rows = path.dimensions["time"]
         width = max(_SLAB_BYTES * rows // (path.row_bytes * len(self.holding)), 1)
         return [slice(start, min(start + width, rows)) for start in range(0, rows, width)]
 
     def approximate_state_means(self, time: slice) -> np.ndarray | None:
-        """(time, component) before the correction, where Phase 1 has states at all."""
+        """(time, component): the latent states' means before the correction; None if they are not stored."""
         if self.correction and self.correction.has_approx:
             if not self.is_whole:  # only the sums of whole blocks are stored
                 return None
@@ -227,8 +270,8 @@ class WeightedSample:
             return np.concatenate(sums).sum(axis=0) / self.holding.sum()
         if "mean" not in self.stored[0].variables:
             return None
-        pairs = zip(self.stored, self.chains, strict=True)
-        sums = [
-            np.einsum("k,ktc->tc", 1.0 * c.holding, stored.read("mean", 0, len(c.holding), time)) for stored, c in pairs
-        ]
+        sums = []
+        for stored, chain in zip(self.stored, self.chains, strict=True):
+            means = stored.read("mean", 0, len(chain.holding), time)
+            sums.append(np.einsum("k,ktc->tc", 1.0 * chain.holding, means))
         return np.sum(sums, axis=0) / sum(chain.holding.sum() for chain in self.chains)

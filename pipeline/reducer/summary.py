@@ -1,4 +1,4 @@
-"""From a weighted sample to the numbers that users read."""
+"""`Reducer`: from a weighted sample to the estimates, diagnostics and warnings that users read."""
 
 import functools
 import math
@@ -15,21 +15,34 @@ from ismcmc.reducer.bridge import stored_marginal_likelihood
 from ismcmc.reducer.diagnostics import effective_count, rhats
 from ismcmc.reducer.mode_shares import mode_shares
 from ismcmc.reducer.sample import WeightedSample
-from ismcmc.reducer.tails import NO_MEAN, keeps_prior_tail, kurtoses, never_settles, sd_errors, tail_shapes, unseen_pull
+from ismcmc.reducer.tails import (
+    NO_MEAN,
+    has_unstable_sd,
+    keeps_prior_tail,
+    kurtoses,
+    sd_errors,
+    tail_shapes,
+    unseen_mean_shift,
+)
 from ismcmc.reducer.warnings import Estimates, all_warnings, notes_on_shares
 from ismcmc.reducer.weights import WeightReview
 
-_EVIDENCE_RHAT = 1.05
-_GROUP_NUMBERS = 2**19  # quantities are reduced in groups of about so many numbers
+_MARGINAL_LIKELIHOOD_RHAT = 1.05  # above this R-hat, no marginal likelihood is given
+_GROUP_NUMBERS = 2**19  # quantities are reduced in groups of about so many numbers, which bounds a thread's memory
 APPROXIMATE = "These estimates are approximate: no correction is applied. `ismcmc phase2 STORE` makes them exact."
 
 
 def plain(value: Any) -> float | None:
-    """Strict JSON has no NaN."""
+    """The value as a Python float, or None if it is missing or not finite, since strict JSON has no NaN."""
     return float(value) if value is not None and math.isfinite(value) else None
 
 
 class Reducer:
+    """Applies the estimators of `reducer.estimates` to one weighted sample, when their results are first asked for.
+
+    `Estimates` map the name of each quantity, such as "sd_obs" or "level[1]", to its `estimates.FIELDS`.
+    """
+
     def __init__(self, sample: WeightedSample) -> None:
         self.sample = sample
         self.header = sample.store.header
@@ -37,6 +50,7 @@ class Reducer:
 
     @functools.cached_property
     def window(self) -> int:
+        """The least window of lags for any autocorrelation time: the one that the slowest parameter needs."""
         return numerics.chain_window(
             np.ascontiguousarray(self.sample.theta.T), self.sample.holding, self.sample.lengths
         )
@@ -44,14 +58,19 @@ class Reducer:
     def reduce(
         self, names: list[str], means: np.ndarray, draws: np.ndarray, shares: np.ndarray, approx: Any
     ) -> Estimates:
-        """`means` is (state, quantity) and `draws` is (state · draw, quantity)."""
+        """The estimates of the named quantities, by `estimates.summarise`.
+
+        `means` is (draw, quantity), `draws` is (draw · path, quantity) and `shares` is (draw, path). `approx` has each
+        quantity's mean before the correction, or is None.
+        """
         sample = self.sample
         window = self.window
         step = max(_GROUP_NUMBERS // len(draws), 1)
 
         def reduce_group(start: int) -> dict[str, np.ndarray]:
-            rows = (np.ascontiguousarray(array[:, start : start + step].T) for array in (means, draws))
-            return numerics.summarise(next(rows), next(rows), sample.weights, shares, sample.lengths, window)
+            group_means = np.ascontiguousarray(means[:, start : start + step].T)
+            group_draws = np.ascontiguousarray(draws[:, start : start + step].T)
+            return numerics.summarise(group_means, group_draws, sample.weights, shares, sample.lengths, window)
 
         if not names:
             return {}
@@ -66,6 +85,7 @@ class Reducer:
 
     @functools.cached_property
     def parameters(self) -> Estimates:
+        """The estimates of the free parameters."""
         sample = self.sample
         theta = np.concatenate(sample.chain_values("coefficient_means"))
         holding = np.concatenate([chain.holding for chain in sample.chains])
@@ -74,6 +94,7 @@ class Reducer:
         return self.reduce(sample.names, means, sample.draws, np.ones((len(means), 1)), approx)
 
     def _states_over(self, slabs: Iterable[slice]) -> Estimates:
+        """The estimates of the latent states over these stretches of time, ordered by component and then by time."""
         sample = self.sample
         components = self.header.states
         found: Estimates = {}
@@ -86,13 +107,17 @@ class Reducer:
         return dict(sorted(found.items(), key=lambda item: order[item[0].rpartition("[")[0]]))
 
     def states(self, every_row: bool) -> Estimates:
+        """The estimates of the latent states at every row, or at the first and the last. Empty if none are stored."""
         if not self.sample.has_states:
             return {}
         return self._states_over(self.sample.slabs()) if every_row else self._end_states
 
     @property
     def _ends(self) -> list[slice]:
-        return [slice(t, t + 1) for t in sorted({0, self.header.rows - 1})] * self.sample.has_states
+        """The first and the last row, as slices of time. Empty if no latent states are stored."""
+        if not self.sample.has_states:
+            return []
+        return [slice(t, t + 1) for t in sorted({0, self.header.rows - 1})]
 
     @functools.cached_property
     def _end_states(self) -> Estimates:
@@ -100,11 +125,11 @@ class Reducer:
 
     @property
     def headline(self) -> Estimates:
-        """The parameters, and the states at the first and the last row."""
+        """The estimates that the stopping rule watches: the parameters, and the latent states at both ends."""
         return self.parameters | self._end_states
 
     def _headline_draws(self) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
-        """Names, (quantity, state · draw), and the draws' shares."""
+        """For each group of headline quantities: names, values (quantity, draw · path), and shares (draw, path)."""
         sample = self.sample
         if sample.names:
             yield sample.names, np.ascontiguousarray(sample.draws.T), np.ones((len(sample.theta), 1))
@@ -113,7 +138,7 @@ class Reducer:
             yield names, self._read("path", end).reshape(-1, len(names)).T.astype(float, order="C"), sample.shares()
 
     def _read(self, name: str, slab: slice) -> np.ndarray:
-        """The paths' ends are needed more than once."""
+        """As `WeightedSample.read`, but it keeps the paths' first and last rows, which are needed more than once."""
         if name != "path" or slab not in self._ends:
             return self.sample.read(name, slab)
         if slab.start not in self._end_paths:
@@ -122,6 +147,7 @@ class Reducer:
 
     @functools.cached_property
     def sd_errors(self) -> dict[str, float]:
+        """For each headline quantity, the relative Monte Carlo error of its posterior sd."""
         sample = self.sample
         found = dict[str, float]()
         for names, draws, shares in self._headline_draws():
@@ -129,42 +155,47 @@ class Reducer:
         return found
 
     @property
-    def pulled(self) -> list[str]:
-        """The parameters whose means would move by more than their errors, if the chains had seen the far tails."""
-        tails = np.reshape(self.header.start.far_tails, (-1, 3))
+    def shifted_by_unseen_tails(self) -> list[str]:
+        """The parameters whose means would move by over one mcse, had the chains reached the warm-up's far tails."""
+        tails = np.reshape(self.header.start.far_tails, (-1, 3))  # each row is a parameter's index, a value and a mass
         found = []
         for column, name in enumerate(self.header.parameters):
             _, values, masses = tails[tails[:, 0] == column].T
-            pull = unseen_pull(values, masses, self.sample.theta[:, column])
-            found += [name] * (pull > (self.parameters[name]["mcse"] or math.inf))
+            shift = unseen_mean_shift(values, masses, self.sample.theta[:, column])
+            if shift > (self.parameters[name]["mcse"] or math.inf):
+                found.append(name)
         return found
 
     @property
     def _heavy_tailed(self) -> list[str]:
+        """The headline quantities whose mean or sd rests on a few draws, by any of the tests in `reducer.tails`."""
         sample = self.sample
         columns = zip(sample.priors.items(), sample.theta.T, strict=True)
         found = [name for (name, prior), draws in columns if keeps_prior_tail(prior, draws, sample.weights)]
         headline = self.headline
-        draws_worth = effective_count(sample.weights)
-        found += self.pulled
+        weight_ess = effective_count(sample.weights)
+        found += self.shifted_by_unseen_tails
         for names, draws, shares in self._headline_draws():
             weights = (self.sample.weights[:, None] * shares).ravel()
             for name, shape, kurtosis in zip(names, tail_shapes(draws, weights), kurtoses(draws, weights), strict=True):
-                count = min(headline[name]["ess"] or 0, draws_worth)
-                if shape > NO_MEAN or never_settles(self.sd_errors[name], count, kurtosis):
+                count = min(headline[name]["ess"] or 0, weight_ess)
+                if shape > NO_MEAN or has_unstable_sd(self.sd_errors[name], count, kurtosis):
                     found.append(name)
         return list(dict.fromkeys(found))
 
     @functools.cached_property
     def weights(self) -> WeightReview:
+        """The diagnosis of the weights. The weights themselves are `sample.weights`."""
         return WeightReview(self.sample)
 
     @functools.cached_property
     def rhats(self) -> list[float]:
+        """The R-hat of each parameter that the chains sample."""
         return rhats(self.sample.chains)
 
     @property
     def is_exact(self) -> bool:
+        """Whether the estimates are of the true posterior: by a correction, or by the sampler pm or da."""
         if self.sample.correction:
             return self.sample.correction.record.settings.estimator != "approximate"
         return self.header.filter is not None
@@ -172,16 +203,20 @@ class Reducer:
     @property
     def _approximation(self) -> str | None:
         """What the chain took for the likelihood, and so what `approx_mean` is the mean under."""
-        learned = self.header.start.surrogate
-        first = self.header.phase1
-        if first.sampler == "pm":
+        surrogate = self.header.start.surrogate
+        phase1 = self.header.phase1
+        if phase1.sampler == "pm":
             return None
-        if learned["alone"]:
+        if surrogate["alone"]:
             return "learned"
-        return f"{first.approximation} + learned" if self.header.start.has_surrogate else first.approximation
+        return f"{phase1.approximation} + learned" if self.header.start.has_surrogate else phase1.approximation
 
-    def _evidence(self) -> dict[str, Any]:
-        """log Z = log Z_a + log(Z / Z_a). Their errors from the chain may agree in sign, so they are added."""
+    def _marginal_likelihood(self) -> dict[str, Any]:
+        """The diagnostics on the marginal likelihood Z, from log Z = log Z_a + log(Z / Z_a).
+
+        Z_a normalises the chains' target, and comes from bridge sampling. Z / Z_a is estimated by Σ w_k / Σ N_k. The
+        errors that the chain brings to the two terms may agree in sign, so they are added, and not their squares.
+        """
         sample = self.sample
         ratio = None
         ratio_error = None
@@ -194,20 +229,23 @@ class Reducer:
         }
         if not self.is_exact:
             chain = {"reason": "no correction is applied"}
-        elif max(self.rhats, default=1) > _EVIDENCE_RHAT:
+        elif max(self.rhats, default=1) > _MARGINAL_LIKELIHOOD_RHAT:
             chain = {"reason": "the chains disagree. Raise phase1.iterations"}
-        known = "log" in chain
+        log_z = None
+        log_z_error = None
+        if "log" in chain:
+            log_z = chain["log"] + (ratio or 0)
+            log_z_error = math.hypot(chain["draws"], chain["chain"] + (ratio_error or 0))
         return {
             "log_evidence_ratio": plain(ratio),
             "log_evidence_ratio_se": plain(ratio_error),
-            "log_marginal_likelihood": plain(chain["log"] + (ratio or 0)) if known else None,
-            "log_marginal_likelihood_se": plain(math.hypot(chain["draws"], chain["chain"] + (ratio_error or 0)))
-            if known
-            else None,
+            "log_marginal_likelihood": plain(log_z),
+            "log_marginal_likelihood_se": plain(log_z_error),
             "log_marginal_likelihood_reason": chain.get("reason"),
         }
 
     def summary(self, states: Estimates) -> dict[str, Any]:
+        """The object that `--json` prints, with the parameters and these `states`. See docs/diagnostics.md."""
         sample = self.sample
         progress = self.sample.store.progress
         correction = sample.correction.record if sample.correction else None
@@ -216,9 +254,8 @@ class Reducer:
         iterations = sum(int(chain.holding.sum()) for chain in sample.chains)
         estimates = self.parameters | states
         modes = mode_shares(sample)
-        warnings = [APPROXIMATE] * (not self.is_exact) + all_warnings(
-            sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes
-        )
+        warnings = [] if self.is_exact else [APPROXIMATE]
+        warnings += all_warnings(sample, estimates, self.rhats, self.weights, self._heavy_tailed, modes)
         is_twisted = kind_of(self.header.phase1).traits.has_twisting
         notes = list(self.header.notes)
         notes += notes_on_shares(sample, estimates)
@@ -251,7 +288,7 @@ class Reducer:
                 "approximation": self._approximation,
                 "time_unit": self.header.time_unit,
                 "modes": modes,
-                **self._evidence(),
+                **self._marginal_likelihood(),
             },
             "seconds": {"phase1": progress.seconds, "phase2": correction.seconds if correction else 0.0},
             "warnings": warnings,

@@ -16,13 +16,15 @@ from ismcmc.reducer.sample import WeightedSample
 from ismcmc.reducer.tails import has_variance
 from ismcmc.reducer.weights import WeightReview
 
-FEW_DRAWS = 200
-HIGH_RHAT = 1.02
-_LEAST_GAP = 0.05  # between two estimates of a log marginal likelihood, beyond their errors
+FEW_DRAWS = 200  # an ESS below this gets a warning, since the mcse is then itself imprecise
+HIGH_RHAT = 1.02  # an R-hat above this gets a warning. It is a little looser than the stopping rule's 1.01
+_LEAST_GAP = 0.05  # two estimates of a log marginal likelihood may differ by this much beyond their errors
+#: For the name of each quantity, the values of its `estimates.FIELDS`.
 Estimates = dict[str, dict[str, Any]]
 
 
 def _about_faults(sample: WeightedSample) -> Iterator[str]:
+    """Warn of numerical faults in either phase: an iteration that did not converge, or a density that was NaN."""
     proposals = sum(int(chain.holding.sum()) for chain in sample.chains)
     in_chain = np.sum([chain.record["faults"] for chain in sample.stored], axis=0)
     bits = sample.read("faults") if sample.correction else np.zeros(1, np.uint8)
@@ -30,8 +32,8 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     other = kind_of(sample.store.header.phase1).traits.second_opinion
     if sample.store.header.anchor.passes:  # then the chain's smoother stops early on purpose
         in_chain[UNCONVERGED] = 0
-    far_out = 0.1 * proposals  # so many are, on purpose
-    # A few do no harm: the weights are right whatever L_a is.
+    far_out = 0.1 * proposals  # about so many proposals lie far out in the tails on purpose, where faults are expected
+    # A few unconverged iterations do no harm: the weights are right whatever L_a is.
     if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > far_out:
         yield (
             f"The approximation's iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
@@ -50,12 +52,14 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
 
 
 def _piles_up(sample: WeightedSample, estimates: Estimates, name: str, bound: float) -> bool:
+    """Whether over 4% of a parameter's posterior lies within a quarter of its sd of the `bound`."""
     values = sample.theta[:, sample.store.header.parameters.index(name)]
     near = np.abs(values - bound) < 0.25 * (estimates[name]["sd"] or 0)
     return bool(sample.weights[near].sum() > 0.04 * sample.weights.sum())
 
 
 def _about_bounds(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
+    """Warn of each posterior that piles up at a bound that the user chose for its prior."""
     header = sample.store.header
     for name in header.parameters:
         for bound in header.prior_bounds[name]:
@@ -67,27 +71,33 @@ def _about_bounds(sample: WeightedSample, estimates: Estimates) -> Iterator[str]
 
 
 def notes_on_shares(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
-    """Only the user knows whether such a parameter is a proportion, whose bound is natural."""
+    """A note for each parameter whose prior looks like a proportion's, and whose posterior piles up at 1.
+
+    It is no warning, because only the user knows whether the parameter is a proportion, whose bound is natural.
+    """
     for name in sample.store.header.shares:
         if _piles_up(sample, estimates, name, 1):
             yield f"The posterior of {name} piles up at 1, where its prior ends. Widen that, unless it is a proportion."
 
 
 def _about_floats(sample: WeightedSample) -> Iterator[str]:
-    """A prior with mass beyond the range of floating point, on a side where the posterior goes too."""
+    """Warn of a prior with mass beyond the range of floating point, on a side where the posterior goes too."""
     for column, (name, prior) in enumerate(sample.priors.items()):
         for side, bound in ((-1, prior.low), (1, prior.high)):
             is_log = math.isinf(prior.low) != math.isinf(prior.high)
             if math.isinf(bound) and not is_log:
                 continue
-            # Beside any bound but 0, the digits end long before the exponent does.
+            # On the scale of z, floating point gives out at `end`: e^-690 is about 1e-300. Next to a finite bound other
+            # than 0 its precision gives out much sooner, at e^-36 or about 2e-16. A draw beyond `far` is on its way
+            # there.
             far, end = (100, 690) if bound == 0 or math.isinf(bound) else (25, 36)
-            z = sample.z[:, column] * (side if math.isfinite(prior.low) else -side)
+            outward = side if math.isfinite(prior.low) else -side  # the sign of z towards this bound
+            z = sample.z[:, column] * outward
             if sample.weights[z > far].sum() < 0.001 * sample.weights.sum():
                 continue
             with np.errstate(all="ignore"):
                 draws = unconstrained([prior], prior.draw(np.random.default_rng(0), 4000)[:, None])
-            if (lost := np.mean(draws * (side if math.isfinite(prior.low) else -side) > end)) > 0.002:
+            if (lost := np.mean(draws * outward > end)) > 0.002:
                 yield (
                     f"The prior of {name}, {sample.given[name]}, puts {lost:.0%} of its "
                     f"mass beyond what floating point can hold, and the data do not rule that out. So "
@@ -97,6 +107,7 @@ def _about_floats(sample: WeightedSample) -> Iterator[str]:
 
 
 def _about_mesh(sample: WeightedSample) -> Iterator[str]:
+    """Warn where a diffusion's time steps are too long for the estimates to be those of continuous time."""
     if not sample.filter:
         return
     header = sample.store.header
@@ -104,18 +115,16 @@ def _about_mesh(sample: WeightedSample) -> Iterator[str]:
     is_ou = header.config["model"]["latent"] == "ou"
     level = settings.level
     if error := sample.filter.mesh_error:
-        other = ", or the latent 'ou_exact'" * is_ou
+        other = ", or the latent 'ou_exact'" if is_ou else ""
         yield (
             f"The mesh is too coarse for a part of this posterior: halving its steps changes the log likelihood by "
             f"about {error:.2g}. So the estimates are not those of continuous time. Use phase2.level = "
             f"{level + 2 + math.ceil(math.log2(error / MESH_TOLERANCE))}{other}."
         )
     elif is_ou and "rate" in sample.priors and settings.weighting != "multilevel":
+        rates = sample.theta[:, list(sample.priors).index("rate")]
         step = np.median(np.diff([0, *sample.store.timeline()["positions"]])) / 2**level
-        if (
-            sample.weights[sample.theta[:, list(sample.priors).index("rate")] * step > 0.5].sum()
-            > 0.002 * sample.weights.sum()
-        ):
+        if sample.weights[rates * step > 0.5].sum() > 0.002 * sample.weights.sum():
             yield (
                 f"The mesh is too coarse for a part of this posterior: its steps explode beyond a rate of "
                 f"{2 / step:.3g}, which cuts the posterior off. Use the latent 'ou_exact'."
@@ -123,14 +132,16 @@ def _about_mesh(sample: WeightedSample) -> Iterator[str]:
 
 
 def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
-    """No number of blind particles meets data that may be free of noise."""
+    """Warn where sd_obs may be near 0 under a bootstrap filter, whose particles then all miss the data."""
     config = sample.store.header.config
     has_noise = {"gaussian", "student_t"} & {*np.ravel(config["model"]["family"])}
     is_untwisted = sample.correction and sample.correction.record.twisting == "none"
     if not (has_noise and (is_untwisted or kind_of(sample.store.header.phase1).traits.is_bootstrap)):
         return
     for name in sample.store.header.parameters:
-        if name.startswith("sd_obs") and (estimates[name]["q2.5"] or math.inf) < 0.3 * (estimates[name]["q50"] or 0):
+        if not name.startswith("sd_obs"):
+            continue
+        if (estimates[name]["q2.5"] or math.inf) < 0.3 * (estimates[name]["q50"] or 0):
             exact = "Use the latent 'ou_exact', or give" if config["model"]["latent"] == "ou" else "Give"
             yield (
                 f"The data do not rule out an {name} near 0, where a bootstrap filter fails, so the estimates miss a "
@@ -139,6 +150,7 @@ def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[s
 
 
 def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[str]:
+    """Warn of several modes, and locate them by the two parameters that differ most between them, in sds."""
     if modes:
         gaps = {n: np.ptp([mode["means"][n] for mode in modes]) / (estimates[n]["sd"] or 1) for n in modes[0]["means"]}
         names = sorted(gaps, key=lambda name: -gaps[name])[:2]
@@ -153,7 +165,10 @@ def _about_modes(modes: list[dict[str, Any]], estimates: Estimates) -> Iterator[
 
 
 def _about_warmup(sample: WeightedSample) -> Iterator[str]:
-    """Its two checks of itself. Formats 1 and 2 have neither."""
+    """Warn if the warm-up's search was unfinished, or if its marginal likelihood disagrees with the chains'.
+
+    Stores of formats 1 and 2 record neither.
+    """
     header = sample.store.header
     chains = stored_marginal_likelihood(sample.store) or {}
     warmup = header.start.warmup
@@ -181,7 +196,7 @@ def _about_warmup(sample: WeightedSample) -> Iterator[str]:
 
 
 def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[float]) -> Iterator[str]:
-    """Where the run stopped short, that warning has the remedy."""
+    """Warn of a low ESS or a high R-hat. If the run stopped short, `_about_stop` gives the remedy instead."""
     is_short = sample.stopped in ("max_iterations", "max_seconds", "futile", "unfinished")
     if few := [
         name for name, row in estimates.items() if row["sd"] != 0 and row["mcse"] != 0 and (row["ess"] or 0) < FEW_DRAWS
@@ -197,7 +212,10 @@ def _about_chains(sample: WeightedSample, estimates: Estimates, rhats: list[floa
 
 
 def _about_tails(sample: WeightedSample, names: list[str]) -> Iterator[str]:
-    """A mean can fail to exist only under a prior with a heavy tail: the parameter's own, or for a state any."""
+    """Warn of the heavy-tailed quantities in `names`, and say which of them may have no mean at all.
+
+    That takes a prior with a heavy tail: the parameter's own, or for a latent state that of any parameter.
+    """
     heavy = [name for name, prior in sample.priors.items() if not has_variance(prior)]
     unbounded = [name for name in names if name in heavy or (heavy and name not in sample.priors)]
     if unbounded:
@@ -213,6 +231,7 @@ def _about_tails(sample: WeightedSample, names: list[str]) -> Iterator[str]:
 
 
 def _about_stop(sample: WeightedSample) -> Iterator[str]:
+    """Warn if the run ended short of its target, or has not ended."""
     progress = sample.store.progress
     length = f"{sample.iterations:,} iterations of each chain"
     if sample.stopped == "max_iterations":
@@ -242,13 +261,17 @@ def all_warnings(
     heavy_tailed: list[str],
     modes: list[dict[str, Any]],
 ) -> list[str]:
-    """Causes come before their symptoms."""
-    found = [*_about_floats(sample), *_about_mesh(sample), *_about_precision(sample, estimates)]
-    found += [*_about_warmup(sample), *weights.warnings()]
-    found += _about_tails(sample, heavy_tailed)
-    found += [*_about_chains(sample, estimates, rhats), *_about_faults(sample), *_about_bounds(sample, estimates)]
+    """Every warning about a result. Causes come before their symptoms, so the first is the one to mend first."""
     return [
-        *found,
+        *_about_floats(sample),
+        *_about_mesh(sample),
+        *_about_precision(sample, estimates),
+        *_about_warmup(sample),
+        *weights.warnings(),
+        *_about_tails(sample, heavy_tailed),
+        *_about_chains(sample, estimates, rhats),
+        *_about_faults(sample),
+        *_about_bounds(sample, estimates),
         *_about_modes(modes, estimates),
         *sample.store.header.warnings,
         *_about_stop(sample),

@@ -1,4 +1,4 @@
-"""What is wrong with the weights of a correction, why, and what mends it."""
+"""The diagnosis of a correction's weights: what is wrong with them, why, and what mends it."""
 
 import functools
 from collections.abc import Iterator
@@ -11,19 +11,29 @@ from ismcmc.reducer.diagnostics import effective_count, pareto_k
 from ismcmc.reducer.sample import WeightedSample
 from ismcmc.storage.records import CorrectionRecord
 
-_NOISY = 2.0  # the sd of log V at the mode
-_EDGE, _MOST_AT_EDGE = 0.01, 0.1  # the outermost part of the chain, and the weight that it may carry
+_NOISY = 2.0  # the sd of log V at the mode from which poor weights are always blamed on the filter
+_EDGE = 0.01  # the share of the chain, at either end of a parameter's range, that is called its edge
+_MOST_AT_EDGE = 0.1  # the share of the weight that an edge may carry without a warning
 
 
 def are_heavy(sizes: np.ndarray, k: float) -> bool:
-    """A heavy tail does no harm while all the weights are close, or a long run has met it and it counts for little."""
+    """Whether the ratios |V / L_a|, whose Pareto shape is `k`, have a tail heavy enough to do harm.
+
+    A high k does none while all the ratios are close, or once the run is so long that the largest counts for little.
+    """
     largest = sizes.max() / sizes.mean()
     is_uneven = effective_count(sizes) < len(sizes) / 2
-    is_felt = largest > max(20, 0.01 * len(sizes)) or (largest > 50 and is_uneven)
-    return bool((k > 0.7 and largest > 3) or (k > 0.5 and is_felt))
+    is_influential = largest > max(20, 0.01 * len(sizes)) or (largest > 50 and is_uneven)
+    return bool((k > 0.7 and largest > 3) or (k > 0.5 and is_influential))
 
 
 class WeightReview:
+    """Diagnostics of the ratios V_k / L_a(θ_k) of a sample.
+
+    `k` is their Pareto shape, `efficiency` their effective number over their number, and `are_heavy` whether their tail
+    does harm.
+    """
+
     def __init__(self, sample: WeightedSample) -> None:
         self._sample = sample
         self._header = sample.store.header
@@ -39,7 +49,7 @@ class WeightReview:
 
     @functools.cached_property
     def _ranks(self) -> np.ndarray:
-        """(state, parameter): the part of the chain that lies below."""
+        """(draw, parameter): the share of the chain's iterations that lie below each draw, with half of its own."""
         theta = self._sample.theta
         holding = self._sample.holding
         ranks = np.empty(theta.shape)
@@ -57,26 +67,31 @@ class WeightReview:
         scores = normal_quantiles(self._ranks[alive])
         logs = self._sample.log_ratios[alive]
         terms = np.column_stack([np.ones(len(logs)), scores, scores**2])
-        trend = (terms @ np.linalg.lstsq(terms, logs)[0]).var() - logs.var() * (terms.shape[1] - 1) / len(logs)
-        return bool(trend > 0.25 * logs.var())
+        # We regress the log ratios on each parameter's normal score and its square, and discount what so many terms
+        # would explain by chance.
+        explained = (terms @ np.linalg.lstsq(terms, logs)[0]).var()
+        by_chance = logs.var() * (terms.shape[1] - 1) / len(logs)
+        return bool(explained - by_chance > 0.25 * logs.var())
 
     @property
-    def _closer_chain(self) -> str:
-        first = self._header.phase1
-        if kind_of(first).traits.takes_surrogate and not first.learn:
+    def _remedy_for_approximation(self) -> str:
+        """The advice where L_a is the cause of poor weights."""
+        phase1 = self._header.phase1
+        if kind_of(phase1).traits.takes_surrogate and not phase1.learn:
             return "Run it afresh with phase1.learn = true, which corrects Phase 1's approximation."
         finer = " Or raise phase1.level." if self._header.start.particles else ""
-        return f"Run it afresh with phase1.tempering = {first.tempering / 2:g}, which widens the chain.{finer}"
+        return f"Run it afresh with phase1.tempering = {phase1.tempering / 2:g}, which widens the chain.{finer}"
 
     @property
     def remedy(self) -> str:
+        """The advice on poor weights, for their most likely cause."""
         settings = self._record.settings
         if settings.weighting == "spdk":
             return "Use phase2.weighting = 'psi'."
         if self._record.misses_tails:
             return "Use phase2.twisting = 'mixed'."
         if self.follow_theta:
-            return self._closer_chain
+            return self._remedy_for_approximation
         more = f"phase2.particles = {8 * self._record.particles}"
         if chain_particles := self._header.start.particles:
             return f"Run it afresh with phase1.particles = {8 * chain_particles} and {more}."
@@ -89,12 +104,14 @@ class WeightReview:
         """The parameters whose outermost values in the chain carry much of the weight."""
         weights = self._sample.weights
         holding = self._sample.holding
+        # An edge cannot carry so much unless some ratio is that far above the mean. Testing this first saves the sort.
         if np.abs(self._sample.ratios).max() < _MOST_AT_EDGE / _EDGE * (weights.sum() / holding.sum()):
             return []
         edges = np.maximum(weights @ (self._ranks < _EDGE), weights @ (self._ranks > 1 - _EDGE)) / weights.sum()
         return [name for name, edge in zip(self._header.parameters, edges, strict=True) if edge > _MOST_AT_EDGE]
 
     def warnings(self) -> Iterator[str]:
+        """At most one warning on the spread of the weights, and one on filters in which every particle died."""
         if not self._sample.correction:
             return
         if self.are_heavy:

@@ -16,11 +16,11 @@ from ismcmc.runs.run import CorrectionPlan, Run
 from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.store import Store
 
-_APPROXIMATE_NUMBERS = 2**23
+_APPROXIMATE_NUMBERS = 2**23  # `approximate_states` thins the draws so that their paths hold about so many numbers
 
 
 def _expected_length(store: Store) -> int:
-    """Of each chain. One that ran out of time may be far short of its goal."""
+    """The iterations that each chain will have: its goal, unless the run was stopped by `max_seconds`."""
     if store.progress.stopped == "max_seconds":
         return max(chain.iteration for chain in store.chains())
     return store.progress.goal
@@ -34,7 +34,11 @@ def opened_correction(
     overwrite: bool = False,
     shard: tuple[int, int] | None = None,
 ) -> Iterator[StoredCorrection]:
-    """Locked for writing, and either new or seen to have the run's settings."""
+    """A context with the named correction, locked for writing.
+
+    An existing one must have the run's settings, unless `overwrite` replaces it. A new one follows the `plan`, which is
+    made here if none is given. A `shard` (i, n) is the i-th of n processes that share the work.
+    """
     store = run.store
     with store.writing_correction(name, shard):
         with store.setting_up():
@@ -43,7 +47,8 @@ def opened_correction(
                 run.check_correction(correction, name)
                 run.check_weighting_fits()
             else:
-                correction.create(*plan or run.plan(store.header.start, _expected_length(store)))
+                record, trajectories = plan or run.plan(store.header.start, _expected_length(store))
+                correction.create(record, trajectories)
             if shard:
                 for index, chain in enumerate(store.chains()):
                     correction.grow(index, chain.states)
@@ -60,11 +65,16 @@ def correct(
     report: Callable[[], None] = lambda: None,
     deadline: Deadline | None = None,
 ) -> bool:
-    """Returns whether it has weighted all that it was to, before the `deadline`."""
+    """Compute V_k / L_a(θ_k) and a trajectory for each accepted draw that lacks them, on the run's pool.
+
+    With a `sampler`, the chains are still running, and their draws are weighted as they are stored. With a `shard`,
+    only that part of the draws is weighted. `verify` reads back the weights that are stored already, and `report` is
+    called whenever progress is shown. Returns False if the `deadline` cut the work short, and else True.
+    """
     job = job_for(run.inference, correction)
     per_task = run.config.phase2.states_per_task
-    finished = sampler.finished if sampler else lambda timeout: True
-    corrector = Corrector(run.store, correction, job, per_task, finished, shard or (1, 1), verify)
+    chains_finished = sampler.finished if sampler else lambda timeout: True
+    corrector = Corrector(run.store, correction, job, per_task, chains_finished, shard or (1, 1), verify)
 
     def show() -> None:
         report()
@@ -74,7 +84,7 @@ def correct(
     def must_stop() -> bool:
         return bool(deadline and deadline.is_near(corrector.weighted))
 
-    blocks = None
+    blocks = None  # the number of blocks of each chain, once the whole correction is finished
     try:
         corrector.run(run.pool, show, must_stop)
         if corrector.is_cut_short:
@@ -92,12 +102,15 @@ def correct(
 
 
 def approximate_states(store: Store, problem: Problem, states: int) -> StoredCorrection:
-    """Trajectories from the Gaussian approximation for some of a chain's `states`, drawn here and kept in memory."""
+    """A correction, kept in memory, whose trajectories come from the Gaussian approximation and not a filter.
+
+    `states` is the number of accepted draws. They are thinned if their trajectories would take too much memory.
+    """
     header = store.header
     thin = states * header.rows * len(header.states) // _APPROXIMATE_NUMBERS + 1
     config = dataclasses.replace(problem.config, phase2=Phase2Settings("approximate", "psi", thin=thin))
-    run = Run.of_store(store, dataclasses.replace(problem, config=config), 1)
+    run = Run.of_store(store, dataclasses.replace(problem, config=config), threads=1)
     correction = store.scratch_correction()
-    correction.create(*run.plan(header.start, 0))
+    correction.create(*run.plan(header.start, goal=0))
     Corrector(store, correction, job_for(run.inference, correction), "auto").run(run.pool)
     return correction

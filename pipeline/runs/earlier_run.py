@@ -13,7 +13,8 @@ from ismcmc.problems.config import parse_config
 from ismcmc.problems.problem import Problem
 from ismcmc.storage.store import Store
 
-_SHAPING = (
+# The keys of [phase1] that decide the chains' target or the kind of their proposal.
+_KEYS_THAT_MUST_MATCH = (
     "sampler",
     "approximation",
     "level",
@@ -24,17 +25,20 @@ _SHAPING = (
     "learn",
     "integrate",
 )
-_HISTORY = 8192
+_PROPOSAL_DRAWS = 8192  # the earlier chains' draws that a proposal is fitted to. More would make the fit slower
 
 
 def _require_same_target(then: Phase1Settings, now: Phase1Settings) -> None:
-    for key in _SHAPING:
+    for key in _KEYS_THAT_MUST_MATCH:
         if getattr(then, key) != getattr(now, key):
             raise StaleError(f"phase1.{key} differs")
 
 
 def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
-    """`problem` is resolved."""
+    """The inference for a resolved `problem`, and the earlier run's start with a proposal fitted to its chains.
+
+    The inference integrates out the same coefficients as the earlier one. Raises `StaleError` if nothing can be reused.
+    """
     header = store.header
     settings = problem.config.phase1
     if not header.start.design_points:
@@ -49,7 +53,7 @@ def from_earlier(problem: Problem, store: Store) -> tuple[Inference, Earlier]:
         raise StaleError("the new data bring other parameters")
 
     chains = [chain.jump_chain() for chain in store.chains()]
-    theta = np.vstack([chain.theta[resampled(chain.holding, _HISTORY // len(chains))] for chain in chains])
+    theta = np.vstack([chain.theta[resampled(chain.holding, _PROPOSAL_DRAWS // len(chains))] for chain in chains])
     z = inference.model.parameters.unconstrained(theta)
     modes = stored_modes(header.start.modes)
     return inference, Earlier(header.start, fit_proposal(z, modes, np.random.default_rng(0)))

@@ -1,4 +1,8 @@
-"""The warm-up of a new run: from an earlier run if it can, and with the fallback if it must."""
+"""The first warm-up of a run, and its fallbacks.
+
+It starts from an earlier run if one is given and still fits, and otherwise afresh. If the Gaussian approximation fails,
+it falls back on the bootstrap filter. If a default bootstrap filter is very noisy, it tries the guided one.
+"""
 
 import contextlib
 import logging
@@ -25,25 +29,31 @@ from ismcmc.storage.records import FilterRecord, Start
 from ismcmc.storage.store import Store
 
 log = logging.getLogger("ismcmc")
-_MOST_BOOTSTRAP_NOISE = 100.0  # about the particles that it would need
+# From this Var(log V) × particles on, a guided filter is tried, at the cost of a second search for the modes. The
+# figure is about the number of particles that the bootstrap filter would need.
+_MOST_BOOTSTRAP_NOISE = 100.0
 
 
 class WarmUpResult(NamedTuple):
+    """What a warm-up has fixed, from which a store is created."""
+
     problem: Problem  # resolved, with any fallback
     start: Start
     inference: Inference
-    filter: FilterRecord | None  # of pm and da
+    filter: FilterRecord | None  # the exact filter of the samplers pm and da
     estimates: ExactEstimates | None  # to which a surrogate was fitted
-    fallback: str = ""
-    origin: str = ""  # what came of an earlier run
+    fallback: str = ""  # a note for the user, if the run fell back on the bootstrap filter
+    origin: str = ""  # a note on whether an earlier run was reused
 
 
 def noted(text: str) -> str:
+    """Log the text as a note, and return it so that it can be stored too."""
     log.warning("Note: %s", text)
     return text
 
 
 def _exact_filter(problem: Problem, located: LocatedPosterior, warm_up: WarmUp) -> FilterRecord:
+    """Choose the particles and the twisting of the filter that the sampler pm or da accepts with."""
     config = problem.config
     inference = located.inference
     points = np.array(located.start.design_points)
@@ -58,9 +68,10 @@ def _exact_filter(problem: Problem, located: LocatedPosterior, warm_up: WarmUp) 
     )
 
 
-def _settled(
+def _finish_warm_up(
     problem: Problem, warm_up: WarmUp, located: LocatedPosterior, earlier: Earlier | None = None
 ) -> WarmUpResult:
+    """The steps after the search for the modes: fix L_a and its surrogate, any exact filter, and the proposal."""
     config = problem.config
     settings = located.inference.surrogate_weighting(problem.config.phase2)
     is_exact = config.phase1.sampler != "approximate"
@@ -73,11 +84,20 @@ def _settled(
     return WarmUpResult(problem, start, located.inference, exact, located.estimates)
 
 
-def _guided(given: Problem, located: LocatedPosterior, warm_up: WarmUp) -> tuple[Problem, LocatedPosterior] | None:
-    """A diffusion under its Gaussian approximation, if its bootstrap filter is very noisy and was not asked for."""
-    first = given.config.phase1
-    second = given.config.phase2
-    is_chosen = first.approximation or second.weighting or first.particles != "auto" or first.sampler != "approximate"
+def _try_guided_filter(
+    given: Problem, located: LocatedPosterior, warm_up: WarmUp
+) -> tuple[Problem, LocatedPosterior] | None:
+    """The problem and its posterior under the approximation "extended", or None to keep the bootstrap filter.
+
+    It is tried only if that filter is very noisy, and the user chose none of the settings that it would change.
+    """
+    phase1 = given.config.phase1
+    is_chosen = (
+        phase1.approximation
+        or given.config.phase2.weighting
+        or phase1.particles != "auto"
+        or phase1.sampler != "approximate"
+    )
     inference = located.inference
     if is_chosen or not inference.traits.is_bootstrap or not Extended.suits(inference.model):
         return None
@@ -91,6 +111,7 @@ def _guided(given: Problem, located: LocatedPosterior, warm_up: WarmUp) -> tuple
 
 
 def _afresh(given: Problem, warm_up: WarmUp, bars: Bars) -> WarmUpResult:
+    """Warm up with no earlier run. If the approximation fails on these data, fall back on "coarse"."""
     problem = resolve(given)
     try:
         located = warm_up.search(problem.inference)
@@ -101,18 +122,19 @@ def _afresh(given: Problem, warm_up: WarmUp, bars: Bars) -> WarmUpResult:
                 "phases use the bootstrap filter, as with phase1.approximation = 'coarse'."
             )
         problem = resolve(on_coarse_mesh(problem))
-        return _settled(problem, warm_up, warm_up.search(problem.inference))._replace(fallback=fallback)
-    problem, located = _guided(given, located, warm_up) or (problem, located)
-    return _settled(problem, warm_up, located)
+        return _finish_warm_up(problem, warm_up, warm_up.search(problem.inference))._replace(fallback=fallback)
+    problem, located = _try_guided_filter(given, located, warm_up) or (problem, located)
+    return _finish_warm_up(problem, warm_up, located)
 
 
-def settle(given: Problem, warm_up: WarmUp, bars: Bars, earlier: Store | None = None) -> WarmUpResult:
+def first_warm_up(given: Problem, warm_up: WarmUp, bars: Bars, earlier: Store | None = None) -> WarmUpResult:
+    """Do the whole warm-up, from the `earlier` run if that can be reused, and return what it has fixed."""
     if not earlier:
         return _afresh(given, warm_up, bars)
     try:
         problem = resolve(on_stored_mesh(given, earlier))
-        inference, guide = from_earlier(problem, earlier)
-        settled = _settled(problem, warm_up, warm_up.search(inference, guide), guide)
+        inference, reused = from_earlier(problem, earlier)
+        result = _finish_warm_up(problem, warm_up, warm_up.search(inference, reused), reused)
     except (StaleError, UnfitError) as error:
         reason = error if isinstance(error, StaleError) else "the new data need another form of the approximation"
         with bars.aside():
@@ -120,4 +142,4 @@ def settle(given: Problem, warm_up: WarmUp, bars: Bars, earlier: Store | None = 
         return _afresh(given, warm_up, bars)._replace(origin=origin)
     fallback = "As in the earlier run, both phases use the bootstrap filter." if earlier.header.fell_back else ""
     origin = f"It started from an earlier run of {earlier.header.rows:,} rows."
-    return settled._replace(fallback=fallback, origin=origin)
+    return result._replace(fallback=fallback, origin=origin)

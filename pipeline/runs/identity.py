@@ -1,4 +1,8 @@
-"""Whether a store holds the run that is asked for."""
+"""Whether a store holds the run that is asked for.
+
+A run's *identity* is all that decides its chains but their length: the seed, the model, the data, the user's own code
+and the settings. It is a flat dict, so that a difference can be shown to the user by its key.
+"""
 
 import logging
 from typing import Any
@@ -17,37 +21,37 @@ from ismcmc.storage.store import Store
 from ismcmc.tables import Timeline
 
 log = logging.getLogger("ismcmc")
+#: The keys of [phase1] that decide only how long the chains run, and so may change when a run is resumed.
 LENGTH_KEYS = ("iterations", "target_ess", "max_iterations", "max_seconds")
 NEWER_KEYS = ("phase1.learn", "phase1.integrate")  # format 1 lacks them, and ran as if they were false
+# A key of the config is part of the identity if it begins with one of these.
+_IDENTITY_PREFIXES = (
+    "seed",
+    "model.",
+    "parameters.",
+    "phase1.",
+    "data.y",
+    "data.group",
+    "data.covariates",
+    "data.exposure",
+    "data.trials",
+    "data.inputs",
+    "data.categories",
+    "data.holidays",
+    "data.time_unit",
+    "data.mean_covariates",
+    "components.",
+)
 
 
 def _chain_identity(config: dict[str, Any], data_digest: str, own_code: dict[str, str]) -> dict[str, Any]:
-    """All that decides the chains, but for their length."""
+    """The identity of a run. Phase 2's settings belong to it only under pm and da, whose chains run that filter."""
     keys = flatten(config)
-    exact = config["phase1"]["sampler"] != "approximate"
-    kept = (
-        "seed",
-        "model.",
-        "parameters.",
-        "phase1.",
-        "data.y",
-        "data.group",
-        "data.covariates",
-        "data.exposure",
-        "data.trials",
-        "data.inputs",
-        "data.categories",
-        "data.holidays",
-        "data.time_unit",
-        "data.mean_covariates",
-        "components.",
-    )
+    prefixes = _IDENTITY_PREFIXES if config["phase1"]["sampler"] == "approximate" else (*_IDENTITY_PREFIXES, "phase2.")
     ignored = [f"phase1.{key}" for key in LENGTH_KEYS] + ["phase2.states_per_task"]
-    identity = {
-        key: value for key, value in keys.items() if key.startswith(kept + ("phase2.",) * exact) and key not in ignored
-    }
+    identity = {key: value for key, value in keys.items() if key.startswith(prefixes) and key not in ignored}
     identity["the order of the free parameters"] = [
-        name for name, v in config["parameters"].items() if isinstance(v, str)
+        name for name, given in config["parameters"].items() if isinstance(given, str)
     ]
     identity["the order of the components"] = list(config.get("components", ()))
     identity["the checksum of the data"] = data_digest[:16]
@@ -55,23 +59,29 @@ def _chain_identity(config: dict[str, Any], data_digest: str, own_code: dict[str
 
 
 def run_digest(problem: Problem) -> str:
-    """Of all that decides its likelihoods."""
+    """A hash of the run's identity and the package's version, which together decide the warm-up's likelihoods."""
     identity = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
     return digest([identity, __version__])
 
 
-def _as_arranged_then(problem: Problem, store: Store) -> Problem:
-    """Format 1 knew no holidays, local clocks or MMWR weeks. Its chain goes on with the rows that it began with."""
+def _with_stored_rows(problem: Problem, store: Store) -> Problem:
+    """The problem on the store's own rows, if a store of format 1 has the same data in other rows; else unchanged.
+
+    Format 1 knew no holidays, local clocks or MMWR weeks, and its chain must go on with the rows that it began with.
+    """
     then = store.header.config["data"]
     now = problem.config.to_dict()["data"]
     table = problem.table
-    if problem.data_digest == store.header.data_sha256 or "holidays" in (fields := store.timeline()):
+    if problem.data_digest == store.header.data_sha256:
+        return problem
+    fields = store.timeline()
+    if "holidays" in fields:  # a later format
         return problem
     stored = bare_table(store.columns(), Timeline(**fields))
     if list(stored.columns) != list(table.columns) or any(then[key] != now[key] for key in ("time", "frequency")):
         return problem
     old, new = (np.transpose(list(rows.columns.values())) for rows in (stored, table))
-    if table.timeline.offset is not None:  # it has left out an hour
+    if table.timeline.offset is not None:  # on a local clock, the new table leaves out an hour
         old = old[np.isin(stored.timeline.values, table.timeline.values)]
     elif not (table.timeline.holidays or table.timeline.step == 7 * 86_400):
         return problem
@@ -85,7 +95,7 @@ def _as_arranged_then(problem: Problem, store: Store) -> Problem:
 
 
 def on_stored_mesh(problem: Problem, store: Store) -> Problem:
-    """With the approximation that the store's warm-up chose, where the config leaves that open."""
+    """The problem with the store's approximation, if its warm-up fell back on that or the config names none."""
     kind = kind_of(store.header.phase1)
     is_open = problem.config.phase1.approximation is None
     if store.header.fell_back or (is_open and kind.traits.is_bootstrap):
@@ -96,7 +106,7 @@ def on_stored_mesh(problem: Problem, store: Store) -> Problem:
 
 
 def changes(store: Store | GroupedStore, config: Config, own_code: dict[str, str]) -> list[str]:
-    """In what decides the chains, but for the data and the length."""
+    """A text for each difference between the identities of the store and the config, leaving the data aside."""
     stored = _chain_identity(store.header.config, "", store.header.own_code)
     return differences(stored, _chain_identity(config.to_dict(), "", own_code))
 
@@ -104,7 +114,11 @@ def changes(store: Store | GroupedStore, config: Config, own_code: dict[str, str
 def require_same_model(
     config: Config, own_code: dict[str, str], earlier: Store | GroupedStore, store: Store | GroupedStore
 ) -> None:
-    """For a run that starts from an earlier one. The data, the seed and the phases' settings may differ."""
+    """Raise an `InputError` unless a new run in `store` can start from `earlier`.
+
+    That must be finished, lie elsewhere and have the same model. The data, the seed and the phases' settings may
+    differ.
+    """
     earlier.require_ready()
     if earlier.path and store.path and store.path.resolve().is_relative_to(earlier.path.resolve()):
         raise InputError(f"--start-from leaves {earlier.path} as it is, so the new run needs a --store outside it.")
@@ -116,7 +130,7 @@ def require_same_model(
 
 def same_run(problem: Problem, store: Store) -> Problem:
     """The problem, resolved as the store has it. Any difference but the length is refused."""
-    problem = resolve(_as_arranged_then(on_stored_mesh(problem, store), store), store.burnin)
+    problem = resolve(_with_stored_rows(on_stored_mesh(problem, store), store), store.burnin)
     stored = _chain_identity(store.header.config, store.header.data_sha256, store.header.own_code)
     given = _chain_identity(problem.config.to_dict(), problem.data_digest, problem.fingerprints)
     stored = {key: given[key] for key in NEWER_KEYS} | stored  # a chain of format 1 goes on as it began

@@ -1,4 +1,7 @@
-"""Opening a run: a new store is planned and created, and an old one is compared with what is asked."""
+"""Opening a run: `open_run` warms up and creates a new store, or checks that an old one holds the run asked for.
+
+`open_next_round` replaces the chains after a new warm-up, and `set_length` and `extend` change their goal.
+"""
 
 import contextlib
 import dataclasses
@@ -30,7 +33,7 @@ from ismcmc.problems.misfits import misfits
 from ismcmc.problems.problem import Problem
 from ismcmc.reducer.summary import Reducer
 from ismcmc.runs.deadline import Deadline
-from ismcmc.runs.fallbacks import WarmUpResult, noted, settle
+from ismcmc.runs.fallbacks import WarmUpResult, first_warm_up, noted
 from ismcmc.runs.identity import LENGTH_KEYS, run_digest, same_run
 from ismcmc.runs.limits import (
     check_disk,
@@ -58,36 +61,41 @@ _DIFFUSE = (
     "The start is diffuse, so the marginal likelihood compares only models with the same diffuse states, on the same "
     "scale of the signal."
 )
-_MARGIN = 1.25  # on the first length of the chains, where looking twice would cost more than that
-_CHEAP_STATE = 3e5  # the work of weighting one state, up to which that is so
+# Where weighting one accepted draw takes less work than `_CHEAP_DRAW`, the first goal is longer by `_MARGIN`: the extra
+# iterations then cost less than a second pass of the stopping rule would.
+_MARGIN = 1.25
+_CHEAP_DRAW = 3e5
 
 
-def _shares(model: Posterior) -> list[str]:
-    """Parameters with no range of their own, whose priors look like a proportion's."""
+def _proportions(model: Posterior) -> list[str]:
+    """The parameters that may be proportions: they have no lower limit by nature, and priors from 0 or more to 1."""
     priors = model.parameters.priors.items()
     domains = model.parameters.domains
     return [name for name, prior in priors if prior.low >= 0 and prior.high == 1 and domains[name].low == -math.inf]
 
 
 def _prior_bounds(model: Posterior) -> dict[str, list[float]]:
-    """Those that are the user's choice, and not the parameter's nature."""
+    """For each free parameter, the bounds of its prior that the user chose, and that are not natural to it."""
     bounds = {}
-    shares = _shares(model)
+    proportions = _proportions(model)
     for name, prior in model.parameters.priors.items():
         domain = model.parameters.domains[name]
-        natural = (0, domain.low, domain.high, int(name in shares))
+        natural = [0, domain.low, domain.high]
+        if name in proportions:
+            natural.append(1)
         bounds[name] = [float(end) for end in (prior.low, prior.high) if math.isfinite(end) and end not in natural]
     return bounds
 
 
 @functools.cache
 def _versions() -> dict[str, str]:
+    """The versions of this package, of Python and of the main libraries, for the store's header."""
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"ismcmc": __version__, "python": platform.python_version(), **libraries}
 
 
 def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
-    """Refuses chains that do not fit in memory."""
+    """The number of threads for the chains. Raises an `InputError` if the chains do not fit in memory."""
     inference = problem.inference.reduced()
     particles = most_particles(problem.config.phase1, problem.config.phase2)[0]
     if machine := pool.machine():
@@ -98,41 +106,44 @@ def _chain_threads(problem: Problem, threads: int, pool: Pool) -> int:
     return threads
 
 
-def _told(warnings: list[str]) -> list[str]:
-    """They come again with the result, but now the run can still be stopped."""
+def _logged_as_warnings(warnings: list[str]) -> list[str]:
+    """Log the warnings now, while the user can still stop the run, and return them for the result to repeat."""
     for text in warnings:
         log.warning("Warning: %s", text)
     return warnings
 
 
 def _remarks(problem: Problem) -> list[str]:
+    """The notes on how the model and its families were compiled, without repeats."""
     of_families = (text for family in problem.posterior.families for text in family.remarks if text)
     return list(dict.fromkeys([*problem.inference.remarks, *of_families]))
 
 
 def _about_coefficients(problem: Problem, inference: Inference) -> list[str]:
+    """A note on the coefficients that could be integrated out, but that the warm-up left in the chain; if any."""
     kept = [name for name in problem.inference.reduced().anchor.integrated if name not in inference.anchor.integrated]
+    if not kept:
+        return []
     names = some_of(kept)
-    text = (
+    return [
         f"The chain samples {names}, which is slower: the posterior is too skewed or collinear to integrate them out."
-    )
-    return [text] * bool(kept)
+    ]
 
 
 def _first_goal(settings: Phase1Settings, start: Start, correction: CorrectionRecord | None) -> int:
-    """The length that should just reach the target ESS, by the warm-up's measure of the proposal."""
+    """The iterations of each chain that should just reach the target ESS, by the warm-up's autocorrelation time."""
     if settings.proposal == "ram" or not start.warmup:
         return settings.first_goal(settings.burnin or 0)
-    each = start.warmup["autocorrelation_time"]
+    iterations_per_ess = start.warmup["autocorrelation_time"]
     variance = (correction.log_weight_sd or 0) ** 2 if correction else 0
-    if not correction or correction.work < _CHEAP_STATE:
+    if not correction or correction.work < _CHEAP_DRAW:
         # The pilot measures the filter's noise at the mode. The weights vary about twice as much.
-        each *= _MARGIN * math.exp(min(2 * variance, 1))
-    return settings.first_goal(settings.burnin or 0, each)
+        iterations_per_ess *= _MARGIN * math.exp(min(2 * variance, 1))
+    return settings.first_goal(settings.burnin or 0, iterations_per_ess)
 
 
 def _stopped_in_old_burnin(store: Store) -> bool:
-    """Formats 1 and 2 fitted the proposal in burn-in, so such a store has none to go on with."""
+    """Whether a store of format 1 or 2 was stopped in burn-in. Those fitted their proposal there, so it has none."""
     try:
         return not store.header.start.proposal and not any(chain.states for chain in store.chains())
     except DamagedError:
@@ -143,13 +154,14 @@ def _stopped_in_old_burnin(store: Store) -> bool:
 def _warming_up(
     problem: Problem, store: Store, seed: int, pool: Pool, bars: Bars, deadline: Deadline
 ) -> Iterator[WarmUp]:
-    """It is checkpointed in a store that is kept."""
+    """A context with a `WarmUp`. In a store that is kept, it journals its likelihoods so that it can resume."""
     is_kept = store.path is not None and not store.is_temporary
     with StoredJournal(store, run_digest(problem)) if is_kept else contextlib.nullcontext() as journal:
         yield WarmUp(seed, pool, journal, WarmUpMonitor(bars, deadline))
 
 
 def _chain_variables(plan: ChainPlan) -> dict[str, Variable]:
+    """The arrays that a chain stores for each accepted draw: θ_k, N_k, log L_a, and any paths or coefficients."""
     inference = plan.inference
     mode = np.array(plan.start.mode)
     variables = {
@@ -166,35 +178,43 @@ def _chain_variables(plan: ChainPlan) -> dict[str, Variable]:
     return variables | coefficient_variables(len(inference.model.parameters.integrated))
 
 
-def _write(run: Run, settled: WarmUpResult, header: Header, corrected: bool, warm_up: WarmUp) -> CorrectionPlan | None:
-    """Everything that can refuse the run comes before anything in the store is replaced."""
+def _create_store(
+    run: Run, warmed: WarmUpResult, header: Header, corrected: bool, warm_up: WarmUp
+) -> CorrectionPlan | None:
+    """Plan the correction, if the run is `corrected`, and create the store. Returns that plan, or None.
+
+    Every check that can refuse the run comes before anything in the store is replaced.
+    """
     store = run.store
     settings = run.config.phase1
-    start = settled.start
-    table = settled.problem.table
-    variables = _chain_variables(chain_plan(run.config, run.inference, start, settled.filter))
+    start = warmed.start
+    table = warmed.problem.table
+    variables = _chain_variables(chain_plan(run.config, run.inference, start, warmed.filter))
     reclaimed = folder_bytes(store.path) if store.exists else 0
     plan = None
-    if corrected and not settled.filter:
+    if corrected and not warmed.filter:
         warm_up.monitor.begin("choosing the particles of Phase 2", PILOT_ESTIMATES)
         plan = run.plan(start, settings.first_goal(settings.burnin or 0), reclaimed, warm_up.evaluator(run.inference))
     goal = _first_goal(settings, start, plan[0] if plan else None)
     check_disk(store.path, variables, expected_states(settings, goal), reclaimed)
-    estimates = np.column_stack(settled.estimates[:3]) if settled.estimates else None
+    estimates = None
+    if warmed.estimates:
+        estimates = np.column_stack((warmed.estimates.z, warmed.estimates.exact, warmed.estimates.particles))
     timeline = dataclasses.asdict(table.timeline)
     starts = run.inference.anchor.starts
     store.create(header, table.columns, timeline, starts, variables, goal, estimates)
     return plan
 
 
-def _header(settled: WarmUpResult, remarks: list[str], warnings: list[str]) -> Header:
-    problem = settled.problem
-    inference = settled.inference
+def _header(warmed: WarmUpResult, remarks: list[str], warnings: list[str]) -> Header:
+    """The header of a new store: what a reader needs to know of the model and the warm-up."""
+    problem = warmed.problem
+    inference = warmed.inference
     posterior = inference.model
     stored = problem.config.to_dict()
     stored["data"]["path"] = problem.config.data.path and Path(problem.config.data.path).name
     anchor = {name: value for name, value in inference.anchor._asdict().items() if name != "starts"}
-    notes = filter(None, (settled.fallback, settled.origin, _DIFFUSE if posterior.opening else ""))
+    notes = filter(None, (warmed.fallback, warmed.origin, _DIFFUSE if posterior.opening else ""))
     return Header(
         config=stored,
         versions=_versions(),
@@ -207,14 +227,14 @@ def _header(settled: WarmUpResult, remarks: list[str], warnings: list[str]) -> H
         states=posterior.latent.states,
         rows=posterior.latent_size,
         time_unit=problem.time_unit,
-        shares=_shares(posterior),
+        shares=_proportions(posterior),
         laplace=inference.traits.has_gaussian_states,
         anchor=AnchorRecord(**anchor),
-        filter=settled.filter,
-        fell_back=bool(settled.fallback),
+        filter=warmed.filter,
+        fell_back=bool(warmed.fallback),
         notes=[*problem.table.notes, *remarks, *notes, *_about_coefficients(problem, inference)],
         warnings=warnings,
-        start=settled.start,
+        start=warmed.start,
     )
 
 
@@ -229,7 +249,11 @@ def open_run(
     earlier: Store | None = None,
     deadline: Deadline | None = None,
 ) -> tuple[Run, CorrectionPlan | None]:
-    """With `corrected`, a new store's correction is planned too, so that it can be refused in time."""
+    """Open the run that the store holds, or warm up and create the store.
+
+    Returns the run, and the plan of its correction if the store is new and the run is `corrected`. That plan is made
+    before the chains start, so that a Phase 2 which would not fit in memory or on the disk is refused at once.
+    """
     pool = pool or InlinePool()
     if store.exists and not overwrite:
         stored = same_run(problem, store)
@@ -237,32 +261,35 @@ def open_run(
             return Run.of_store(store, stored, _chain_threads(stored, threads, pool), pool), None
         noted(f"{store.label} was stopped in the burn-in of an earlier release, and holds no draws. It begins again.")
 
-    def fitting(resolved: Problem) -> int:
+    def checked_threads(resolved: Problem) -> int:
+        """The threads for the chains, once both phases are seen to fit in memory."""
         if corrected:
             Run(store, resolved.config, resolved.inference.reduced(), threads, pool).check_weighting_fits()
         return _chain_threads(resolved, threads, pool)
 
-    fitting(resolved := resolve(problem))
+    resolved = resolve(problem)
+    checked_threads(resolved)  # refuses the run before the warm-up spends any time
     compile_for(resolved.inference, threads)
-    warnings = _told(misfits(resolved))
-    remarks = list(map(noted, _remarks(resolved)))
+    warnings = _logged_as_warnings(misfits(resolved))
+    remarks = [noted(text) for text in _remarks(resolved)]
     with (
         Bars(progress) as bars,
         _warming_up(problem, store, problem.config.seed, pool, bars, deadline or Deadline()) as warm_up,
     ):
-        settled = settle(problem, warm_up, bars, earlier)
-        run = Run(store, settled.problem.config, settled.inference, fitting(settled.problem), pool)
+        warmed = first_warm_up(problem, warm_up, bars, earlier)
+        run = Run(store, warmed.problem.config, warmed.inference, checked_threads(warmed.problem), pool)
         warm_up.monitor.begin("checking the priors")
-        conflicts = prior_conflicts(settled.problem, settled.inference, settled.start, warm_up)
+        conflicts = prior_conflicts(warmed.problem, warmed.inference, warmed.start, warm_up)
         with bars.aside():
-            warnings += _told(conflicts)
-        return run, _write(run, settled, _header(settled, remarks, warnings), corrected, warm_up)
+            warnings += _logged_as_warnings(conflicts)
+        header = _header(warmed, remarks, warnings)
+        return run, _create_store(run, warmed, header, corrected, warm_up)
 
 
 def open_next_round(
     problem: Problem, run: Run, reducer: Reducer, why: str, progress: bool, deadline: Deadline
 ) -> CorrectionPlan | None:
-    """Replace the chains and the correction of the store, once the new round's warm-up has ended."""
+    """Warm up for a new round, and only then replace the store's chains. Returns the plan of the new correction."""
     store = run.store
     header = run.store.header
     number = header.start.round + 1
@@ -271,13 +298,13 @@ def open_next_round(
     with Bars(progress) as bars, _warming_up(problem, store, seed, run.pool, bars, deadline) as warm_up:
         located = locate_again(run, reducer, warm_up)
         start = warm_up.with_proposal(chain_plan(run.config, run.inference, located.start, None), located)
-        settled = WarmUpResult(same_run(problem, store), start, run.inference, None, located.estimates)
+        warmed = WarmUpResult(same_run(problem, store), start, run.inference, filter=None, estimates=located.estimates)
         header = dataclasses.replace(header, start=start, notes=[*header.notes, note])
-        return _write(run, settled, header, True, warm_up)
+        return _create_store(run, warmed, header, corrected=True, warm_up=warm_up)
 
 
 def set_length(run: Run) -> None:
-    """Extend the goal of a store to what the config now asks."""
+    """Bring the store's goal and its settings of length into line with the config. No chain is ever shortened."""
     store = run.store
     settings = run.config.phase1
     goal = store.progress.goal
@@ -286,8 +313,7 @@ def set_length(run: Run) -> None:
         if any(chain.iteration > wanted for chain in store.chains()):
             raise InputError(
                 f"{store.label} holds another run: phase1.iterations is {goal} there and {wanted} here, and "
-                "a chain cannot be "
-                "shortened. Choose another --store, or replace it with --overwrite."
+                "a chain cannot be shortened. Choose another --store, or replace it with --overwrite."
             )
         store.update_progress(goal=wanted, stopped=None)
     elif wanted > goal and settings.iterations:
@@ -300,13 +326,12 @@ def set_length(run: Run) -> None:
 
 
 def extend(run: Run, goal: int, **progress: Any) -> None:
+    """Store a longer `goal`, with any other fields of `progress`. Raises an `InputError` if the disk is too small."""
     store = run.store
-    grown = (goal - store.burnin) / (store.progress.goal - store.burnin) - 1
+    relative_increase = (goal - store.burnin) / (store.progress.goal - store.burnin) - 1
     if store.chains_complete:
         states = sum(chain.states for chain in store.chains())
-        check_disk(
-            store.path,
-            {"state": Variable("uint8", {"bytes": folder_bytes(store.path) // states})},
-            int(grown * states),
-        )
+        # The new draws are taken to need as many bytes each as those stored so far.
+        one_draw = Variable("uint8", {"bytes": folder_bytes(store.path) // states})
+        check_disk(store.path, {"state": one_draw}, int(relative_increase * states))
     store.update_progress(goal=goal, stopped=None, **progress)

@@ -15,14 +15,19 @@ from ismcmc.runs.deadline import Deadline, OutOfTimeError
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left{postfix}]"
 _LINE = "{desc}: {percentage:.0f}%, {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left{postfix}]"
 _COUNT = "{desc}: {n:,} {unit} [{elapsed}{postfix}]"
-_SILENT_SECONDS = 0.5
-_LEAST_DONE = 0.05  # of a step, before its time is guessed
-_BAR_SECONDS, _LINE_SECONDS = 0.2, 15.0  # between two updates
+_SILENT_SECONDS = 0.5  # a count is shown only after so long, so that a quick warm-up prints nothing
+_LEAST_DONE = 0.05  # the share of a step that must be done before its time is extrapolated
+_BAR_SECONDS = 0.2  # between two updates of a bar on a terminal
+_LINE_SECONDS = 15.0  # between two lines in a log, where every update stays
 
 
 def duration(seconds: float) -> str:
-    unit, name = (3600, "hours") if seconds > 7200 else (60, "minutes") if seconds > 120 else (1, "s")
-    return f"{math.ceil(seconds / unit)} {name}"
+    """A time as text, rounded up to whole seconds, minutes or hours."""
+    if seconds > 7200:
+        return f"{math.ceil(seconds / 3600)} hours"
+    if seconds > 120:
+        return f"{math.ceil(seconds / 60)} minutes"
+    return f"{math.ceil(seconds)} s"
 
 
 class _Lines:
@@ -41,7 +46,7 @@ class _Lines:
 
 
 class Bars:
-    """A bar appears when its work first moves."""
+    """A context with progress bars, each known by its title. A bar appears when its work first advances."""
 
     def __init__(self, shown: bool) -> None:
         self._shown = shown
@@ -62,10 +67,12 @@ class Bars:
         )
 
     def update(self, title: str, unit: str, done: int, total: int) -> None:
+        """Show that `done` of `total` units are finished. The first call for a title only notes where it starts."""
         if not self._shown or self._first.setdefault(title, done) == done:
             return
         if title not in self._bars:
-            form, initial = (_BAR, self._first[title]) if self._is_live else (_LINE, done)
+            form = _BAR if self._is_live else _LINE
+            initial = self._first[title] if self._is_live else done
             self._open(title, unit, total=total, initial=initial, bar_format=form, unit_scale=total > 9999)
         bar = self._bars[title]
         if done != bar.n or done < total:  # a log need not hear again and again of what is finished
@@ -73,7 +80,7 @@ class Bars:
             bar.update(done - bar.n)
 
     def count(self, title: str, unit: str, more: int) -> None:
-        """For work whose total is not known. It stays silent if that is over in a moment."""
+        """Add `more` units to work whose total is not known. Nothing is shown if that work is over in a moment."""
         self._counts[title] += more
         if title in self._bars:
             self._bars[title].update(more)
@@ -81,13 +88,13 @@ class Bars:
             self._open(title, unit, initial=self._counts[title], bar_format=_COUNT)
 
     def remark(self, text: str) -> None:
-        """Shown at the end of every bar."""
+        """Show this text at the end of every bar."""
         self._remark = text
         for bar in self._bars.values():
             bar.set_postfix_str(text, refresh=False)
 
     def aside(self) -> contextlib.AbstractContextManager:
-        """For a message, which would otherwise land on a bar's line."""
+        """A context in which to log a message, which would otherwise land on a bar's line."""
         return tqdm.external_write_mode(sys.stderr) if self._bars and self._is_live else contextlib.nullcontext()
 
     def __enter__(self) -> "Bars":
@@ -99,7 +106,10 @@ class Bars:
 
 
 class WarmUpMonitor(Monitor):
-    """A warm-up does not know how many steps it will take, so this shows the time left in the present one."""
+    """Shows a warm-up's progress, and raises `OutOfTimeError` at the deadline.
+
+    A warm-up does not know how many steps it will take, so the time shown is that left in the present one.
+    """
 
     def __init__(self, bars: Bars, deadline: Deadline) -> None:
         self.bars = bars

@@ -23,18 +23,22 @@ log = logging.getLogger("ismcmc")
 
 
 class Simulation(NamedTuple):
+    """One draw from a model's joint law: the parameters, the latent states and the observations."""
+
     parameters: dict[str, float]
     states: np.ndarray  # (time, component)
     y: np.ndarray  # (time, series)
 
 
 def require_simulation(problem: Problem) -> None:
+    """Raise an `InputError` unless both the latent states and the observations can be simulated."""
     require_dynamics(problem.inference)
     if not can_observe(problem.posterior):
         raise InputError("Drawing observations needs a `simulate` function beside your own log density. Add one.")
 
 
 def draw_data(problem: Problem, seed: int) -> Simulation:
+    """Draw θ from the prior, then a path of the latent states, and then an observation of each series at each row."""
     require_simulation(problem)
     posterior = problem.posterior
     config = problem.config
@@ -46,6 +50,10 @@ def draw_data(problem: Problem, seed: int) -> Simulation:
 
 
 def simulated_frame(problem: Problem, seed: int | None = None) -> "pd.DataFrame":
+    """The problem's table with simulated observations, and a column `true_NAME` for each latent state.
+
+    `attrs["parameters"]` has the θ that was drawn. The seed is by default the config's.
+    """
     import pandas as pd
 
     if len(problem.posterior.latent.start.diffuse):
@@ -53,14 +61,16 @@ def simulated_frame(problem: Problem, seed: int | None = None) -> "pd.DataFrame"
     drawn = draw_data(problem, problem.config.seed if seed is None else seed)
     posterior = problem.posterior
     columns = problem.table.columns | dict(zip(posterior.data.series, drawn.y.T, strict=True))
-    for name, levels in problem.table.levels.items():  # as they were read; holidays come from the dates
-        marks = np.array([columns.pop(column) for column in level_columns(name, levels)])
-        chosen = np.array(levels, object)[np.where(marks.sum(axis=0) > 0, marks.argmax(axis=0) + 1, 0)]
-        columns |= {name: np.where(np.isnan(marks[0]), "", chosen)} if levels[0] else {}
+    # Each category's indicator columns become one column of labels again. Holidays come from the dates, and get none.
+    for name, levels in problem.table.levels.items():
+        indicators = np.array([columns.pop(column) for column in level_columns(name, levels)])
+        level_indexes = np.where(indicators.sum(axis=0) > 0, indicators.argmax(axis=0) + 1, 0)  # 0 is the baseline
+        labels = np.array(levels, object)[level_indexes]
+        if levels[0]:
+            columns[name] = np.where(np.isnan(indicators[0]), "", labels)
     columns |= {f"true_{name}": values for name, values in zip(posterior.latent.states, drawn.states.T, strict=True)}
-    frame = pd.DataFrame(
-        columns, problem.table.timeline.index().rename("_".join(listed(problem.config.data.time)) or "t")
-    )
+    time_name = "_".join(listed(problem.config.data.time)) or "t"
+    frame = pd.DataFrame(columns, problem.table.timeline.index().rename(time_name))
     frame.attrs["parameters"] = drawn.parameters
     return frame
 
