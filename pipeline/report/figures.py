@@ -25,11 +25,17 @@ from ismcmc.tables import Timeline
 
 Names = str | Sequence[str] | None
 _CHAIN_COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, GREY, "black")
-_TRACE_POINTS = 1500
+_TRACE_POINTS = 1500  # a trace is thinned to so many iterations, about the pixels across a figure
 
 
 def _chosen(kind: str, known: list[str], names: Names) -> list[str]:
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+    """The names to plot, by default all the `known` ones. `kind` is what an error calls them."""
+    if names is None:
+        chosen = known
+    elif isinstance(names, str):
+        chosen = [names]
+    else:
+        chosen = list(names)
     for name in chosen:
         if name not in known:
             raise InputError(f"There is no {kind} {name!r}. {suggestion(name, known)}")
@@ -39,7 +45,7 @@ def _chosen(kind: str, known: list[str], names: Names) -> list[str]:
 
 
 def _finished(result: Result, figure: Figure) -> Figure:
-    """A figure gets copied away from its report, so it carries the mark itself."""
+    """The figure with its legend. An approximate one says so itself, since it may be copied out of its report."""
     canvas.add_legend(figure)
     if not result.reducer.is_exact:
         figure.supxlabel("APPROXIMATE: no correction applied", color=RED, fontsize="medium")
@@ -51,11 +57,13 @@ def _time_name(result: Result) -> str:
 
 
 def _data_panels(result: Result, names: Names) -> tuple[Figure, dict[str, Axes]]:
+    """A figure of the observations, and the axes of each series by its name."""
     store = result.store
     series = _chosen("series", listed(store.header.config["data"]["y"]), names)
     columns = store.columns()
     times = canvas.time_values(Timeline(**store.timeline()).index())
-    figure, axes = canvas.panels(len(series), 3.9 if len(series) == 1 else 2.6, 1 if len(series) <= 6 else 2)
+    height = 3.9 if len(series) == 1 else 2.6
+    figure, axes = canvas.panels(len(series), height, most_columns=1 if len(series) <= 6 else 2)
     size = 3 if len(times) <= 500 else 1.2
     for name, ax in zip(series, axes, strict=True):
         ax.plot(times, columns[name], "o", color="#222222", markersize=size, markeredgewidth=0, label="Data")
@@ -65,10 +73,12 @@ def _data_panels(result: Result, names: Names) -> tuple[Figure, dict[str, Axes]]
 
 
 def data(result: Result, names: Names = None) -> Figure:
+    """The observations alone, with a panel for each series."""
     return _data_panels(result, names)[0]
 
 
 def _draw_prediction(ax: Axes, frame: pd.DataFrame, names: tuple[str, str | None], ahead: bool) -> None:
+    """Draw one series' bands from a `Prediction.frame`. `names` is its entry of `series_quantities`."""
     observed, centre = names
     colour = ORANGE if ahead else BLUE
     present = frame.index.unique("quantity")
@@ -86,6 +96,7 @@ def _draw_prediction(ax: Axes, frame: pd.DataFrame, names: tuple[str, str | None
 
 
 def fitted(result: Result, horizon: int = 0, future: Any = None, names: Names = None, *, seed: int = 0) -> Figure:
+    """The observations with the fit's 95% bands, and with a forecast of `horizon` rows if that is not 0."""
     posterior = result.problem.posterior
     if not can_observe(posterior):
         raise InputError("A fitted band needs a `simulate` function beside your own log density. Add one.")
@@ -101,9 +112,11 @@ def fitted(result: Result, horizon: int = 0, future: Any = None, names: Names = 
 
 
 def states(result: Result, names: Names = None) -> Figure:
+    """The posterior mean and the 95% interval of each latent state over time."""
     chosen = _chosen("state", result.store.header.states, names)
     frame = states_frame(result)
-    figure, axes = canvas.panels(len(chosen), 3.0 if len(chosen) == 1 else 2.3, 1 if len(chosen) <= 6 else 2)
+    height = 3.0 if len(chosen) == 1 else 2.3
+    figure, axes = canvas.panels(len(chosen), height, most_columns=1 if len(chosen) <= 6 else 2)
     times = canvas.time_values(time_index(result.store))
     for name, ax in zip(chosen, axes, strict=True):
         estimates = frame.xs(name)
@@ -115,21 +128,29 @@ def states(result: Result, names: Names = None) -> Figure:
 
 
 def _posteriors(result: Result, names: list[str]) -> Iterator[dict[str, Draws]]:
+    """For each parameter, the draws of its posteriors by their labels: before and after a correction, or just one."""
     sample = result.with_parameters().sample
     uncorrected = np.concatenate(sample.chain_values("coefficients"))
-    holding = np.concatenate([c.holding for c in sample.chains])
+    holding = np.concatenate([chain.holding for chain in sample.chains])
     for column in map(sample.names.index, names):
         weighted = sample.draws[:, column], sample.weights
         chain = None if np.isnan(uncorrected[0, column]) else (uncorrected[:, column], holding)
-        if is_weighted(result):
-            yield ({"Approximate": chain} if chain else {}) | {"Corrected": weighted}
-        else:
+        if not is_weighted(result):
             yield {"Exact" if result.reducer.is_exact else "Approximate": chain or weighted}
+        elif chain:
+            yield {"Approximate": chain, "Corrected": weighted}
+        else:
+            yield {"Corrected": weighted}
 
 
 def _draw_prior(ax: Axes, points: np.ndarray, density: np.ndarray, highest: float) -> None:
-    """A wide prior would vanish in the axis, so it is magnified by a stated power of ten."""
-    power = math.floor(math.log10(0.6 * highest) - math.log10(density.max())) if density.max() > 1e-300 * highest else 0
+    """Shade the prior's density. A wide one would be invisible, so it is magnified by a stated power of ten.
+
+    `highest` is the peak of the posterior densities in the panel.
+    """
+    power = 0
+    if density.max() > 1e-300 * highest:
+        power = math.floor(math.log10(0.6 * highest) - math.log10(density.max()))
     factor = 10.0 ** max(power, 0)
     ax.fill_between(points, factor * density, facecolor="#e6e6e6", edgecolor="#aaaaaa", zorder=1, label="Prior")
     if factor > 1:
@@ -137,6 +158,7 @@ def _draw_prior(ax: Axes, points: np.ndarray, density: np.ndarray, highest: floa
 
 
 def parameters(result: Result, names: Names = None) -> Figure:
+    """The posterior density of each parameter over its prior, before and after any correction."""
     sample = result.with_parameters().sample
     chosen = _chosen("free parameter", sample.names, names)
     figure, axes = canvas.panels(len(chosen), 2.5, most_columns=3)
@@ -160,12 +182,14 @@ def parameters(result: Result, names: Names = None) -> Figure:
 
 
 def coefficient_names(result: Result) -> list[str]:
+    """The names of the free coefficients of covariates and holidays."""
     data = result.store.header.config["data"]
     has_any = any(data.get(key) for key in ("covariates", "holidays", "mean_covariates"))
     return [name for name in result.with_parameters().sample.names if has_any and name.startswith("beta_")]
 
 
 def coefficients(result: Result, names: Names = None) -> Figure:
+    """The median and the 95% interval of each coefficient, in one panel."""
     chosen = _chosen("coefficient", coefficient_names(result), names)
     estimates = result.summary()["estimates"]
     low, middle, high = (np.array([estimates[name][q] for name in chosen], float) for q in ("q2.5", "q50", "q97.5"))
@@ -180,6 +204,7 @@ def coefficients(result: Result, names: Names = None) -> Figure:
 
 
 def traces(result: Result, names: Names = None) -> Figure:
+    """The trace of each parameter after burn-in, for up to eight chains."""
     sample = result.reducer.sample
     known = sample.names
     chains = sample.chains
@@ -203,6 +228,7 @@ def traces(result: Result, names: Names = None) -> Figure:
 
 
 def weights(result: Result) -> Figure:
+    """The ratios V_k / L_a(θ_k) over their mean, in the order of the chains and as a histogram."""
     if not is_weighted(result):
         raise InputError("This result has no weights. Only `ismcmc phase2` on an approximate chain gives them.")
     sample = result.reducer.sample
@@ -222,6 +248,7 @@ def weights(result: Result) -> Figure:
 
 
 def variance(result: Result, names: Names = None) -> Figure:
+    """For each estimate, a bar of the `variance.Shares` of its Monte Carlo variance."""
     shares = variance_shares(result)
     chosen = _chosen("estimate with a Monte Carlo error", list(shares), names)
     figure, (ax,) = canvas.panels(1, 0.7 + 0.3 * len(chosen))
@@ -229,7 +256,8 @@ def variance(result: Result, names: Names = None) -> Figure:
     parts = np.array([shares[name] for name in chosen]).T
     rows = np.arange(len(chosen))
     bars = zip(sources.items(), parts, parts.cumsum(axis=0) - parts, strict=True)
-    for (label, colour), widths, starts in itertools.islice(bars, 0 if is_weighted(result) else 2, None):
+    first_source = 0 if is_weighted(result) else 2  # the first two come from the weights
+    for (label, colour), widths, starts in itertools.islice(bars, first_source, None):
         ax.barh(rows, widths, 0.7, starts, color=colour, label=label)
     ax.set_yticks(rows, [shortened(name) for name in chosen], **LITERAL)
     ax.set(xlim=(0, 1), ylim=(len(chosen) - 0.5, -0.5), xlabel="share of the Monte Carlo variance")

@@ -13,7 +13,8 @@ from ismcmc.storage.output import write_file
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DPI = 150
+_DPI = 150  # figures are shown at 100 pixels an inch. More is sharper on a dense screen, and makes the page larger
+# The page may run no script and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2228; background: #fff; max-width: 60rem; margin: 2rem auto;
@@ -35,7 +36,7 @@ th { border-bottom: 2px solid #aab2ba }
 
 
 def document(title: str, body: list[str]) -> str:
-    """`title` is also the top heading. `body` holds what the other functions here return."""
+    """The whole page. `title` is also its top heading, and `body` holds what the other functions here return."""
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -49,19 +50,22 @@ def document(title: str, body: list[str]) -> str:
 
 
 def heading(text: str) -> str:
+    """The HTML of a section's heading."""
     return f"<h2>{escape(text)}</h2>"
 
 
 def paragraph(text: str) -> str:
+    """The HTML of a paragraph."""
     return f"<p>{escape(text)}</p>"
 
 
 def callout(text: str, kind: Literal["good", "warning"]) -> str:
+    """The HTML of a paragraph in a box, green if it is "good" and amber for a "warning"."""
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
-    """The first `text_columns` are aligned left, and the rest right, as numbers."""
+    """The HTML of a table. The first `text_columns` are aligned left, and the rest right, as numbers."""
 
     def line(tag: str, row: Sequence[str]) -> str:
         starts = (f'<{tag} class="text">' if i < text_columns else f"<{tag}>" for i in range(len(row)))
@@ -73,7 +77,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: in
 
 
 def figure(fig: "Figure", caption: str) -> str:
-    """As a PNG, whose size does not grow with the number of points."""
+    """The HTML of a captioned figure. It is embedded as a PNG, whose size does not grow with the number of points."""
     png = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such a name in full
@@ -84,4 +88,5 @@ def figure(fig: "Figure", caption: str) -> str:
 
 
 def write_page(html: str, out: Path) -> Path:
+    """Write the page as UTF-8, and return the path."""
     return write_file(html.encode(errors="replace"), out)

@@ -1,4 +1,4 @@
-"""The report of one fit."""
+"""The HTML report of one fit. Each section is a function that yields its HTML, and `write_report` joins them."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +18,8 @@ from ismcmc.storage.grouped import SeriesStore
 from ismcmc.storage.output import check_place
 
 _MOST_PANELS = 24  # in one figure, which bounds the size of the page
-_MOST_INTERVALS, _MOST_DENSITIES = 150, 3  # of coefficients
+_MOST_INTERVALS = 150  # coefficients in the figure of their intervals
+_MOST_DENSITIES = 3  # with more coefficients than this, they get intervals alone, and no densities or traces
 
 
 def _shown(names: list[str], most: int = _MOST_PANELS) -> tuple[list[str], str]:
@@ -51,6 +52,7 @@ def _verdict(result: Result) -> Iterator[str]:
 
 
 def _why_no_band(result: Result) -> str | None:
+    """Why the fitted band cannot be drawn, as the end of a sentence; None if it can."""
     header = result.store.header
     if not stored_kind(result.store).traits.has_dynamics:
         return "a LatentModel has no dynamics to simulate from."
@@ -98,9 +100,8 @@ def _parameters(result: Result) -> Iterator[str]:
         caption = f"The coefficients, each for one unit of its covariate, on the scale of the signal.{others}"
         yield html.figure(figures.coefficients(result, shown), caption)
     if not names:
-        yield from [html.paragraph("Every parameter is fixed, so there are no posteriors or traces to show.")] * (
-            not betas
-        )
+        if not betas:
+            yield html.paragraph("Every parameter is fixed, so there are no posteriors or traces to show.")
         return
     gap = " The gap between the two posteriors is the bias that the correction removed." if is_weighted(result) else ""
     caption = f"Densities over the range of each posterior. A wide prior is magnified, as its panel says.{gap}{rest}"
@@ -121,7 +122,7 @@ def _estimates(result: Result) -> Iterator[str]:
         )
 
 
-def _precision(result: Result) -> Iterator[str]:
+def _monte_carlo_error(result: Result) -> Iterator[str]:
     yield html.heading("Monte Carlo error")
     yield from map(html.paragraph, diagnostic_lines(result.summary()))
     if is_weighted(result):
@@ -163,22 +164,28 @@ def _settings(result: Result) -> Iterator[str]:
 
 
 def _title(result: Result) -> str:
+    """The series, and then the model's latent, components and families."""
     series = _series(result)
     model = result.store.header.config["model"]
     subject = ", ".join(series) if len(series) <= 3 else f"{len(series)} series"
-    subject += f" of {result.store.group_label}" if isinstance(result.store, SeriesStore) else ""
+    if isinstance(result.store, SeriesStore):
+        subject += f" of {result.store.group_label}"
     parts = [model["latent"], *result.store.header.config.get("components", ()), *listed(model["family"])]
     return f"{subject}: {', '.join(dict.fromkeys(parts))}"
 
 
 def check_page(out: Path, store: Path | None) -> None:
+    """Raise an `InputError` unless `out` is the name of an HTML file outside the store."""
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: the report is an HTML page. End the name in .html.")
     check_place(out, store)
 
 
 def write_report(result: Result, out: Path, horizon: int = 0, future: Any = None) -> Path:
-    """One HTML file that needs no other. A user's own code is run only if the fit was given it."""
+    """Write the report as one HTML file that needs no other, and return the path.
+
+    A user's own code is run only if the result was given it.
+    """
     check_page(out, result.store.folder)
     if future is not None and not horizon:
         raise InputError("--future has no use without a forecast. Give its number of rows with --horizon.")
@@ -189,7 +196,7 @@ def write_report(result: Result, out: Path, horizon: int = 0, future: Any = None
         _states(result),
         _parameters(result),
         _estimates(result),
-        _precision(result),
+        _monte_carlo_error(result),
         _settings(result),
     )
     return html.write_page(html.document(_title(result), [part for section in sections for part in section]), out)

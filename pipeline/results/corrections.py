@@ -16,10 +16,15 @@ from ismcmc.storage.store import Store
 
 
 def settings_of(seed: int | None, phase1: Mapping[str, Any] | None, phase2: Mapping[str, Any] | None) -> dict[str, Any]:
-    return flatten({"phase1": phase1 or {}, "phase2": phase2 or {}} | ({} if seed is None else {"seed": seed}))
+    """The given settings as dotted keys of a config, such as "phase2.particles"."""
+    settings: dict[str, Any] = {"phase1": phase1 or {}, "phase2": phase2 or {}}
+    if seed is not None:
+        settings["seed"] = seed
+    return flatten(settings)
 
 
 def require_correctable(store: Store | GroupedStore, shard: tuple[int, int] | None, overwrite: bool) -> None:
+    """Raise unless the store's chains are approximate and have stopped, and the `shard` is valid."""
     if (sampler := store.header.config["phase1"]["sampler"]) != "approximate":
         raise InputError(
             f"{store.label} was made by the exact sampler {sampler!r} and needs no correction. Use `ismcmc summary`."
@@ -30,6 +35,7 @@ def require_correctable(store: Store | GroupedStore, shard: tuple[int, int] | No
 
 
 def require_shard(shard: tuple[int, int] | None, overwrite: bool) -> None:
+    """Raise an `InputError` unless the `shard`, if any, is (i, n) with 1 ≤ i ≤ n, and comes without `overwrite`."""
     if shard and (overwrite or not 1 <= shard[0] <= shard[1]):
         raise InputError(
             "--shard I/N needs I from 1 to N, and cannot go with --overwrite, which would undo the other shards."
@@ -37,7 +43,7 @@ def require_shard(shard: tuple[int, int] | None, overwrite: bool) -> None:
 
 
 def for_correction(bound: Problem, store: Store, name: str, settings: dict[str, Any], overwrite: bool) -> Problem:
-    """Resolved. With no settings given, a correction that is begun keeps its own."""
+    """The resolved problem with these `settings`. If none is given, a correction that is begun keeps its own."""
     existing = store.correction(name, unless_damaged=True)
     if existing.exists and not overwrite and settings.keys() <= {"phase2.states_per_task"}:
         settings = settings_of(existing.record.seed, None, vars(existing.record.settings)) | settings
@@ -52,12 +58,16 @@ def weigh_stored(
     progress: bool = False,
     deadline: Deadline | None = None,
 ) -> None:
-    with opened_correction(run, name, None, overwrite, shard) as correction, Bars(progress) as bars:
+    """Run Phase 2 on chains that are stored already, into the correction of this name."""
+    with opened_correction(run, name, overwrite=overwrite, shard=shard) as correction, Bars(progress) as bars:
         correct(run, correction, bars, shard=shard, deadline=deadline)
 
 
 def chosen_correction(names: Sequence[str], name: str | None, label: str) -> str | None:
-    """By default "default" or the only one; None where there is none."""
+    """Which of a store's corrections to read: `name`, or else "default" or the only one. None if it has none.
+
+    `label` names the store in the error for an unknown or an ambiguous choice.
+    """
     if name is None and "default" not in names and len(names) > 1:
         raise InputError(f"{label} has several corrections: {', '.join(names)}. Choose one with --name.")
     if name is None or (name == "default" and not names):

@@ -27,38 +27,45 @@ from ismcmc.results.result import Result
 from ismcmc.storage.grouped import GroupedStore, SeriesStore
 from ismcmc.tables import HOLIDAY, Future, Timeline, future_by_group, holiday_columns, holidays_at, read_future
 
-MOST_HORIZON = 10_000
+MOST_HORIZON = 10_000  # rows. It bounds the memory of a forecast, which holds every draw at every row
 FINEST_LEVEL = 10  # beyond it, the mesh's error is far below a forecast's Monte Carlo error
 COLUMNS = ["mean", "sd", "mcse", "q2.5", "q50", "q97.5"]
-_MOST_DRAWS, _NUMBERS = 20_000, 2**23
+# A prediction uses as many accepted draws as give about `_NUMBERS` values, within these limits. More draws lower its
+# Monte Carlo error, and take more memory and time.
+_NUMBERS = 2**23
+_FEWEST_DRAWS = 500
+_MOST_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Evenly spaced states of a sample; each has as many draws as stored paths."""
+    """Evenly spaced accepted draws of a sample. Each gives the prediction one draw for each of its stored paths."""
 
-    rows: np.ndarray
-    weights: np.ndarray
-    shares: np.ndarray
-    lengths: list[int]
+    rows: np.ndarray  # (accepted draw,): their places in the sample
+    weights: np.ndarray  # (accepted draw,)
+    shares: np.ndarray  # (accepted draw, path): each path's part in its weight
+    lengths: list[int]  # how many come from each chain
     theta: np.ndarray  # (draw, parameter), fixed ones included
 
     @property
     def draw_weights(self) -> np.ndarray:
+        """(draw,): the weight of each path. They sum to 1."""
         weights = (self.weights[:, None] * self.shares).ravel()
         return weights / weights.sum()
 
     def estimates(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Of (quantity, draw)."""
+        """The fields of `reducer.estimates.summarise`, each (quantity,), for `values` that are (quantity, draw)."""
         with np.errstate(all="ignore"):
             means = (values.reshape(len(values), *self.shares.shape) * self.shares).sum(axis=2)
-            return summarise(means, values, self.weights, self.shares, self.lengths, 0)
+            return summarise(means, values, self.weights, self.shares, self.lengths, least_window=0)
 
 
 def _select(model: Posterior, sample: WeightedSample, numbers_each: int) -> Selection:
-    wanted = min(max(_NUMBERS // numbers_each, 500), _MOST_DRAWS)
+    """Thin the draws whose weight is not 0, for a prediction that holds `numbers_each` values for each."""
+    wanted = min(max(_NUMBERS // numbers_each, _FEWEST_DRAWS), _MOST_DRAWS)
     alive = np.flatnonzero(sample.weights)
-    rows = alive[:: -(-len(alive) // wanted)]
+    stride = -(-len(alive) // wanted)  # rounded up
+    rows = alive[::stride]
     shares = sample.shares()[rows]
     lengths = np.diff(np.searchsorted(rows, np.cumsum([0, *sample.lengths]))).tolist()
     theta = model.parameters.complete(sample.draws[rows]).repeat(shares.shape[1], axis=0)
@@ -67,18 +74,26 @@ def _select(model: Posterior, sample: WeightedSample, numbers_each: int) -> Sele
 
 @dataclass(frozen=True)
 class Prediction:
+    """Weighted draws of named quantities at the times of `timeline`. It is a forecast if `ahead`, and else a fit."""
+
     quantities: dict[str, np.ndarray]  # (draw, time)
     selection: Selection
     timeline: Timeline
     ahead: bool = False
 
     def _too_heavy(self, values: np.ndarray) -> np.ndarray:
-        """For each time. A forecast's tail only grows, so once it has no mean it gets none by luck."""
+        """(time,): whether the tail is too heavy to give a mean and an sd.
+
+        A forecast's tail only grows with the horizon. So once it has no mean, a lighter tail at a later row is chance.
+        """
         shapes = tail_shapes(values, self.selection.draw_weights)
         return (shapes > NO_VARIANCE) | (self.ahead & (np.maximum.accumulate(shapes) > NO_MEAN))
 
     def frame(self) -> pd.DataFrame:
-        """Its `attrs` hold the times' `labels`, and `warnings` of the means that are withheld."""
+        """A table of `COLUMNS`, indexed by quantity and time.
+
+        Its `attrs` hold the times' `labels`, and `warnings` of the means that are withheld.
+        """
         tables = {}
         withheld = []
         for name, draws in self.quantities.items():
@@ -90,28 +105,37 @@ class Prediction:
         frame = pd.concat(tables, names=["quantity", "time"])
         frame.attrs = {
             "labels": self.timeline.labels,
-            "warnings": [why_withheld(" and ".join(withheld))] * bool(withheld),
+            "warnings": [why_withheld(" and ".join(withheld))] if withheld else [],
         }
         return frame
 
     def dataset(self) -> xr.Dataset:
+        """The draws of each quantity, (draw, time), with their weights as the coordinate `weight`."""
         variables = {name: (("draw", "time"), draws) for name, draws in self.quantities.items()}
         return labelled(variables, {"weight": ("draw", self.selection.draw_weights), "time": self.timeline.index()})
 
 
 def series_quantities(model: Posterior) -> list[tuple[str, str | None]]:
-    """For each series, the name of its observations and of their fitted centre."""
+    """For each series, the names of two quantities: its observations, and its mean, scale or signal.
+
+    The second is None for a model with no families.
+    """
     names = []
     for index, series in enumerate(model.data.series):
         family = model.families[index] if model.families else None
-        is_scale = family and family.is_volatility
-        centre = "scale" if is_scale else "mean" if isinstance(family, BuiltInFamily) else "signal"
+        if family and family.is_volatility:
+            centre = "scale"
+        elif isinstance(family, BuiltInFamily):
+            centre = "mean"
+        else:
+            centre = "signal"
         taken = series in (*model.latent.states, "time", "draw", "weight")
         names.append((f"{series}_observed" if taken else series, f"{series}_{centre}" if family else None))
     return names
 
 
 def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The draws, (draw, time), of each of the `series_quantities` that the model can give along these paths."""
     found = {}
     y = observe(model, theta, paths, rng) if can_observe(model) else None
     for index, (observed, centre) in enumerate(series_quantities(model)):
@@ -128,7 +152,7 @@ def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.rando
 
 
 def hindcast(result: Result, seed: int, first: int = 0) -> Prediction:
-    """At the rows of the data, from `first` on."""
+    """Fitted values and replicated observations at the rows of the data, from row `first` on."""
     problem = result.problem
     posterior = result.problem.posterior
     sample = result.with_states().sample
@@ -143,7 +167,8 @@ def hindcast(result: Result, seed: int, first: int = 0) -> Prediction:
     return Prediction(quantities, chosen, problem.table.timeline.part(rows))
 
 
-def _coming(problem: Problem, horizon: int, source: Any) -> Future:
+def _read_future(problem: Problem, horizon: int, source: Any) -> Future:
+    """The times and the covariates of the next `horizon` rows, with the covariates from the table `source`."""
     config = problem.config
     timeline = problem.table.timeline
     names = [name for name in column_names(config) if name not in listed(config.data.y)]
@@ -175,6 +200,7 @@ def _coming(problem: Problem, horizon: int, source: Any) -> Future:
 
 
 def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[float]) -> Posterior:
+    """The model with more rows, at these `positions` in time. They have the `coming` columns, and no observations."""
     table = problem.table
     blank = np.full(len(positions), np.nan)
     columns = {name: np.concatenate([values, coming.get(name, blank)]) for name, values in table.columns.items()}
@@ -184,16 +210,23 @@ def _extended(problem: Problem, coming: dict[str, np.ndarray], positions: list[f
     return problem.posterior.with_data(make_data(problem.config, problem.posterior.families, table))
 
 
-def by_group(future: Any, panel: GroupedStore) -> Callable[[str], Any]:
-    """For each label, its rows of a future table. The result serves as `future` too, and saves reading it again."""
+def by_group(future: Any, store: GroupedStore) -> Callable[[str], Any]:
+    """A function from a group's label to its rows of a future table.
+
+    That function may itself be given as `future`, which saves reading the table again.
+    """
     if callable(future):
         return future
-    config = parse_config(panel.header.config)
+    config = parse_config(store.header.config)
     used = [*column_names(config), *listed(config.data.time)]
-    return future_by_group(future, config.data.group or "", panel.labels, used, config.table_format)
+    return future_by_group(future, config.data.group or "", store.labels, used, config.table_format)
 
 
 def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction:
+    """The latent states and the series over the next `horizon` rows, simulated on from the end of each stored path.
+
+    `future` is a table of the covariates at those rows, for a model that has any.
+    """
     if not isinstance(horizon, Integral) or not 1 <= horizon <= MOST_HORIZON:
         raise InputError(f"The horizon is {horizon!r}, and must be a whole number from 1 to {MOST_HORIZON:,}.")
     problem = result.problem
@@ -203,14 +236,16 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     sample.require_states()
     if isinstance(store := result.store, SeriesStore):
         future = by_group(future, store.panel)(store.group_label)
-    ahead, coming, *_ = _coming(problem, horizon, future)
-    shown = _extended(problem, coming, ahead.timeline.positions)
-    stepped = shown
-    if ahead.positions != ahead.timeline.positions:  # the rows between those to report have no columns
+    ahead, coming, *_ = _read_future(problem, horizon, future)
+    # The dynamics may take steps between the rows that are reported. So one model has the rows to report, and the other
+    # all those to simulate.
+    reported_model = _extended(problem, coming, ahead.timeline.positions)
+    simulated_model = reported_model
+    if ahead.positions != ahead.timeline.positions:  # the rows in between have no covariates
         spaced = {name: np.full(len(ahead.positions), np.nan) for name in coming}
         for name, values in spaced.items():
             values[ahead.steps] = coming[name]
-        stepped = _extended(problem, spaced, ahead.positions)
+        simulated_model = _extended(problem, spaced, ahead.positions)
 
     known = posterior.latent_size
     components = posterior.latent.states
@@ -220,7 +255,13 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     level = FINEST_LEVEL if settings.weighting == "multilevel" else min(settings.level, FINEST_LEVEL)
     rng = np.random.default_rng(seed)
     last = last[chosen.rows].reshape(len(chosen.theta), -1).astype(float)
-    simulated = inference_for(stepped, problem.config.phase1).simulate(chosen.theta, last, known - 1, level, rng)
-    paths = with_covariates(shown, chosen.theta, known, *(values[:, 1 + ahead.steps] for values in simulated))
+    simulated = inference_for(simulated_model, problem.config.phase1).simulate(
+        chosen.theta, last, known - 1, level, rng
+    )
+    # The simulation begins with the last known row, which is not reported.
+    latent, signals = (values[:, 1 + ahead.steps] for values in simulated)
+    paths = with_covariates(reported_model, chosen.theta, known, latent, signals)
     states = {name: paths.states[:, :, i] for i, name in enumerate(components)}
-    return Prediction(states | _quantities(shown, chosen.theta, paths, rng), chosen, ahead.timeline, ahead=True)
+    return Prediction(
+        states | _quantities(reported_model, chosen.theta, paths, rng), chosen, ahead.timeline, ahead=True
+    )

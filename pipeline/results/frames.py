@@ -18,18 +18,20 @@ from ismcmc.tables import Timeline
 
 
 def time_index(store: Store) -> pd.Index:
-    """The latent values of a `LatentModel` have no times, and are numbered."""
+    """The time of each row. The latent values of a `LatentModel` have no times, and are numbered from 1."""
     if not stored_kind(store).traits.has_dynamics:
         return pd.RangeIndex(1, store.header.rows + 1, name="time")
     return Timeline(**store.timeline()).index().rename("time")
 
 
 def estimates_frame(estimates: Estimates) -> pd.DataFrame:
+    """A table with a row for each quantity, and a column for each of `FIELDS`."""
     rows = [[row[field] for field in FIELDS] for row in estimates.values()]
     return pd.DataFrame(rows, pd.Index(list(estimates), name="quantity"), list(FIELDS), dtype=float)
 
 
 def states_frame(result: Result) -> pd.DataFrame:
+    """The estimates of the latent states at every row, indexed by state and time."""
     store = result.store
     states = result.all_states()
     index = pd.MultiIndex.from_product([store.header.states, time_index(store)], names=["state", "time"])
@@ -37,6 +39,7 @@ def states_frame(result: Result) -> pd.DataFrame:
 
 
 def prediction_records(frame: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
+    """A `Prediction.frame` for JSON: for each quantity, a record for each time."""
     return {
         str(name): [
             {"time": label, **{str(field): plain(value) for field, value in row.items()}}
@@ -47,7 +50,10 @@ def prediction_records(frame: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
 
 
 def labelled(variables: Mapping[str, Any], coordinates: Mapping[str, Any]) -> xr.Dataset:
-    """Periods become their first moments, which xarray and netCDF can hold."""
+    """A data set of these variables. One that has a coordinate's name gets a trailing underscore.
+
+    Periods become their first moments, which xarray and netCDF can hold.
+    """
     time = coordinates.get("time")
     if time is not None:
         time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
@@ -62,7 +68,10 @@ def _dataset(
     shape: dict[str, int],
     coordinates: dict[str, Any],
 ) -> xr.Dataset:
-    """`rows` gives each draw's state, and `paths` is (draw, time, component)."""
+    """The parameters and any `paths`, (draw, time, component), with the draws laid out in the dimensions of `shape`.
+
+    `rows` gives the place in the sample of the accepted draw that each belongs to.
+    """
     header = sample.store.header
     sizes = tuple(shape.values())
     variables = {name: (tuple(shape), sample.draws[rows, i].reshape(sizes)) for i, name in enumerate(sample.names)}
@@ -77,14 +86,20 @@ def _dataset(
 
 
 def _chain_of(sample: WeightedSample) -> np.ndarray:
+    """(draw,): the index of the chain that each accepted draw comes from."""
     return np.repeat(np.arange(len(sample.lengths)), sample.lengths)
 
 
 def _sample(result: Result, states: bool) -> WeightedSample:
+    """The sample that has every parameter, and if `states` is true the latent states too, where they can be had."""
     return (result.with_states() if states else result.with_parameters()).sample
 
 
 def weighted_draws(result: Result, states: bool, thin: int) -> xr.Dataset:
+    """Every `thin`-th accepted draw, along the dimension `draw`, with the coordinates `weight`, `chain` and `holding`.
+
+    The weights sum to 1. With `states`, each stored path is a draw, and each latent state is (draw, time).
+    """
     sample = _sample(result, states)
     if thin < 1:
         raise InputError(f"thin = {thin} must be 1 or more.")
@@ -107,7 +122,10 @@ def weighted_draws(result: Result, states: bool, thin: int) -> xr.Dataset:
 
 
 def resampled_draws(result: Result, draws: int, states: bool, seed: int) -> xr.Dataset:
-    """Systematic resampling within each chain, which keeps the draws in their order."""
+    """So many equally weighted `draws` from each chain: parameters are (chain, draw), and states (chain, draw, time).
+
+    The resampling is systematic, which keeps the draws of a chain in their order.
+    """
     sample = _sample(result, states)
     if sample.is_signed:
         raise InputError("Signed weights are no probabilities, so they cannot be resampled. Use the weighted draws.")
@@ -118,7 +136,8 @@ def resampled_draws(result: Result, draws: int, states: bool, seed: int) -> xr.D
     parts = []
     for chain in range(len(sample.lengths)):
         cumulative = np.cumsum(np.where(chain_of == chain, sample.weights, 0))
-        parts.append(np.searchsorted(cumulative, (np.arange(draws) + rng.random()) / draws * cumulative[-1], "right"))
+        points = (np.arange(draws) + rng.random()) / draws * cumulative[-1]
+        parts.append(np.searchsorted(cumulative, points, "right"))
     rows = np.concatenate(parts)
     paths = sample.take("path", rows)[:, 0] if states and sample.has_states else None
     shape = {"chain": len(parts), "draw": draws}
@@ -126,6 +145,7 @@ def resampled_draws(result: Result, draws: int, states: bool, seed: int) -> xr.D
 
 
 def for_arviz(posterior: xr.Dataset) -> Any:
+    """The draws as the installed ArviZ takes them: an `InferenceData` before version 1, and then a `DataTree`."""
     try:
         import arviz
     except ImportError:

@@ -2,69 +2,82 @@
 
 from typing import Any
 
+import numpy as np
+
 from ismcmc.reducer.sample import weighted_rows
 from ismcmc.storage.chain import JumpChain
+from ismcmc.storage.correction import StoredCorrection
 from ismcmc.storage.files import folder_bytes
 from ismcmc.storage.group import DamagedError
 from ismcmc.storage.store import Store
 
 
+def _read_back(correction: StoredCorrection, chain: int, block: int, done: np.ndarray) -> None:
+    """Read what has been written of a block, which raises `DamagedError` if it is damaged or lost."""
+    if done.any():
+        correction.read_block(chain, block, done)
+    elif correction.was_written(chain, block):
+        first_row = block * correction.block_rows
+        correction.read(chain, "receipt", first_row, first_row + 1)
+
+
 def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], damage: list[str]) -> dict[str, Any]:
-    found = []
+    """How far one correction is over the intact `chains`. A message for each damaged part is added to `damage`."""
+    errors = []
     weighted = 0
     states = 0
     record = None
     try:
         correction = store.correction(name)
-        record = correction.record if correction.exists else None
-        for index, chain in chains.items() if correction.exists else ():
-            states += correction.rows_for(len(chain.holding))
-            for block, done in enumerate(weighted_rows(correction, index, chain)):
-                try:
-                    if done.any():
-                        correction.read_block(index, block, done)
-                    elif correction.was_written(index, block):
-                        correction.read(
-                            index, "receipt", block * correction.block_rows, block * correction.block_rows + 1
-                        )
-                    weighted += int(done.sum())
-                except DamagedError as error:
-                    found.append(str(error))
+        if correction.exists:
+            record = correction.record
+            for index, chain in chains.items():
+                states += correction.rows_for(len(chain.holding))
+                for block, done in enumerate(weighted_rows(correction, index, chain)):
+                    try:
+                        _read_back(correction, index, block, done)
+                        weighted += int(done.sum())
+                    except DamagedError as error:
+                        errors.append(str(error))
     except DamagedError as error:
-        found.append(str(error))
-    damage += [f"{text} `ismcmc phase2 STORE --name {name}` computes that part again." for text in found]
+        errors.append(str(error))
+    damage += [f"{text} `ismcmc phase2 STORE --name {name}` computes that part again." for text in errors]
     whole_chains = len(chains) == store.chain_count and store.chains_complete
     return {
         "states": states,
         "weighted": weighted,
-        "complete": whole_chains and bool(record) and weighted == states and not found,
-        "intact": not found,
+        "complete": whole_chains and bool(record) and weighted == states and not errors,
+        "intact": not errors,
         "particles": record.particles if record else None,
         "settings": vars(record.settings).copy() if record else None,
     }
 
 
 def store_status(store: Store) -> dict[str, Any]:
+    """The object that `ismcmc status --json` prints. Its `damage` names each damaged part, with the remedy."""
     header = store.header
     damage = []
     goal = store.progress.goal
     try:
-        store.columns(), store.timeline(), store.newton_starts()
+        # These are read only to find any damage.
+        store.columns()
+        store.timeline()
+        store.newton_starts()
     except DamagedError as error:
         damage.append(f"{error} Only `ismcmc run --overwrite` can replace the data.")
     chains = []
-    sound = {}
+    intact_chains = {}
     for index, chain in enumerate(store.chains()):
         entry = {"iterations": 0, "accepted_states": 0, "complete": False, "intact": False}
         try:
             entry |= {"iterations": chain.iteration, "accepted_states": chain.states}
             chain.verify(store.burnin)
-            sound[index] = chain.jump_chain()
+            intact_chains[index] = chain.jump_chain()
             entry |= {"complete": chain.iteration >= goal, "intact": True}
         except DamagedError as error:
             damage.append(f"{error} The command that made the store runs that chain again.")
         chains.append(entry)
-    corrections = {name: _correction_status(store, name, sound, damage) for name in store.begun_corrections()}
+    corrections = {name: _correction_status(store, name, intact_chains, damage) for name in store.begun_corrections()}
     return {
         "format": store.format,
         "versions": header.versions,
