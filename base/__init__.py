@@ -1,1 +1,1 @@
-"""The bottom layer: errors, settings and reading them. Every other layer may use it."""
+"""The bottom layer, which every other may use: errors, settings, reading TOML, the machine's limits and `Pool`."""

@@ -1,4 +1,4 @@
-"""The errors that users see."""
+"""The errors that users see, helpers for wording their messages, and a way to silence the log."""
 
 import contextlib
 import contextvars
@@ -11,7 +11,7 @@ logging.getLogger("ismcmc").addFilter(lambda record: not _QUIET.get())
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place and the mend; the CLI exits with 2.
+    """Bad input. The message says where it is and how to correct it; the CLI exits with 2.
 
     Examples
     --------
@@ -36,7 +36,7 @@ class RunError(RuntimeError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known word nearest to `word`, or else all of them."""
+    """Return a sentence that suggests the known word nearest to `word`, or lists them all if none is near."""
     choices = list(known)
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
@@ -46,12 +46,19 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def some_of(names: Sequence[str], most: int = 4) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    """Return the first `most` names and a count of the rest, such as "a, b, c, d and 3 more"."""
+    shown = ", ".join(names[:most])
+    if len(names) > most:
+        return f"{shown} and {len(names) - most:,} more"
+    return shown
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """No notes or warnings from this thread. Those of a thousand series are told together, with the result."""
+    """Drop the notes and warnings that this thread logs within the block.
+
+    A run of a thousand series would repeat them for each, so it reports them together with the result instead.
+    """
     token = _QUIET.set(True)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Reading TOML into frozen dataclasses, with messages that name the key and the mend."""
+"""Reading TOML into frozen dataclasses, with messages that name the wrong key and say how to correct it."""
 
 import dataclasses
 import math
@@ -16,34 +16,44 @@ from ismcmc.base.errors import InputError, suggestion
 from ismcmc.base.text_encoding import decode_text
 
 Section = TypeVar("Section")
-_NO_FIT, _DEEPEST = object(), 20
-_BRIEF = reprlib.Repr()
-_BRIEF.maxstring = _BRIEF.maxother = 120
-_WORDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
+_MISMATCH = object()  # what `_convert` returns for a value that does not have the wanted type
+_MAX_DEPTH = 20  # of nesting; a round figure, above what any key needs and far below Python's limit on recursion
+_BRIEF = reprlib.Repr()  # shortens a long value for a message
+_BRIEF.maxstring = 120
+_BRIEF.maxother = 120
+_TYPE_DESCRIPTIONS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
 
 
-def _depth(value: Any, room: int) -> int:
-    """How deep lists and tables are nested, counted no further than `room`."""
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
-    return 1 + max((_depth(item, room - 1) for item in items), default=0) if room else 0
+def _depth(value: Any, limit: int) -> int:
+    """Return how deeply lists and tables are nested, counting no further than `limit`. A scalar has depth 1."""
+    if not limit:
+        return 0
+    if isinstance(value, dict):
+        value = list(value.values())
+    items = value if isinstance(value, list) else []
+    return 1 + max((_depth(item, limit - 1) for item in items), default=0)
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
-    """As `tomllib.loads`, which takes more than the code after it could."""
+    """Return `tomllib.loads(text)`, but refuse very deep nesting and huge integers, which later code cannot handle.
+
+    `name` is what messages call the text. A syntax error is left to the caller, as a `TOMLDecodeError`.
+    """
     try:
         parsed = tomllib.loads(text)
-        if _depth(parsed, _DEEPEST) < _DEEPEST:
+        if _depth(parsed, _MAX_DEPTH) < _MAX_DEPTH:
             return parsed
     except RecursionError:
         pass
     except tomllib.TOMLDecodeError:
         raise
-    except ValueError:
+    except ValueError:  # Python limits the digits of an integer that it will parse
         raise InputError(f"{name} has a number with thousands of digits. Correct it.") from None
-    raise InputError(f"{name} has lists or tables nested {_DEEPEST} deep or more. No key takes that: correct it.")
+    raise InputError(f"{name} has lists or tables nested {_MAX_DEPTH} deep or more. No key takes that: correct it.")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Return the contents of a TOML file, whatever its encoding and line endings. Raises `InputError`."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -58,52 +68,81 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _alternatives(hint: Any) -> tuple:
+    """Return the members of a union type, or any other type hint as a tuple of one."""
     return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
 
 
 def _describe(hint: Any) -> str:
+    """Return a type hint in a user's words, such as "a list, each item a number"."""
     if len(options := _alternatives(hint)) > 1:
         return " or ".join(map(_describe, options))
     if typing.get_origin(hint) is Literal:
         return " or ".join(f'"{choice}"' for choice in typing.get_args(hint))
     if typing.get_origin(hint) is list:
         return f"a list, each item {_describe(typing.get_args(hint)[0])}"
-    return _WORDS.get(hint, "a table")
+    return _TYPE_DESCRIPTIONS.get(hint, "a table")
 
 
 def _convert(value: Any, hint: Any) -> Any:
-    if len(options := _alternatives(hint)) > 1:
-        return next((result for option in options if (result := _convert(value, option)) is not _NO_FIT), _NO_FIT)
+    """Return `value` as the type `hint`, or `_MISMATCH`. Of a union, the first member that fits is taken."""
+    options = _alternatives(hint)
+    if len(options) > 1:
+        for option in options:
+            result = _convert(value, option)
+            if result is not _MISMATCH:
+                return result
+        return _MISMATCH
     if typing.get_origin(hint) is Literal:
-        return value if isinstance(value, str) and value in typing.get_args(hint) else _NO_FIT
+        return value if isinstance(value, str) and value in typing.get_args(hint) else _MISMATCH
     if typing.get_origin(hint) is list:
         if not isinstance(value, list | tuple):
-            return _NO_FIT
+            return _MISMATCH
         items = [_convert(item, typing.get_args(hint)[0]) for item in value]
-        return _NO_FIT if any(item is _NO_FIT for item in items) else items
+        return _MISMATCH if any(item is _MISMATCH for item in items) else items
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
-        if hint is float or (hint is int and value == math.floor(value)):
-            return float(value) if hint is float else math.floor(value)
-        return str(value) if hint is str else _NO_FIT  # a column named 2020
+        return _convert_number(value, hint)
     kind = typing.get_origin(hint) or hint
-    return value if kind is Any or (kind not in (int, float) and isinstance(value, kind)) else _NO_FIT
+    if kind in (int, float):  # a bool, an infinity or NaN would pass the test below
+        return _MISMATCH
+    return value if kind is Any or isinstance(value, kind) else _MISMATCH
+
+
+def _convert_number(value: Real, hint: Any) -> Any:
+    """Return a finite number as the type `hint`, or `_MISMATCH`."""
+    if hint is float:
+        return float(value)
+    if hint is int and value == math.floor(value):
+        return math.floor(value)
+    if hint is str:  # a column may be named 2020
+        return str(value)
+    return _MISMATCH
+
+
+def _type_error(key: str, value: Any, hint: Any) -> InputError:
+    """Return the error for a value of the wrong type. It suggests the nearest choice for a misspelt one."""
+    options = _alternatives(hint)
+    wanted = ", or ".join(_describe(option) for option in options if option is not type(None))
+    message = f"{key} = {_BRIEF.repr(value)} must be {wanted}."
+    literals = [option for option in options if typing.get_origin(option) is Literal]
+    choices = [choice for literal in literals for choice in typing.get_args(literal)]
+    if isinstance(value, str) and len(choices) > 1:
+        advice = suggestion(value, choices)
+        if advice.startswith("Did"):  # any other advice lists the choices, as the message already does
+            message += f" {advice}"
+    return InputError(message.strip())
 
 
 def checked(key: str, value: Any, hint: Any, limits: Mapping[str, float] | None = None) -> Any:
-    if any(
-        isinstance(n, int) and abs(n) > sys.float_info.max
-        for n in (value if isinstance(value, list | tuple) else [value])
-    ):
+    """Return `value` converted to the type `hint`, or raise an `InputError` that names `key`.
+
+    `limits` has the inclusive bounds "low" and "high", which apply to a number or to each number in a list.
+    """
+    items = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(item, int) and abs(item) > sys.float_info.max for item in items):
         raise InputError(f"{key} has a number of over 300 digits, which is out of range. Correct it.")
-    options = _alternatives(hint)
     result = _convert(value, hint)
-    if result is _NO_FIT:
-        choices = [c for option in options if typing.get_origin(option) is Literal for c in typing.get_args(option)]
-        wanted = ", or ".join(_describe(option) for option in options if option is not type(None))
-        hint_text = suggestion(value, choices) if isinstance(value, str) and len(choices) > 1 else ""
-        raise InputError(
-            f"{key} = {_BRIEF.repr(value)} must be {wanted}. {hint_text if hint_text.startswith('Did') else ''}".strip()
-        )
+    if result is _MISMATCH:
+        raise _type_error(key, value, hint)
     for number in result if isinstance(result, list) else [result]:
         if limits and isinstance(number, int | float) and not limits["low"] <= number <= limits["high"]:
             side, limit = ("least", limits["low"]) if number < limits["low"] else ("most", limits["high"])
@@ -112,27 +151,39 @@ def checked(key: str, value: Any, hint: Any, limits: Mapping[str, float] | None 
 
 
 def field_names(kind: Any) -> list[str]:
+    """Return the names of a dataclass's fields, in order."""
     return [field.name for field in dataclasses.fields(kind)]
 
 
+def _full_key(section: str, key: str) -> str:
+    """Return a key as messages name it, such as "phase1.chains". The top level has the section ""."""
+    return f"{section}.{key}" if section else f"{key}"
+
+
 def refuse_unknown(section: str, given: Any, known: list[str], elsewhere: Mapping[str, str] | None = None) -> None:
-    """`elsewhere` maps a key that belongs to another table to its full name."""
+    """Raise `InputError` unless `given` is a table whose keys are all `known`.
+
+    `elsewhere` maps a key that belongs to another table to its full name, which the message then suggests.
+    """
     if not isinstance(given, Mapping):
         raise InputError(f"{section} must be a table: write [{section}] on a line, with its keys below.")
     for key in given:
-        if key not in known:
-            mend = (
-                f"Did you mean {elsewhere[key]!r}?" if elsewhere and key in elsewhere else suggestion(str(key), known)
-            )
-            raise InputError(f"{f'{section}.' if section else ''}{key} is not a known key. {mend}")
+        if key in known:
+            continue
+        advice = f"Did you mean {elsewhere[key]!r}?" if elsewhere and key in elsewhere else suggestion(str(key), known)
+        raise InputError(f"{_full_key(section, key)} is not a known key. {advice}")
 
 
 def build(kind: type[Section], section: str, given: Mapping[str, Any]) -> Section:
-    """The dataclass from those keys of `given` that it has."""
+    """Return the dataclass `kind`, with each field taken from `given` and checked against its type and limits.
+
+    A key that is absent or None gets the field's default. Keys that are not fields are ignored: `refuse_unknown`
+    reports those.
+    """
     hints = typing.get_type_hints(kind)
     values = {}
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        key = f"{section}.{field.name}" if section else field.name
+        key = _full_key(section, field.name)
         if given.get(field.name) is not None:
             values[field.name] = checked(key, given[field.name], hints[field.name], field.metadata)
         elif field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING:

@@ -1,17 +1,24 @@
-"""The keys of a config's tables, with their defaults and limits.
+"""The keys of a config's tables, with their defaults and limits. docs/config.md explains each key.
 
-None means "decided from the rest of the config".
+A value of None means that the key was not given. Where it is needed, it is decided from the rest of the config.
 """
 
 import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
 
+# The limits that docs/config.md lists. They are round figures, which refuse at once an input that would otherwise
+# exhaust the memory or the user's time.
 MOST_PARTICLES = 1_000_000
-MOST_LEVEL = 24
-MOST_ROWS = 2_000_000
-MOST_DIMENSION = 400
+MOST_LEVEL = 24  # of a time mesh, which has 2^level steps
+MOST_ROWS = 2_000_000  # of the data
+MOST_DIMENSION = 400  # of the latent state, with its lags
+#: The effective sample size at which a run stops by default. It is a convention, and makes the Monte Carlo error of a
+#: mean about 3% of the posterior sd. Halving that error takes four times the work.
 DEFAULT_TARGET_ESS = 1000
+# Bounds on the first length of the chains after burn-in. Both are round figures.
+_MOST_FIRST_ITERATIONS = 40_000  # of all chains together, so that a pessimistic prediction wastes little
+_FEWEST_FIRST_ITERATIONS = 500  # of each chain, so that the stopping rule has enough to estimate an ESS from
 
 Sampler = Literal["approximate", "pm", "da"]
 Proposal = Literal["independence", "ram"]
@@ -27,15 +34,21 @@ Variance = float | Literal["diffuse"]
 
 
 def listed(value: str | list[str] | None) -> list[str]:
-    return [] if value is None else [value] if isinstance(value, str) else list(value)
+    """Return the value of a key that takes no name, one name or several, as a new list."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, str) else list(value)
 
 
 def within(default: Any, low: float, high: float = math.inf) -> Any:
+    """Return a dataclass field with this default, whose value `schema.build` requires to lie in [low, high]."""
     return field(default=default, metadata={"low": low, "high": high})
 
 
 @dataclass(frozen=True)
 class DataSettings:
+    """The keys of `[data]` that name the table and give its columns their roles. docs/data.md explains them."""
+
     path: str | None = None
     y: str | list[str] | None = None
     time: str | list[str] | None = None
@@ -52,6 +65,8 @@ class DataSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
+    """The keys of `[model]`: the latent process and the family of the observations. docs/models.md explains them."""
+
     latent: str | None = None
     family: str | list[str] | None = None
     period: int | None = within(None, 2)
@@ -62,6 +77,8 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class ComponentSettings:
+    """The keys of a `[components.NAME]` table: one term of a latent process that is a sum of components."""
+
     kind: str
     period: float | None = within(None, 2)
     harmonics: int | None = within(None, 1, MOST_DIMENSION // 2)
@@ -72,6 +89,8 @@ class ComponentSettings:
 
 @dataclass(frozen=True)
 class Phase1Settings:
+    """The keys of `[phase1]`: the approximation L_a, the warm-up and the chains."""
+
     chains: int = within(4, 1, 1024)
     iterations: int | None = within(None, 2, 10**10)
     burnin: int | None = within(None, 0)
@@ -85,18 +104,25 @@ class Phase1Settings:
     particles: Count = within("auto", 1, MOST_PARTICLES)
     inflation: float | None = within(None, 0, 1e300)
     tempering: float = within(1.0, 0.001, 1)
-    learn: bool = True
-    integrate: bool = True
+    learn: bool = True  # whether a surrogate may be fitted where L_a is poor
+    integrate: bool = True  # whether L_a integrates out the coefficients that have normal priors
     effort: float | None = within(None, 0.1, 1000)
 
     def first_goal(self, burnin: int, each: float = 2) -> int:
-        """The iterations of each chain before the stopping rule first looks, if an effective draw takes `each`."""
-        wanted = burnin + max(min(int(each * (self.target_ess or 0)), 40_000) // self.chains, 500)
+        """Return the iterations of each chain, burn-in included, after which the stopping rule is first applied.
+
+        That is `iterations` if it is given. Otherwise the chains together get `each` × `target_ess` iterations after
+        burn-in, within bounds, where `each` is the predicted number of iterations for one effective draw.
+        """
+        in_all = min(int(each * (self.target_ess or 0)), _MOST_FIRST_ITERATIONS)
+        wanted = burnin + max(in_all // self.chains, _FEWEST_FIRST_ITERATIONS)
         return self.iterations or min(wanted, self.max_iterations)
 
 
 @dataclass(frozen=True)
 class Phase2Settings:
+    """The keys of `[phase2]`: the estimator, and the particle filter that gives the unbiased likelihood estimate V."""
+
     estimator: EstimatorName = "is2"
     weighting: Weighting | None = None
     particles: Count = within("auto", 1, MOST_PARTICLES)
