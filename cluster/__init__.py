@@ -1,1 +1,1 @@
-"""Where the work runs: Dask clients and batch jobs."""
+"""Where the work runs: pools of tasks on threads or on Dask, and batch jobs on SLURM and PBS."""

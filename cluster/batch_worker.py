@@ -1,4 +1,7 @@
-"""`dask worker` for a batch job. Dask's own can hang on its threads after a cancellation, and so keep the node."""
+"""The program that a worker's batch job runs: `dask worker`, followed by an immediate exit.
+
+Dask's own command can wait for its threads for ever after the job is cancelled, and so keep the node occupied.
+"""
 
 import os
 import sys

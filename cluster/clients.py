@@ -1,4 +1,8 @@
-"""Where a run's tasks go: an embedded cluster, a running one, or one started through a batch system."""
+"""`Compute`, which says where a run's tasks go, and `open_pool`, which makes the pool for it.
+
+The tasks run on this machine's threads or processes, on a running Dask cluster, or on Dask workers that are started as
+batch jobs.
+"""
 
 import contextlib
 import json
@@ -24,10 +28,13 @@ from ismcmc.cluster.worker_jobs import WorkerJobs, logs_of
 
 log = logging.getLogger("ismcmc")
 LOOPBACK = "127.0.0.1"
-#: The seconds of work on one core that repay workers: loading the kernels on idle ones, or starting them too.
-_WORTH_RUNNING, _WORTH_PROCESSES, _WORTH_JOBS = 3.0, 5.0, 30.0
+# The seconds of work on one core from which it pays to use each kind of worker. They are round figures: lower ones
+# would burden short runs with the start-up, and higher ones would leave long runs without workers for longer.
+_BREAK_EVEN_RUNNING = 3.0  # the workers of a running cluster have only to load the kernels
+_BREAK_EVEN_PROCESSES = 5.0  # local processes have to start as well
+_BREAK_EVEN_JOBS = 30.0  # batch jobs also wait in the queue
 #: A local cluster shares the cores with the driver, so its housekeeping is turned down.
-_QUIET = {
+_LOCAL_DASK_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -88,23 +95,27 @@ class Compute:
 
     @property
     def local_threads(self) -> int:
+        """The number of cores to use on this machine."""
         return self.workers or usable_cores()
 
     @property
     def is_embedded(self) -> bool:
+        """Whether all the work runs on this machine, with no scheduler or batch system named."""
         return not (self.scheduler or self.scheduler_file or self.cluster or self.client)
 
 
 def as_compute(compute: Any) -> Compute:
+    """Return the API's `compute` argument as a `Compute`. It may also be a Dask client, or None for the default."""
     return compute if isinstance(compute, Compute) else Compute(client=compute)
 
 
-def _processes(compute: Compute, stack: contextlib.ExitStack) -> Any:
+def _start_local_cluster(compute: Compute, stack: contextlib.ExitStack) -> Any:
+    """Start Dask worker processes on this machine and return their client. Closing `stack` stops them."""
     import dask
     from distributed import Client, LocalCluster
 
-    stack.enter_context(dask.config.set(_QUIET))
-    # Other users of this machine can reach loopback too.
+    stack.enter_context(dask.config.set(_LOCAL_DASK_CONFIG))
+    # TLS is needed even here, because other users of this machine can reach the loopback address.
     security = stack.enter_context(credentials(None)).security
     cluster = LocalCluster(
         n_workers=Machine(memory_bytes(), compute.local_threads).processes,
@@ -124,13 +135,13 @@ def _processes(compute: Compute, stack: contextlib.ExitStack) -> Any:
     return client
 
 
-def _close(thing: Any) -> None:
+def _close(resource: Any) -> None:
     with contextlib.suppress(Exception):  # a task that is still running must not hide why we are leaving
-        thing.close(timeout=5)
+        resource.close(timeout=5)
 
 
 def _address_in(path: Path, timeout: float) -> str:
-    """Dask itself would wait for the file for ever."""
+    """Return the address in a scheduler file, waiting up to `timeout` seconds for it. Dask would wait for ever."""
     deadline = time.monotonic() + timeout
     while True:
         try:
@@ -143,11 +154,12 @@ def _address_in(path: Path, timeout: float) -> str:
             time.sleep(0.2)
 
 
-def _running(compute: Compute, stack: contextlib.ExitStack) -> Any:
+def _connect_to_running(compute: Compute, stack: contextlib.ExitStack) -> Any:
+    """Return a client of the user's running cluster, once that has a worker and the same ismcmc as this process."""
     from distributed import Client
 
     class BoundedClient(Client):
-        """Dask would wait for ever on a port that accepts the connection and then says nothing."""
+        """A client that gives up on a port that accepts the connection and never answers. Dask's would hang."""
 
         def start(self, **options: Any) -> None:
             super().start(callback_timeout=compute.timeout + 1, **options)
@@ -184,13 +196,15 @@ def _running(compute: Compute, stack: contextlib.ExitStack) -> Any:
 
 
 def _check_versions(client: Any) -> None:
+    """Raise `RunError` if the scheduler lacks ismcmc, or if a worker's `build_id` differs from this process's."""
+
     def installed() -> str:
-        # Sent as code, because the worker may not have this package at all.
+        # A nested function is pickled by value, so it also runs on a worker that lacks this package.
         try:
-            from ismcmc.cluster.worker import build_id as theirs
+            from ismcmc.cluster.worker import build_id as remote_build_id
         except ImportError:
             return "not installed"
-        return theirs()
+        return remote_build_id()
 
     if client.run_on_scheduler(installed) == "not installed":
         raise RunError(f"The scheduler at {client.scheduler.address} lacks ismcmc. Start it where ismcmc is installed.")
@@ -205,6 +219,8 @@ def _check_versions(client: Any) -> None:
 
 
 def _batch_supply(site: Site, processes: bool, stack: contextlib.ExitStack) -> Supply:
+    """Return a supply of workers from batch jobs. Only its `connect` starts a scheduler and queues the jobs."""
+
     def connect() -> Any:
         from distributed import Client, Scheduler, SpecCluster
 
@@ -228,26 +244,35 @@ def _batch_supply(site: Site, processes: bool, stack: contextlib.ExitStack) -> S
         log.info("Asked %s for %d job(s). Dask dashboard: %s", site.system, site.jobs, client.dashboard_link)
         return client
 
-    supply = Supply(connect, _WORTH_JOBS, site.patience, costs_idle=True, machine=site.machine)
+    supply = Supply(connect, _BREAK_EVEN_JOBS, patience=site.patience, costs_idle=True, machine=site.machine)
     return supply
 
 
 def _supply(compute: Compute, holds_gil: bool, stack: contextlib.ExitStack) -> Supply:
+    """Return the source of Dask workers that `compute` asks for. Closing `stack` stops whatever it has started."""
     if compute.cluster:
-        return _batch_supply(read_site(Path(compute.cluster), for_workers=True), holds_gil or compute.processes, stack)
+        site = read_site(Path(compute.cluster), for_workers=True)
+        return _batch_supply(site, holds_gil or compute.processes, stack)
     if compute.is_embedded:
-        return Supply(lambda: _processes(compute, stack), _WORTH_PROCESSES, is_remote=False)
-    client = _running(compute, stack)
-    return Supply(lambda: client, _WORTH_RUNNING, max(compute.timeout, 1), machine=tightest_worker(client))
+        return Supply(lambda: _start_local_cluster(compute, stack), _BREAK_EVEN_PROCESSES, is_remote=False)
+    client = _connect_to_running(compute, stack)
+    patience = max(compute.timeout, 1)
+    return Supply(lambda: client, _BREAK_EVEN_RUNNING, patience=patience, machine=tightest_worker(client))
 
 
 @contextlib.contextmanager
 def open_pool(compute: Compute, own_modules: Sequence[str] = (), holds_gil: bool = False) -> Iterator[Pool]:
-    """A running cluster is checked at once. Any other is started when there is work for it."""
+    """Yield the pool that `compute` asks for. On leaving, abandon its tasks and stop any workers that it started.
+
+    A running cluster is checked at once, and any other is started only when there is work for it. `own_modules` names
+    the modules of the user's own code, which is sent to the workers. `holds_gil` says that the model runs Python code,
+    which threads cannot run in parallel.
+    """
     with contextlib.ExitStack() as stack:
         pool: Pool
         if compute.is_embedded and not (compute.processes and compute.local_threads > 1):
-            pool = ThreadPool(stack.enter_context(contextlib.closing(Threads(compute.local_threads))), holds_gil)
+            threads = stack.enter_context(contextlib.closing(Threads(compute.local_threads)))
+            pool = ThreadPool(threads, holds_gil)
         else:
             pool = DaskPool(Link(_supply(compute, holds_gil, stack)), Packer(own_modules))
         try:

@@ -1,4 +1,4 @@
-"""TLS for a scheduler that we start on a shared network, where whoever reaches it could run code as the user."""
+"""TLS credentials for a Dask scheduler that we start. Without TLS, anyone who reaches it could run code as the user."""
 
 import contextlib
 import datetime
@@ -12,12 +12,17 @@ from ismcmc.base.errors import InputError
 
 
 class Credentials(NamedTuple):
-    security: Any  # for the scheduler and the client
-    worker_options: list[str]
+    """One set of TLS credentials, in the two forms that Dask takes."""
+
+    security: Any  # a `distributed.Security`, for the scheduler and the client
+    worker_options: list[str]  # the `--tls-…` options of `dask worker`
 
 
 def _self_signed() -> tuple[str, str]:
-    """A key and its certificate. Dask's own temporary one fails on a node whose clock is a second behind."""
+    """Return a new private key and its self-signed certificate, as PEM text.
+
+    The certificate is valid from a day ago. Dask's own temporary one fails on a node whose clock is a second behind.
+    """
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec
@@ -33,6 +38,10 @@ def _self_signed() -> tuple[str, str]:
 
 
 def _private_file(path: Path, text: str) -> str:
+    """Write `text` to a new file that only this user can read, and return its path.
+
+    A file system may ignore permissions. So nothing is written if the file and its folder are both open to others.
+    """
     with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         if os.fstat(file.fileno()).st_mode & path.parent.stat().st_mode & 0o077:
             raise InputError(
@@ -45,13 +54,19 @@ def _private_file(path: Path, text: str) -> str:
 
 @contextlib.contextmanager
 def credentials(shared_folder: Path | None) -> Iterator[Credentials]:
-    """Those of Dask's settings, or else new ones, which last as long as the context."""
+    """Yield the credentials in Dask's settings or, if those name none, new ones that last as long as the context.
+
+    Their files go in a temporary folder within `shared_folder`, which the workers have to see. None means the system's
+    folder for temporary files.
+    """
     from distributed import Security
 
     with tempfile.TemporaryDirectory(prefix=".ismcmc-keys-", dir=shared_folder, ignore_cleanup_errors=True) as folder:
 
-        def as_file(name: str, given: str) -> str:
-            return _private_file(Path(folder, name), given) if "\n" in given else os.path.abspath(given)
+        def as_file(name: str, path_or_text: str) -> str:
+            """Return the path of a key or certificate, which is given either as PEM text or as a path."""
+            is_pem_text = "\n" in path_or_text
+            return _private_file(Path(folder, name), path_or_text) if is_pem_text else os.path.abspath(path_or_text)
 
         given = {}
         if not Security().tls_ca_file:
