@@ -1,4 +1,4 @@
-"""Files that are safe to rely on: a write is whole, and reaches the disk."""
+"""Writing files atomically, so that no reader sees half of one, and durably, so that they survive a power cut."""
 
 import errno
 import os
@@ -7,12 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-#: How file systems say that they lack a call. 524 is the kernel's own ENOTSUPP, which Cray's DVS lets out.
+#: The errors by which a file system says that it lacks a call. 524 is ENOTSUPP, which is meant to be internal to
+#: Linux, but which Cray's DVS returns.
 UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
-_WRITERS = 8
+_WRITER_THREADS = 8  # a round figure: more would overlap more waits for the disk, and hold more chunks in memory
 
 
 def _flush(descriptor: int) -> None:
+    """Wait until a file or a folder has reached the disk, if its file system supports that."""
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -29,7 +31,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _make_folder(folder: Path) -> list[Path]:
-    """Returns the folders that have a new entry."""
+    """Create a folder and any missing parents. Return the folders that gained an entry, which need flushing."""
     if folder.is_dir():
         return []
     changed = _make_folder(folder.parent)
@@ -37,13 +39,17 @@ def _make_folder(folder: Path) -> list[Path]:
     return [*changed, folder.parent]
 
 
-def _put(path: Path, content: bytes, flushes: bool) -> None:
+def _replace_file(path: Path, content: bytes, flushes: bool) -> None:
+    """Write `content` under a temporary name, and then rename it to `path`, which is atomic."""
     partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with open(partial, "wb", buffering=0) as file:
             rest = memoryview(content)
-            while rest := rest[file.write(rest) :]:
-                pass
+            while True:  # an unbuffered write may take only a part
+                written = file.write(rest)
+                rest = rest[written:]
+                if not rest:
+                    break
             if flushes:
                 _flush(file.fileno())
         partial.replace(path)
@@ -53,38 +59,45 @@ def _put(path: Path, content: bytes, flushes: bool) -> None:
 
 
 def write_durably(path: Path, content: bytes) -> None:
-    """All of the new content or all of the old, also after a power cut."""
+    """Write a file, creating its folders. Even after a power cut it has all of the new content or all of the old."""
     changed = _make_folder(path.parent)
-    _put(path, content, flushes=True)
+    _replace_file(path, content, flushes=True)
     for folder in (*changed, path.parent):
         _sync_folder(folder)
 
 
-def _write_hastily(path: Path, content: bytes) -> None:
-    """Whole to any reader, but not after a power cut."""
+def _write_unflushed(path: Path, content: bytes) -> None:
+    """Write a file atomically without waiting for the disk. A power cut may damage it."""
     _make_folder(path.parent)
-    _put(path, content, flushes=False)
+    _replace_file(path, content, flushes=False)
 
 
 class Files(NamedTuple):
-    """A store's folder. One that ends with its process need not wait for the disk."""
+    """The folder of a store. A temporary store is deleted with its process, so its files are never flushed."""
 
     folder: Path
     is_temporary: bool = False
 
     def write(self, writes: Sequence[tuple[str, Callable[[], bytes]]]) -> None:
-        """Each path with what makes its content. They go in no order, so that their waits for the disk overlap."""
+        """Write files, each given as (its path within the folder, a function that returns its content).
 
-        def write(key: str, content: Callable[[], bytes]) -> None:
-            (_write_hastily if self.is_temporary else write_durably)(self.folder / key, content())
+        They may be written in any order, so that their waits for the disk can overlap.
+        """
+        write_file = _write_unflushed if self.is_temporary else write_durably
+
+        def write_one(key: str, make_content: Callable[[], bytes]) -> None:
+            write_file(self.folder / key, make_content())
 
         if len(writes) < 2 or self.is_temporary:
-            for each in writes:
-                write(*each)
+            for key, make_content in writes:
+                write_one(key, make_content)
             return
-        with ThreadPoolExecutor(_WRITERS, "ismcmc-files") as threads:  # none may outlast the caller's lock
-            list(threads.map(write, *zip(*writes, strict=True)))
+        # Leaving the block waits for every thread, so no write can happen after the caller has released its lock.
+        with ThreadPoolExecutor(_WRITER_THREADS, "ismcmc-files") as threads:
+            keys, makers = zip(*writes, strict=True)
+            list(threads.map(write_one, keys, makers))
 
 
 def folder_bytes(path: Path | None) -> int:
+    """Return the total size of the files in a folder and below it, or 0 for None."""
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file()) if path else 0

@@ -1,6 +1,7 @@
-"""Reading stored attributes as today's `records`, whichever release wrote them. docs/store.md lists the formats.
+"""Converting between stored attributes and the current `records`, whichever release wrote them.
 
-Reading changes nothing in a store, so the release that wrote it can go on using it until it is extended.
+docs/store.md lists the formats. Reading changes nothing in a store, so the release that wrote it can go on using it
+until a later release extends it.
 """
 
 import dataclasses
@@ -19,28 +20,29 @@ from ismcmc.storage.records import (
     Start,
 )
 
-FORMAT = 3
+FORMAT = 3  # the store format that this release writes, and the newest that it reads
 Attributes = Mapping[str, Any]
 Record = TypeVar("Record")
 
 
 def stored_keys(kind: Any) -> dict[str, str]:
-    """For each field of a kind of record, the key that it is stored under."""
+    """Return {field name: stored key} for a record or its class."""
     return {field.name: field.metadata.get("key", field.name) for field in dataclasses.fields(kind)}
 
 
 def _from_known_keys(kind: type[Record], attributes: Attributes) -> Record:
+    """Return a record of this class. Unknown keys are ignored, and a field whose key is absent gets its default."""
     return kind(**{name: attributes[key] for name, key in stored_keys(kind).items() if key in attributes})
 
 
 def _read_start(stored: Attributes) -> Start:
-    """Format 1 knew one mode, and had no design points."""
+    """Return the `Start` in a root's attribute `start`. Format 1 knew only one mode, and had no design points."""
     only_mode = {"z": stored["z"], "factor": stored["factor"], "log_mass": 0.0}
     return _from_known_keys(Start, {"probes": [], **stored, "modes": stored.get("modes") or [only_mode]})
 
 
 def read_header(stored: Attributes) -> Header:
-    """From the attributes of a run's root."""
+    """Return the `Header` in the attributes of a run's root."""
     absent_from_older_formats: Attributes = {"levels": {}, "shares": [], "time_unit": None, "fell_back": False}
     exact_filter = stored["filter"] and FilterRecord(**{"mesh_error": 0.0} | stored["filter"])
     converted = {
@@ -53,17 +55,21 @@ def read_header(stored: Attributes) -> Header:
 
 
 def read_groups_header(stored: Attributes) -> GroupsHeader:
-    """From the attributes of the root of a store of many series."""
+    """Return the `GroupsHeader` in the attributes of the root of a store of many series."""
     return _from_known_keys(GroupsHeader, stored)
 
 
 def read_progress(stored: Attributes) -> Progress:
-    """From the attributes of the group `chains`."""
+    """Return the `Progress` in the attributes of the group `chains`."""
     return _from_known_keys(Progress, stored)
 
 
 def read_burnin(header: Header, read_stored_progress: Callable[[], Attributes]) -> int:
-    """Format 2 could end burn-in early, and then has its length with the chains and not in its config."""
+    """Return the iterations of burn-in of each chain.
+
+    Format 2 could end burn-in early. It then has the length in the attributes of the group `chains` and not in its
+    config, and only then is `read_stored_progress` called to get them.
+    """
     given = header.config["phase1"]["burnin"]
     if given is not None:
         return given
@@ -72,7 +78,7 @@ def read_burnin(header: Header, read_stored_progress: Callable[[], Attributes]) 
 
 
 def read_correction(stored: Attributes) -> CorrectionRecord:
-    """From the attributes of a correction's group."""
+    """Return the `CorrectionRecord` in the attributes of a correction's group."""
     absent_from_older_formats = {
         "allocation": None,
         "tries": None,
@@ -85,9 +91,9 @@ def read_correction(stored: Attributes) -> CorrectionRecord:
 
 
 def read_chain_proposal(stored: Attributes) -> ProposalRecord:
-    """From the `proposal` in a chain's attributes, where formats 1 and 2 keep it.
+    """Return the proposal in a chain's attribute `proposal`, where formats 1 and 2 keep it.
 
-    Format 1 had one Box-Cox scale, for all the components but the first `plain`.
+    Format 1 had a single Box-Cox scale. Its first `plain` components were on z itself, and the others on that scale.
     """
     if "plain" not in stored:
         return cast(ProposalRecord, stored)
@@ -104,7 +110,10 @@ def read_chain_proposal(stored: Attributes) -> ProposalRecord:
 
 
 def as_attributes(record: Any) -> dict[str, Any]:
-    """A record as the store keeps it. `dataclasses.asdict` would copy every number of a large proposal."""
+    """Return a record as a dict under its stored keys, with nested records converted too.
+
+    The values are not copied. `dataclasses.asdict` would copy every number of a large proposal.
+    """
     attributes = {}
     for name, key in stored_keys(record).items():
         value = getattr(record, name)

@@ -1,4 +1,4 @@
-"""Writing a result where the user asks, whole or not at all, and telling why the disk refused."""
+"""Writing an output file atomically where the user asks, and turning errors of the disk into messages for users."""
 
 import contextlib
 import errno
@@ -11,7 +11,10 @@ from ismcmc.storage.files import write_durably
 
 
 def check_place(out: Path, store: Path | None = None) -> None:
-    """Separate from the writing, so that a bad path is told before the work."""
+    """Raise `InputError` if `out` is inside the `store`, or exists and is not a regular file.
+
+    This is separate from `write_file`, so that a bad path can be reported before the work is done.
+    """
     try:
         if store is not None and out.resolve().is_relative_to(store.resolve()):
             raise InputError(f"{out} is inside the store {store}, which holds only its run. Choose a path outside it.")
@@ -22,9 +25,10 @@ def check_place(out: Path, store: Path | None = None) -> None:
 
 
 def write_file(content: bytes, out: Path) -> Path:
+    """Write `content` to `out`, whole or not at all, and return `out`. Raises `InputError` if that fails."""
     check_place(out)
     try:
-        write_durably(out.resolve(), content)  # resolved, so that a link stays a link
+        write_durably(out.resolve(), content)  # resolved, so that a symbolic link is followed and not replaced
     except OSError as error:
         raise _unwritable(out, error) from None
     return out
@@ -37,6 +41,7 @@ def _unwritable(out: Path, error: OSError) -> InputError:
 
 @contextlib.contextmanager
 def disk_errors(path: Any) -> Iterator[None]:
+    """Turn an `OSError` from writing `path` into `InputError` if the path is at fault, and else into `RunError`."""
     try:
         yield
     except (PermissionError, NotADirectoryError, FileExistsError, IsADirectoryError) as error:
@@ -44,7 +49,7 @@ def disk_errors(path: Any) -> Iterator[None]:
     except OSError as error:
         if error.errno is None:
             raise
-        mend = "make room" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "check the file system"
+        advice = "make room" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "check the file system"
         raise RunError(
-            f"Cannot write {path}: {error.strerror}. What was finished is kept: {mend}, and the same command goes on."
+            f"Cannot write {path}: {error.strerror}. What was finished is kept: {advice}, and the same command goes on."
         ) from error

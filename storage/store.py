@@ -1,4 +1,4 @@
-"""The store of one run: its settings, its data, the chains and the corrections."""
+"""`Store`, which holds one run's settings, data, chains and corrections, and `Container`, the base of all stores."""
 
 import contextlib
 import functools
@@ -23,13 +23,17 @@ from ismcmc.storage.records import Header, Progress
 
 
 class Container:
-    """A folder that is ours: a zarr group whose `ismcmc` attribute gives the format and the kind."""
+    """A zarr group that ismcmc owns, on disk or in memory.
 
-    kind: str
-    parts: tuple[str, ...]
+    Its root has a *marker*: the attribute `ismcmc`, which gives the format, the kind, and whether the store is ready. A
+    folder that holds other things and has no marker is never written to.
+    """
+
+    kind: str  # as the marker and messages name it, such as "run"
+    parts: tuple[str, ...]  # the groups that are deleted when the store is created again
 
     def __init__(self, path: Path | str | None, memory: Memory | None = None, is_temporary: bool = False) -> None:
-        """With no path, it lives in `memory`, by default an empty one."""
+        """With no `path` the store is in `memory`, by default an empty one. A temporary store is never flushed."""
         self.path = None if path is None else Path(path)
         self.memory = memory or Memory()
         self.is_temporary = is_temporary
@@ -39,14 +43,18 @@ class Container:
 
     @property
     def folder(self) -> Path | None:
-        """Where it is kept, also if that is as a part of another store."""
+        """The folder on disk that holds this store, perhaps as a part of another; None if it is only in memory."""
         return self.path
 
     def group(self, path: str) -> Group:
+        """Return the group at this path from the root, such as "chains/0". It need not exist."""
         return self._root.child(path)
 
     def _marker(self) -> dict[str, Any] | None:
-        """None where nothing is stored yet. Anything that is not ours is refused."""
+        """Return the root's marker, or None if nothing is stored yet.
+
+        Raises `InputError` if the path holds anything but a store of this kind, in a format that this release reads.
+        """
         if self.path is not None:
             if not self.path.exists():
                 return None
@@ -55,6 +63,7 @@ class Container:
         marker = None
         if self.path is None or self.path.is_dir():
             marker = (self._root.attributes() or {}).get("ismcmc")
+            # A writer takes its lock before it writes the marker, so a folder with only `locks` is a new store.
             if self.path is None or (marker is None and self._root.children() == ["locks"]):
                 return marker
         if not isinstance(marker, dict):
@@ -71,11 +80,13 @@ class Container:
 
     @property
     def exists(self) -> bool:
-        return bool((marker := self._marker()) and marker["ready"])
+        """Whether the store has been created and is ready. Raises `InputError` if the path holds something else."""
+        marker = self._marker()
+        return bool(marker and marker["ready"])
 
     @functools.cached_property
     def _attributes(self) -> dict[str, Any]:
-        """Of the root, as they are stored."""
+        """The root's attributes, as they are stored."""
         self.require_ready()
         return self._root.attributes() or {}
 
@@ -89,16 +100,21 @@ class Container:
 
     @property
     def format(self) -> int:
+        """The number of the store's format; see `formats.FORMAT`."""
         return self._attributes["ismcmc"]["format"]
 
     def _forget_header(self) -> None:
+        """Drop the cached attributes of the root, so that they are read again."""
         vars(self).pop("_attributes", None)
         vars(self).pop("header", None)  # a subclass's cached record
 
     @contextlib.contextmanager
     def creating(self, header: Mapping[str, Any]) -> Iterator[None]:
-        """Empty the store, leaving any file that is not ours. It is ready only once the block has ended."""
-        self._marker()
+        """Empty the store for the block to fill, and afterwards write `header` and mark the store as ready.
+
+        Only the store's own `parts` are deleted. If the block is interrupted, the store stays marked as not ready.
+        """
+        self._marker()  # refuses a path that is not ours
         with self.locks.hold("store", "this store"):
             marker = {"format": FORMAT, "kind": self.kind}
             self._root.set_attributes({"ismcmc": marker | {"ready": False}})
@@ -110,16 +126,18 @@ class Container:
             self._forget_header()
 
     def update_header(self, **changes: Any) -> None:
+        """Replace some of the root's attributes. The keywords are stored keys, and the values are in stored form."""
         self._root.set_attributes(self._attributes | changes)
         self._forget_header()
 
     def _mark_locks(self) -> None:
+        """Make the folder of lock files an empty zarr array, so that other readers of zarr accept it."""
         if self.path and "zarr.json" not in self.group("locks").children(everything=True):
             self._root.create({"locks": UNUSED})
 
     @contextlib.contextmanager
     def warming_up(self) -> Iterator[None]:
-        """For writing the group `warmup`. Whatever the store holds stays as it is."""
+        """Hold the lock for writing the group `warmup`. A new folder gets a marker, and an existing store is kept."""
         marker = self._marker()
         with self.locks.hold("warmup", "the warm-up"):
             if not marker:
@@ -127,21 +145,24 @@ class Container:
             yield
 
     def remove_if_blank(self) -> None:
-        """Undo `warming_up`, unless anything else has been put into the folder since."""
+        """Delete the folder if it holds only the marker and the locks that `warming_up` created."""
         if self.path and not self.exists and self._root.children(everything=True) == ["locks", "zarr.json"]:
             shutil.rmtree(self.path)
 
     def in_use(self) -> contextlib.AbstractContextManager:
-        """Held by every writer, so that nobody overwrites the store under it."""
+        """Return the shared lock that every writer holds, so that no other process overwrites the store meanwhile."""
         return self.locks.hold("store", "this store", shared=True)
 
 
 class Store(Container):
+    """The store of one run. docs/store.md gives its layout."""
+
     kind = "run"
     parts = ("data", "chains", "corrections", "findings")
 
     @functools.cached_property
     def header(self) -> Header:
+        """The definition of the run and the result of its warm-up. Raises if the store is not ready."""
         return read_header(self._attributes)
 
     def create(
@@ -154,13 +175,18 @@ class Store(Container):
         goal: int,
         exact_estimates: np.ndarray | None = None,
     ) -> None:
+        """Replace whatever the store holds by a run that has finished its warm-up, and has no draws yet.
+
+        `columns`, `timeline`, `newton_starts` and `exact_estimates` are what the methods of those names will return.
+        `chain_variables` describes the arrays of each chain, and `goal` is the iterations that each is to reach.
+        """
         layout = {"newton_starts": len(newton_starts), "chain_variables": describe_variables(chain_variables)}
         with self.creating(as_attributes(header) | layout):
             data = self.group("data")
-            rest = dict(timeline)
-            labels = np.array(rest.pop("labels"))
-            positions = np.array(rest.pop("positions"), float)
-            data.set_attributes({"columns": list(columns), "timeline": rest})
+            timeline_attributes = dict(timeline)
+            labels = np.array(timeline_attributes.pop("labels"))
+            positions = np.array(timeline_attributes.pop("positions"), float)
+            data.set_attributes({"columns": list(columns), "timeline": timeline_attributes})
             arrays = {
                 "values": (np.column_stack(list(columns.values())), ("row", "column")),
                 "label": (labels, ("row",)),
@@ -175,72 +201,90 @@ class Store(Container):
             self.group("chains").set_attributes({"goal": goal, "seconds": 0.0})
             self.group("corrections").set_attributes({})
 
-    def _required(self, path: str) -> dict[str, Any]:
+    def _required_attributes(self, path: str) -> dict[str, Any]:
         attributes = self.group(path).attributes()
         if attributes is None:
             raise DamagedError(f"{self.label}: {path}/zarr.json is missing.")
         return attributes
 
     def columns(self) -> dict[str, np.ndarray]:
-        return dict(zip(self._required("data")["columns"], self.group("data").read("values").T.copy(), strict=True))
+        """Return the stored columns of the data by name, each (row,)."""
+        names = self._required_attributes("data")["columns"]
+        values = self.group("data").read("values").T.copy()  # copied, so that each column is contiguous
+        return dict(zip(names, values, strict=True))
 
     def timeline(self) -> dict[str, Any]:
+        """Return the description of the data's times, with the lists "labels" and "positions", an item for each row."""
         data = self.group("data")
         rows = {"labels": data.read("label").tolist(), "positions": data.read("position").tolist()}
-        return self._required("data")["timeline"] | rows
+        return self._required_attributes("data")["timeline"] | rows
 
     def newton_starts(self) -> np.ndarray:
-        """(start, row, series)."""
+        """Return (start, row, series): the signals from which Newton's method starts; empty if L_a needs none."""
         if not self.header.laplace:
             return np.zeros((0, 0, 0))
+        # The first is an array of its own, because format 1 has only that one.
         first = self.group("data").read("newton_start")[None]
-        further = self._attributes.get("newton_starts", 1) > 1
-        return np.concatenate([first, self.group("data").read("further_starts")]) if further else first
+        has_further = self._attributes.get("newton_starts", 1) > 1
+        return np.concatenate([first, self.group("data").read("further_starts")]) if has_further else first
 
     def exact_estimates(self) -> np.ndarray:
-        """Those to which the surrogate was fitted. A row is z, the log of the posterior density and the particles."""
+        """Return (estimate, parameter + 2): the estimates to which the Gaussian process surrogate was fitted, if any.
+
+        A row holds z, the estimate of the log posterior density there, and the number of particles behind it.
+        """
         if "process" not in self.header.start.surrogate:
             return np.zeros((0, len(self.header.parameters) + 2))
         return self.group("data").read("exact_estimates")
 
     def upgrade(self) -> None:
-        """Before the chains of an older store are written to, which its own release could then not extend."""
+        """Mark an older store with the current format. Call this before writing to its chains.
+
+        The release that wrote the store could not extend those chains afterwards, and the mark makes it refuse them.
+        """
         if self.format < FORMAT:
             self.update_header(ismcmc=self._attributes["ismcmc"] | {"format": FORMAT})
 
     @property
     def chain_count(self) -> int:
+        """The number of chains."""
         return self.header.config["phase1"]["chains"]
 
     @property
     def burnin(self) -> int:
         """The iterations of each chain that are not recorded."""
-        return read_burnin(self.header, lambda: self._required("chains"))
+        return read_burnin(self.header, lambda: self._required_attributes("chains"))
 
     def chain(self, index: int) -> StoredChain:
+        """Return the chain with this index, counted from 0. It is empty if nothing has been committed to it."""
         return StoredChain(self.group(f"chains/{index}"), read_variables(self._attributes["chain_variables"]))
 
     def chains(self) -> list[StoredChain]:
+        """Return all the chains, in order."""
         return [self.chain(index) for index in range(self.chain_count)]
 
     @property
     def progress(self) -> Progress:
-        """As it is stored now, since another process may be writing."""
-        return read_progress(self._required("chains"))
+        """The chains' goal and how they ended. It is read afresh each time, since another process may be writing."""
+        return read_progress(self._required_attributes("chains"))
 
     def update_progress(self, **changes: Any) -> None:
         """Change some fields of `progress`."""
         keys = stored_keys(Progress)
         stored_changes = {keys[name]: value for name, value in changes.items()}
-        self.group("chains").set_attributes(self._required("chains") | stored_changes)
+        self.group("chains").set_attributes(self._required_attributes("chains") | stored_changes)
 
     @property
     def chains_complete(self) -> bool:
+        """Whether every chain has reached the goal."""
         goal = self.progress.goal
         return all(chain.iteration >= goal for chain in self.chains())
 
     def correction(self, name: str, unless_damaged: bool = False) -> StoredCorrection:
-        """With `unless_damaged`, one whose record cannot be read is taken not to exist."""
+        """Return the correction with this name, which need not exist yet.
+
+        If its attributes are damaged, raise `DamagedError`, or with `unless_damaged` take it not to exist.
+        """
         group = self.group(f"corrections/{checked_name(name)}")
         try:
             return StoredCorrection(group, self.chain_count, group.attributes() or {})
@@ -250,41 +294,53 @@ class Store(Container):
             raise
 
     def scratch_correction(self) -> StoredCorrection:
-        """One in memory, which leaves the store as it is."""
+        """Return a new correction in memory, for results that are not to be stored."""
         return StoredCorrection(MemoryGroup(Memory(), "scratch"), self.chain_count, {})
 
+    def _corrections_holding(self, members: set[str]) -> list[str]:
+        """Return the sorted names of the corrections whose folder has at least one of these members."""
+        return [
+            name
+            for name in self.group("corrections").children()
+            if members.intersection(self.group(f"corrections/{name}").children(everything=True))
+        ]
+
     def begun_corrections(self) -> list[str]:
-        """Also those with no record, which was lost or was never written."""
-        names = self.group("corrections").children()
-        return [name for name in names if {"0", "zarr.json"} & set(self.group(f"corrections/{name}").children(True))]
+        """Return the sorted names of all corrections, also those that have a first chain but lack their attributes."""
+        return self._corrections_holding({"0", "zarr.json"})
 
     def correction_names(self) -> list[str]:
-        names = self.group("corrections").children()
-        return [name for name in names if "zarr.json" in self.group(f"corrections/{name}").children(everything=True)]
+        """Return the sorted names of the corrections that have attributes, whether or not they are complete."""
+        return self._corrections_holding({"zarr.json"})
 
     @property
     def _subject(self) -> str:
-        """What a finding is about. The release of format 1 knows no findings, and leaves them when it overwrites."""
+        """A hash of the run, which ties each finding to the run that it is about.
+
+        The release that wrote format 1 does not know findings, and so leaves old ones behind when it overwrites a run.
+        """
         stored = self._attributes
         config = stored["config"]
         model = [config.get(key) for key in ("seed", "data", "model", "components", "parameters")]
         return digest([model, stored["data_sha256"], stored["own_code"], stored["start"]])
 
     def check_records(self, settings: dict[str, Any]) -> NumberedRecords:
-        """Those of a check, by the number of rows that each was given."""
+        """Return the records of the check with these settings, each numbered by the rows of data that it was given."""
         name = digest([self._subject, settings])[:12]
-        return NumberedRecords(lambda page: self.group(f"findings/{name}-{page}"), "records", settings=settings)
+        return NumberedRecords(lambda index: self.group(f"findings/{name}-{index}"), "records", settings=settings)
 
     def finding(self, kind: str) -> dict[str, Any]:
-        """The latest "check", "comparison" or "impact"; empty if there is none."""
+        """Return the summary of this run's latest "check", "comparison" or "impact", or {} if there is none."""
         found = read_checked(self.group(f"findings/{kind}"), "finding")
         return found["summary"] if found.get("subject") == self._subject else {}
 
     def set_finding(self, kind: str, summary: dict[str, Any]) -> None:
+        """Store `summary` as the latest finding of its kind. Call this within `writing_findings`."""
         write_checked(self.group(f"findings/{kind}"), "finding", {"subject": self._subject, "summary": summary})
 
     @contextlib.contextmanager
     def writing_findings(self) -> Iterator[None]:
+        """Hold the lock for writing findings. A second writer gets an `InputError`."""
         with self.in_use(), self.locks.hold("findings", "a check of this store"):
             self.group("findings").set_attributes({})
             self.group("findings").remove_partial_files()
@@ -292,13 +348,17 @@ class Store(Container):
 
     @contextlib.contextmanager
     def writing_chains(self) -> Iterator[None]:
+        """Hold the lock for writing the chains. A second writer gets an `InputError`."""
         with self.in_use(), self.locks.hold("chains", "the chains"):
             self.group("chains").remove_partial_files()
             yield
 
     @contextlib.contextmanager
     def writing_correction(self, name: str, shard: tuple[int, int] | None = None) -> Iterator[None]:
-        """Shards of one division share a correction; any other two writers are refused."""
+        """Hold the lock for writing a correction, as its only writer or as the `shard` (index, count).
+
+        Different shards of the same count may write at once. Any other second writer gets an `InputError`.
+        """
         part = f"the correction {name!r}"
         lock = f"correction={checked_name(name)}"
         with self.in_use(), self.locks.hold(lock, part, shared=shard is not None):
@@ -308,18 +368,19 @@ class Store(Container):
                 yield
 
     def check_idle(self, name: str | None) -> None:
-        """Refuse if the chains or that correction are being written; with no name, if anything is."""
+        """Raise `InputError` if the chains or the correction `name` are being written; with None, if anything is."""
         with self.locks.hold("store", "this store", shared=name is not None), self.locks.hold("chains", "the chains"):
             if name is not None:
                 with self.locks.hold(f"correction={checked_name(name)}", f"the correction {name!r}"):
                     pass
 
     def setting_up(self) -> contextlib.AbstractContextManager:
-        """A turn at changing what the shards share."""
+        """Return the lock under which shards take turns to change what they share. It waits until it is free."""
         return self.locks.hold("setup", "the corrections", wait=True)
 
 
 def checked_name(name: str) -> str:
+    """Return a correction's name if it is safe to use as a folder's name. Otherwise raise `InputError`."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name) or name.startswith("zarr.json"):
         raise InputError(
             f"--name {name!r}: use up to 64 letters, digits, '_', '-' or '.', starting with a letter or digit."

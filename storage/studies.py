@@ -8,10 +8,13 @@ from ismcmc.storage.store import Container
 
 
 class StudyStore(Container):
+    """The folder of a study, which fits each of several variants of a config in many numbered replications."""
+
     kind = "study"
     parts = ("results",)
 
     def create(self, header: dict[str, Any]) -> None:
+        """Replace whatever the store holds by this header and no replications."""
         with self.creating(header):
             self.group("results").set_attributes({})
 
@@ -20,12 +23,14 @@ class StudyStore(Container):
         """For each variant's name, the settings that it began with."""
         return self._attributes["variants"]
 
-    def _pages(self, variant: str) -> NumberedRecords:
+    def _replications(self, variant: str) -> NumberedRecords:
         name = hashlib.sha256(variant.encode()).hexdigest()[:12]
-        return NumberedRecords(lambda page: self.group(f"results/{name}-{page}"), "replications", variant=variant)
+        return NumberedRecords(lambda index: self.group(f"results/{name}-{index}"), "replications", variant=variant)
 
     def results(self, variant: str, count: int) -> dict[int, dict[str, Any]]:
-        return self._pages(variant).read(0, count)
+        """Return {number: record} for those of a variant's first `count` replications that are finished."""
+        return self._replications(variant).read(0, count)
 
     def add(self, variant: str, number: int, record: dict[str, Any]) -> None:
-        self._pages(variant).add({number: record})
+        """Store the record of one finished replication of a variant."""
+        self._replications(variant).add({number: record})
