@@ -1,6 +1,6 @@
-"""How a filter's noise varies over θ, and so where it gets more particles.
+"""How a filter's noise varies over θ, and so which accepted draws get more particles.
 
-A state's particles depend on θ alone, so each estimate stays unbiased.
+The number of particles depends on θ alone, so each estimate stays unbiased.
 """
 
 import math
@@ -10,19 +10,24 @@ import numpy as np
 
 from ismcmc.compiler.lanes import WIDTH
 
-MOST_FACTOR = 4.0  # between a state's particles and the usual number, either way
-_POWER = 0.75  # of the variance. With 1 every weight would be as noisy as every other, which costs a little more
-_SURE = 2.0  # standard errors, by which each slope is shrunk
+#: A draw's particles lie within this factor of the usual number, either way, since the fitted trend is rough.
+MOST_FACTOR = 4.0
+#: The particles grow as this power of Var(log V). With 1 all weights would be equally noisy, which costs a little more.
+_POWER = 0.75
+#: A slope within so many standard errors of 0 is dropped, and a larger one is shrunk. Two is the convention.
+_SIGNIFICANT_ERRORS = 2.0
+#: A small filter's variance does not follow the 1 / m law, so no filter is cut to fewer particles than this.
+_SMALL_FILTER = 16 * WIDTH
 
 
 class Allocation(NamedTuple):
-    """The usual particles times exp(slopes · (z − centre))."""
+    """A rule that gives the draw at z the usual number of particles times exp(slopes · (z − centre))."""
 
     centre: list[float]
     slopes: list[float]
 
     def record(self) -> Any:
-        """As a store keeps it."""
+        """The rule as a dict of lists, which is how a store keeps it."""
         return {"centre": self.centre, "slopes": self.slopes}
 
     def factors(self, z: np.ndarray) -> np.ndarray:
@@ -35,13 +40,16 @@ class Allocation(NamedTuple):
         return self.factors(z) ** (1 / _POWER)
 
     def particles(self, usual: int, z: np.ndarray) -> np.ndarray:
-        """Whole rows of lanes. A small filter never gets fewer than usual, since its noise is not as 1 / m."""
+        """(point,): the particles at each z, rounded up to fill whole lanes."""
         counts = WIDTH * np.ceil(usual * self.factors(z) / WIDTH).astype(np.int64)
-        return np.maximum(counts, min(usual, 16 * WIDTH))
+        return np.maximum(counts, min(usual, _SMALL_FILTER))
 
 
 def fit_allocation(z: np.ndarray, variances: np.ndarray, runs: int) -> Allocation | None:
-    """From the variance of log V over so many runs at each point. None where it shows no clear trend."""
+    """The allocation from a ridge regression of log Var(log V) on z, or None if that shows no clear trend.
+
+    `z` is (point, parameter), and `variances` is (point,): the sample variance of log V over so many `runs` at each.
+    """
     is_usable = (variances > 0) & (variances < np.inf) & np.isfinite(z).all(axis=1)
     z = z[is_usable]
     logs = np.log(variances[is_usable])
@@ -49,10 +57,16 @@ def fit_allocation(z: np.ndarray, variances: np.ndarray, runs: int) -> Allocatio
         return None
     centre = np.median(z, axis=0)
     sds = z.std(axis=0)
-    terms = (z - z.mean(axis=0)) / sds
-    covariance = np.linalg.inv(np.einsum("ni,nj->ij", terms, terms) + np.eye(len(sds)))
-    slopes = np.einsum("ij,nj,n->i", covariance, terms, logs - logs.mean())
-    residual = ((logs - logs.mean() - np.einsum("ni,i->n", terms, slopes)) ** 2).sum() / (len(z) - len(sds) - 1)
-    squared_errors = max(residual, 2 / (runs - 1)) * np.diag(covariance)
-    slopes *= np.maximum(1 - _SURE**2 * squared_errors / np.maximum(slopes**2, 1e-300), 0) ** 0.5
-    return Allocation(centre.tolist(), (_POWER * slopes / sds).round(6).tolist()) if slopes.any() else None
+    design = (z - z.mean(axis=0)) / sds
+    response = logs - logs.mean()
+    covariance = np.linalg.inv(np.einsum("ni,nj->ij", design, design) + np.eye(len(sds)))
+    slopes = np.einsum("ij,nj,n->i", covariance, design, response)
+
+    residuals = response - np.einsum("ni,i->n", design, slopes)
+    residual_variance = (residuals**2).sum() / (len(z) - len(sds) - 1)
+    sampling_variance = 2 / (runs - 1)  # about that of the log of a normal sample's variance
+    squared_errors = max(residual_variance, sampling_variance) * np.diag(covariance)
+    slopes *= np.maximum(1 - _SIGNIFICANT_ERRORS**2 * squared_errors / np.maximum(slopes**2, 1e-300), 0) ** 0.5
+    if not slopes.any():
+        return None
+    return Allocation(centre.tolist(), (_POWER * slopes / sds).round(6).tolist())

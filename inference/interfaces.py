@@ -1,14 +1,30 @@
 """What the rest of the package asks of a kind of inference. Each caller needs one of five small interfaces.
 
+    interface        used by       what it gives
     Suitability      the config    which models and settings the kind takes
-    Approximator     Phase 1       L_a, and its cost
-    Anchoring        the warm-up   fixing L_a before the chains start
-    Weighter         Phase 2       the unbiased estimate V, its cost, and what the pilot tries
-    PathSimulator    forecasts     drawing latent states forward
+    Approximator     Phase 1       the approximate likelihood L_a, and its cost
+    Anchoring        the warm-up   the choices that fix L_a before the chains start
+    Weighter         Phase 2       the unbiased estimate V of the likelihood, its cost, and what the pilot tries
+    PathSimulator    forecasts     latent states drawn forward in time
 
-`Inference` joins them. A kind subclasses it as a dataclass, gives its `traits`, writes the abstract methods, and
-overrides a default only where it differs. Work is counted in nanoseconds of a typical core. It is never timed, so a
-seed fixes every choice. An `Estimator` has its own workspace, and so belongs to one thread.
+`Inference` joins them. To add a kind, follow `kinds/own.py`:
+
+    1. Subclass `Inference` as a dataclass with the fields `model`, `settings` and `anchor`, and give its `traits`.
+    2. Write the eight abstract members: `suits` and `weightings`; `approximation`, `approximation_work` and
+       `is_noisy`; `weighting`, `weighting_work` and `memory`. Unless `traits.has_dynamics` is False, also write
+       `simulate` and `signals`.
+    3. Override another member only where its default does not fit, and list the kind in `kinds/catalogue.py`.
+
+These conventions hold throughout:
+
+    θ                has its natural scale, and only the free parameters unless a docstring says otherwise.
+    `design_points`  is (point, free parameter): values of θ from all over the approximate posterior.
+    `mode`           is (free parameter,): θ at the posterior's heaviest mode.
+    `settings`       is Phase 2's as an argument, and Phase 1's as a field.
+    `key`            is an integer that names a random stream.
+    a row            is one time of the data.
+    work             is cost in nanoseconds of a typical core. It is counted, not timed, so a seed fixes every choice.
+    an `Estimator`   has its own workspace, and so belongs to one thread. A method that gives one makes a new one.
 """
 
 import dataclasses
@@ -23,65 +39,99 @@ from ismcmc.base.settings import Phase1Settings, Phase2Settings
 from ismcmc.kernels.estimator import Estimator
 from ismcmc.models.posterior import Posterior
 
-MESH_TOLERANCE = 0.03  # in the log likelihood. A posterior mean moves by at most so many sds
+#: The error in the log likelihood below which a mesh counts as fine enough. An error of this size moves a posterior
+#: mean by at most as many posterior sds.
+MESH_TOLERANCE = 0.03
 
 
 class Anchor(NamedTuple):
-    """What is settled about L_a before the chains start, so that it is a function of θ alone. The store keeps it."""
+    """What the warm-up fixes about L_a before the chains start, so that L_a is a function of θ alone.
 
-    starts: np.ndarray = np.zeros((0, 0, 0))  # (start, time, series): the signals from which Newton's method sets out
-    precise: bool = False  # the data may be far more precise than the state noise
-    divides_gaps: bool = True  # a long gap between rows has more steps than a usual one
-    integrated: Sequence[str] = ()  # the coefficients that L_a integrates out, which are then no part of the chain
-    is_guided: bool = True  # a filter that the approximation twists does better than a blind one
-    smooths_logs: bool = True  # the extended smoother follows the log of a state, where the latent offers that
-    passes: int = 0  # at which an iterated smoother stops, if that has been seen to be enough
-    tries: Sequence[int] = ()  # of a bootstrap filter's particles on each row; by default one
-    filter_noise: float = 0.0  # the variance of that filter's log V with one try, times its particles, if measured
+    The store keeps it. Each kind reads only the fields that concern it.
+    """
+
+    #: (start, time, series): the signals from which Newton's method starts. It is empty until the warm-up sets it.
+    starts: np.ndarray = np.zeros((0, 0, 0))
+    #: Whether the data may be far more precise than the state noise, so that the square-root smoother is needed.
+    precise: bool = False
+    #: Whether a long gap between two rows is simulated in more steps than a usual gap.
+    divides_gaps: bool = True
+    #: The regression coefficients that L_a integrates out, which are then no part of the chain.
+    integrated: Sequence[str] = ()
+    #: Whether the guided filter is to be used, rather than the bootstrap filter, where the config leaves that open.
+    is_guided: bool = True
+    #: Whether the extended smoother works on the log of the latent state, where the latent offers that.
+    smooths_logs: bool = True
+    #: The passes after which the extended smoother stops, if so few were seen to be enough. 0 means its usual limit.
+    passes: int = 0
+    #: For each row, how many moves each particle of a bootstrap filter tries. Empty means one on every row.
+    tries: Sequence[int] = ()
+    #: Var(log V) × particles for the bootstrap filter with one try on every row, or 0 if it was not measured.
+    filter_noise: float = 0.0
 
 
 class UnfitError(Exception):
-    """A kind's approximation fails on these data, so the run has to filter on a coarse mesh. Its text says how."""
+    """A kind's approximation fails on these data, so the run begins again with the approximation "coarse".
+
+    The message says how it fails, and is shown to the user.
+    """
 
 
 class PilotOption(NamedTuple):
     """A way of weighting for the pilot to try."""
 
-    chosen: Phase2Settings
-    measured: Phase2Settings  # no dearer, and with about the same noise
-    fewest_particles: int = 0
+    chosen: Phase2Settings  # what Phase 2 uses if this option wins
+    measured: Phase2Settings  # what the pilot runs in its place: no more expensive, and with about the same noise
+    fewest_particles: int = 0  # the pilot chooses at least so many
 
 
 class TrajectoryForm(NamedTuple):
+    """How the store keeps the trajectories that come with a weighting."""
+
     dtype: str = "float64"
-    draws: int = 1  # the paths kept for each state
+    draws: int = 1  # the number of trajectories for each accepted draw
     signed: bool = False  # whether their shares in the weight can be negative
 
 
 class MemoryUse(NamedTuple):
-    """Bytes on one thread."""
+    """The bytes that a kind's estimators need on one thread."""
 
-    per_row: int
-    per_particle: int
+    per_row: int  # for each row of the data, whatever the number of particles
+    per_particle: int  # for each particle, over all the rows
 
 
 class Traits(NamedTuple):
     """Facts about a kind, which a reader of a store can know without the model."""
 
-    approximations: tuple[str, ...]  # its values of phase1.approximation, the default and closest first
-    why_no_others: str  # ends the message that refuses another approximation or weighting
-    second_opinion: str = "coarse"  # the approximation to check with, where this one's iteration does not converge
-    batch_width: int = 1  # the values of θ whose L_a costs no more than one's
-    has_gaussian_states: bool = False  # L_a comes with a law of the states, on which weightings build
-    has_twisting: bool = False  # the approximation can twist Phase 2's filter
-    chain_has_states: bool = False  # an estimate of L_a comes with a trajectory, which the chain stores
-    has_dynamics: bool = True  # the states are in time, and can be simulated
-    is_bootstrap: bool = False  # its filters are bootstrap filters, whose particles move without seeing the data
-    has_fallback: bool = False  # the approximation "coarse" suits its models too
-    takes_surrogate: bool = True  # the warm-up may add one to its L_a
+    #: The values of phase1.approximation that choose this kind. The first is the default, and the closest to L.
+    approximations: tuple[str, ...]
+    #: The reason in the message "… does not fit this model: REASON.", which refuses an approximation or a weighting.
+    why_no_others: str
+    #: The approximation that a warning suggests as a check, where this kind's iteration does not converge.
+    second_opinion: str = "coarse"
+    #: For how many values of θ at once L_a costs no more than for one.
+    batch_width: int = 1
+    #: Whether L_a comes with a Gaussian law of the latent states, on which the weightings build.
+    has_gaussian_states: bool = False
+    #: Whether the approximation can twist or guide Phase 2's filter.
+    has_twisting: bool = False
+    #: Whether an estimate of L_a comes with a trajectory, which the chain then stores.
+    chain_has_states: bool = False
+    #: Whether the latent states are ordered in time, and can be simulated.
+    has_dynamics: bool = True
+    #: Whether its filters are bootstrap filters, whose particles move without seeing the data.
+    is_bootstrap: bool = False
+    #: Whether the approximation "coarse" suits its models too, so that a run can fall back on that.
+    has_fallback: bool = False
+    #: Whether the warm-up may add a surrogate to log L_a.
+    takes_surrogate: bool = True
+    #: Whether its estimators run Python code, so that threads do not speed them up.
     holds_gil: bool = False
-    search_slowness: float = 1.0  # the work of L_a while searching for modes, over its usual work
-    fewest_particles: int = 0  # that the pilot may choose for a noisy approximation
+    #: The work of L_a during the search for modes, as a multiple of its usual work.
+    search_slowness: float = 1.0
+    #: The fewest particles that the pilot may choose. Above 0 it also marks a kind whose filter can miss a rare path,
+    #: or be much noisier away from the mode; the pilot then checks for both.
+    fewest_particles: int = 0
 
 
 class ForModel(Protocol):
@@ -98,11 +148,12 @@ class Suitability(ForModel, Protocol):
 
     @staticmethod
     @abstractmethod
-    def suits(model: Posterior) -> bool: ...
+    def suits(model: Posterior) -> bool:
+        """Whether this kind can fit the model."""
 
     @staticmethod
     def is_preferred(model: Posterior) -> bool:
-        """Whether it may be the default of a model that it suits."""
+        """Whether this kind may be the default for a model that it suits."""
         return True
 
     @property
@@ -111,7 +162,10 @@ class Suitability(ForModel, Protocol):
         """The values of phase2.weighting that fit the model, the default first."""
 
     def check(self, settings: Phase2Settings) -> None:
-        """Refuse what this kind alone cannot do."""
+        """Raise an `InputError` for a model or settings that this kind cannot handle.
+
+        `catalogue.check_settings` has the checks that all kinds share. This default refuses data with no noise.
+        """
         if self.model.has_exact_series:
             raise InputError(
                 "An sd_obs of 0 needs linear-Gaussian dynamics, and phase2.weighting = 'psi' or 'spdk': no simulated "
@@ -119,12 +173,15 @@ class Suitability(ForModel, Protocol):
             )
 
     def why_no_density(self, settings: Phase2Settings) -> str:
-        """Why the backward smoothers have no transition density to use; empty if they have."""
+        """Why the backward smoothers have no transition density to use, or "" if they have one.
+
+        The text follows "phase2.smoother = … needs a transition density, but" in a message.
+        """
         return "this latent can only be simulated"
 
     @property
     def remarks(self) -> list[str]:
-        """On how the model was compiled."""
+        """Notes for the user on how the model's functions were compiled."""
         return []
 
 
@@ -133,59 +190,73 @@ class Approximator(ForModel, Protocol):
 
     @abstractmethod
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
-        """L_a or its estimate. While `searching` for the mode there is no anchor yet, and it has to be smooth."""
+        """A new estimator of L_a(θ), or of an unbiased estimate of it if `is_noisy`.
+
+        `particles` is the most that a noisy estimator will be asked to use. `searching` is True during the search for
+        the modes: there is no anchor yet, and an optimiser needs an L_a that is smooth in θ.
+        """
 
     @abstractmethod
-    def approximation_work(self, particles: int = 0) -> float: ...
+    def approximation_work(self, particles: int = 0) -> float:
+        """The work of L_a at one θ, as its share of a full batch of `traits.batch_width`. It must be above 0."""
 
     @property
     @abstractmethod
     def is_noisy(self) -> bool:
-        """Whether Phase 1 sees only an estimate of L_a."""
+        """Whether Phase 1 sees only a random estimate of L_a, and so is pseudo-marginal."""
 
     @property
     def may_vanish(self) -> bool:
-        """Whether that estimate can be 0, against the paper's condition C4."""
+        """Whether that estimate can be 0, although the paper's condition C4 asks for a positive one."""
         return False
 
     @property
     def chain_particles(self) -> int | str:
-        """Those of a noisy approximation, or "auto" for the pilot to choose."""
+        """The number of particles of a noisy approximation, or "auto" for the pilot to choose."""
         return self.settings.particles
 
 
 class Anchoring(ForModel, Protocol):
-    """How the warm-up fixes L_a. A method that gives `Self` returns a changed copy."""
+    """How the warm-up fixes L_a. Every default here leaves it as it is.
+
+    A method that returns `Self` never changes this object: it returns a copy with another `anchor`, or the object
+    itself.
+    """
 
     def reduced(self) -> Self:
-        """Itself with every parameter integrated out that can be. Its `model` then has fewer free ones."""
+        """A copy whose L_a integrates out every parameter that it can. Its `model` has fewer free ones."""
         return self
 
     def more_stable(self, ends: np.ndarray, design_points: np.ndarray) -> Self | None:
-        """Itself in a slower form, if the usual one fails at the θ where climbs ended, or at those of the posterior."""
+        """A copy with a slower but more stable L_a, or None if the present one is accurate enough.
+
+        L_a is tried at the design points and at `ends`, (point, free parameter), where the optimiser's runs ended. The
+        warm-up repeats its search with the copy, and then asks again.
+        """
         return None
 
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
-        """Itself with its anchor, from θ at the posterior's modes, the heaviest first, and from all over it.
+        """A copy with the anchor that the chains will use.
 
-        It may raise `UnfitError`.
+        `modes` is (mode, free parameter): θ at the posterior's modes, the heaviest first. This raises `UnfitError` if
+        the approximation turns out not to suit the data.
         """
         return self
 
     def with_tries(self, design_points: np.ndarray, key: int) -> Self:
-        """Itself with the `Anchor.tries` that suit these values of θ. They change no expectation, only the noise."""
+        """A copy whose `Anchor.tries` suit the design points. Tries change only the noise of V, not its mean."""
         return self
 
     def surrogate_weighting(self, settings: Phase2Settings) -> Phase2Settings | None:
-        """The weighting whose estimates correct L_a before the chains start; None if there is nothing to learn."""
+        """The weighting whose estimates the surrogate is fitted to, or None if L_a needs no surrogate."""
         return None
 
     def is_same_filter(self, settings: Phase2Settings) -> bool:
-        """Whether a noisy L_a is the very filter of this weighting, and so no cheaper."""
+        """Whether a noisy L_a comes from the same filter as this weighting, and so is no cheaper."""
         return False
 
     def precompile(self) -> None:
-        """Make the estimators that a run is likely to need, if that takes no anchor, so that they compile together."""
+        """Make those estimators that a run is likely to need and that take no anchor, so that they compile together."""
 
 
 class Weighter(ForModel, Protocol):
@@ -193,40 +264,59 @@ class Weighter(ForModel, Protocol):
 
     @abstractmethod
     def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
-        """V. `after` is an approximation that is always prepared first, whose work may then be shared."""
+        """A new estimator of V(θ), which also gives a trajectory. The method is exact only if E[V] = L(θ).
+
+        `most_particles` sizes its workspace. `after` is an estimator from `approximation` that the caller always
+        prepares first, at the same θ, so that the weighting may reuse its results. A kind is free to ignore it.
+        """
 
     @abstractmethod
-    def weighting_work(self, settings: Phase2Settings, particles: int) -> float: ...
+    def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
+        """The work of one estimate V with so many particles. It must be above 0."""
 
     def state_work(self, settings: Phase2Settings, particles: int, other_work: float) -> float:
-        """All the work for one accepted state, of which `other_work` does not depend on the particles."""
+        """All the work for one accepted draw, which the pilot trades against the noise of V.
+
+        `other_work` is the part that does not depend on the particles: Phase 1's steps, and storing the trajectory.
+        """
         return other_work + self.weighting_work(settings, particles)
 
     def task_work(self, settings: Phase2Settings, mode: np.ndarray) -> float:
-        """For one state. It sizes tasks and blocks and has no effect on any estimate, so it alone may be timed."""
+        """The work of weighting one accepted draw, with the particles in `settings`.
+
+        It only sizes tasks and blocks, and has no effect on any estimate. So it is the one work that may be timed.
+        """
         return float(self.weighting_work(settings, int(settings.particles)))
 
     def relative_work(self, settings: Phase2Settings, key: int, indexes: np.ndarray) -> np.ndarray:
-        """For each of these states of a chain, where that of a usual one is 1."""
+        """(draw,): the work of each of these accepted draws, as a multiple of the usual work.
+
+        `indexes` are the draws' positions in one chain, and `key` names that chain's random streams in Phase 2.
+        """
         return np.ones(len(indexes))
 
     @abstractmethod
-    def memory(self) -> MemoryUse: ...
+    def memory(self) -> MemoryUse:
+        """The memory that the estimators need, roughly, so that a run can keep within the machine's."""
 
     def pilot_options(self, settings: Phase2Settings, design_points: np.ndarray) -> list[PilotOption]:
-        """The pilot chooses among these, of which the last is the least noisy. With none there is no pilot."""
+        """The weightings among which the pilot chooses, the least noisy last. With none there is no pilot."""
         chosen = dataclasses.replace(settings, twisting="laplace") if settings.twisting == "auto" else settings
         return [PilotOption(chosen, chosen)]
 
     def misses_tails(self, settings: Phase2Settings, design_points: np.ndarray) -> bool:
-        """Whether, at some of these values of θ, the weighting seldom goes where a part of the states' posterior is."""
+        """Whether, at some design point, the particles seldom reach a part of the latent states' posterior."""
         return False
 
     def mesh_error(self, settings: Phase2Settings, design_points: np.ndarray, key: int) -> float:
-        """How far the weighting's log L is from that of continuous time, over these θ; 0 within the tolerance."""
+        """How far the weighting's log L lies from that of continuous time, over the design points.
+
+        It is 0 if the model has no mesh, or if the error is within the kind's tolerance, such as `MESH_TOLERANCE`.
+        """
         return 0.0
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
+        """How this weighting's trajectories are to be stored. A kind may draw some at the `mode` to decide."""
         return TrajectoryForm()
 
 
@@ -236,40 +326,49 @@ def affordable_particles(weighter: Weighter, settings: Phase2Settings, work: flo
 
 
 class PathSimulator(ForModel, Protocol):
-    """The latent states' law. Arrays are (draw, time, …), and θ is (draw, parameter), the fixed ones included."""
+    """The law of the latent states, for simulation and forecasts.
+
+    In `simulate` and `signals`, `theta` is (draw, parameter), with the fixed parameters too. A signal is what a family
+    sees of the latent state, here without the covariates' part, which `paths.with_covariates` adds.
+    """
 
     @property
     def dimension(self) -> int:
-        """Of the whole state, lags included."""
+        """The length of the whole latent state, including any lags that the results leave out."""
         return len(self.model.latent.states)
 
     def simulate(
         self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The states from row `first` on, and their signals. `last` is the whole state at that row, if it is known."""
+        """Draw the latent states from row `first` to the last row, on a mesh of this `level` if there is one.
+
+        `last` is (draw, dimension): the whole latent state at row `first`, or None to draw from the model's start.
+        Returns the latent states, (draw, time, stored component), and their signals, (draw, time, series).
+        """
         raise NotImplementedError
 
     def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
-        """Of states that are known at some rows from `first` on."""
+        """(draw, time, series): the signals of known `states`, (draw, time, component), that begin at row `first`."""
         raise NotImplementedError
 
     def start_law(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of the free θ, the approximate means and variances of the states in `latent.start`, and then
-        of the integrated coefficients.
+        """The approximate posterior means and variances, given θ, of the quantities that are not in the chain.
+
+        `theta` is (draw, free parameter). Both results are (draw, quantity): first the initial latent states in
+        `latent.start`, and then the integrated coefficients. The default has no quantities.
         """
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0))
 
     def until(self, known: int, rows: int | None = None) -> Self:
-        """Itself given only the first `known` rows. Its paths go on as forecasts, for `rows` in all or for more."""
-        rows, starts = (
-            rows if self.traits.has_gaussian_states else None,
-            self.anchor.starts,
-        )  # a mesh depends on all the times
-        changes = {
-            "model": self.model.until(known, rows),
-            "anchor": self.anchor._replace(starts=starts[:, :rows].copy()),
-        }
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        """A copy that sees only the first `known` rows of the data.
+
+        Its trajectories go on as forecasts, to at least `rows` rows in all, or to the data's end if that is None.
+        """
+        if not self.traits.has_gaussian_states:
+            rows = None  # a mesh depends on all the times, so no row can be dropped
+        model = self.model.until(known, rows)
+        anchor = self.anchor._replace(starts=self.anchor.starts[:, :rows].copy())
+        return dataclasses.replace(self, model=model, anchor=anchor)  # type: ignore[type-var]
 
 
 class Inference(Suitability, Approximator, Anchoring, Weighter, PathSimulator, Protocol):

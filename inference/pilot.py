@@ -1,4 +1,11 @@
-"""Pilot runs about the posterior mode, which choose the particles and the twisting."""
+"""Pilot runs of a filter, which choose its number of particles m and its twisting.
+
+More particles cost more work, and fewer make the weights or the chain noisier. The pilot measures σ² = Var(log V),
+takes it to fall as 1 / m, and minimises work × (1 + penalty × (exp(σ²) − 1)). For a log-normal V, exp(σ²) − 1 is the
+variance of V over its squared mean.
+
+Throughout, `design_points` is (point, free parameter), and its first row is the posterior's mode.
+"""
 
 import dataclasses
 import functools
@@ -13,129 +20,202 @@ from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.allocation import Allocation, fit_allocation
 from ismcmc.inference.evaluation import Evaluator, Recipe
-from ismcmc.inference.interfaces import Weighter, affordable_particles
+from ismcmc.inference.interfaces import Approximator, Weighter, affordable_particles
 from ismcmc.kernels.random.streams import root_key
 
-LARGEST_SD = 1.2  # of log V in a chain that accepts on it: the paper's aim
-_LARGEST_WEIGHT_SD = 0.8  # in a weight. The cost is flat up to 1.2, but the tail grows, and more so off the mode
-PILOT_ESTIMATES = 300  # about, for showing progress
+#: The largest sd of log V in a chain that accepts on V. It is what the paper aims at.
+LARGEST_SD = 1.2
+#: The largest sd of log V in a weight. The cost is flat up to 1.2, but the weights' tail grows, more so off the mode.
+_LARGEST_WEIGHT_SD = 0.8
+#: About how many estimates a pilot makes. It serves only to show progress.
+PILOT_ESTIMATES = 300
+#: The work of storing one number of a trajectory.
+_STORING_WORK = 8.0
+#: An estimate whose log is not above this counts as 0: all its particles died.
+_LOG_OF_ZERO = -1e100
+
+# The following round figures trade the pilot's own cost against how well it measures.
+#: The most particles at which the pilot measures the noise.
 _MOST_AUTOMATIC = 2**15
-_STORING_WORK = 8.0  # for each number of a trajectory
+#: The work for the runs at the mode, of which there are from 32 to 96 all the same.
 _MEASURING_WORK = 3e8
-_CHECKING_WORK, _CHECKING_RUNS = 2e7, 4  # of the filters that check those with fewer particles
-_PROBES, _FAR_PROBES = 32, 12  # at which the noise is measured. The first lie in the bulk, and the later in the tails
-_RUNS = 4  # of the filter at each
-_MOST_FEWEST = 48  # that a kind asks for; more were asked for by an earlier round
-_CORNER_WORK = 3e6  # of one filter, up to which a corner of the posterior gets the particles that it asks for
-#: How much of the weights' variance reaches an estimate, beside the chain's own.
-_WEIGHT_SHARE = 0.7
+#: The work of one reference filter, whose many particles show what a smaller filter misses, and its number of runs.
+_CHECKING_WORK = 2e7
+_CHECKING_RUNS = 4
+#: Away from the mode, the noise is measured at the first design points, which lie in the bulk, and at up to so many of
+#: the later ones, which lie in the tails. The filter runs `_RUNS` times at each.
+_BULK_POINTS = 32
+_TAIL_POINTS = 12
+_RUNS = 4
+#: The highest minimum of particles that a kind asks for. A higher minimum comes from an earlier round.
+_HIGHEST_USUAL_MINIMUM = 48
+#: A noisy tail of the posterior raises a bootstrap filter's particles until one filter takes about this work.
+_TAIL_WORK = 3e6
+
+
+class _Objective(NamedTuple):
+    """How much the noise of an estimate harms a run, which depends on what the estimate is used for."""
+
+    penalty: float  # how much of V's relative variance reaches a posterior mean, beside the chain's own variance
+    largest_sd: float  # the sd of log V may not exceed this, whatever it costs
+
+
+_FOR_WEIGHTS = _Objective(penalty=0.7, largest_sd=_LARGEST_WEIGHT_SD)
+#: Noise also makes a pseudo-marginal chain stick.
+_FOR_CHAIN = _Objective(penalty=3.0, largest_sd=LARGEST_SD)
+#: Under delayed acceptance, the noise of L_a comes back in the second stage, and wastes the expensive filter's work.
+_FOR_FIRST_STAGE = _Objective(penalty=30.0, largest_sd=LARGEST_SD)
 
 
 class Pilot(NamedTuple):
+    """What a pilot chose and measured."""
+
     particles: int
-    sd: float | None  # of log V at that number of particles
-    zero_share: float = 0.0
-    cost: float = math.inf  # work × variance
-    allocation: Allocation | None = None
+    sd: float | None  # of log V at the mode with so many particles, or None if it was not measured
+    zero_share: float = 0.0  # the share of the estimates at the mode that were 0
+    cost: float = math.inf  # work × variance, which the pilot minimises
+    allocation: Allocation | None = None  # how the particles should vary over θ, if they should
 
 
 def _variance(logs: np.ndarray) -> float:
-    alive = logs[logs > -1e100]
-    return float(alive.var(ddof=1)) if len(alive) > 1 else math.inf
+    """The sample variance of the logs of the estimates that are not 0. It is infinite if there are fewer than two."""
+    nonzero = logs[logs > _LOG_OF_ZERO]
+    return float(nonzero.var(ddof=1)) if len(nonzero) > 1 else math.inf
 
 
 def reference_particles(inference: Weighter, settings: Phase2Settings) -> int:
-    """As many as a few checking filters can afford, where a filter can miss a rare path; else 0."""
+    """The particles of a reference filter, which checks whether a smaller one misses a rare path.
+
+    It is the largest power of two that the checking work allows, or 0 if this kind needs no such check.
+    """
     if not inference.traits.fewest_particles:
         return 0
-    ladder = (2**power for power in range(_MOST_AUTOMATIC.bit_length()))
-    return affordable_particles(inference, settings, _CHECKING_WORK, ladder)
+    powers_of_two = (2**power for power in range(_MOST_AUTOMATIC.bit_length()))
+    return affordable_particles(inference, settings, _CHECKING_WORK, powers_of_two)
 
 
 def _misses_paths(evaluator: Evaluator, recipe: Recipe, theta: np.ndarray, logs: np.ndarray, key: int) -> bool:
-    """Whether far more particles find much more than these `logs`, which then only seem precise."""
-    sure = reference_particles(evaluator.inference, recipe.weighting) if recipe.weighting else 0
-    if sure < 4 * recipe.particles:
+    """Whether a reference filter finds a likelihood over e times the mean of the estimates with these `logs`.
+
+    If so, the smaller filter misses a rare path in every run, and only seems precise.
+    """
+    reference = reference_particles(evaluator.inference, recipe.weighting) if recipe.weighting else 0
+    if reference < 4 * recipe.particles:
         return False
-    sure_logs = evaluator(recipe._replace(particles=sure), np.tile(theta, (_CHECKING_RUNS, 1)), key ^ 2)
-    return bool(np.median(sure_logs) > logsumexp(logs) - math.log(len(logs)) + 1)
+    reference_logs = evaluator(recipe._replace(particles=reference), np.tile(theta, (_CHECKING_RUNS, 1)), key ^ 2)
+    return bool(np.median(reference_logs) > logsumexp(logs) - math.log(len(logs)) + 1)
 
 
-def tune(
+def _measure_across_posterior(
+    evaluator: Evaluator, recipe: Recipe, design_points: np.ndarray, key: int
+) -> tuple[np.ndarray, Allocation | None]:
+    """Var(log V) at design points of the bulk and the tails, (point,), and the allocation that the bulk suggests."""
+    bulk = design_points[:_BULK_POINTS]
+    tails = design_points[_BULK_POINTS :: len(design_points) // _TAIL_POINTS + 1]
+    logs = evaluator(recipe, np.repeat(np.vstack([bulk, tails]), _RUNS, axis=0), key)
+    variances = np.array([_variance(runs) for runs in logs.reshape(-1, _RUNS)])
+    z = evaluator.inference.model.parameters.unconstrained(bulk)
+    return variances, fit_allocation(z, variances[: len(z)], _RUNS)
+
+
+def _most_for_tails(weighting: Phase2Settings | None, work: Callable[[int], float], fewest: int) -> float:
+    """The number of particles up to which a noisy tail of the posterior may raise the minimum, `fewest`.
+
+    A bootstrap filter can be far noisier off the mode, which makes the weights uneven. A guided filter adapts to θ.
+    """
+    is_bootstrap = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
+    usual = min(fewest, _HIGHEST_USUAL_MINIMUM)
+    factor = np.clip(_TAIL_WORK / work(usual), 4, 16) if is_bootstrap else 2
+    return max(fewest, usual * factor)
+
+
+def _candidate_counts(least: float, measured: int) -> list[int]:
+    """The numbers of particles to choose from: at least `least`, and not far above that or the number `measured`."""
+    most = min(max(4 * measured + 256, 1.2 * least), MOST_PARTICLES)
+    counts = sorted({WIDTH * round(2 ** (step / 4)) for step in range(70)})  # whole lanes, four to a doubling
+    return [count for count in counts if least <= count <= most] or [measured]
+
+
+def _tune(
     evaluator: Evaluator,
     weighting: Phase2Settings | None,
     work: Callable[[int], float],
     given: int | str,
     design_points: np.ndarray,
     key: int,
-    weight_share: float = _WEIGHT_SHARE,
-    fewest: int = 0,
+    objective: _Objective,
+    fewest: int,
 ) -> Pilot:
-    """The particles with the least work × variance, taking Var(log V) to fall as 1 / m. The first probe is the mode."""
-    m = given if isinstance(given, int) else max(2 * WIDTH, fewest)
-    first = m
+    """The pilot of one `weighting`, or of a noisy L_a if that is None.
+
+    `work(m)` is the cost with m particles. If `given` is "auto", the pilot chooses at least `fewest` particles. If it
+    is a number, the pilot only measures the noise, and not even that where it would be expensive.
+    """
+    mode = design_points[0]
+    initial = given if isinstance(given, int) else max(2 * WIDTH, fewest)
+
+    # Measure at the mode, with more and more particles until the measurement can be trusted.
+    m = initial
     while True:
-        affordable = int(_MEASURING_WORK / work(m))
-        if isinstance(given, int) and affordable < 16:
+        affordable_runs = int(_MEASURING_WORK / work(m))
+        if isinstance(given, int) and affordable_runs < 16:
             return Pilot(given, None)
-        logs = evaluator(Recipe(m, weighting), np.tile(design_points[0], (min(max(affordable, 32), 96), 1)), key)
-        variance = _variance(logs)
-        zero_share = float(np.mean(~(logs > -1e100)))
+        recipe = Recipe(m, weighting)
+        runs = min(max(affordable_runs, 32), 96)
+        logs = evaluator(recipe, np.tile(mode, (runs, 1)), key)
+        variance_at_mode = _variance(logs)
+        zero_share = float(np.mean(~(logs > _LOG_OF_ZERO)))
         if isinstance(given, int) or m >= _MOST_AUTOMATIC:
             break
-        if (
-            variance < 2
-            and not zero_share
-            and not _misses_paths(evaluator, Recipe(m, weighting), design_points[0], logs, key)
-        ):
+        if variance_at_mode < 2 and not zero_share and not _misses_paths(evaluator, recipe, mode, logs, key):
             break
         m = min(4 * m, _MOST_AUTOMATIC)
-    if not math.isfinite(variance):
+    if not math.isfinite(variance_at_mode):
         return Pilot(m, None, zero_share)
-    at_mode = variance
+
+    # For a simulated latent, the noisiest design point raises the minimum, and the typical one the variance.
+    variance = variance_at_mode
     allocation = None
     if evaluator.inference.traits.fewest_particles and given == "auto":
-        # A bootstrap filter can be far noisier off the mode, and the weights then uneven. A steered one adapts to θ.
-        is_bootstrap = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
-        points = np.vstack([design_points[:_PROBES], design_points[_PROBES :: len(design_points) // _FAR_PROBES + 1]])
-        logs = evaluator(Recipe(m, weighting), np.repeat(points, _RUNS, axis=0), key ^ 1)
-        variances = np.array([_variance(runs) for runs in logs.reshape(-1, _RUNS)])
-        z = evaluator.inference.model.parameters.unconstrained(design_points[:_PROBES])
-        allocation = fit_allocation(z, variances[: len(z)], _RUNS)
-        usual = min(fewest, _MOST_FEWEST)
-        most = max(fewest, usual * (np.clip(_CORNER_WORK / work(usual), 4, 16) if is_bootstrap else 2))
-        fewest = int(np.clip(max(variances) * m / _LARGEST_WEIGHT_SD**2, fewest, most))
-        variance = float(np.clip(np.median(variances), variance, 3 * variance))
+        variances, allocation = _measure_across_posterior(evaluator, recipe, design_points, key ^ 1)
+        needed_at_worst = max(variances) * m / _LARGEST_WEIGHT_SD**2
+        fewest = int(np.clip(needed_at_worst, fewest, _most_for_tails(weighting, work, fewest)))
+        variance = float(np.clip(np.median(variances), variance_at_mode, 3 * variance_at_mode))
 
     def cost(count: int) -> float:
-        return work(count) * (1 + weight_share * math.expm1(min(variance * m / count, 50)))
+        return work(count) * (1 + objective.penalty * math.expm1(min(variance * m / count, 50)))
 
-    ladder = sorted({WIDTH * round(2 ** (step / 4)) for step in range(70)})
-    # Below a pilot that had to grow, particles die or the 1 / m law fails.
-    largest = _LARGEST_WEIGHT_SD if weight_share == _WEIGHT_SHARE else LARGEST_SD
-    least = max(variance * m / largest**2, m // 2 if m > first else 0, fewest)
-    choices = [count for count in ladder if least <= count <= min(max(4 * m + 256, 1.2 * least), MOST_PARTICLES)] or [m]
-    best = given if isinstance(given, int) else min(choices, key=cost)
-    return Pilot(best, math.sqrt(at_mode * m / best), zero_share, cost(best), allocation)
+    # If m had to grow, then far below it the particles die or the 1 / m law fails.
+    least_trusted = m // 2 if m > initial else 0
+    least = max(variance * m / objective.largest_sd**2, least_trusted, fewest)
+    best = given if isinstance(given, int) else min(_candidate_counts(least, m), key=cost)
+    return Pilot(best, math.sqrt(variance_at_mode * m / best), zero_share, cost(best), allocation)
 
 
 def tune_chain(evaluator: Evaluator, design_points: np.ndarray, seed: int) -> Pilot:
-    """The particles of a pseudo-marginal Phase 1, whose noise also makes the chain stick."""
+    """The pilot that chooses the particles of a noisy L_a, for a pseudo-marginal Phase 1."""
     inference = evaluator.inference
-    given = inference.chain_particles
-    key = root_key(seed, "coarse")
-    # Under delayed acceptance this noise comes back in the second stage, and wastes the dear filter's work.
-    share = 30.0 if inference.settings.sampler == "da" else 3.0
-    return tune(
+    return _tune(
         evaluator,
-        None,
-        inference.approximation_work,
-        given,
-        design_points,
-        key,
-        share,
-        inference.traits.fewest_particles,
+        weighting=None,
+        work=inference.approximation_work,
+        given=inference.chain_particles,
+        design_points=design_points,
+        key=root_key(seed, "coarse"),
+        objective=_FOR_FIRST_STAGE if inference.settings.sampler == "da" else _FOR_CHAIN,
+        fewest=inference.traits.fewest_particles,
     )
+
+
+def _other_work(inference: Approximator, chain_particles: int) -> float:
+    """The work for one accepted draw apart from V: storing it, and evaluating L_a at the proposals that led to it."""
+    model = inference.model
+    work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
+    if inference.settings.sampler != "pm":
+        # The proposals for each accepted draw. A random walk accepts about 0.234 of them.
+        proposals = 1.5 if inference.settings.proposal == "independence" else 4.3
+        work += inference.approximation_work(chain_particles) * proposals
+    return work
 
 
 def tune_weighting(
@@ -146,29 +226,30 @@ def tune_weighting(
     chain_particles: int = 0,
     fewest: int = 0,
 ) -> tuple[Phase2Settings, Pilot]:
-    """The settings with `particles` and `twisting` decided, and the pilot behind them. The first probe is the mode."""
+    """The settings with `particles` and `twisting` decided, and the pilot of the option that costs least.
+
+    `chain_particles` are those of a noisy L_a, and `fewest` is a minimum for the weighting's.
+    """
     inference = evaluator.inference
-    model = inference.model
-    sampler = inference.settings.sampler
     given = settings.particles
-    proposals = 1.5 if inference.settings.proposal == "independence" else 4.3  # for each accepted state
-    other_work = _STORING_WORK * model.latent_size * len(model.latent.states) + 2000
-    other_work += inference.approximation_work(chain_particles) * (proposals if sampler != "pm" else 0)
+    other_work = _other_work(inference, chain_particles)
+    objective = _FOR_WEIGHTS if inference.settings.sampler == "approximate" else _FOR_CHAIN
     key = root_key(seed, "pilot")
 
-    def state_work(tried: Phase2Settings, particles: int) -> float:
+    def draw_work(tried: Phase2Settings, particles: int) -> float:
         return inference.state_work(tried, particles, other_work)
 
-    count = given if isinstance(given, int) else 1
-    share = _WEIGHT_SHARE if sampler == "approximate" else 3.0
-    best: tuple[Phase2Settings, Pilot] | None = None
-    for trial in inference.pilot_options(settings, design_points):
-        work = functools.partial(state_work, trial.chosen if given == "auto" else trial.measured)
-        if best and best[1].cost < work(given if isinstance(given, int) else WIDTH):
-            continue  # it would lose even with no noise
-        pilot = tune(
-            evaluator, trial.measured, work, given, design_points, key, share, max(trial.fewest_particles, fewest)
-        )
-        if not best or pilot.cost < best[1].cost:
-            best = dataclasses.replace(trial.chosen, particles=pilot.particles), pilot
-    return best or (dataclasses.replace(settings, particles=count), Pilot(count, None))
+    best_settings = settings
+    best: Pilot | None = None
+    for option in inference.pilot_options(settings, design_points):
+        work = functools.partial(draw_work, option.chosen if given == "auto" else option.measured)
+        if best is not None and best.cost < work(given if isinstance(given, int) else WIDTH):
+            continue  # this option would lose even with no noise
+        minimum = max(option.fewest_particles, fewest)
+        pilot = _tune(evaluator, option.measured, work, given, design_points, key, objective, minimum)
+        if best is None or pilot.cost < best.cost:
+            best_settings = option.chosen
+            best = pilot
+    if best is None:  # the kind has nothing to try
+        best = Pilot(given if isinstance(given, int) else 1, None)
+    return dataclasses.replace(best_settings, particles=best.particles), best

@@ -2,7 +2,7 @@
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import Phase1Settings, Phase2Settings
-from ismcmc.inference.interfaces import Anchor, Inference
+from ismcmc.inference.interfaces import Anchor, Inference, Suitability
 from ismcmc.inference.kinds.coarse import Coarse
 from ismcmc.inference.kinds.deterministic import Deterministic
 from ismcmc.inference.kinds.extended import Extended
@@ -16,7 +16,7 @@ KINDS: tuple[type[Inference], ...] = (Laplace, Leverage, Deterministic, Extended
 
 
 def kind_of(settings: Phase1Settings) -> type[Inference]:
-    """By the resolved settings, as a store has them."""
+    """The first kind that has this approximation. The settings must be resolved, as those in a store are."""
     return next(kind for kind in KINDS if settings.approximation in kind.traits.approximations)
 
 
@@ -27,43 +27,47 @@ def closer_approximation(settings: Phase1Settings) -> str | None:
 
 
 def inference_for(model: Posterior, settings: Phase1Settings, anchor: Anchor | None = None) -> Inference:
+    """The inference for a model: of the kind that has the approximation in `settings`, if that suits it.
+
+    Otherwise it is of the model's default kind, and `check_settings` refuses an approximation that does not fit.
+    """
     suited = [kind for kind in KINDS if kind.suits(model)]
     default = next(kind for kind in suited if kind.is_preferred(model))
     kind = next((kind for kind in suited if settings.approximation in kind.traits.approximations), default)
     return kind(model, settings, anchor or Anchor(precise=model.has_exact_series))  # type: ignore[call-arg]
 
 
-def check_settings(inference: Inference, second: Phase2Settings) -> None:
-    """Refuse a combination that has no meaning, with the reason."""
-    first = inference.settings
+def check_settings(inference: Suitability, phase2: Phase2Settings) -> None:
+    """Raise an `InputError`, with the reason, if the settings of the two phases do not fit the model or each other."""
+    phase1 = inference.settings
     approximations = [name for kind in KINDS if kind.suits(inference.model) for name in kind.traits.approximations]
     for key, value, valid in (
-        ("phase1.approximation", first.approximation, approximations),
-        ("phase2.weighting", second.weighting, inference.weightings),
+        ("phase1.approximation", phase1.approximation, approximations),
+        ("phase2.weighting", phase2.weighting, inference.weightings),
     ):
         if value not in valid:
             raise InputError(
                 f"{key} = {value!r} does not fit this model: {inference.traits.why_no_others}. "
                 f"Choose from: {', '.join(valid)}."
             )
-    inference.check(second)
-    if first.sampler != "approximate":
-        if second.weighting == "multilevel":
+    inference.check(phase2)
+    if phase1.sampler != "approximate":
+        if phase2.weighting == "multilevel":
             raise InputError(
-                f"phase1.sampler = {first.sampler!r} cannot accept on the signed weights of 'multilevel'. Use 'bsf'."
+                f"phase1.sampler = {phase1.sampler!r} cannot accept on the signed weights of 'multilevel'. Use 'bsf'."
             )
-        if second.estimator != "is2" or second.thin != 1:
+        if phase2.estimator != "is2" or phase2.thin != 1:
             raise InputError(
-                f"phase1.sampler = {first.sampler!r} needs no correction: remove phase2.estimator and phase2.thin."
+                f"phase1.sampler = {phase1.sampler!r} needs no correction: remove phase2.estimator and phase2.thin."
             )
-    if first.sampler == "pm" and (first.inflation or first.tempering != 1):
+    if phase1.sampler == "pm" and (phase1.inflation or phase1.tempering != 1):
         raise InputError("phase1.sampler = 'pm' has no approximation to inflate or temper. Remove those keys.")
-    if second.estimator == "approximate" and not inference.traits.has_gaussian_states:
+    if phase2.estimator == "approximate" and not inference.traits.has_gaussian_states:
         raise InputError(
             "phase2.estimator = 'approximate' draws from a Laplace approximation, which this model lacks. "
             "For approximate estimates, run `ismcmc phase1` and then `ismcmc summary`."
         )
-    if second.smoother != "filter" and (reason := inference.why_no_density(second)):
+    if phase2.smoother != "filter" and (reason := inference.why_no_density(phase2)):
         raise InputError(
-            f"phase2.smoother = {second.smoother!r} needs a transition density, but {reason}. Use 'filter'."
+            f"phase2.smoother = {phase2.smoother!r} needs a transition density, but {reason}. Use 'filter'."
         )

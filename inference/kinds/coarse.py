@@ -1,10 +1,14 @@
-"""Dynamics that can only be simulated: a bootstrap filter on a coarse mesh in Phase 1, and on a fine one in Phase 2."""
+"""Dynamics that can only be simulated: a bootstrap filter on a coarse mesh in Phase 1, and on a fine one in Phase 2.
+
+A mesh of level l cuts each piece of the time between two rows into 2^l steps. The coefficients in the formulas for work
+are rough costs in nanoseconds.
+"""
 
 import dataclasses
 import functools
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -31,16 +35,43 @@ from ismcmc.models.families.catalogue import BuiltInFamily
 from ismcmc.models.latents.simulated import DynamicsKernels, SimulatedLatent
 from ismcmc.models.posterior import Posterior
 
-_PILOT_LEVEL = 10  # the weights' variance hardly depends on the mesh, once no step explodes
-_LEARNING_LEVELS = 6  # above Phase 1's; a finer mesh would teach it no more
-SIMULATED_HISTORY_BYTES = 2**28  # beyond it a filter simulates everything again for its trajectory
-_TRYING_PROBES, _TRYING_WORK, _TRYING_PARTICLES = 12, 2e7, (64, 4096)  # of the pilot that counts the tries
+#: The finest mesh on which the pilot runs. Once no step explodes, the weights' variance hardly depends on the mesh.
+_PILOT_LEVEL = 10
+#: The surrogate is fitted on a mesh at most so many levels above Phase 1's. A finer one would not improve the fit.
+_SURROGATE_LEVELS = 6
+#: A filter keeps at most so much history. Beyond it, the filter simulates everything again to find its trajectory.
+SIMULATED_HISTORY_BYTES = 2**28
+#: The pilot that chooses the tries runs one filter at each of so many design points. Each has the particles that this
+#: work allows, within this range. They are round figures, which trade the pilot's cost against its noise.
+_TRIES_POINTS = 12
+_TRIES_WORK = 2e7
+_TRIES_PARTICLES = (64, 4096)
+#: A gap in log L between two levels is clipped to this size, which stands for a mesh that explodes.
 _LARGEST_GAP = 3.0
-_GAP_TRIALS = ((5, 64, _LARGEST_GAP), (10, 512, 0.0))  # the finest level, the particles, and the gap of dead filters
+
+
+class _MeshTest(NamedTuple):
+    """One comparison of the likelihoods on two neighbouring meshes."""
+
+    finest_level: int
+    particles: int
+    gap_if_dead: float  # the gap in log L to assume where both filters die, as they do when both meshes explode
+
+
+#: The second, expensive test is run only if the first finds an error.
+_MESH_TESTS = (
+    _MeshTest(finest_level=5, particles=64, gap_if_dead=_LARGEST_GAP),
+    _MeshTest(finest_level=10, particles=512, gap_if_dead=0.0),
+)
 
 
 @dataclass
 class Coarse(Inference):
+    """L_a and V are both bootstrap filters, so Phase 1 is pseudo-marginal.
+
+    It is also the base of `Deterministic` and `Extended`, which share its mesh and its simulation.
+    """
+
     model: Posterior
     settings: Phase1Settings
     anchor: Anchor
@@ -79,7 +110,7 @@ class Coarse(Inference):
 
     def check(self, settings: Phase2Settings) -> None:
         Inference.check(self, settings)
-        self._dynamics()  # compiles
+        self._dynamics()  # this compiles the user's functions, so that their errors are reported now
 
     @property
     def is_noisy(self) -> bool:
@@ -87,28 +118,33 @@ class Coarse(Inference):
 
     @property
     def may_vanish(self) -> bool:
+        """Only a built-in latent with built-in families is known never to give a particle the weight 0."""
         families = self.model.families
         return not (self._kernels.built_in and families and all(isinstance(f, BuiltInFamily) for f in families))
 
     @functools.cached_property
     def _mesh(self) -> tuple[float, np.ndarray]:
+        """The time of the initial latent state, and for each row the number of pieces in the time before it."""
         return self._latent.mesh(self.model.data.times, self.anchor.divides_gaps)
 
     def _steps(self, level: int) -> int:
-        return int(self._mesh[1].sum()) << level * self._latent.uses_level
+        """The number of steps over the whole series, on a mesh of this level."""
+        pieces = int(self._mesh[1].sum())
+        return pieces << level if self._latent.uses_level else pieces
 
     @property
     def _tries(self) -> np.ndarray:
-        """For each row. A forecast has more rows than the anchor knows."""
+        """(row,): the moves that each particle tries. It is 1 on a row with no data, or beyond the anchor's rows."""
         tries = np.ones(len(self.model.data.y), np.int64)
         known = self.anchor.tries[: len(self.model.data.y)]
         tries[: len(known)] = known
         return np.where(np.isnan(self.model.data.y).all(axis=1), 1, tries)
 
     def _dynamics(self, cheap: bool = False, antithetic: bool = False) -> Dynamics:
+        """The model's kernels, with a new workspace. `cheap` takes the latent's approximate move, if it has one."""
         model = self.model
         kernels = self._kernels
-        moves = self._kernels.moves
+        moves = kernels.moves
         noise = new_noise(antithetic)
         clock = Clock(
             times=np.append(self._mesh[0], model.data.times),
@@ -123,7 +159,7 @@ class Coarse(Inference):
             parameters=lanes_array(len(model.latent_index)),
             details=moves.details and moves.details(),
         )
-        move = (cheap and moves.cheap_move) or moves.move
+        move = moves.cheap_move if cheap and moves.cheap_move else moves.move
         return Dynamics(clock, move, kernels.potential, kernels.signals, self.dimension)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
@@ -144,35 +180,37 @@ class Coarse(Inference):
         return simulated_estimator(self._dynamics(), theta, settings.level, options, self._tries)
 
     def with_tries(self, design_points: np.ndarray, key: int) -> Self:
+        """Run filters with two tries on every row, and see how much of each row's noise more tries would remove."""
         rows = len(self.model.data.y)
-        work = self._filter_work(self.settings.level, WIDTH) / self._repetition
-        lanes = int(np.clip(_TRYING_WORK / work, *np.divide(_TRYING_PARTICLES, WIDTH)))
-        record = lanes_array(2 * rows, lanes)
-        options = FilterOptions(WIDTH * lanes, threshold=1)
+        work = self._filter_work(self.settings.level, WIDTH) / self._mean_tries
+        particle_rows = int(np.clip(_TRIES_WORK / work, *np.divide(_TRIES_PARTICLES, WIDTH)))
+        record = lanes_array(2 * rows, particle_rows)
+        options = FilterOptions(WIDTH * particle_rows, threshold=1)
         blank = self.model.parameters.blank
         estimator = simulated_estimator(
             self._dynamics(), blank, self.settings.level, options, np.full(rows, 2), record=record
         )
         variances = []
-        for number, theta in enumerate(design_points[:_TRYING_PROBES]):
+        for number, theta in enumerate(design_points[:_TRIES_POINTS]):
             record[:] = 0
-            evaluate_named(self.model, estimator, theta[None], WIDTH * lanes, key ^ number)
+            evaluate_named(self.model, estimator, theta[None], WIDTH * particle_rows, key ^ number)
             variances.append(row_variances(record.reshape(rows, 2, -1)))
         within, between = np.mean(variances, axis=0)
         # A row that is an outlier at only some θ gives heavy-tailed weights there, and tries on one row cost little.
         worst_within = np.max(variances, axis=0)[0]
-        anchor = self.anchor._replace(tries=best_tries(worst_within, between, self._mesh[1]))
-        return dataclasses.replace(self, anchor=anchor._replace(filter_noise=float((within + between).sum())))
+        tries = best_tries(worst_within, between, work=self._mesh[1])
+        filter_noise = float((within + between).sum())
+        return dataclasses.replace(self, anchor=self.anchor._replace(tries=tries, filter_noise=filter_noise))
 
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
         return self.with_tries(design_points, 0)
 
     def surrogate_weighting(self, settings: Phase2Settings) -> Phase2Settings | None:
-        finest = self.settings.level + _LEARNING_LEVELS
+        finest = self.settings.level + _SURROGATE_LEVELS
         level = finest if settings.weighting == "multilevel" else min(settings.level, finest)
         weighting = Phase2Settings(weighting="bsf", level=level)
-        is_chosen = self.settings.particles != "auto" and self._latent.filters_by_default
-        return None if is_chosen and self.is_same_filter(weighting) else weighting
+        user_chose_filter = self.settings.particles != "auto" and self._latent.filters_by_default
+        return None if user_chose_filter and self.is_same_filter(weighting) else weighting
 
     def is_same_filter(self, settings: Phase2Settings) -> bool:
         has_same_mesh = settings.level == self.settings.level or not self._latent.uses_level
@@ -180,7 +218,11 @@ class Coarse(Inference):
 
     @property
     def _level_chances(self) -> np.ndarray:
-        """Milstein's differences shrink fast enough for finite variance at finite cost; Euler's do not quite."""
+        """The chances of the multilevel weighting's random level, from one level above the base upwards.
+
+        Milstein's scheme, for one state with one source of noise, has differences between levels that shrink fast
+        enough for a finite variance at a finite expected cost. Those of Euler's scheme do not quite.
+        """
         milstein = self.dimension == self._kernels.moves.sources == 1
         chances = 2.0 ** (-1.5 * np.arange(24)) if milstein else 2.0 ** -np.arange(16.0)
         return chances / chances.sum()
@@ -191,14 +233,15 @@ class Coarse(Inference):
         return float((self._level_chances * 2.0 ** np.arange(1, len(self._level_chances) + 1)).sum())
 
     @functools.cached_property
-    def _repetition(self) -> float:
-        """The tries of a usual step."""
+    def _mean_tries(self) -> float:
+        """The mean number of tries, over all the steps of the series."""
         return float(np.average(self._tries, weights=self._mesh[1]))
 
     def _filter_work(self, level: int, particles: int) -> float:
+        """The work of one bootstrap filter on a mesh of this level."""
         y = self.model.data.y
         moving = self._steps(level) * self._kernels.moves.step_work
-        return 50 * len(y) + math.ceil(particles / WIDTH) * (moving + 50 * y.size) * self._repetition
+        return 50 * len(y) + math.ceil(particles / WIDTH) * (moving + 50 * y.size) * self._mean_tries
 
     def approximation_work(self, particles: int = 0) -> float:
         return self._filter_work(self.settings.level, particles)
@@ -218,46 +261,59 @@ class Coarse(Inference):
     def memory(self) -> MemoryUse:
         return MemoryUse(64 * self.dimension, particle_bytes(len(self.model.data.y), self.dimension, self.dimension))
 
-    def _level_gap(self, level: int, particles: int, design_points: np.ndarray, key: int, dead: float) -> float:
-        """The root mean square of log L at this level less that at the one below, where it stands out of the noise.
+    def _level_gap(self, level: int, test: _MeshTest, design_points: np.ndarray, key: int) -> float:
+        """The root mean square, over θ, of log L at this level less log L at the one below; or 0 if noise hides it.
 
-        `dead` is the gap where both filters die, as they do when both meshes explode.
+        A filter on coupled pairs estimates the gap twice at each θ. The two are independent, so their product is an
+        estimate of the squared gap that the filter's noise does not inflate.
         """
-        theta = self.model.parameters.blank
-        options = FilterOptions(particles)
-        estimator = simulated_estimator(self._dynamics(), theta, level - 1, options, self._tries, np.ones(1))
+        blank = self.model.parameters.blank
+        options = FilterOptions(test.particles)
+        estimator = simulated_estimator(
+            self._dynamics(), blank, level - 1, options, self._tries, level_chances=np.ones(1)
+        )
+        points = np.resize(design_points, (16, design_points.shape[1]))
         gaps = []
-        for run, row in enumerate(np.repeat(np.resize(design_points, (16, design_points.shape[1])), 2, axis=0)):
-            evaluate_named(self.model, estimator, row[None], particles, key ^ run)
+        for run, theta in enumerate(np.repeat(points, 2, axis=0)):
+            evaluate_named(self.model, estimator, theta[None], test.particles, key ^ run)
+            _, fine, minus_coarse = estimator.context.terms
             with np.errstate(all="ignore"):
-                gaps.append(np.log(estimator.context.terms[1] / -estimator.context.terms[2]))
-        pairs = np.clip(np.nan_to_num(gaps, nan=dead), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
-        square = pairs.prod(axis=1).mean()
-        noise = np.diff(pairs).var() / 2
-        exploded = pairs.prod(axis=1) >= _LARGEST_GAP**2
-        return math.sqrt(max(square, exploded.mean())) if square > noise / 2 or exploded.any() else 0.0
+                gaps.append(np.log(fine / -minus_coarse))
+        pairs = np.clip(np.nan_to_num(gaps, nan=test.gap_if_dead), -_LARGEST_GAP, _LARGEST_GAP).reshape(-1, 2)
+        products = pairs.prod(axis=1)
+        mean_square = products.mean()
+        noise_variance = np.diff(pairs).var() / 2
+        exploded = products >= _LARGEST_GAP**2
+        if mean_square > noise_variance / 2 or exploded.any():
+            return math.sqrt(max(mean_square, exploded.mean()))
+        return 0.0
 
     @property
     def _is_ode(self) -> bool:
-        """Whether we solve it, on a mesh that the levels decide. Its start may still be random."""
+        """Whether the latent is an ODE that we solve on a mesh with levels. Its start may still be random."""
         return self._latent.uses_level and not self._kernels.moves.sources
 
     def _ode_error(self, level: int, design_points: np.ndarray, key: int) -> float:
-        """Both meshes draw the same starts, and never resample."""
+        """The root mean square, over θ, of the change in log L from this level to the next.
+
+        Both filters draw the same starts and never resample, so only their meshes differ.
+        """
         meshes = (Phase2Settings(level=level + extra, resample_below=0) for extra in (0, 1))
         logs = [evaluate_named(self.model, self.weighting(mesh, 64), design_points, 64, key) for mesh in meshes]
         with np.errstate(invalid="ignore"):
-            return math.sqrt(np.mean(np.nan_to_num(np.diff(np.maximum(logs, np.max(logs) - 20), axis=0)) ** 2))
+            floored = np.maximum(logs, np.max(logs) - 20)  # errors do not matter where the likelihood is negligible
+            return math.sqrt(np.mean(np.nan_to_num(np.diff(floored, axis=0)) ** 2))
 
     def mesh_error(self, settings: Phase2Settings, design_points: np.ndarray, key: int) -> float:
-        """A diffusion's halves with each level, so a cheap one mostly settles the matter."""
+        """A diffusion's error halves with each level, so we measure it on a cheap mesh and scale it down."""
         if self._is_ode:
-            return error if (error := self._ode_error(settings.level, design_points, key)) >= MESH_TOLERANCE else 0.0
+            error = self._ode_error(settings.level, design_points, key)
+            return error if error >= MESH_TOLERANCE else 0.0
         if not self._latent.couples_levels or settings.weighting == "multilevel":
             return 0.0
-        for finest, particles, dead in _GAP_TRIALS:
-            level = min(max(settings.level, 1), finest)
-            error = self._level_gap(level, particles, design_points, key, dead) * 2.0 ** (level - settings.level)
+        for test in _MESH_TESTS:
+            level = min(max(settings.level, 1), test.finest_level)
+            error = self._level_gap(level, test, design_points, key) * 2.0 ** (level - settings.level)
             if error < MESH_TOLERANCE:
                 return 0.0
         return error
@@ -265,21 +321,20 @@ class Coarse(Inference):
     def pilot_options(self, settings: Phase2Settings, design_points: np.ndarray) -> list[PilotOption]:
         chosen = Inference.pilot_options(self, settings, design_points)[0].chosen
         level = self.settings.level if settings.weighting == "multilevel" else settings.level
-        return [
-            PilotOption(
-                chosen,
-                dataclasses.replace(chosen, weighting="bsf", level=min(level, _PILOT_LEVEL)),
-                self.traits.fewest_particles,
-            )
-        ]
+        measured = dataclasses.replace(chosen, weighting="bsf", level=min(level, _PILOT_LEVEL))
+        return [PilotOption(chosen, measured, self.traits.fewest_particles)]
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
+        """The multilevel weighting keeps three paths: the base filter's, and the fine and coarse of one pair."""
         return TrajectoryForm(draws=3, signed=True) if settings.weighting == "multilevel" else TrajectoryForm()
 
     def _follow(
         self, theta: np.ndarray, known: np.ndarray, first: int, level: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`known` holds the states at some rows from `first` on, and the rest are simulated."""
+        """The latent states and their signals from row `first` to the end, as `simulate` returns them.
+
+        `known` is (draw, time, dimension): the latent states at the first of those rows. The later ones are simulated.
+        """
         dynamics = self._dynamics()
         rows = len(self.model.data.y)
         after = first + known.shape[1]
@@ -301,4 +356,5 @@ class Coarse(Inference):
         return self._follow(theta, known, first, level, rng)
 
     def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
-        return self._follow(theta, states, first, 0, np.random.default_rng(0))[1][:, : states.shape[1]]
+        _, signals = self._follow(theta, states, first, level=0, rng=np.random.default_rng(0))
+        return signals[:, : states.shape[1]]  # the later rows were simulated, and are not wanted

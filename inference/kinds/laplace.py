@@ -1,4 +1,8 @@
-"""Linear-Gaussian dynamics: a Laplace approximation in Phase 1, and a filter that it twists in Phase 2."""
+"""Linear-Gaussian dynamics: a Laplace approximation in Phase 1, and a filter that it twists in Phase 2.
+
+The coefficients in the formulas for work are rough costs in nanoseconds. In those formulas d is the latent state's
+dimension, and a source is one independent normal variable of the state noise.
+"""
 
 import dataclasses
 import functools
@@ -9,13 +13,19 @@ from typing import Any, Self
 import numpy as np
 
 from ismcmc.base.errors import InputError
-from ismcmc.base.settings import Phase1Settings, Phase2Settings
+from ismcmc.base.settings import Phase1Settings, Phase2Settings, Twisting
 from ismcmc.compiler.decorators import defer_entries
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.interfaces import Anchor, Inference, MemoryUse, PilotOption, Traits, TrajectoryForm
-from ismcmc.inference.kinds.columns import awkward_coefficients, kept_in_covariance, start_moments
-from ismcmc.inference.kinds.newton_starts import distinct, first_starts, have_rivals, is_log_concave, useful
+from ismcmc.inference.interfaces import Anchor, Inference, MemoryUse, PilotOption, Traits, TrajectoryForm, Weighter
+from ismcmc.inference.kinds.columns import heavy_tailed_coefficients, kept_in_covariance, start_moments
+from ismcmc.inference.kinds.newton_starts import (
+    distinct_starts,
+    first_starts,
+    have_competing_modes,
+    is_log_concave,
+    useful_starts,
+)
 from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.gaussian import coefficients
 from ismcmc.kernels.gaussian.covariance import new_covariance
@@ -33,22 +43,41 @@ from ismcmc.models.latents.linear import LinearLatent
 from ismcmc.models.parameters.coefficients import regression_of
 from ismcmc.models.posterior import Posterior
 
-NEWTON_STEPS, NEWTON_TOLERANCE = 60, 1e-4
-_FRAIL = 1e-9  # a smoothed noise variance, over its prior one, at which the usual smoother has few digits left
-_COLLINEAR = 1e-11  # the share of a column that the others leave, at which the normal equations have few digits
-_NARROW = 2.0  # a proposal with less than half the variance of its target gives weights of infinite variance
-_FEWEST_MIXED = 48  # particles, so that each guide leads some; the pilot cannot see what is rare
+#: Newton's method stops after so many steps, or at this tolerance. They trade the cost of L_a against its closeness to
+#: the converged Laplace approximation. The weights correct for either.
+NEWTON_STEPS = 60
+NEWTON_TOLERANCE = 1e-4
+#: If the data shrink a noise source to less than this share of its variance, the usual smoother has few digits left.
+_ILL_CONDITIONED = 1e-9
+#: If the other columns leave less than this share of a column unexplained, the normal equations have few digits left.
+_COLLINEAR = 1e-11
+#: A proposal with less than half the variance of its target gives weights of infinite variance.
+_LARGEST_TAIL_RATIO = 2.0
+#: The fewest particles of the mixed twisting, so that each guide leads some. The pilot cannot see what is rare.
+_FEWEST_MIXED = 48
 
 
 def filter_options(settings: Phase2Settings, most_particles: int) -> FilterOptions:
+    """The filter's options for a weighting that builds on a Laplace approximation."""
     resamples = settings.estimator != "approximate" and settings.weighting != "spdk"
-    options = FilterOptions(most_particles, settings.resampling, settings.resample_below * resamples, settings.smoother)
-    return options if settings.weighting == "bsf" else options._replace(check_every=4)  # twisted weights move slowly
+    threshold = settings.resample_below if resamples else 0.0
+    options = FilterOptions(most_particles, settings.resampling, threshold, settings.smoother)
+    if settings.weighting == "bsf":
+        return options
+    return options._replace(check_every=4)  # twisted weights change slowly, so the ESS need not be found on every row
+
+
+def _is_twisted_weighting(settings: Phase2Settings) -> bool:
+    """Whether the particles are both twisted and weighted, so that `settings.twisting` has an effect."""
+    return settings.estimator != "approximate" and settings.weighting != "bsf"
 
 
 @np.errstate(over="ignore", invalid="ignore")  # under a prior that reaches the end of floating point
-def rounding_form(inference: Inference, mode: np.ndarray, seed: int) -> TrajectoryForm:
-    """float32 halves the store, and is used where its rounding is below 1e-4 of every state's sd."""
+def rounding_form(inference: Weighter, mode: np.ndarray, seed: int) -> TrajectoryForm:
+    """The precision in which to store trajectories, judged from draws of the approximation at the mode.
+
+    float32 halves the store, and is used if its rounding error is below 1e-4 of every latent state's sd.
+    """
     draws = inference.weighting(Phase2Settings(estimator="approximate"), 2)
     paths = sample_paths(draws, mode, 2, root_key(seed, "precision"), runs=12)
     size = np.abs(paths).max(axis=0)
@@ -59,6 +88,11 @@ def rounding_form(inference: Inference, mode: np.ndarray, seed: int) -> Trajecto
 
 @dataclass
 class Laplace(Inference):
+    """L_a is the Laplace approximation about the signals' mode. V is the ψ-APF, SPDK or the bootstrap filter.
+
+    The approximation "local" finds that mode at each θ. "global" takes a single Newton step from the anchor's start.
+    """
+
     model: Posterior
     settings: Phase1Settings
     anchor: Anchor
@@ -89,14 +123,17 @@ class Laplace(Inference):
 
     @property
     def _is_gaussian(self) -> bool:
+        """Whether the observations are Gaussian too, perhaps in logs, so that L_a is the exact likelihood."""
         return all(family in (FAMILIES["gaussian"], FAMILIES["lognormal"]) for family in self.model.families)
 
     @functools.cached_property
     def _sources(self) -> int:
+        """The number of noise sources in one step of the dynamics."""
         return int(self._structure.patterns["noise"].any(axis=1).sum())
 
     @functools.cached_property
-    def _entries(self) -> int:
+    def _transition_entries(self) -> int:
+        """The number of entries of the transition matrix that may differ from 0."""
         return int(self._structure.patterns["transition"].sum())
 
     @property
@@ -130,11 +167,15 @@ class Laplace(Inference):
 
     @functools.cached_property
     def _kept(self) -> np.ndarray:
+        """(source,): how much of each source of the initial state the covariance form holds in its covariance."""
         return kept_in_covariance(self._structure, self._guesses[0], self.model.data.informative)
 
     @functools.cached_property
     def _by_covariance(self) -> bool:
-        """Whether Newton's steps use that form, with no coefficient to integrate. A tiny system has a faster one."""
+        """Whether Newton's steps use the covariance form even if no coefficient is integrated out.
+
+        A tiny system has a faster form, and very precise data need the square-root form.
+        """
         return not (self.anchor.precise or self._structure.is_small)
 
     def _laplace(
@@ -142,10 +183,16 @@ class Laplace(Inference):
         starts: np.ndarray,
         steps: int = NEWTON_STEPS,
         tolerance: float = NEWTON_TOLERANCE,
+        *,
         integrates: bool = True,
         completes: bool = False,
         wary: bool = False,
     ) -> Estimator:
+        """A new estimator of L_a, by at most so many Newton `steps` from each of the `starts`.
+
+        Unless it `integrates`, the coefficients are taken from θ. If it `completes`, its smoother always ends with the
+        gains and the smoothed states. A `wary` one shortens first steps that overshoot, as a search at absurd θ needs.
+        """
         model = self.model
         precise = self.anchor.precise
         covariance = None
@@ -160,25 +207,36 @@ class Laplace(Inference):
         refines = any(isinstance(family, BuiltInFamily) and not family.is_log_concave for family in model.families)
         steps = 1 if self._is_gaussian else steps
         return laplace_estimator(
-            smoother, covariance, model.parameters.blank, starts, steps, tolerance, refines, completes, wary
+            smoother,
+            covariance,
+            model.parameters.blank,
+            starts,
+            steps,
+            tolerance,
+            refines=refines,
+            completes=completes,
+            wary=wary,
         )
 
     @functools.cached_property
     def _guesses(self) -> np.ndarray:
+        """(start, time, series): the starts that come from the data alone."""
         return first_starts(self.model)
 
     @property
     def _starts(self) -> np.ndarray:
+        """(start, time, series): the starts of L_a, which are the anchor's once it has some."""
         return self.anchor.starts if self.anchor.starts.size else self._guesses
 
     @property
     def _every_start(self) -> np.ndarray:
-        """Those of the mixed twisting."""
+        """(start, time, series): the starts from which the mixed twisting looks for modes of the signals."""
         if is_log_concave(self.model) or not self.anchor.starts.size:
             return self._starts
-        return distinct(np.concatenate([self._starts, self._guesses]))
+        return distinct_starts(np.concatenate([self._starts, self._guesses]))
 
     def _searcher(self, completes: bool = False) -> Estimator:
+        """The local approximation, converged tightly from the data's own starts, and so smooth in θ."""
         steps, tolerance = (60, 1e-6) if self.anchor.precise else (200, 1e-12)
         return self._laplace(self._guesses, steps, tolerance, completes=completes, wary=True)
 
@@ -190,55 +248,67 @@ class Laplace(Inference):
 
     def precompile(self) -> None:
         self.weighting(Phase2Settings(weighting="psi"), WIDTH)
-        defer_entries(*[coefficients] * bool(self.anchor.integrated))
+        if self.anchor.integrated:
+            defer_entries(coefficients)
 
-    def _with(self, **changes: Any) -> Self:
+    def _with_anchor(self, **changes: Any) -> Self:
         return dataclasses.replace(self, anchor=self.anchor._replace(**changes))
 
     def reduced(self) -> Self:
-        return self._with(integrated=self.model.integrable) if self.settings.integrate else self
+        return self._with_anchor(integrated=self.model.integrable) if self.settings.integrate else self
 
-    def more_stable(self, ends: np.ndarray, design_points: np.ndarray) -> Self | None:
-        estimator = self._laplace(self._guesses, completes=True)
+    def _conditioning(self, estimator: Estimator, ends: np.ndarray, design_points: np.ndarray) -> tuple[float, float]:
+        """Two shares that are near 0 where rounding errors are large, each at its worst over θ.
+
+        The first is a noise source's smoothed variance over its prior one, at the `ends` and the design points. The
+        second is the part of a column that the other columns leave unexplained, at the design points alone.
+        """
         theta = np.vstack([ends, design_points])
         smoother = estimator.context.smoother
         covariance = estimator.context.covariance
-        least = 1.0
-        soundness = 1.0
+        variance_share = 1.0
+        column_share = 1.0
         for start in range(0, len(theta), WIDTH):
             evaluate_named(self.model, estimator, theta[start : start + WIDTH], 0, 0)
-            least = np.fmin.reduce(smoother.variance[smoother.system.first.noise.rows :], None, initial=least)
+            variances = smoother.variance[smoother.system.first.noise.rows :]  # without the initial state's
+            variance_share = np.fmin.reduce(variances, None, initial=variance_share)
             if covariance and start + WIDTH > len(ends):
-                soundness = np.fmin.reduce(covariance.soundness[0, max(len(ends) - start, 0) :], initial=soundness)
-        if soundness < _COLLINEAR:
-            return self._with(integrated=()) if self.anchor.integrated else self._with(precise=True)
-        if least < _FRAIL and not self.anchor.precise:
-            return self._with(precise=True)
-        if (
-            self.anchor.integrated
-            and not self._is_gaussian
-            and (far := awkward_coefficients(self.model, estimator, design_points))
-        ):
-            return self._with(integrated=tuple(name for name in self.anchor.integrated if name not in far))
+                first_design_lane = max(len(ends) - start, 0)
+                column_share = np.fmin.reduce(covariance.soundness[0, first_design_lane:], initial=column_share)
+        return variance_share, column_share
+
+    def more_stable(self, ends: np.ndarray, design_points: np.ndarray) -> Self | None:
+        """The remedies are the square-root smoother, and leaving coefficients to the chain."""
+        estimator = self._laplace(self._guesses, completes=True)
+        variance_share, column_share = self._conditioning(estimator, ends, design_points)
+        if column_share < _COLLINEAR:
+            return self._with_anchor(integrated=()) if self.anchor.integrated else self._with_anchor(precise=True)
+        if variance_share < _ILL_CONDITIONED and not self.anchor.precise:
+            return self._with_anchor(precise=True)
+        if self.anchor.integrated and not self._is_gaussian:
+            heavy_tailed = heavy_tailed_coefficients(self.model, estimator, design_points)
+            if heavy_tailed:
+                others = tuple(name for name in self.anchor.integrated if name not in heavy_tailed)
+                return self._with_anchor(integrated=others)
         return None
 
-    def _from_each(self, starts: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """(start, θ): log L_a."""
+    def _logs_from_each(self, starts: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """(start, point): log L_a at each row of `theta`, when Newton's method has only that start."""
         return np.array([evaluate_named(self.model, self._laplace(start[None]), theta, 0, 0) for start in starts])
 
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
-        """The first start is the signal at the heaviest mode. Others are kept where they lead higher."""
+        """The first start is the signal at the heaviest mode. Others are kept if they give a higher L_a at some θ."""
         searcher = self._searcher(completes=True)
-        several = not is_log_concave(self.model)
+        may_be_multimodal = not is_log_concave(self.model)
         evaluate(searcher, modes[:WIDTH])
         smoother = searcher.context.smoother
-        starts = np.moveaxis(smoother.point + smoother.change, 2, 0)[: len(modes) if several else 1]
-        if several and self.settings.approximation != "global":
-            starts = np.concatenate([starts, self._guesses])
-            starts = starts[useful(self._from_each(starts, np.vstack([modes, design_points])))]
+        signals = np.moveaxis(smoother.point + smoother.change, 2, 0)  # (lane, time, series), with a mode in each lane
+        if may_be_multimodal and self.settings.approximation != "global":
+            starts = np.concatenate([signals[: len(modes)], self._guesses])
+            starts = starts[useful_starts(self._logs_from_each(starts, np.vstack([modes, design_points])))]
         else:
-            starts = starts[:1]
-        anchored = self._with(starts=np.ascontiguousarray(starts))
+            starts = signals[:1]
+        anchored = self._with_anchor(starts=np.ascontiguousarray(starts))
         if not np.isfinite(evaluate(anchored.approximation(), modes[:1])[0]):
             raise InputError(
                 "The Laplace approximation fails at its own mode. It needs a family whose density is positive and "
@@ -257,59 +327,80 @@ class Laplace(Inference):
         data = self.model.observations(self.anchor.precise)
         if self._mixes(settings):
             guides = self._laplace(self._every_start, integrates=False).context
-            return mixed_estimator(approximation, after is not None, guides, data, options._replace(check_every=1))
-        twist = Twist(self._refits(settings), weighted and bootstrap, weighted, after is not None, 0, self._is_gaussian)
+            options = options._replace(check_every=1)
+            return mixed_estimator(approximation, guides, data, options, follows_approximation=after is not None)
+        twist = Twist(
+            refits=self._refits(settings),
+            bootstrap=weighted and bootstrap,
+            weighted=weighted,
+            follows_laplace=after is not None,
+            is_gaussian=self._is_gaussian,
+        )
         return twisted_estimator(approximation, data, twist, options)
 
     def _mixes(self, settings: Phase2Settings) -> bool:
-        return settings.twisting == "mixed" and settings.estimator != "approximate" and settings.weighting != "bsf"
+        """Whether these settings use the mixed twisting."""
+        return settings.twisting == "mixed" and _is_twisted_weighting(settings)
 
     def tail_ratio(self, design_points: np.ndarray) -> float:
-        """The most by which a signal's variance, under the fitted twisting, has to grow for it to cover the tails."""
+        """The largest factor by which the fitted twisting's variance of a signal must grow to cover its tails."""
         twist = Twist(refits=1, weighted=False, widenings=WIDENINGS + 1)
         ratio = 1.0
         data = self.model.observations(self.anchor.precise)
         estimator = twisted_estimator(self._laplace(self._starts), data, twist, FilterOptions(1))
         for start in range(0, len(design_points), WIDTH):
             evaluate_named(self.model, estimator, design_points[start : start + WIDTH], 0, 0)
-            fit = estimator.context.unwidened
-            wide = estimator.context.variances
+            fitted = estimator.context.unwidened
+            widened = estimator.context.variances
             with np.errstate(all="ignore"):
-                ratio = np.fmax.reduce(np.where(fit > 0, wide / fit, 1), None, initial=ratio)
+                ratio = np.fmax.reduce(np.where(fitted > 0, widened / fitted, 1), None, initial=ratio)
         return ratio
 
     def misses_tails(self, settings: Phase2Settings, design_points: np.ndarray) -> bool:
-        unguided = settings.weighting == "bsf" or settings.estimator == "approximate"
-        if unguided or self._is_gaussian or settings.twisting == "mixed":
+        if not _is_twisted_weighting(settings) or self._is_gaussian or settings.twisting == "mixed":
             return False
-        if len(self._every_start) > 1 and have_rivals(self._from_each(self._every_start, design_points)):
+        if len(self._every_start) > 1 and have_competing_modes(self._logs_from_each(self._every_start, design_points)):
             return True
-        return bool(self.tail_ratio(design_points) > _NARROW)
+        return bool(self.tail_ratio(design_points) > _LARGEST_TAIL_RATIO)
 
     def _refits(self, settings: Phase2Settings) -> int:
-        fitted = settings.twisting == "fitted" and settings.estimator != "approximate" and settings.weighting != "bsf"
-        return 0 if not fitted else 2 if self.settings.approximation == "global" else 1
+        """How often the twisting is refitted by quadrature. "global" starts further from the mode, and needs two."""
+        if settings.twisting != "fitted" or not _is_twisted_weighting(settings):
+            return 0
+        return 2 if self.settings.approximation == "global" else 1
 
     @functools.cached_property
     def _solve_work(self) -> float:
+        """The work, for one θ, of a backward and a forward pass of the smoother."""
         steps, series = self.model.data.y.shape
         d = self.dimension
-        rotations = 8 * d * (d + 8) * (d + series + self._sources) * self.anchor.precise
-        return steps * (25 + 25 * series + 1.6 * d * (2 * self._entries + self._sources * d) + rotations) / WIDTH
+        rotations = 8 * d * (d + 8) * (d + series + self._sources) if self.anchor.precise else 0
+        return (
+            steps
+            * (25 + 25 * series + 1.6 * d * (2 * self._transition_entries + self._sources * d) + rotations)
+            / WIDTH
+        )
 
     @property
     def _columns(self) -> int:
+        """The number of extra columns in the covariance form, or 0 if that form is not used."""
         is_used = self._by_covariance or self.anchor.integrated
         return len(self.anchor.integrated) + len(self._structure.diffuse) if is_used else 0
 
     @functools.cached_property
     def _newton_work(self) -> float:
+        """The work of one Newton step, for one θ."""
         if not (self._by_covariance or self.anchor.integrated):
             return self._solve_work
         steps, series = self.model.data.y.shape
         d = self.dimension
         k = self._columns
-        each = 60 * (1 + series) + 12 * d + 0.6 * (d + k) * (self._entries + series * d) + 0.2 * series * k * (k + 20)
+        each = (
+            60 * (1 + series)
+            + 12 * d
+            + 0.6 * (d + k) * (self._transition_entries + series * d)
+            + 0.2 * series * k * (k + 20)
+        )
         return (steps * each + 0.1 * k**3) / WIDTH
 
     def approximation_work(self, particles: int = 0) -> float:
@@ -319,18 +410,21 @@ class Laplace(Inference):
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
         steps, series = self.model.data.y.shape
         d = self.dimension
-        rows = math.ceil(particles / WIDTH)
-        per_row = (
-            8 + 14 * series + self._entries + d + self._sources * (d + (22 if settings.weighting == "bsf" else 10))
-        )
-        per_row += series * self._columns * bool(self.anchor.integrated)
-        replays = 2 if steps * rows * 64 * (len(self.model.latent.states) + 2) > HISTORY_BYTES else 1
+        rows = math.ceil(particles / WIDTH)  # of eight particles
+        per_normal = 22 if settings.weighting == "bsf" else 10  # twisted particles share normals, in antithetic pairs
+        per_row = 8 + 14 * series + self._transition_entries + d + self._sources * (d + per_normal)
+        if self.anchor.integrated:
+            per_row += series * self._columns
+        history_bytes = steps * rows * 64 * (len(self.model.latent.states) + 2)
+        sweeps = 2 if history_bytes > HISTORY_BYTES else 1  # a filter that cannot keep its history replays it
         smoothing = {"filter": 0, "backward_sampling": WIDTH, "forward_backward": particles}[settings.smoother]
-        solves = 2 * self._refits(settings) + self._by_covariance
+        solves = 2 * self._refits(settings)
+        if self._by_covariance:
+            solves += 1  # for the gains, which the covariance form does not give
         if self._mixes(settings):
             solves = len(self._every_start) * (10 + 4 * WIDENINGS)
             per_row = 3 * per_row + 120
-        filtering = steps * (30 + rows * per_row * (replays + smoothing))
+        filtering = steps * (30 + rows * per_row * (sweeps + smoothing))
         return self.approximation_work() + solves * self._solve_work + filtering
 
     def memory(self) -> MemoryUse:
@@ -344,16 +438,22 @@ class Laplace(Inference):
             particle_bytes(steps, d + self._columns, stored),
         )
 
+    def _twistings_to_try(self, settings: Phase2Settings, design_points: np.ndarray) -> list[Twisting]:
+        if settings.twisting != "auto":
+            return [settings.twisting]
+        if settings.weighting != "psi" or settings.estimator == "approximate" or self._is_gaussian:
+            return ["laplace"]
+        if self.misses_tails(settings, design_points):
+            return ["mixed"]
+        return ["laplace", "fitted"]
+
     def pilot_options(self, settings: Phase2Settings, design_points: np.ndarray) -> list[PilotOption]:
-        may_fit = settings.weighting == "psi" and settings.estimator != "approximate" and not self._is_gaussian
-        twistings = [settings.twisting] if settings.twisting != "auto" else ["laplace"] + ["fitted"] * may_fit
-        if settings.twisting == "auto" and may_fit and self.misses_tails(settings, design_points):
-            twistings = ["mixed"]
-        choices = (dataclasses.replace(settings, twisting=twisting) for twisting in twistings)  # type: ignore[arg-type]
-        return [
-            PilotOption(chosen, dataclasses.replace(chosen, smoother="filter"), _FEWEST_MIXED * self._mixes(chosen))
-            for chosen in choices
-        ]
+        options = []
+        for twisting in self._twistings_to_try(settings, design_points):
+            chosen = dataclasses.replace(settings, twisting=twisting)
+            measured = dataclasses.replace(chosen, smoother="filter")  # the smoother has no effect on V's noise
+            options.append(PilotOption(chosen, measured, _FEWEST_MIXED if self._mixes(chosen) else 0))
+        return options
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:
         return rounding_form(self, mode, seed)
@@ -366,8 +466,8 @@ class Laplace(Inference):
     def simulate(
         self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        own = theta[:, self.model.latent_index]
-        return linear_paths.simulate(self._structure, own, last, slice(first, len(self.model.data.y)), rng)
+        latent_theta = theta[:, self.model.latent_index]
+        return linear_paths.simulate(self._structure, latent_theta, last, slice(first, len(self.model.data.y)), rng)
 
     def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
         return linear_paths.signals(self._structure, theta[:, self.model.latent_index], states, first)

@@ -1,4 +1,7 @@
-"""Stochastic volatility with leverage, whose dynamics are linear only until the returns are known."""
+"""Stochastic volatility with leverage, whose dynamics stop being linear once the returns are given.
+
+`kernels.twisted.leverage` states the model, and has its Laplace approximation and its filter.
+"""
 
 import dataclasses
 import math
@@ -21,7 +24,11 @@ from ismcmc.models.posterior import Posterior
 
 @dataclass
 class Leverage(Inference):
-    """Its signals have a second column: the standardised shock that follows each row, which `observe` needs."""
+    """L_a is that model's own Laplace approximation. V is the ψ-APF, SPDK or the bootstrap filter.
+
+    Its signals have two columns: the log volatility h_t, and the standardised shock η_t that leads to h_{t+1}. A return
+    is correlated with that shock, so `paths.observe` needs it.
+    """
 
     model: Posterior
     settings: Phase1Settings
@@ -63,13 +70,15 @@ class Leverage(Inference):
         model = self.model
         starts = self.anchor.starts
         start = starts[0] if starts.size and not searching else model.first_guess()
-        effort = (200, 1e-10) if searching else (NEWTON_STEPS, 10 * NEWTON_TOLERANCE)
+        steps, tolerance = (200, 1e-10) if searching else (NEWTON_STEPS, 10 * NEWTON_TOLERANCE)
         return volatility_estimator(
-            model.observations(), model.latent_index, model.parameters.blank, start[:, 0], *effort
+            model.observations(), model.latent_index, model.parameters.blank, start[:, 0], steps, tolerance
         )
 
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
-        evaluate(searcher := self.approximation(searching=True), modes[:1])
+        """Newton's method will start from the mode of h at the heaviest mode of θ."""
+        searcher = self.approximation(searching=True)
+        evaluate(searcher, modes[:1])
         starts = searcher.context.point[None, :, :1].copy()
         return dataclasses.replace(self, anchor=self.anchor._replace(starts=starts))
 
@@ -80,7 +89,10 @@ class Leverage(Inference):
         weighted = settings.estimator != "approximate"
         twisted = settings.weighting != "bsf" or not weighted
         options = filter_options(settings, most_particles)
-        return volatility_filter(after or self.approximation(), after is not None, twisted, weighted, options)
+        approximation = after or self.approximation()
+        return volatility_filter(
+            approximation, options, follows_laplace=after is not None, twisted=twisted, weighted=weighted
+        )
 
     def approximation_work(self, particles: int = 0) -> float:
         return 200 + 25 * len(self.model.data.y)
@@ -95,10 +107,12 @@ class Leverage(Inference):
         return rounding_form(self, mode, seed)
 
     def _return_shocks(self, theta: np.ndarray, h: np.ndarray, row: int) -> np.ndarray:
+        """(draw,): u_t, the standardised return on this row, given each draw's θ and log volatility `h`."""
         model = self.model
         index = self.model.parameters.index
         mean = theta[:, index(["mean"])[0]] if model.family_parameters[0] else 0.0
-        mean = model.means_of_returns(theta, 0, row)[:, 0] if model.mean_parameters else mean
+        if model.mean_parameters:
+            mean = model.means_of_returns(theta, 0, row)[:, 0]
         signal = h + theta[:, index(model.betas[0])] @ model.data.covariates[row]
         return (model.data.y[row, 0] - mean) * np.exp(-signal / 2)
 
@@ -106,21 +120,24 @@ class Leverage(Inference):
         self, theta: np.ndarray, last: np.ndarray | None, first: int, level: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         mu, rho, sigma, leverage = theta[:, self.model.latent_index].T
-        both = np.empty((len(theta), len(self.model.data.y) - first, 2))
-        h = both[:, :, 0]
-        shocks = both[:, :, 1]
+        signals = np.empty((len(theta), len(self.model.data.y) - first, 2))
+        h = signals[:, :, 0]
+        shocks = signals[:, :, 1]
         shocks[:] = rng.standard_normal(shocks.shape)
-        h[:, 0] = mu + sigma / np.sqrt(1 - rho**2) * rng.standard_normal(len(theta)) if last is None else last[:, 0]
-        if last is not None and np.isfinite(self.model.data.y[first, 0]):
-            shocks[:, 0] = (
-                leverage * self._return_shocks(theta, h[:, 0], first) + np.sqrt(1 - leverage**2) * shocks[:, 0]
-            )
+        if last is None:
+            h[:, 0] = mu + sigma / np.sqrt(1 - rho**2) * rng.standard_normal(len(theta))
+        else:
+            h[:, 0] = last[:, 0]
+            if np.isfinite(self.model.data.y[first, 0]):  # the first shock is correlated with that known return
+                return_shocks = self._return_shocks(theta, h[:, 0], first)
+                shocks[:, 0] = leverage * return_shocks + np.sqrt(1 - leverage**2) * shocks[:, 0]
         for t in range(1, h.shape[1]):
             h[:, t] = mu + rho * (h[:, t - 1] - mu) + sigma * shocks[:, t - 1]
-        return both[:, :, :1].copy(), both
+        return signals[:, :, :1].copy(), signals
 
     def signals(self, theta: np.ndarray, states: np.ndarray, first: int) -> np.ndarray:
         mu, rho, sigma, _ = theta[:, self.model.latent_index].T[:, :, None]
         h = states[:, :, 0]
-        beyond = np.random.default_rng(0).standard_normal((len(theta), 1))
-        return np.stack([h, np.hstack([(h[:, 1:] - mu - rho * (h[:, :-1] - mu)) / sigma, beyond])], axis=2)
+        last_shock = np.random.default_rng(0).standard_normal((len(theta), 1))  # no later state determines it
+        shocks = (h[:, 1:] - mu - rho * (h[:, :-1] - mu)) / sigma
+        return np.stack([h, np.hstack([shocks, last_shock])], axis=2)

@@ -1,25 +1,33 @@
-"""Where Newton's method sets out. If a density is not log-concave, the signals can have several modes."""
+"""The signals from which Newton's method starts.
+
+If an observation density is not log-concave, the signals' posterior can have several modes, and each needs a start.
+"""
 
 import numpy as np
 
 from ismcmc.models.posterior import Posterior
 
-_WINDOWS = (9, 41)
-_NOTABLE = 0.2  # in log L_a; two runs that reach the same mode differ by less
-_NEGLIGIBLE = 15.0
+_WINDOWS = (9, 41)  # the observations in each running median: one ignores short runs of outliers, and one long runs
+_NOTABLE = 0.2  # two starts that lead to the same mode differ by less than this in log L_a
+_NEGLIGIBLE = 15.0  # a mode whose log L_a is so far below the best has no mass to speak of
 
 
 def is_log_concave(model: Posterior) -> bool:
-    """As far as is known."""
+    """Whether every family is known to be log-concave in its signal, so that the signals have one mode."""
     return all(family.is_log_concave for family in model.families)
 
 
-def distinct(starts: np.ndarray) -> np.ndarray:
+def distinct_starts(starts: np.ndarray) -> np.ndarray:
+    """(start, time, series): the starts in their order, without repeats."""
     return starts[np.sort(np.unique(starts.reshape(len(starts), -1), axis=0, return_index=True)[1])]
 
 
 def first_starts(model: Posterior) -> np.ndarray:
-    """(start, time, series). The data take every jump for a shift, and their running medians for outliers."""
+    """(start, time, series): the starts to use before the warm-up has found the modes.
+
+    The first follows the data, and so explains a sudden change as a shift of the signal. Unless the model is
+    log-concave there are also its running medians, which explain a brief change as outliers.
+    """
     guess = model.first_guess()
     if is_log_concave(model):
         return guess[None]
@@ -30,20 +38,26 @@ def first_starts(model: Posterior) -> np.ndarray:
         for start, window in zip(starts[1:], _WINDOWS, strict=True):
             if seen.any():
                 start[seen, series] = median_filter(guess[seen, series], min(window, int(seen.sum())), mode="mirror")
-    return distinct(starts)
+    return distinct_starts(starts)
 
 
-def useful(values: np.ndarray) -> list[int]:
-    """From log L_a by (start, θ): the first start, and as few others as reach the highest value at every θ."""
+def useful_starts(log_likelihoods: np.ndarray) -> list[int]:
+    """The indexes of the first start, and of enough others to reach the highest L_a at every θ.
+
+    `log_likelihoods` is (start, point): log L_a from each start. The others are chosen greedily.
+    """
     kept = [0]
     with np.errstate(invalid="ignore"):
-        while (gains := (values > values[kept].max(axis=0) + _NOTABLE).sum(axis=1)).any():
+        while (gains := (log_likelihoods > log_likelihoods[kept].max(axis=0) + _NOTABLE).sum(axis=1)).any():
             kept.append(int(gains.argmax()))
     return kept
 
 
-def have_rivals(values: np.ndarray) -> bool:
-    """Whether at some θ two starts lead to different modes, or different starts win."""
+def have_competing_modes(log_likelihoods: np.ndarray) -> bool:
+    """Whether at some θ two starts lead to different modes that both matter, or a later start wins.
+
+    `log_likelihoods` is (start, point): log L_a from each start.
+    """
     with np.errstate(invalid="ignore"):
-        gaps = values.max(axis=0) - values
-    return bool(((gaps > _NOTABLE) & (gaps < _NEGLIGIBLE)).any()) or len(useful(values)) > 1
+        gaps = log_likelihoods.max(axis=0) - log_likelihoods
+    return bool(((gaps > _NOTABLE) & (gaps < _NEGLIGIBLE)).any()) or len(useful_starts(log_likelihoods)) > 1

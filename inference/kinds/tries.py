@@ -2,8 +2,10 @@
 
 import numpy as np
 
-_MOST_TRIES = 256
-_LEAST_GAIN = 1.2  # in work × variance, below which every row has one try
+# These are round figures.
+_MOST_TRIES = 256  # on any one row, which bounds the work that an outlier can ask for
+_LEAST_GAIN = 1.2  # unless tries lower work × variance by this factor, every row has one
+_NEARLY_BEST = 1.15  # the factor in work × variance that we give up in order to have fewer tries
 
 
 @np.errstate(all="ignore")  # on a row where every particle died
@@ -20,10 +22,11 @@ def row_variances(log_potentials: np.ndarray) -> np.ndarray:
 
 
 def best_tries(within: np.ndarray, between: np.ndarray, work: np.ndarray) -> tuple[int, ...]:
-    """For each row, given the `work` of one try there. Empty where more than one would gain little.
+    """The number of tries for each row, or () if more than one would gain little.
 
-    A row adds (between + within / tries) / particles to the variance of log V. The product of that sum and the work is
-    least with tries in proportion to √(within / work).
+    The arguments are (row,): the two results of `row_variances`, and the work of one try. A row adds (between + within
+    / tries) / particles to the variance of log V. The product of that sum and the work is least with tries in
+    proportion to √(within / work).
     """
 
     def cost(tries: np.ndarray) -> float:
@@ -32,7 +35,7 @@ def best_tries(within: np.ndarray, between: np.ndarray, work: np.ndarray) -> tup
     ratios = np.sqrt(within / work)
     scales = np.geomspace(1, _MOST_TRIES, 25) / max(ratios.max(), 1e-300)
     choices = [np.maximum(np.round(scale * ratios), 1) for scale in scales]
-    # Tries also cost diversity, since fewer particles are kept for the same work. So the fewest that are nearly best.
+    # Tries also cost diversity, since the same work keeps fewer particles. So we take the fewest that are nearly best.
     least = min(map(cost, choices))
-    tries = next(tries for tries in choices if cost(tries) < 1.15 * least)
+    tries = next(tries for tries in choices if cost(tries) < _NEARLY_BEST * least)
     return tuple(tries.astype(int).tolist()) if _LEAST_GAIN * cost(tries) < cost(np.ones(len(work))) else ()
