@@ -1,10 +1,14 @@
 """Bootstrap filters for dynamics that can only be simulated, and the multilevel weighting.
 
+As a Feynman-Kac model, the bootstrap filter moves by M_t and weights by G_t, where g_t is the observation's density:
+
     M_t = the dynamics on a mesh of 2^level steps,    G_t = g_t
 
-The multilevel weighting (Franks, Jasra, Law and Vihola) adds to that estimate Δ_L / P(L), for a
-random finer level L. Δ_L comes from one filter on pairs of paths, of levels L and L − 1, driven by
-the same Brownian motion and weighted by the mean of their potentials.
+The multilevel weighting (Franks, Jasra, Law and Vihola) adds Δ_L / P(L) to that estimate, for a random finer level L.
+Δ_L estimates the likelihood at level L less that at L − 1. It comes from one filter on pairs of paths, one of each
+level, which are driven by the same Brownian motion and weighted by the mean of their potentials.
+
+Here t is a row of the data. The particles `x` are (row of particles, component), and each such row has eight lanes.
 """
 
 import math
@@ -36,25 +40,27 @@ from ismcmc.kernels.special import exp, log
 
 
 class Clock(Struct):
-    """What a model's own functions need in order to move particles."""
+    """What a model's own functions need in order to move particles: the mesh, θ, the data and random numbers."""
 
     times: Floats  # (time + 1,), from the initial state on
-    pieces: Ints  # (time,): the way to each row is cut into so many, each with a mesh of 2^level steps
+    pieces: Ints  # (time,): the time before each row is cut into so many pieces, each of 2^level steps
     level: Ints  # (1,)
-    uses_level: bool
+    uses_level: bool  # False if the dynamics have no mesh to refine; the level is then always 0
     noise: Noise
     draws: Samplers
     data: Observations
-    inputs: Floats2
-    parameter_index: Ints
-    parameters: Lanes1
+    inputs: Floats2  # (time, column): the data's columns that the dynamics read
+    parameter_index: Ints  # where the latent's parameters stand in θ
+    parameters: Lanes1  # their values, which `set_clock` fills in
     details: Context  # a record of the latent's own, if it has one
 
 
 class Dynamics(Struct):
-    """move(clock, t, x, coupled) takes rows of particles to time t; coupled rows hold two states each.
+    """A model's kernels, with the `Clock` that they are called with.
 
-    potential(clock, t, x) is log g_t for one row, and signals(clock, t, x, out) its signals.
+    move(clock, t, x, coupled)   takes all the particles to row t; if `coupled`, each is a fine and a coarse state
+    potential(clock, t, x)       returns log g_t for one row of particles
+    signals(clock, t, x, out)    writes the signals of one row of particles, one for each series
     """
 
     clock: Clock
@@ -65,6 +71,8 @@ class Dynamics(Struct):
 
 
 class Simulated(Struct):
+    """The context of an `Estimator` that runs one particle filter on simulated dynamics."""
+
     dynamics: Dynamics
     level: int
     sweep: Sweep
@@ -73,16 +81,19 @@ class Simulated(Struct):
 
 
 class Multilevel(Struct):
+    """The context of the multilevel weighting: the filter at the base level, and the filter on coupled pairs."""
+
     base: Simulated
     pairs: Sweep
     level_chances: Floats  # of the levels above the base
     stream: Words
-    masses: Lanes2  # (2, row): the final weights, tilted to the fine and to the coarse model
-    terms: Floats  # (3,) the parts of V from the base, the fine and the coarse model, over V
-    path_terms: Floats  # (2,) the last two again, for the sampled pair alone
+    masses: Lanes2  # (2, row of particles): the pairs' final weights, reweighted to the fine and to the coarse model
+    terms: Floats  # (3,) the signed parts of V from the base, the fine and the coarse model, each divided by V
+    path_terms: Floats  # (2,) the fine and the coarse part again, estimated from the sampled pair alone
 
 
 def new_simulated(dynamics: Dynamics, theta: np.ndarray, level: int, sweep: Sweep, draws: int = 1) -> Simulated:
+    """The context for this filter, with room for so many trajectories. `theta` has every parameter."""
     trajectory = new_trajectory(len(dynamics.clock.data.y), dynamics.dimension, dynamics.dimension, draws)
     return Simulated(dynamics, level, sweep, trajectory, theta_lanes(theta))
 
@@ -96,7 +107,11 @@ def simulated_estimator(
     level_chances: np.ndarray | None = None,
     record: np.ndarray | None = None,
 ) -> Estimator:
-    """With `level_chances`, the multilevel weighting above `level`. `tries` and `record` are as in `MultipleTries`."""
+    """The bootstrap filter on a mesh of this `level`, or with `level_chances` the multilevel weighting above it.
+
+    `level_chances[k]` is the chance of the level `level + k + 1`. `tries` is (time,): the moves that each particle
+    tries on each row. `record` is as in `MultipleTries`.
+    """
     steps = len(dynamics.clock.data.y)
     size = dynamics.dimension
     noise = dynamics.clock.noise
@@ -108,9 +123,18 @@ def simulated_estimator(
     trajectory = base.trajectory
     if level_chances is None:
         return Estimator(base, nothing_shared, _estimate, _trace, trajectory, faults, base.theta)
-    pairs = new_sweep(FeynmanKac(dynamics, _advance_pairs, None, noise, steps, 2 * size + 2, 2 * size), options, faults)
+    pair_model = FeynmanKac(dynamics, _advance_pairs, None, noise, steps, 2 * size + 2, 2 * size)
+    pairs = new_sweep(pair_model, options, faults)
     masses = lanes_array(2, len(pairs.filter.mass))
-    context = Multilevel(base, pairs, level_chances, np.zeros(1, np.uint64), masses, np.zeros(3), np.zeros(2))
+    context = Multilevel(
+        base,
+        pairs,
+        level_chances,
+        stream=np.zeros(1, np.uint64),
+        masses=masses,
+        terms=np.zeros(3),
+        path_terms=np.zeros(2),
+    )
     return Estimator(context, nothing_shared, _estimate_levels, _trace_levels, trajectory, faults, base.theta)
 
 
@@ -123,7 +147,11 @@ def _advance(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -> None
 
 @kernel
 def _advance_pairs(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    """A row is the fine state, the coarse one, and for each the log of Π its potential / the mean one."""
+    """Move coupled pairs, and weight each by the mean ḡ_t of its two potentials.
+
+    A particle is the fine state, the coarse state, and then for each of the two Σ_t log(g_t / ḡ_t), which reweights the
+    pair to that model alone.
+    """
     size = dynamics.dimension
     call(dynamics.move, dynamics.clock, t, x, True)
     for row in range(len(x)):
@@ -138,7 +166,7 @@ def _advance_pairs(dynamics: Dynamics, t: int, x: Lanes2, log_weights: Lanes1) -
 
 @helper
 def set_clock(clock: Clock, theta: Lanes1, lane: int | None, level: int) -> None:
-    """For the θ in one lane, or for all of them, each in its own."""
+    """Set the mesh's level and θ. Every lane gets the θ in `lane`, or keeps its own θ if that is None."""
     clock.level[0] = level * clock.uses_level
     bind(clock.data, theta, lane)
     for i in range(len(clock.parameters)):
@@ -147,14 +175,14 @@ def set_clock(clock: Clock, theta: Lanes1, lane: int | None, level: int) -> None
 
 @inline
 def mesh_of(clock: Clock, t: int) -> tuple[int, float]:
-    """The steps on the way to a row, and their length."""
+    """The number of steps from the row before to row t, and the length of each."""
     steps = clock.pieces[t] << clock.level[0]
     return steps, (clock.times[t + 1] - clock.times[t]) / steps
 
 
 @inline
 def input_at(clock: Clock, t: int, time: float, column: int) -> float:
-    """On the line between two rows' values."""
+    """An input's value at a `time` on the way to row t, by linear interpolation between the two rows."""
     before = clock.inputs[max(t - 1, 0), column]
     share = (time - clock.times[t]) / (clock.times[t + 1] - clock.times[t])
     return before + share * (clock.inputs[t, column] - before)
@@ -164,7 +192,10 @@ def input_at(clock: Clock, t: int, time: float, column: int) -> float:
 def follow(
     dynamics: Dynamics, theta: Lanes1, level: int, key: int, known: int, states: Lanes2, signals: Lanes2
 ) -> None:
-    """Simulate `states` after the first `known`, for θ in lane 0, and find the signals of them all."""
+    """Simulate the rows of `states`, (time, component), after the first `known`, for the θ in lane 0.
+
+    It also fills `signals`, (time, series), for all the rows.
+    """
     clock = dynamics.clock
     set_clock(clock, theta, 0, level)
     reseed(clock.noise, key)
@@ -178,6 +209,7 @@ def follow(
 
 @helper
 def run_sweep(base: Simulated, sweep: Sweep, level: int, lane: int, particles: int, key: int) -> float:
+    """Run a filter on a mesh of this `level`, for the θ in one lane. Returns the log of its likelihood estimate."""
     clock = base.dynamics.clock
     set_clock(clock, base.theta, lane, level)
     return lane_sum(normaliser(clock.data)) / WIDTH + call(sweep.forward, sweep.filter, particles, key)
@@ -190,6 +222,7 @@ def _estimate(base: Simulated, lane: int, particles: int, key: int) -> float:
 
 @helper
 def trace_sweep(base: Simulated) -> None:
+    """Fill `base.trajectory` from the filter's latest run."""
     f = base.sweep.filter
     call(base.sweep.backward, f)
     copy(flat(f.path), flat(base.trajectory.path[0]))
@@ -204,19 +237,21 @@ def _trace(base: Simulated, lane: int) -> None:
 
 @helper
 def _extra_levels(chances: Floats, stream: Words, key: int) -> int:
+    """Draw how many levels above the base the estimate with this key goes, which is at least 1."""
     stream[0] = subkey(key, -3)
     return 1 + pick(chances, 1.0, stream)
 
 
 @entry
 def extra_levels(chances: Floats, stream: Words, key: int, indexes: Ints, out: Ints) -> None:
-    """How far above the base each state's level will be, so that costly states can start first."""
+    """Fill `out` with how far above the base each of these accepted draws will go, so the costly can start first."""
     for i in range(len(indexes)):
         out[i] = _extra_levels(chances, stream, subkey(subkey(key, indexes[i]), 0))
 
 
 @helper
-def _tilt(f: Filter, component: int, out: Lanes1) -> float:
+def _reweight(f: Filter, component: int, out: Lanes1) -> float:
+    """Fill `out` with the particles' final weights times exp(their `component`), and return the sum."""
     x = particles_of(f)
     total = spread(0.0)
     for row in range(len(x)):
@@ -226,39 +261,46 @@ def _tilt(f: Filter, component: int, out: Lanes1) -> float:
 
 
 @kernel
-def _estimate_levels(m: Multilevel, lane: int, particles: int, key: int) -> float:
-    base = m.base
-    f = m.pairs.filter
-    size = m.base.dynamics.dimension
+def _estimate_levels(multilevel: Multilevel, lane: int, particles: int, key: int) -> float:
+    """Returns log |V|, for V = the base estimate + (the fine estimate − the coarse one) / P(L)."""
+    base = multilevel.base
+    f = multilevel.pairs.filter
+    size = multilevel.base.dynamics.dimension
     log_base = run_sweep(base, base.sweep, base.level, lane, particles, key)
     if log_base > -math.inf:
         trace_sweep(base)  # now, because a replay needs the clock at this level
-    extra = _extra_levels(m.level_chances, m.stream, key)
-    log_pairs = run_sweep(base, m.pairs, base.level + extra, lane, particles, subkey(key, -4))
-    log_pairs -= math.log(m.level_chances[extra - 1])
+    extra = _extra_levels(multilevel.level_chances, multilevel.stream, key)
+    log_pairs = run_sweep(base, multilevel.pairs, base.level + extra, lane, particles, subkey(key, -4))
+    log_pairs -= math.log(multilevel.level_chances[extra - 1])
     top = max(log_base, log_pairs)
     if top == -math.inf:
         return top
-    m.terms[0] = math.exp(log_base - top)
-    for side in range(2):
-        m.terms[1 + side] = m.path_terms[side] = 0.0
+    multilevel.terms[0] = math.exp(log_base - top)
+    for side in range(2):  # the fine model, and then the coarse one
+        multilevel.terms[1 + side] = 0.0
+        multilevel.path_terms[side] = 0.0
         if log_pairs > -math.inf:
-            scale = (1 - 2 * side) * math.exp(log_pairs - top)
-            m.terms[1 + side] = scale * _tilt(f, 2 * size + side, m.masses[side])
-            m.path_terms[side] = scale * math.exp(f.final[2 * size + side])
-    total = m.terms[0] + (m.terms[1] + m.terms[2])
+            sign = 1.0 if side == 0 else -1.0
+            scale = sign * math.exp(log_pairs - top)
+            multilevel.terms[1 + side] = scale * _reweight(f, 2 * size + side, multilevel.masses[side])
+            multilevel.path_terms[side] = scale * math.exp(f.final[2 * size + side])
+    total = multilevel.terms[0] + (multilevel.terms[1] + multilevel.terms[2])
     if total == 0.0:
         total = 1e-12  # the parts still count, and they are stored as multiples of the total
     for i in range(3):
-        m.terms[i] /= total
+        multilevel.terms[i] /= total
     for side in range(2):
-        m.path_terms[side] /= total
+        multilevel.path_terms[side] /= total
     base.trajectory.sign[0] = math.copysign(1.0, total)
     return top + math.log(abs(total))
 
 
 @helper
-def _add_side(out: Floats2, source: Floats2, first_column: int, keep: float, factor: float) -> None:
+def _combine(out: Floats2, source: Floats2, first_column: int, keep: float, factor: float) -> None:
+    """out = keep × out + factor × the columns of `source` from `first_column` on.
+
+    A term whose multiplier is 0 is left out, because a filter that died may have left NaN in it.
+    """
     for t in range(len(out)):
         for i in range(out.shape[1]):
             kept = keep * out[t, i] if keep else 0.0
@@ -266,23 +308,27 @@ def _add_side(out: Floats2, source: Floats2, first_column: int, keep: float, fac
 
 
 @kernel
-def _trace_levels(m: Multilevel, lane: int) -> None:
-    f = m.pairs.filter
-    out = m.base.trajectory
-    size = m.base.dynamics.dimension
-    out.share[0] = m.terms[0]
-    _add_side(out.mean, out.mean, 0, m.terms[0], 0.0)
-    _add_side(out.path[0], out.mean, 0, 1.0 * (m.terms[0] != 0.0), 0.0)
+def _trace_levels(multilevel: Multilevel, lane: int) -> None:
+    """Fill the trajectory. Its three paths are the base filter's, and the fine and the coarse one of one pair.
+
+    Its mean is the signed sum of the three models' smoothed means. A path whose share is 0 is set to 0.
+    """
+    f = multilevel.pairs.filter
+    out = multilevel.base.trajectory
+    size = multilevel.base.dynamics.dimension
+    out.share[0] = multilevel.terms[0]
+    _combine(out.mean, out.mean, 0, multilevel.terms[0], 0.0)
+    _combine(out.path[0], out.mean, 0, 1.0 if multilevel.terms[0] != 0.0 else 0.0, 0.0)
     chosen = f.picks[0]
     for side in range(2):
-        out.share[1 + side] = m.path_terms[side]
-        if m.terms[1 + side] != 0.0:
+        out.share[1 + side] = multilevel.path_terms[side]
+        if multilevel.terms[1 + side] != 0.0:
             total = 0.0
             for row in range(len(particles_of(f))):
-                total += lane_sum(m.masses[side, row])
+                total += lane_sum(multilevel.masses[side, row])
             for row in range(len(particles_of(f))):
-                f.mass[row] = m.masses[side, row] * (1.0 / total)
-            f.picks[0] = chosen
-            call(m.pairs.backward, f)
-        _add_side(out.mean, f.mean, side * size, 1.0, m.terms[1 + side])
-        _add_side(out.path[1 + side], f.path, side * size, 0.0, 1.0 * (m.path_terms[side] != 0.0))
+                f.mass[row] = multilevel.masses[side, row] * (1.0 / total)
+            f.picks[0] = chosen  # both sides trace the same pair
+            call(multilevel.pairs.backward, f)
+        _combine(out.mean, f.mean, side * size, 1.0, multilevel.terms[1 + side])
+        _combine(out.path[1 + side], f.path, side * size, 0.0, 1.0 if multilevel.path_terms[side] != 0.0 else 0.0)

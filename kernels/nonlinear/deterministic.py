@@ -15,26 +15,38 @@ from ismcmc.kernels.observations import normaliser
 
 
 class Solution(Struct):
+    """The context of the estimator: the dynamics, and their solutions for eight values of θ."""
+
     dynamics: Dynamics
     level: int
-    refinements: int  # how often the mesh may be halved, until the likelihood stays as it is
-    x: Lanes1
-    path: Lanes2
+    refinements: int  # how often the steps may be halved, until the likelihood converges
+    x: Lanes1  # (component,): the latent state as it moves
+    path: Lanes2  # (time, component)
     log_likelihood: Lanes1  # (1,)
     trajectory: Trajectory
 
 
 def deterministic_estimator(dynamics: Dynamics, theta: np.ndarray, level: int, refinements: int = 0) -> Estimator:
+    """The likelihood on a mesh of this `level`, or of up to so many levels more. It uses no particles."""
     rows = len(dynamics.clock.data.y)
     size = dynamics.dimension
-    spaces = (lanes_array(size), lanes_array(rows, size), lanes_array(1))
+
     trajectory = new_trajectory(rows, size, size)
-    solution = Solution(dynamics, level, refinements, *spaces, trajectory)
+    solution = Solution(
+        dynamics,
+        level,
+        refinements,
+        x=lanes_array(size),
+        path=lanes_array(rows, size),
+        log_likelihood=lanes_array(1),
+        trajectory=trajectory,
+    )
     return Estimator(solution, _solve, _look_up, _trace, trajectory, new_faults(), theta_lanes(theta))
 
 
 @helper
 def _follow(solution: Solution, theta: Lanes1, level: int, wanted: Lanes) -> Lanes:
+    """Solve on a mesh of this `level`, and return the log likelihoods. Only the `wanted` lanes keep their paths."""
     dynamics = solution.dynamics
     x = solution.x
     set_clock(dynamics.clock, theta, None, level)
@@ -51,14 +63,17 @@ def _follow(solution: Solution, theta: Lanes1, level: int, wanted: Lanes) -> Lan
 
 @kernel
 def _solve(solution: Solution, theta: Lanes1) -> None:
-    """A stiff equation explodes on a coarse mesh, which would hide its θ from the chain."""
-    unsure = spread(0.0) == 0.0
+    """Refine each lane's mesh until two levels in a row nearly agree on the log likelihood.
+
+    A stiff equation explodes on a coarse mesh. Without refining, L_a would be 0 there, and the chain would miss that θ.
+    """
+    unconverged = spread(0.0) == 0.0  # true in every lane
     value = spread(math.nan)
     for extra in range(solution.refinements + 1):
-        finer = where(unsure, _follow(solution, theta, solution.level + extra, unsure), value)
-        unsure = unsure & ~(abs(finer - value) < 0.05 + 1e-3 * abs(value))
+        finer = where(unconverged, _follow(solution, theta, solution.level + extra, unconverged), value)
+        unconverged = unconverged & ~(abs(finer - value) < 0.05 + 1e-3 * abs(value))
         value = finer
-        if not any_lane(unsure):
+        if not any_lane(unconverged):
             break
     solution.log_likelihood[0] = value
 
@@ -73,5 +88,6 @@ def _trace(solution: Solution, lane: int) -> None:
     out = solution.trajectory
     for t in range(len(out.mean)):
         for i in range(out.mean.shape[1]):
-            out.final[i] = out.mean[t, i] = solution.path[t, i, lane]
+            out.mean[t, i] = solution.path[t, i, lane]
+            out.final[i] = out.mean[t, i]  # the last row's value remains
     copy(flat(out.mean), flat(out.path))

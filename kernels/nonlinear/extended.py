@@ -2,12 +2,15 @@
 
 The first pass is the extended Kalman filter. For compartments, that is the linear noise approximation restarted at each
 row, as in Fearnhead, Giagos and Sherlock. Each later pass linearises about the last smoothed path, which makes it a
-Gauss-Newton step (Bell). Jacobians are difference quotients, and `sites` takes in the observations. Smoothing is Bryson
-and Frazier's, which needs no inverse: the smoothed state is mean + covariance × pull.
+Gauss-Newton step (Bell). Jacobians are difference quotients, and `moment_matching` takes in the observations. Smoothing
+is Bryson and Frazier's, which needs no inverse: the smoothed state is mean + covariance × pull, where `pull` is the
+gradient of the log density of the data still to come.
 
 With `MomentMatching.in_logs`, all of this is done on the log of the state, and `Steps.moments` are those of the log.
 
-A row with n steps has n + 1 knots: its first is after the row before, and its last before its own observation.
+A knot is a time of the mesh. A row with n steps has n + 1 knots: the first is just after the observation of the row
+before, and the last just before its own observation. Each lane holds one value of θ. In the kernels, `e` is the
+`ExtendedSmoother` and d the dimension of the latent state.
 """
 
 import math
@@ -28,15 +31,19 @@ from ismcmc.kernels.observations import normaliser
 from ismcmc.kernels.random.streams import reseed
 from ismcmc.kernels.special import log
 
-_START_ROWS = 32  # of eight draws, for the moments of a random start
+#: The moments of a random start are estimated from so many rows of eight draws. More would cost time at every θ.
+_START_ROWS = 32
 
 
 class Steps(Struct):
-    """moments(clock, row, time, dt, x, change, noise): one step's mean change, and a row of `noise` for each source.
+    """What the smoother and the guided filter need to know about one step of the dynamics.
 
-    It skips a `noise` with no rows. start(clock, x) gives the state before the first row, and take(clock, row, time,
-    dt, ε, x) takes a step with these standard normals; without it, a step is change + ε · noise. Where the law of a
-    random start is known, start_density(clock, x, out) gives its log density, up to a constant.
+    moments(clock, t, time, dt, x, change, noise)   fills the step's mean `change`, (state,), and its `noise`,
+                                                    (source, state), unless that has no rows
+    start(clock, x)                                 fills the latent state before the first row
+    take(clock, t, time, dt, ε, x)                  takes a step with these standard normals; if there is no `take`,
+                                                    a step goes to carried × x + change + ε · noise
+    start_density(clock, x, out)                    gives a random start's log density up to a constant, if it is known
     """
 
     moments: Annotated[Any, pointer(None, Clock, int, float, float, Lanes1, Lanes1, Lanes2)]
@@ -44,40 +51,45 @@ class Steps(Struct):
     take: Annotated[Any, pointer(None, Clock, int, float, float, Lanes1, Lanes1)]
     has_take: bool
     start_is_random: bool
-    carried: (
-        float  # the multiple of x that `change` is added to: 0 where it is the new mean, which may be tiny beside x
-    )
-    sources: int
+    # The multiple of x that `change` is added to. It is 0 where `change` is the new mean, which may be tiny beside x.
+    carried: float
+    sources: int  # the number of independent normals in a step
     kept: Floats  # for each state, 0 if it is a counter that each row resets, and else 1
     start_density: Annotated[Any, pointer(None, Clock, Lanes1, Lanes1)]
     has_start_density: bool
 
 
 class ExtendedSmoother(Struct):
+    """The smoother's settings, workspace and results, for eight values of θ. Matrices are stored flat."""
+
     matching: MomentMatching
     steps: Steps
     level: int
-    passes: int
-    tolerance: float  # in sds of the predicted state
-    has_points: bool  # the first pass linearises at `point` as it is, and not along the filter
-    first_knots: Ints  # (row + 1,)
+    passes: int  # the most that it makes
+    tolerance: float  # it stops once the path moves by less than this, in sds of the predicted state
+    has_points: bool  # the first pass linearises at `point` as the caller filled it, and not along the filter
+    first_knots: Ints  # (time + 1,): each row's first knot, and then the number of knots
     faults: Ints
     # For each knot.
-    point: Lanes2
-    mean: Lanes2
-    covariance: Lanes2
-    jacobian: Lanes2
-    noise: Lanes2
+    point: Lanes2  # the latent state about which the model is linearised
+    mean: Lanes2  # the filter's mean, given the earlier data
+    covariance: Lanes2  # (d, d): the filter's covariance
+    jacobian: Lanes2  # (d, d): that of the step to the next knot
+    noise: Lanes2  # (source, d): that step's noise
     pull: Lanes2  # the gradient of log p(the data from here on | x), at the smoothed state
-    path: Lanes2
+    path: Lanes2  # the smoothed state
     # Workspace.
-    vectors: Lanes2
-    squares: Lanes2  # the start's covariance, the filter's, and a spare
+    vectors: Lanes2  # (5, d)
+    squares: Lanes2  # (3, d × d)
+    # Results.
     log_likelihood: Lanes1  # (1,)
     unconverged: Lanes1  # (1,)
 
 
-START, MEAN, CHANGE, OTHER, MOVED = range(5)  # in `vectors`
+#: The rows of `vectors`: the start's mean, the filter's mean, a step's mean change, and two for scratch.
+START, MEAN, CHANGE, OTHER, MOVED = range(5)
+#: The rows of `squares`: the start's covariance, the filter's, and one for scratch.
+START_COVARIANCE, COVARIANCE, PRODUCT = range(3)
 
 
 def extended_estimator(
@@ -89,23 +101,45 @@ def extended_estimator(
     tolerance: float,
     has_points: bool = False,
 ) -> Estimator:
+    """The `Estimator` of L_a. Its context is an `ExtendedSmoother`, whose fields explain the arguments."""
     clock = matching.dynamics.clock
     d = matching.dynamics.dimension
     faults = new_faults()
     first_knots = np.cumsum([0, *((clock.pieces << level * clock.uses_level) + 1)])
-    spaces = [lanes_array(first_knots[-1], size) for size in (d, d, d * d, d * d, steps.sources * d, d, d)]
-    spaces += lanes_array(5, d), lanes_array(3, d * d), lanes_array(1), lanes_array(1)
-    smoother = ExtendedSmoother(matching, steps, level, passes, tolerance, has_points, first_knots, faults, *spaces)
+    knots = first_knots[-1]
+    smoother = ExtendedSmoother(
+        matching=matching,
+        steps=steps,
+        level=level,
+        passes=passes,
+        tolerance=tolerance,
+        has_points=has_points,
+        first_knots=first_knots,
+        faults=faults,
+        point=lanes_array(knots, d),
+        mean=lanes_array(knots, d),
+        covariance=lanes_array(knots, d * d),
+        jacobian=lanes_array(knots, d * d),
+        noise=lanes_array(knots, steps.sources * d),
+        pull=lanes_array(knots, d),
+        path=lanes_array(knots, d),
+        vectors=lanes_array(5, d),
+        squares=lanes_array(3, d * d),
+        log_likelihood=lanes_array(1),
+        unconverged=lanes_array(1),
+    )
     return Estimator(smoother, smooth, _look_up, no_trace, new_trajectory(0, 0, 0), faults, theta_lanes(theta))
 
 
 @inline
 def square(values: Lanes1, size: int) -> Lanes2:
+    """The first size² of the `values`, viewed as a (size, size) matrix."""
     return window(values, 0, (size, size))
 
 
 @inline
 def dot(a: Lanes1, b: Lanes1) -> Lanes:
+    """The inner product in each lane, over the length of `a`."""
     total = spread(0.0)
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -114,18 +148,22 @@ def dot(a: Lanes1, b: Lanes1) -> Lanes:
 
 @helper
 def _random_start(e: ExtendedSmoother, theta: Lanes1) -> None:
-    """Its moments come from the same draws for every θ, so that L_a is a function of θ."""
+    """Estimate the mean and covariance of a random start, for each lane's θ in turn.
+
+    Every θ uses the same random numbers, so that L_a is a function of θ. The sums are taken about the first draw, which
+    keeps their digits.
+    """
     clock = e.matching.dynamics.clock
     start = e.vectors[START]
     x = e.vectors[MOVED]
-    covariance = square(e.squares[0], len(x))
+    covariance = square(e.squares[START_COVARIANCE], len(x))
     total = e.vectors[OTHER]
-    products = square(e.squares[2], len(x))
+    products = square(e.squares[PRODUCT], len(x))
     for lane in range(WIDTH):
         set_clock(clock, theta, lane, e.level)
         reseed(clock.noise, 0)
         fill(total, spread(0.0))
-        fill(e.squares[2], spread(0.0))
+        fill(e.squares[PRODUCT], spread(0.0))
         for row in range(_START_ROWS):
             call(e.steps.start, clock, x)
             for i in range(len(x)):
@@ -145,6 +183,11 @@ def _random_start(e: ExtendedSmoother, theta: Lanes1) -> None:
 
 @helper
 def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> None:
+    """Move the filter's mean and covariance one step on from this knot, and keep the step's Jacobian J and noise.
+
+    With the step linearised at the knot's point, the mean becomes step(point) + J (mean − point), and the covariance P
+    becomes J P Jᵀ + noiseᵀ noise.
+    """
     clock = e.matching.dynamics.clock
     point = e.point[knot]
     d = e.point.shape[1]
@@ -152,8 +195,8 @@ def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> 
     change = e.vectors[CHANGE]
     other = e.vectors[OTHER]
     moved = e.vectors[MOVED]
-    covariance = square(e.squares[1], d)
-    product = square(e.squares[2], d)
+    covariance = square(e.squares[COVARIANCE], d)
+    product = square(e.squares[PRODUCT], d)
     jacobian = square(e.jacobian[knot], d)
     noise = window(e.noise[knot], 0, (e.steps.sources, d))
     call(e.steps.moments, clock, t, time, dt, point, change, noise)
@@ -163,6 +206,7 @@ def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> 
         call(e.steps.moments, clock, t, time, dt, moved, other, window(other, 0, (0, d)))
         inverse = 1.0 / (moved[j] - point[j])
         moved[j] = point[j]
+        # (i == j) is the identity matrix, which is written so to keep a branch out of the loop.
         for i in range(d):
             jacobian[i, j] = (other[i] - change[i]) * inverse + e.steps.carried * (i == j)
     for i in range(d):
@@ -181,13 +225,18 @@ def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> 
 
 @helper
 def _filter(e: ExtendedSmoother, follows_filter: bool) -> Lanes:
+    """One forward pass. Returns the log likelihood of the linearised model.
+
+    If it `follows_filter`, it linearises at its own mean, and writes that to `point`. Otherwise it linearises at
+    `point`.
+    """
     matching = e.matching
     d = e.point.shape[1]
     mean = e.vectors[MEAN]
     clock = matching.dynamics.clock
-    covariance = square(e.squares[1], d)
+    covariance = square(e.squares[COVARIANCE], d)
     copy(e.vectors[START], mean)
-    copy(e.squares[0], e.squares[1])
+    copy(e.squares[START_COVARIANCE], e.squares[COVARIANCE])
     total = normaliser(clock.data)
     for t in range(len(clock.pieces)):
         for i in range(d):
@@ -200,20 +249,26 @@ def _filter(e: ExtendedSmoother, follows_filter: bool) -> Lanes:
             knot = e.first_knots[t] + step
             if follows_filter:
                 for i in range(d):
-                    e.point[knot, i] = mean[i] = max(mean[i], 0.0) if matching.is_positive else mean[i]
+                    if matching.is_positive:
+                        mean[i] = max(mean[i], 0.0)
+                    e.point[knot, i] = mean[i]
             copy(mean, e.mean[knot])
-            copy(e.squares[1], e.covariance[knot])
+            copy(e.squares[COVARIANCE], e.covariance[knot])
             if step < steps:
                 _predict(e, t, clock.times[t] + step * dt, dt, knot)
         point = e.point[e.first_knots[t + 1] - 1]
-        for site in range(len(matching.reads)):
-            total += update(matching, t, site, point, mean, covariance, min(10 * e.tolerance, 0.2))
+        for factor in range(len(matching.reads)):
+            total += update(matching, t, factor, point, mean, covariance, min(10 * e.tolerance, 0.2))
     return total
 
 
 @helper
 def _smooth_back(e: ExtendedSmoother) -> Lanes:
-    """Fill `pull` and `path`. Returns the largest squared z-score between the path and the points, over the rows."""
+    """One backward pass, which fills `pull` and `path`.
+
+    Returns how far the path lies from the points: the largest squared gap at an observation, over the predicted
+    variance.
+    """
     matching = e.matching
     d = e.point.shape[1]
     pull = e.vectors[MOVED]
@@ -236,12 +291,13 @@ def _smooth_back(e: ExtendedSmoother) -> Lanes:
             copy(pull, e.pull[knot])
             for i in range(d):
                 value = e.mean[knot, i] + dot(covariance[i], pull)
-                # A state that reached 0 would have no noise, and stay there.
-                value = e.path[knot, i] = max(value, 0.3 * e.point[knot, i]) if matching.is_positive else value
+                if matching.is_positive:
+                    # A state that reached 0 would have no noise and stay there, so one pass may lower it only so far.
+                    value = max(value, 0.3 * e.point[knot, i])
+                e.path[knot, i] = value
                 if knot == last:
-                    gap = max(
-                        gap, (value - e.point[knot, i]) ** 2 / (covariance[i, i] + 1e-14 * value * value + 1e-200)
-                    )
+                    variance = covariance[i, i] + 1e-14 * value * value + 1e-200  # never 0, even with no noise
+                    gap = max(gap, (value - e.point[knot, i]) ** 2 / variance)
         for i in range(d):
             pull[i] *= e.steps.kept[i]
     return gap
@@ -249,7 +305,10 @@ def _smooth_back(e: ExtendedSmoother) -> Lanes:
 
 @kernel
 def smooth(e: ExtendedSmoother, theta: Lanes1) -> None:
-    """A lane that has settled keeps its points, so the further passes of the others change nothing in it."""
+    """Make passes until every lane's path has converged. Fills `log_likelihood`, `unconverged` and the knots' fields.
+
+    A lane that has converged keeps its points, so the further passes that other lanes need change nothing in it.
+    """
     clock = e.matching.dynamics.clock
     if e.steps.start_is_random:
         _random_start(e, theta)
@@ -260,22 +319,27 @@ def smooth(e: ExtendedSmoother, theta: Lanes1) -> None:
         e.vectors[START, 0] = log(e.vectors[START, 0])
     value = spread(math.nan)
     last_gap = spread(math.inf)
-    share = spread(1.0)
-    moving = failed = spread(0.0) != 0.0
+    step_size = spread(1.0)
+    moving = spread(0.0) != 0.0  # false in every lane
+    failed = spread(0.0) != 0.0
     for iteration in range(e.passes):
-        new = _filter(e, not (iteration or e.has_points))
+        follows_filter = not (iteration or e.has_points)
+        new = _filter(e, follows_filter)
         gap = _smooth_back(e)
         failed = ~(abs(new) < math.inf)
         value = where(failed, value, new)
         moving = ~failed & (gap > e.tolerance * e.tolerance)
         if iteration == e.passes - 1 or not any_lane(moving):
             break
-        share = where(gap > 0.7 * last_gap, max(0.5 * share, 0.125), share)
+        # Where the gap hardly shrinks the passes may be oscillating, so we damp them.
+        step_size = where(gap > 0.7 * last_gap, max(0.5 * step_size, 0.125), step_size)
         last_gap = gap
         for knot in range(len(e.point)):
             for i in range(e.point.shape[1]):
-                e.point[knot, i] += where(moving, share * (e.path[knot, i] - e.point[knot, i]), 0.0)
-    e.log_likelihood[0], e.unconverged[0] = value, where(failed | (moving & (last_gap > 1.0)), 1.0, 0.0)
+                e.point[knot, i] += where(moving, step_size * (e.path[knot, i] - e.point[knot, i]), 0.0)
+    e.log_likelihood[0] = value
+    # A path that still moves, but by less than one sd, is close enough not to count as a fault.
+    e.unconverged[0] = where(failed | (moving & (last_gap > 1.0)), 1.0, 0.0)
 
 
 @kernel

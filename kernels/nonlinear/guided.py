@@ -1,11 +1,19 @@
-"""A ψ-APF for dynamics that are only nearly Gaussian, twisted by the smoother in `extended`.
+"""The guided filter: a ψ-APF for dynamics that are only nearly Gaussian, twisted by the smoother in `extended`.
 
-About the smoothed path, log ψ(x) = pull · δ − ½ δ · information δ stands for the log density of the data to come. Each
-step is tilted towards ψ, and weighted by its exact likelihood ratio, so the estimate is unbiased whatever ψ is. At each
-row, ψ's value also enters the weight and leaves it at the next. Two things keep a poor ψ from hiding a tail: that value
-is softened far out, and on each row a few particles move untilted, which bounds the ratio.
+With δ the latent state less the smoothed path, the log density of the data still to come is approximated by
 
-The particles' mesh may be finer than the smoother's, by a power of two.
+    log ψ(x) = pull · δ − ½ δ · information δ.
+
+Each step is drawn from a law q that is tilted towards ψ, and is weighted by its exact likelihood ratio to the model's
+law p. So the estimate is unbiased whatever ψ is. On each row a share s of the particles draws from p, as in the
+bootstrap filter, which bounds that ratio. The weight on row t is
+
+    G_t = g_t × (ψ_t / ψ_{t−1}) / (s + (1 − s) q / p).
+
+In that weight ψ is softened far from the path, so that a poor ψ cannot make resampling drop a tail.
+
+The particles' mesh may be finer than the smoother's, by a power of two. The smoother has a value of θ in each lane, and
+the filter a particle. In the kernels, `e` is the `ExtendedSmoother` and d the dimension of the latent state.
 """
 
 import math
@@ -14,7 +22,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from ismcmc.compiler.decorators import helper, inline, kernel
-from ismcmc.compiler.lanes import Lanes, any_lane, spread, where
+from ismcmc.compiler.lanes import WIDTH, Lanes, any_lane, spread, where
 from ismcmc.compiler.structs import Context, Struct, call, pointer, record_at
 from ismcmc.compiler.views import Floats, Ints, Lanes1, Lanes2, lanes_array, window
 from ismcmc.kernels.arrays import copy, fill
@@ -35,34 +43,41 @@ from ismcmc.kernels.particles.smoothers import new_sweep
 from ismcmc.kernels.random.streams import normals, uniforms
 from ismcmc.kernels.special import exp, log, log1p
 
-_EXACT_DEPTH = 6.0  # of log ψ, below its value on the smoothed path; beyond it, ψ has polynomial tails
-_DEPTH_MARGIN = 1.5  # or this many times log ψ at the filter's mean, if that is more
+#: log ψ is used as it is within this distance of its value on the smoothed path, and beyond it ψ has polynomial tails.
+#: A larger distance makes more of a good ψ, and a smaller one is safer under a poor ψ.
+_SOFTENING_THRESHOLD = 6.0
+#: The distance is raised to this multiple of |log ψ| at the filter's mean, if that is more.
+_THRESHOLD_MARGIN = 1.5
 
 
 class Guide(Struct):
-    """steer(guide, clock, t, x) moves rows of particles to row t, and adds each one's log q / p to `log_ratios`.
+    """ψ for eight values of θ, and the workspace of the particles that it guides.
 
-    It does so also for those that are `blind`, which draw from p.
+    guided_move(guide, clock, t, x) moves the particles to row t, and leaves each one's log q / p in `log_ratios`, which
+    is 0 beforehand. It gives that ratio also for the particles marked in `is_bootstrap`, which draw from p.
     """
 
     smoother: ExtendedSmoother
     smooth: Annotated[Any, pointer(None, ExtendedSmoother, Lanes1)]
     guided_move: Annotated[Any, pointer(None, Context, Clock, int, Lanes2)]
-    dynamics: Dynamics  # the particles'
-    blind_share: float
-    information: Lanes2  # for each knot
-    feedback: Lanes2  # for each knot: how the next one's pull falls as the state leaves the path
-    is_sound: Lanes1  # (1,)
-    lane: Ints  # (1,)
-    blind: Lanes1  # for each row of particles, 1 or 0
-    log_ratios: Lanes1
-    logs: Lanes1  # (1,)
+    dynamics: Dynamics  # those of the particles; the smoother has its own, on its own mesh
+    bootstrap_share: float  # s
+    information: Lanes2  # (knot, d × d): minus the Hessian of log ψ
+    feedback: Lanes2  # (knot, d × d): how the next knot's pull falls as the latent state here leaves the path
+    is_finite: Lanes1  # (1,) 1 where ψ is finite. For any other θ the filter is a plain bootstrap filter
+    lane: Ints  # (1,) the lane of the θ that the filter is running for
+    is_bootstrap: Lanes1  # (row of particles,): 1 for a particle that draws from p on this row, or else 0
+    log_ratios: Lanes1  # (row of particles,): log q / p for this row's move
+    # Workspace.
+    logs: Lanes1  # (1,) the log of a latent state
     vectors: Lanes2
     matrices: Lanes2
-    floors: Floats
+    floors: Floats  # (source,) of ones, for `cholesky`
 
 
 class Guided(Struct):
+    """The context of the guided filter's `Estimator`."""
+
     guide: Guide
     base: Simulated
 
@@ -71,19 +86,40 @@ guide_at = record_at(Guide)
 
 
 def guided_estimator(
-    smoothing: Estimator, guided_move: Any, dynamics: Dynamics, level: int, blind_share: float, options: FilterOptions
+    smoothing: Estimator,
+    guided_move: Any,
+    dynamics: Dynamics,
+    level: int,
+    bootstrap_share: float,
+    options: FilterOptions,
 ) -> Estimator:
+    """The guided filter on a mesh of this `level`, as an `Estimator` of V.
+
+    `smoothing` comes from `extended_estimator`, on a mesh that is no finer. `guided_move` is as in `Guide`.
+    """
     smoother = smoothing.context
     d = dynamics.dimension
-    rows = -(-options.most_particles // 8)
+    rows = math.ceil(options.most_particles / WIDTH)
     faults = new_faults()
     knots = len(smoother.point)
     widest = max(d, smoother.steps.sources)
     guide = Guide(
-        smoother, smoothing.prepare, guided_move, dynamics, blind_share, lanes_array(knots, d * d), lanes_array(knots, d * d),
-        lanes_array(1), np.zeros(1, np.int64), lanes_array(rows), lanes_array(rows), lanes_array(1),
-        lanes_array(5, widest), lanes_array(2, widest**2), np.ones(smoother.steps.sources),
-    )  # fmt: skip
+        smoother=smoother,
+        smooth=smoothing.prepare,
+        guided_move=guided_move,
+        dynamics=dynamics,
+        bootstrap_share=bootstrap_share,
+        information=lanes_array(knots, d * d),
+        feedback=lanes_array(knots, d * d),
+        is_finite=lanes_array(1),
+        lane=np.zeros(1, np.int64),
+        is_bootstrap=lanes_array(rows),
+        log_ratios=lanes_array(rows),
+        logs=lanes_array(1),
+        vectors=lanes_array(5, widest),
+        matrices=lanes_array(2, widest**2),
+        floors=np.ones(smoother.steps.sources),
+    )
     model = FeynmanKac(guide, _advance, None, dynamics.clock.noise, len(dynamics.clock.data.y), d + 1, d)
     sweep = new_sweep(model, options._replace(has_counts=True), faults)
     base = new_simulated(dynamics, smoothing.theta[:, 0], level, sweep)
@@ -92,20 +128,24 @@ def guided_estimator(
 
 @helper
 def _step_back(guide: Guide, knot: int, information: Lanes2) -> None:
-    """Through one step: its sources one at a time, and then its Jacobian."""
+    """Take the `information` Ω back through the step from this knot, in place, and fill the knot's `feedback`.
+
+    For a step with the noise covariance Q and the Jacobian J, feedback = (Ω⁻¹ + Q)⁻¹ J, and Ω becomes Jᵀ × feedback.
+    The noise sources are taken in one at a time, so that no matrix is inverted.
+    """
     e = guide.smoother
     d = len(information)
     noise = window(e.noise[knot], 0, (e.steps.sources, d))
     jacobian = square(e.jacobian[knot], d)
     feedback = square(guide.feedback[knot], d)
-    seen = window(guide.vectors[0], 0, (d,))
+    projected = window(guide.vectors[0], 0, (d,))
     for source in range(len(noise)):
         for i in range(d):
-            seen[i] = dot(information[i], noise[source])
-        shrinkage = 1.0 / (1.0 + dot(seen, noise[source]))
+            projected[i] = dot(information[i], noise[source])
+        shrinkage = 1.0 / (1.0 + dot(projected, noise[source]))
         for i in range(d):
             for j in range(d):
-                information[i, j] -= seen[i] * seen[j] * shrinkage
+                information[i, j] -= projected[i] * projected[j] * shrinkage
     for i in range(d):
         for j in range(d):
             feedback[i, j] = spread(0.0)
@@ -120,8 +160,9 @@ def _step_back(guide: Guide, knot: int, information: Lanes2) -> None:
 
 
 @kernel
-def _prepare(steered: Guided, theta: Lanes1) -> None:
-    guide = steered.guide
+def _prepare(guided: Guided, theta: Lanes1) -> None:
+    """Run the smoother for eight values of θ, and then a backward information filter that gives ψ at every knot."""
+    guide = guided.guide
     e = guide.smoother
     matching = guide.smoother.matching
     d = guide.dynamics.dimension
@@ -140,14 +181,14 @@ def _prepare(steered: Guided, theta: Lanes1) -> None:
             if knot < e.first_knots[t + 1] - 1:
                 _step_back(guide, knot, information)
             copy(guide.matrices[0], guide.information[knot])
-    guide.is_sound[0] = where(
-        dot(guide.information[0], guide.information[0]) + dot(e.pull[0], e.pull[0]) < math.inf, 1, 0
-    )
+    # A NaN or an infinity at any knot is carried back to the first.
+    squared_size = dot(guide.information[0], guide.information[0]) + dot(e.pull[0], e.pull[0])
+    guide.is_finite[0] = where(squared_size < math.inf, 1, 0)
 
 
 @inline
 def knots_of(guide: Guide, clock: Clock, t: int) -> tuple[int, int]:
-    """The row's first knot, and the log₂ of the particles' steps between two knots."""
+    """The first knot of row t, and log₂ of the number of steps that a particle takes between two knots."""
     return guide.smoother.first_knots[t], clock.level[0] - guide.smoother.matching.dynamics.clock.level[0]
 
 
@@ -162,7 +203,7 @@ def _as_smoothed(guide: Guide, x: Lanes1) -> Lanes1:
 
 @helper
 def _log_psi(guide: Guide, t: int, x: Lanes1) -> Lanes:
-    """For the rows after t, less its value on the smoothed path."""
+    """log ψ_t(x), for the data after row t. It is 0 on the smoothed path."""
     e = guide.smoother
     lane = guide.lane[0]
     d = guide.dynamics.dimension
@@ -179,7 +220,7 @@ def _log_psi(guide: Guide, t: int, x: Lanes1) -> Lanes:
 
 
 @helper
-def _exact_depth(guide: Guide, t: int) -> Lanes:
+def _softening_threshold(guide: Guide, t: int) -> Lanes:
     """The size of log ψ beyond which it is softened.
 
     Before an outlier the smoothed path lies far from the filter's mean. If ψ were softened there, resampling would
@@ -188,16 +229,17 @@ def _exact_depth(guide: Guide, t: int) -> Lanes:
     """
     e = guide.smoother
     if e.matching.is_positive:
-        return spread(_EXACT_DEPTH)
+        return spread(_SOFTENING_THRESHOLD)
     filtered = window(guide.vectors[1], 0, (guide.dynamics.dimension,))
     for i in range(len(filtered)):
         filtered[i] = spread(e.mean[e.first_knots[t + 1], i, guide.lane[0]])
-    return max(_DEPTH_MARGIN * abs(_log_psi(guide, t, filtered)), _EXACT_DEPTH)
+    return max(_THRESHOLD_MARGIN * abs(_log_psi(guide, t, filtered)), _SOFTENING_THRESHOLD)
 
 
 @inline
-def _softened(log_psi: Lanes, depth: Lanes) -> Lanes:
-    excess = abs(log_psi) / depth
+def _softened(log_psi: Lanes, threshold: Lanes) -> Lanes:
+    """log ψ as it is up to the threshold c, and ±c (1 + log(|log ψ| / c)) beyond it. It is 0 where not finite."""
+    excess = abs(log_psi) / threshold
     if any_lane(excess > 1.0):
         log_psi = where(excess > 1.0, log_psi / excess * (1.0 + log(min(excess, 1e300))), log_psi)
     return where(abs(log_psi) < math.inf, log_psi, 0.0)
@@ -205,51 +247,62 @@ def _softened(log_psi: Lanes, depth: Lanes) -> Lanes:
 
 @kernel
 def _advance(guide: Guide, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    """A particle is the state, and then its last log ψ."""
+    """Move the particles to row t, and multiply their weights by G_t.
+
+    A particle is the latent state, and then its softened log ψ from the row before.
+    """
     dynamics = guide.dynamics
     clock = guide.dynamics.clock
     d = guide.dynamics.dimension
-    share = guide.blind_share
-    is_sound = guide.is_sound[0, guide.lane[0]] > 0.0
-    if is_sound:
+    share = guide.bootstrap_share
+    is_finite = guide.is_finite[0, guide.lane[0]] > 0.0
+    if is_finite:
         for row in range(len(x)):
-            guide.blind[row], guide.log_ratios[row] = where(uniforms(clock.noise) < share, 1.0, 0.0), spread(0.0)
+            guide.is_bootstrap[row] = where(uniforms(clock.noise) < share, 1.0, 0.0)
+            guide.log_ratios[row] = spread(0.0)
         call(guide.guided_move, guide, clock, t, x)
     else:
         call(dynamics.move, clock, t, x, False)
-    looks_ahead = is_sound and t + 1 < len(clock.pieces)
-    depth = _exact_depth(guide, t) if looks_ahead else spread(_EXACT_DEPTH)
+    looks_ahead = is_finite and t + 1 < len(clock.pieces)
+    threshold = _softening_threshold(guide, t) if looks_ahead else spread(_SOFTENING_THRESHOLD)
     for row in range(len(x)):
         log_weights[row] += call(dynamics.potential, clock, t, x[row])
-        if is_sound:
-            tilted = guide.log_ratios[row] + math.log((1.0 - share) / share)
-            mixture = math.log(share) + max(tilted, 0.0) + log1p(exp(-abs(tilted)))
-            ahead = spread(0.0)
+        if is_finite:
+            # log(s + (1 − s) q / p), in a form that cannot overflow.
+            log_odds = guide.log_ratios[row] + math.log((1.0 - share) / share)
+            log_mixture = math.log(share) + max(log_odds, 0.0) + log1p(exp(-abs(log_odds)))
+            log_psi = spread(0.0)
             if looks_ahead:
-                ahead = _softened(_log_psi(guide, t, _as_smoothed(guide, x[row])), depth)
-            log_weights[row] += ahead - x[row, d] - mixture
-            x[row, d] = ahead
+                log_psi = _softened(_log_psi(guide, t, _as_smoothed(guide, x[row])), threshold)
+            log_weights[row] += log_psi - x[row, d] - log_mixture
+            x[row, d] = log_psi
 
 
 @kernel
-def _estimate(steered: Guided, lane: int, particles: int, key: int) -> float:
-    steered.guide.lane[0] = lane
-    return run_sweep(steered.base, steered.base.sweep, steered.base.level, lane, particles, key)
+def _estimate(guided: Guided, lane: int, particles: int, key: int) -> float:
+    guided.guide.lane[0] = lane
+    return run_sweep(guided.base, guided.base.sweep, guided.base.level, lane, particles, key)
 
 
 @kernel
-def _trace(steered: Guided, lane: int) -> None:
-    trace_sweep(steered.base)
+def _trace(guided: Guided, lane: int) -> None:
+    trace_sweep(guided.base)
 
 
 @inline
-def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, noise: Lanes2, factor: Lanes2) -> Lanes1:
-    """For the noise that remains before a knot: the Cholesky factor L of its precision, and Lᵀ × its mean."""
+def _tilted_noise(
+    guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, noise: Lanes2, factor: Lanes2
+) -> Lanes1:
+    """The normal law of a step's standard noise under ψ at the `knot`, which is `remaining` steps ahead.
+
+    Those steps are all taken to have this mean `change` and `noise`. It fills `factor`, (source, source), with the
+    Cholesky factor L of the precision I + remaining × noise Ω noiseᵀ, and returns Lᵀ × the mean, (source,).
+    """
     e = guide.smoother
     lane = guide.lane[0]
     d = len(change)
     gaps = guide.vectors[1]
-    seen = guide.vectors[2]
+    projected = guide.vectors[2]
     scaled = window(guide.vectors[3], 0, (len(noise),))
     for i in range(d):
         gaps[i] = e.steps.carried * x[i] + remaining * change[i] - e.path[knot, i, lane]
@@ -259,10 +312,12 @@ def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, n
             value = spread(0.0)
             for j in range(d):
                 value += guide.information[knot, i * d + j, lane] * noise[source, j]
-            seen[i], total = value, total + noise[source, i] * e.pull[knot, i, lane] - value * gaps[i]
+            projected[i] = value
+            total = total + noise[source, i] * e.pull[knot, i, lane] - value * gaps[i]
         scaled[source] = total
+        # (other == source) is the identity matrix, which is written so to keep a branch out of the loop.
         for other in range(source + 1):
-            factor[source, other] = remaining * dot(noise[other], seen) + (other == source)
+            factor[source, other] = remaining * dot(noise[other], projected) + (other == source)
     cholesky(factor, guide.floors)
     solve_lower(factor, scaled)
     return scaled
@@ -270,14 +325,17 @@ def _twist(guide: Guide, knot: int, remaining: int, x: Lanes1, change: Lanes1, n
 
 @helper
 def _shift_start(guide: Guide, clock: Clock, row: int, state: Lanes1) -> Lanes:
-    """Move a draw of the start as far as the smoother moves its mean. Returns log q / p."""
+    """Shift a draw of the start as far as the smoother shifts its mean. Returns log q / p.
+
+    Bootstrap particles are not shifted.
+    """
     e = guide.smoother
     lane = guide.lane[0]
     unshifted = window(guide.vectors[1], 0, (len(state),))
     logs = window(guide.vectors[2], 0, (1,))
     for i in range(len(state)):
         shift = e.path[0, i, lane] - e.mean[0, i, lane]
-        state[i] += where(guide.blind[row] > 0.0, 0.0, shift)
+        state[i] += where(guide.is_bootstrap[row] > 0.0, 0.0, shift)
         unshifted[i] = state[i] - shift
     call(e.steps.start_density, clock, unshifted, logs)
     log_q = logs[0]
@@ -287,7 +345,11 @@ def _shift_start(guide: Guide, clock: Clock, row: int, state: Lanes1) -> Lanes:
 
 @kernel
 def guide_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
-    """For steps that are driven by normals. Only the last before a knot is narrowed; the others are shifted."""
+    """`Guide.guided_move` for steps that are driven by standard normals.
+
+    The last step before a knot draws them from their tilted law. An earlier step takes only that law's mean, and keeps
+    the variance 1.
+    """
     guide = guide_at(address)
     steps = guide.smoother.steps
     d = guide.dynamics.dimension
@@ -300,21 +362,22 @@ def guide_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
     factor = square(guide.matrices[1], sources)
     for row in range(len(x)):
         state = window(x[row], 0, (d,))
-        is_blind = guide.blind[row] > 0.0
-        ratio = spread(0.0)
+        is_bootstrap = guide.is_bootstrap[row] > 0.0
+        log_ratio = spread(0.0)
         if t == 0:
             call(steps.start, clock, state)
             if steps.has_start_density:
-                ratio = _shift_start(guide, clock, row, state)
+                log_ratio = _shift_start(guide, clock, row, state)
         for step in range(count):
             time = clock.times[t] + step * dt
             remaining = (1 << finer) - (step & ((1 << finer) - 1))
             point = _as_smoothed(guide, state)
             call(steps.moments, clock, t, time, dt, point, change, noise)
-            centre = _twist(guide, first + (step >> finer) + 1, remaining, point, change, noise, factor)
-            volume = spread(1.0)
+            centre = _tilted_noise(guide, first + (step >> finer) + 1, remaining, point, change, noise, factor)
+            determinant = spread(1.0)
             if remaining > 1:
                 solve_upper(factor, centre, None)
+            # Solve Lᵀ drawn = centre + z by back substitution, where L is the identity for an earlier step.
             for j in range(sources - 1, -1, -1):
                 z = normals(clock.noise)
                 diagonal = spread(1.0)
@@ -323,11 +386,11 @@ def guide_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
                     diagonal = factor[j, j]
                     for k in range(j + 1, sources):
                         rest += factor[k, j] * drawn[k]
-                drawn[j] = where(is_blind, z, (z - rest) / diagonal)
-                ratio += 0.5 * (drawn[j] ** 2 - (diagonal * drawn[j] + rest) ** 2)
-                volume *= diagonal
+                drawn[j] = where(is_bootstrap, z, (z - rest) / diagonal)
+                log_ratio += 0.5 * (drawn[j] ** 2 - (diagonal * drawn[j] + rest) ** 2)
+                determinant *= diagonal
             if remaining == 1:
-                ratio += log(volume)
+                log_ratio += log(determinant)
             if steps.has_take:
                 call(steps.take, clock, t, time, dt, drawn, state)
             else:
@@ -335,4 +398,4 @@ def guide_normals(address: Context, clock: Clock, t: int, x: Lanes2) -> None:
                     state[i] = steps.carried * state[i] + change[i]
                     for j in range(sources):
                         state[i] += noise[j, i] * drawn[j]
-        guide.log_ratios[row] = ratio
+        guide.log_ratios[row] = log_ratio

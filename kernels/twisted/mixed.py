@@ -1,14 +1,15 @@
-"""The "mixed" twisting, for states whose posterior is far from normal: one-sided, heavy-tailed, or with several modes.
+"""The "mixed" twisting, for latent states whose posterior is far from normal: one-sided, heavy-tailed or multimodal.
 
-A guide is a Gaussian model, as in `twisted`: a proposal q_k for each step, and the likelihood h_k(x) that it gives to
-the later data. Each mode of the signal has a fitted guide and a widened one, and the last guide is the model's own
-dynamics, with h = 1. This is an auxiliary particle filter (Pitt and Shephard) that looks ahead with a mixture:
+A guide k is a Gaussian model with pseudo-observations g̃, as in `psi_apf`. It gives a proposal q_k for each step, and a
+likelihood h_k(x) of the later data. Each mode of the signal has a fitted guide and a widened one, and the last guide is
+the model's own dynamics, with h = 1. This is an auxiliary particle filter (Pitt and Shephard) that looks ahead with a
+mixture Λ, and with Λ′ after the step:
 
     Λ(x) = Σ a_k h_k(x),    M_t = Σ a_k h_k(x) q_k / Λ(x),    G_t = g_t × (the dynamics / M_t) × Λ′ / Λ
 
 The a_k are set at each step so that every guide leads a fixed share of the particles. They depend only on particles
-that are drawn already, so the estimate stays unbiased. The last guide bounds each step's weight (Hesterberg's
-defensive mixture). A particle is the state, then log Λ, then the log of each guide's share in Λ.
+that are drawn already, so the estimate stays unbiased. The last guide bounds each step's weight (Hesterberg's defensive
+mixture). A particle is the latent state, then log Λ, then the log of each guide's share in Λ.
 
 Nothing can be drawn from a diffuse start, so there the last guide keeps a much flattened g̃ in the first rows.
 """
@@ -44,33 +45,49 @@ from ismcmc.kernels.particles.smoothers import Sweep, new_sweep
 from ismcmc.kernels.random.streams import Noise, new_noise, normals, uniforms
 from ismcmc.kernels.special import exp, log
 
-_FITTED_SHARE, _WIDE_SHARE, _PLAIN_SHARE = 0.55, 0.35, 0.1
+#: The shares of the particles that the fitted guides, the widened ones and the model's own dynamics lead. The first are
+#: the most efficient in the bulk, and the others protect the tails. They are round figures.
+_FITTED_SHARE = 0.55
+_WIDE_SHARE = 0.35
+_PLAIN_SHARE = 0.1
+#: At a diffuse start the last guide raises g̃ to this power, which makes its sds three times as wide.
 _FLATTENING = 1 / 9
+#: Two modes of the signal are distinct if their `_distance` is above this.
+_DISTINCT_DISTANCE = 0.5
 
 
 class Guides(Struct):
-    """Guide 2j is fitted at the mode that start j leads to, and guide 2j + 1 is its widened twin."""
+    """The guides for eight values of θ, and the workspace of the particles that they lead.
+
+    Guide 2j is fitted at the mode that start j leads to, and guide 2j + 1 is its widened form. The last is the
+    dynamics.
+    """
 
     smoother: Smoother
     data: Observations  # bound to one lane of θ
     noise: Noise
+    # A guide draws each noise source from a normal law with the mean shift − gain · x, and this sd.
     gain: Lanes2  # (guide · source, state)
     shift: Lanes2  # (guide, source)
     sd: Lanes2
     log_sd: Lanes2
+    # Its pseudo-observations are log g̃ = slope × δ − ½ curvature × δ², where δ is the signal less `point`.
     point: Lanes2  # (guide, time · series)
     slope: Lanes2
     curvature: Lanes2
-    lane: Ints  # (1,)
-    count: Ints  # (1,) of the guides in use for that lane
-    used: Ints
-    log_shares: Floats
-    moved: Lanes1
-    means: Lanes1
+    lane: Ints  # (1,) the lane of the θ that the filter is running for
+    count: Ints  # (1,) the number of guides in use for that θ
+    used: Ints  # their indexes, in its first `count` entries
+    log_shares: Floats  # the log of the share of the particles that each of those leads
+    # Workspace.
+    moved: Lanes1  # (state,)
+    means: Lanes1  # (guide,)
     departures: Departures
 
 
 class MixedTwisting(Struct):
+    """The context of the mixed twisting's `Estimator`."""
+
     approximation: LaplaceSolver  # Phase 1's, for its mean
     approximate: Annotated[Any, pointer(None, LaplaceSolver, Lanes1)]
     follows_approximation: bool
@@ -85,9 +102,18 @@ class MixedTwisting(Struct):
 
 
 def mixed_estimator(
-    approximation: Estimator, follows: bool, laplace: LaplaceSolver, data: Observations, options: FilterOptions
+    approximation: Estimator,
+    laplace: LaplaceSolver,
+    data: Observations,
+    options: FilterOptions,
+    *,
+    follows_approximation: bool,
 ) -> Estimator:
-    """With `follows`, the approximation has just been prepared for the same θ."""
+    """The `Estimator` of V, with guides at the modes that the starts of `laplace` lead to.
+
+    `approximation` is Phase 1's L_a, and `data` a copy of its observations. With `follows_approximation`, the caller
+    always prepares it for the same θ first.
+    """
     smoother = laplace.smoother
     faults = new_faults()
     count = 2 * len(laplace.starts) + 1
@@ -109,39 +135,41 @@ def mixed_estimator(
         means=lanes_array(count),
         departures=new_departures(approximation.context.covariance, shared=options.smoother != "filter"),
     )
-    guides.sd[-1] = 1
+    guides.sd[-1] = 1  # the model's own dynamics: standard normal sources, with no shift and no gain
     density, recorded = (None, reported) if options.smoother == "filter" else (_log_transition, d + 1)
-    model = FeynmanKac(
-        guides, _advance, density, guides.noise, steps, d + 1 + count + guides.departures.count, recorded
-    )
+    particle_size = d + 1 + count + guides.departures.count
+    model = FeynmanKac(guides, _advance, density, guides.noise, steps, particle_size, recorded)
     lags = options.smoother == "forward_backward"
     coefficients = len(approximation.trajectory.coefficients)
-    trajectory = new_trajectory(steps, reported, d, 1, True, lags, coefficients)
+    trajectory = new_trajectory(steps, reported, d, approx=True, lags=lags, coefficients=coefficients)
     context = MixedTwisting(
-        approximation.context,
-        approximation.prepare,
-        follows,
-        laplace,
-        guides,
-        lanes_array(len(laplace.starts)),
-        lanes_array(steps, series),
-        new_sweep(model, options, faults),
-        trajectory,
-        approximation.theta,
-        faults,
+        approximation=approximation.context,
+        approximate=approximation.prepare,
+        follows_approximation=follows_approximation,
+        laplace=laplace,
+        guides=guides,
+        distinct=lanes_array(len(laplace.starts)),
+        variances=lanes_array(steps, series),
+        sweep=new_sweep(model, options, faults),
+        trajectory=trajectory,
+        theta=approximation.theta,
+        faults=faults,
     )
     return Estimator(context, _prepare, _estimate, _trace, trajectory, faults, approximation.theta)
 
 
 @helper
-def _keep(guides: Guides, k: int) -> Lanes:
-    """Copy the smoother's law. Returns a sum that is finite if all of it is."""
+def _save_guide(guides: Guides, k: int) -> Lanes:
+    """Copy the smoother's present Gaussian model into guide k. Returns a sum that is finite if its sds
+    and shifts are.
+    """
     smoother = guides.smoother
     sources = guides.shift.shape[1]
     total = spread(0.0)
     for source in range(sources):
         copy(smoother.gain[source], guides.gain[k * sources + source])
-        guides.shift[k, source], guides.sd[k, source] = smoother.shift[source], math.sqrt(smoother.variance[source])
+        guides.shift[k, source] = smoother.shift[source]
+        guides.sd[k, source] = math.sqrt(smoother.variance[source])
         guides.log_sd[k, source] = log(guides.sd[k, source])
         total += guides.log_sd[k, source] + smoother.shift[source]
     steps, series_count = smoother.point.shape
@@ -157,7 +185,7 @@ def _keep(guides: Guides, k: int) -> Lanes:
 
 @helper
 def _distance(guides: Guides, one: int, other: int) -> Lanes:
-    """The largest gap between two guides' signals, squared, in the observations' own scale."""
+    """The largest squared gap between two guides' signals, in units of the narrower pseudo-observation's variance."""
     largest = spread(0.0)
     for i in range(guides.point.shape[1]):
         gap = guides.point[one, i] - guides.point[other, i]
@@ -166,31 +194,32 @@ def _distance(guides: Guides, one: int, other: int) -> Lanes:
 
 
 @helper
-def _keep_opening(guides: Guides) -> None:
-    """The last guide, from the first."""
+def _save_diffuse_guide(guides: Guides) -> None:
+    """Make the last guide for a diffuse start: guide 0's g̃, flattened, on the opening rows, and none after them."""
     smoother = guides.smoother
     steps, series_count = smoother.point.shape
     for t in range(steps):
         for series in range(series_count):
             i = t * series_count + series
-            kept = _FLATTENING * (t < smoother.opening)
+            power = _FLATTENING if t < smoother.opening else 0.0
             smoother.point[t, series] = guides.point[0, i]
-            smoother.slope[t, series] = kept * guides.slope[0, i]
-            smoother.curvature[t, series] = kept * guides.curvature[0, i]
+            smoother.slope[t, series] = power * guides.slope[0, i]
+            smoother.curvature[t, series] = power * guides.curvature[0, i]
     backward(smoother)
     forward(smoother)
-    _keep(guides, len(guides.used) - 1)
+    _save_guide(guides, len(guides.used) - 1)
 
 
 @kernel
-def _prepare(guided: MixedTwisting, theta: Lanes1) -> None:
-    if not guided.follows_approximation:
-        call(guided.approximate, guided.approximation, theta)
-    laplace = guided.laplace
-    guides = guided.guides
+def _prepare(mixed: MixedTwisting, theta: Lanes1) -> None:
+    """For eight values of θ, find the mode that each start leads to, and save its fitted and its widened guide."""
+    if not mixed.follows_approximation:
+        call(mixed.approximate, mixed.approximation, theta)
+    laplace = mixed.laplace
+    guides = mixed.guides
     if guides.departures.count:
         call(guides.departures.prepare, guides.departures)
-    complete(guided.approximation)
+    complete(mixed.approximation)
     for start in range(len(laplace.starts)):
         laplace.chosen[0] = spread(1.0 * start)
         call(laplace.climb, laplace, theta)
@@ -198,23 +227,26 @@ def _prepare(guided: MixedTwisting, theta: Lanes1) -> None:
         total = spread(0.0)
         for stage in range(1 + WIDENINGS):
             if stage:
-                widen(laplace.smoother, guided.variances)
+                widen(laplace.smoother, mixed.variances)
             else:
-                refit(laplace.smoother, guided.variances)
+                refit(laplace.smoother, mixed.variances)
             backward(laplace.smoother)
             forward(laplace.smoother)
             if stage == 0 or stage == WIDENINGS:
-                total += _keep(guides, 2 * start + (stage > 0))
-        new = abs(total) < math.inf
+                k = 2 * start if stage == 0 else 2 * start + 1
+                total += _save_guide(guides, k)
+        is_new = abs(total) < math.inf
         for earlier in range(start):
-            new = new & ((guided.distinct[earlier] == 0.0) | (_distance(guides, 2 * earlier, 2 * start) > 0.5))
-        guided.distinct[start] = where(new, 1.0, 0.0)
+            is_apart = _distance(guides, 2 * earlier, 2 * start) > _DISTINCT_DISTANCE
+            is_new = is_new & ((mixed.distinct[earlier] == 0.0) | is_apart)
+        mixed.distinct[start] = where(is_new, 1.0, 0.0)
     if laplace.smoother.opening:
-        _keep_opening(guides)
+        _save_diffuse_guide(guides)
 
 
 @helper
 def _log_sum(logs: Lanes1) -> Lanes:
+    """log Σ exp(logs), in each lane."""
     top = logs[0]
     total = spread(0.0)
     for k in range(1, len(logs)):
@@ -226,7 +258,10 @@ def _log_sum(logs: Lanes1) -> Lanes:
 
 @helper
 def _propose(guides: Guides, t: int, state: Lanes1, logs: Lanes1) -> None:
-    """Move by a guide drawn with the chances exp(`logs`), and add to each its log density over the dynamics'."""
+    """Move one row of particles to row t, each by a guide that it draws with the chances exp(`logs`).
+
+    It then adds log(q_k / the dynamics), at the step that was taken, to `logs[k]` for every guide k.
+    """
     system = guides.smoother.system
     lane = guides.lane[0]
     moved = guides.moved
@@ -235,11 +270,11 @@ def _propose(guides: Guides, t: int, state: Lanes1, logs: Lanes1) -> None:
     sources = guides.shift.shape[1]
     transform(step.transition, values_at(step.transition, t - 1), state, moved, lane)
     add_row(step.intercept, values_at(step.intercept, t - 1), 0, spread(1.0), moved, lane)
-    left = uniforms(guides.noise)
+    remainder = uniforms(guides.noise)
     chosen = spread(0.0)
     for k in range(len(logs) - 1):
-        left -= exp(logs[k])
-        chosen += where(left > 0.0, 1.0, 0.0)
+        remainder -= exp(logs[k])
+        chosen += where(remainder > 0.0, 1.0, 0.0)
     for i in range(step.noise.rows):
         source = first_source(system, t) + i
         z = normals(guides.noise)
@@ -259,8 +294,11 @@ def _propose(guides: Guides, t: int, state: Lanes1, logs: Lanes1) -> None:
 
 
 @helper
-def _share_out(guides: Guides, x: Lanes2, log_weights: Lanes1) -> None:
-    """From each guide's log h and the filter's own weights, to Λ, the guides' shares in it, and the weights with it."""
+def _look_ahead(guides: Guides, x: Lanes2, log_weights: Lanes1) -> None:
+    """Choose the a_k so that each guide has its share of the total weight, and multiply the weights by Λ.
+
+    Each particle comes with its log h_k, up to a constant for each guide, and leaves with log Λ and log(a_k h_k / Λ).
+    """
     d = len(guides.moved)
     count = guides.count[0]
     for k in range(count):
@@ -285,7 +323,11 @@ def _share_out(guides: Guides, x: Lanes2, log_weights: Lanes1) -> None:
 
 @kernel
 def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
-    """h is never formed: q / the dynamics = g̃ h′ / h gives it from the step before."""
+    """Move the particles to row t, and multiply their weights by G_t.
+
+    No h_k is computed directly. Since q_k / the dynamics = g̃_k h′_k / h_k, its value h′_k after the step follows from
+    the one before.
+    """
     smoother = guides.smoother
     lane = guides.lane[0]
     d = len(guides.moved)
@@ -298,15 +340,16 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
     for row in range(len(x)):
         state = window(x[row], 0, (d,))
         logs = window(x[row], d + 1, (count,))
-        for k in range(count * (t == 0)):
-            logs[k] = spread(guides.log_shares[k])
+        if t == 0:
+            for k in range(count):
+                logs[k] = spread(guides.log_shares[k])
         _propose(guides, t, state, logs)
         log_weights[row] -= x[row, d] + _log_sum(logs)
         for k in range(count):
             logs[k] += x[row, d]
         for series in range(series_count):
             if observed(guides.data, t, series):
-                guides.means[0] = signal_offset(smoother, t, series)
+                guides.means[0] = signal_offset(smoother, t, series)  # stored so that one lane of it can be read
                 signal = flat(guides.means)[lane] + row_dot(loading, values_at(loading, t), series, state, lane)
                 log_weights[row] += departed_density(departures, guides.data, t, series, lane, signal, x[row])
                 for k in range(count):
@@ -315,12 +358,15 @@ def _advance(guides: Guides, t: int, x: Lanes2, log_weights: Lanes1) -> None:
                     gap = signal - guides.point[g, i, lane]
                     logs[k] -= gap * (guides.slope[g, i, lane] - 0.5 * guides.curvature[g, i, lane] * gap)
     if t < steps - 1:
-        _share_out(guides, x, log_weights)
+        _look_ahead(guides, x, log_weights)
 
 
 @kernel
 def _log_transition(guides: Guides, t: int, x: Lanes2, target: Floats, out: Lanes1) -> None:
-    """The dynamics' own density over Λ, for noise of full rank whose source k is the last to move component k."""
+    """Add to `out` the log of the dynamics' density from each particle to `target`, less the particle's log Λ.
+
+    The backward smoothers use it. The noise must have full rank, and its source k must be the last to move component k.
+    """
     step = guides.smoother.system.later
     lane = guides.lane[0]
     moved = guides.moved
@@ -336,41 +382,45 @@ def _log_transition(guides: Guides, t: int, x: Lanes2, target: Floats, out: Lane
 
 
 @helper
-def _choose(guides: Guides, distinct: Lanes1, lane: int) -> None:
+def _choose_guides(guides: Guides, distinct: Lanes1, lane: int) -> None:
+    """Set the guides in use for the θ in this lane, and their shares: two for each distinct mode, and the last."""
     modes = 0
     for start in range(len(distinct)):
         if distinct[start, lane]:
-            guides.used[2 * modes], guides.used[2 * modes + 1] = 2 * start, 2 * start + 1
+            guides.used[2 * modes] = 2 * start
+            guides.used[2 * modes + 1] = 2 * start + 1
             modes += 1
     for mode in range(modes):
         guides.log_shares[2 * mode] = math.log(_FITTED_SHARE / modes)
         guides.log_shares[2 * mode + 1] = math.log(_WIDE_SHARE / modes)
-    guides.used[2 * modes], guides.log_shares[2 * modes] = len(guides.used) - 1, math.log(_PLAIN_SHARE) * (modes > 0)
-    guides.lane[0], guides.count[0] = lane, 2 * modes + 1
+    guides.used[2 * modes] = len(guides.used) - 1
+    guides.log_shares[2 * modes] = math.log(_PLAIN_SHARE) if modes > 0 else 0.0  # with no mode it leads them all
+    guides.lane[0] = lane
+    guides.count[0] = 2 * modes + 1
 
 
 @kernel
-def _estimate(guided: MixedTwisting, lane: int, particles: int, key: int) -> float:
-    guides = guided.guides
-    states = guided.approximation.smoother.states
-    guided.faults[UNCONVERGED] += int(guided.approximation.unconverged[0, lane])
+def _estimate(mixed: MixedTwisting, lane: int, particles: int, key: int) -> float:
+    guides = mixed.guides
+    states = mixed.approximation.smoother.states
+    mixed.faults[UNCONVERGED] += int(mixed.approximation.unconverged[0, lane])
     for t in range(len(states)):
         for i in range(states.shape[1]):
-            guided.trajectory.approx[t, i] = states[t, i, lane]
+            mixed.trajectory.approx[t, i] = states[t, i, lane]
     if not particles:
         return 0.0
-    _choose(guides, guided.distinct, lane)
-    bind(guides.data, guided.theta, lane)
+    _choose_guides(guides, mixed.distinct, lane)
+    bind(guides.data, mixed.theta, lane)
     log_scale = lane_max(normaliser(guides.data)) + guides.departures.log_constant[0, lane]
-    return log_scale + call(guided.sweep.forward, guided.sweep.filter, particles, key)
+    return log_scale + call(mixed.sweep.forward, mixed.sweep.filter, particles, key)
 
 
 @kernel
-def _trace(guided: MixedTwisting, lane: int) -> None:
-    f = guided.sweep.filter
-    out = guided.trajectory
-    departures = guided.guides.departures
-    smooth_with(departures, f, guided.sweep.backward)
+def _trace(mixed: MixedTwisting, lane: int) -> None:
+    f = mixed.sweep.filter
+    out = mixed.trajectory
+    departures = mixed.guides.departures
+    smooth_with(departures, f, mixed.sweep.backward)
     for t in range(len(out.mean)):
         copy(f.path[t], out.path[0, t])
         copy(f.mean[t], out.mean[t])

@@ -1,10 +1,12 @@
-"""Weightings for linear-Gaussian dynamics, as one Feynman-Kac model.
+"""The weightings for linear-Gaussian dynamics, as one Feynman-Kac model with the moves M_t and the weights G_t.
+
+Each observation's density g_t has a Gaussian pseudo-observation g̃_t, from the Laplace approximation. Then
 
     M_t = the smoothing law of the Gaussian model with observations g̃,    G_t = g_t / g̃_t
 
 That is the ψ-APF of Guarniero, Johansen and Lee, twisted as in the paper's "Proper weighting schemes". Without
 resampling it is the simulation smoother of Shephard, Pitt, Durbin and Koopman (SPDK), and with g̃ = 1 the bootstrap
-filter of Gordon, Salmond and Smith. A particle is the state less the Gaussian model's smoothed mean.
+filter of Gordon, Salmond and Smith. A particle is the latent state less the Gaussian model's smoothed mean.
 
 Nothing can be drawn from a diffuse start, so there the bootstrap filter keeps g̃ in the first rows, which pin it down.
 """
@@ -32,27 +34,33 @@ from ismcmc.kernels.random.streams import Noise, new_noise, normals
 
 
 class Twist(NamedTuple):
-    refits: int = 0
-    bootstrap: bool = False
-    weighted: bool = True  # False draws from the approximation and nothing more
-    follows_laplace: bool = False  # the Laplace estimator has just been prepared for the same θ
-    widenings: int = 0  # after the refits
-    is_gaussian: bool = False
+    """How the filter chooses g̃, and what it does with it."""
+
+    refits: int = 0  # how often g̃ is refitted by quadrature over each signal's smoothing law
+    bootstrap: bool = False  # g̃ = 1
+    weighted: bool = True  # False only draws from the Gaussian model
+    follows_laplace: bool = False  # the caller always prepares the Laplace estimator for the same θ first
+    widenings: int = 0  # how often g̃ is widened, after the refits
+    is_gaussian: bool = False  # the observations are Gaussian, so the Gaussian model is exact
 
 
 class TwistedModel(Struct):
+    """The context of the Feynman-Kac model: what moving and weighting the particles needs."""
+
     smoother: Smoother  # after `_prepare`, `point` is the smoothed signal and `variance` holds sds
     data: Observations  # bound to one lane of θ
     noise: Noise
     weighted: bool
-    lane: Ints  # (1,)
-    moved: Lanes1
+    lane: Ints  # (1,) the lane of the θ that the filter is running for
+    moved: Lanes1  # (state,) workspace
     departures: Departures
 
     fixable = {"smoother": "value", "data": "value"}
 
 
 class Twisted(Struct):
+    """The context of the filter's `Estimator`. The flags and counts are those of `Twist`."""
+
     laplace: LaplaceSolver
     find_mode: Annotated[Any, pointer(None, LaplaceSolver, Lanes1)]
     follows_laplace: bool
@@ -63,7 +71,7 @@ class Twisted(Struct):
     sweep: Sweep
     trajectory: Trajectory
     theta: Lanes1
-    log_scale: Lanes1  # (1,) the Gaussian model's normalising constant
+    log_scale: Lanes1  # (1,) the log of the Gaussian model's normalising constant
     modes: Lanes2  # (time, reported): the mean under the approximation of Phase 1
     variances: Lanes2  # of each signal, before the last refit or widening
     unwidened: Lanes2  # the same before the first widening
@@ -73,7 +81,10 @@ class Twisted(Struct):
 
 
 def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist, options: FilterOptions) -> Estimator:
-    """A filter that works in the space of a Laplace estimator; `data` is a copy of its observations."""
+    """The `Estimator` of V, which works in the workspace of the Laplace estimator `approximation`.
+
+    `data` is a copy of that estimator's observations, which the filter binds to one θ at a time.
+    """
     laplace: LaplaceSolver = approximation.context
     smoother = laplace.smoother
     faults = new_faults()
@@ -82,39 +93,48 @@ def twisted_estimator(approximation: Estimator, data: Observations, twist: Twist
     reported = smoother.system.reported
     noise = new_noise(antithetic=not twist.bootstrap)
     by_ancestry = options.smoother == "filter"
-    departures = new_departures(laplace.covariance, not by_ancestry, twist.weighted and not twist.is_gaussian)
+    departures = new_departures(
+        laplace.covariance, shared=not by_ancestry, weighs=twist.weighted and not twist.is_gaussian
+    )
     paths = TwistedModel(
-        smoother, data, noise, twist.weighted, np.zeros(1, np.int64), lanes_array(dimension), departures
+        smoother,
+        data,
+        noise,
+        weighted=twist.weighted,
+        lane=np.zeros(1, np.int64),
+        moved=lanes_array(dimension),
+        departures=departures,
     )
     density, recorded = (None, reported) if by_ancestry else (_log_transition, dimension)
     advance = sized(_advance, paths, smoother.system)
     lags = options.smoother == "forward_backward"
     model = FeynmanKac(paths, advance, density, noise, steps, dimension + departures.count, recorded)
-    trajectory = new_trajectory(steps, reported, dimension, 1, True, lags, len(laplace.trajectory.coefficients))
+    coefficients = len(laplace.trajectory.coefficients)
+    trajectory = new_trajectory(steps, reported, dimension, approx=True, lags=lags, coefficients=coefficients)
     context = Twisted(
-        laplace,
-        approximation.prepare,
-        twist.follows_laplace,
-        twist.bootstrap,
-        twist.refits,
-        twist.widenings,
-        paths,
-        new_sweep(model, options, faults),
-        trajectory,
-        approximation.theta,
-        lanes_array(1),
-        lanes_array(steps, reported),
-        lanes_array(steps * bool(twist.refits), data.y.shape[1]),
-        lanes_array(steps * bool(twist.widenings), data.y.shape[1]),
-        faults,
+        laplace=laplace,
+        find_mode=approximation.prepare,
+        follows_laplace=twist.follows_laplace,
+        bootstrap=twist.bootstrap,
+        refits=twist.refits,
+        widenings=twist.widenings,
+        paths=paths,
+        sweep=new_sweep(model, options, faults),
+        trajectory=trajectory,
+        theta=approximation.theta,
+        log_scale=lanes_array(1),
+        modes=lanes_array(steps, reported),
+        variances=lanes_array(steps if twist.refits else 0, data.y.shape[1]),
+        unwidened=lanes_array(steps if twist.widenings else 0, data.y.shape[1]),
+        faults=faults,
     )
-    return Estimator(
-        context, sized(_prepare, context, smoother.system), _estimate, _trace, trajectory, faults, approximation.theta
-    )
+    prepare = sized(_prepare, context, smoother.system)
+    return Estimator(context, prepare, _estimate, _trace, trajectory, faults, approximation.theta)
 
 
 @kernel
 def _prepare(twisted: Twisted, theta: Lanes1) -> None:
+    """For eight values of θ, choose g̃ and smooth its Gaussian model, leaving the smoother as `_advance` needs it."""
     smoother = twisted.laplace.smoother
     if not twisted.follows_laplace:
         call(twisted.find_mode, twisted.laplace, theta)
@@ -125,9 +145,12 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
     complete(twisted.laplace)
     for t in range(steps):
         copy(smoother.states[t], twisted.modes[t])
-        for series in range(series_count * (twisted.bootstrap and t >= smoother.opening)):
-            smoother.slope[t, series] = smoother.curvature[t, series] = spread(0.0)
-            smoother.point[t, series] = spread(0.0)
+        if twisted.bootstrap and t >= smoother.opening:  # set g̃ = 1
+            for series in range(series_count):
+                smoother.slope[t, series] = spread(0.0)
+                smoother.curvature[t, series] = spread(0.0)
+                smoother.point[t, series] = spread(0.0)
+    # Smooth again after each change to g̃: once for the bootstrap filter, or else after each refit and each widening.
     for stage in range(1 if twisted.bootstrap else twisted.refits + twisted.widenings):
         if stage >= twisted.refits and twisted.widenings:
             widen(smoother, twisted.unwidened if stage == twisted.refits else twisted.variances)
@@ -137,6 +160,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
         forward(smoother)
     twisted.log_scale[0] = normaliser(smoother.data) - 0.5 * smoother.energy[0] + log_volume(smoother)
     twisted.log_scale[0] += departures.log_constant[0]
+    # Expand log g̃ about the smoothed signal, from which the particles are measured.
     for t in range(steps):
         for series in range(series_count):
             change = smoother.change[t, series]
@@ -148,6 +172,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
 
 @kernel
 def _advance(paths: TwistedModel, t: int, x: Lanes2, log_weights: Lanes1) -> None:
+    """Move the particles to row t by M_t, one noise source at a time, and multiply their weights by g_t / g̃_t."""
     smoother = paths.smoother
     lane = paths.lane[0]
     dimension = smoother.system.dimension
@@ -162,7 +187,7 @@ def _advance(paths: TwistedModel, t: int, x: Lanes2, log_weights: Lanes1) -> Non
     for row in range(len(x)):
         transform(step.transition, transition, x[row], moved, lane)
         for k in range(step.noise.rows):
-            epsilon = smoother.variance[first + k, lane] * normals(paths.noise)
+            epsilon = smoother.variance[first + k, lane] * normals(paths.noise)  # `_prepare` made it an sd
             add_row(step.noise, noise, k, epsilon - dot(smoother.gain[first + k], moved, lane), moved, lane)
         copy(moved, window(x[row], 0, (dimension,)))
 
@@ -182,7 +207,10 @@ def _advance(paths: TwistedModel, t: int, x: Lanes2, log_weights: Lanes1) -> Non
 
 @kernel
 def _log_transition(paths: TwistedModel, t: int, x: Lanes2, target: Floats, out: Lanes1) -> None:
-    """For noise of full rank whose source k is the last to move component k."""
+    """Add to `out` the log density of M_t from each particle to `target`, up to a constant.
+
+    The backward smoothers use it. The noise must have full rank, and its source k must be the last to move component k.
+    """
     smoother = paths.smoother
     lane = paths.lane[0]
     moved = paths.moved
@@ -221,7 +249,8 @@ def _trace(twisted: Twisted, lane: int) -> None:
     for t in range(len(out.mean)):
         for i in range(out.mean.shape[1]):
             centre = smoother.states[t, i, lane]
-            out.path[0, t, i], out.mean[t, i] = centre + f.path[t, i], centre + f.mean[t, i]
+            out.path[0, t, i] = centre + f.path[t, i]
+            out.mean[t, i] = centre + f.mean[t, i]
     for t in range(len(out.lag_covariance)):
         copy(f.lag_covariance[t], out.lag_covariance[t])
     for i in range(len(out.final)):
