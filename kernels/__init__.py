@@ -1,15 +1,16 @@
-"""The mathematics, compiled. "The paper" is that of Vihola, Helske and Franks, whose citations these modules follow.
+"""The compiled mathematics. "The paper" is that of Vihola, Helske and Franks, whose citations these modules follow.
 
-Both phases see a model as an `estimator.Estimator`, and every module here serves one that implements it:
+Both phases see a model as an `estimator.Estimator`, which computes the approximate likelihood L_a(θ) or an unbiased
+estimate V of the true likelihood. The subpackages implement it:
 
-    laplace        L_a for linear-Gaussian dynamics, from the smoother in `kalman` on the matrices in `linear`
-    twisted        V for the same models, by the filter in `filter` and a smoother from `smoothers`; also `guided`
-    leverage       both, for stochastic volatility with leverage
-    simulated      both, for dynamics that can only be simulated, by that same filter
-    extended       L_a for dynamics whose steps have known moments, and `steering` their V
-    deterministic  both, for dynamics with no noise
+    gaussian    the Kalman recursions, and the Laplace approximation L_a for linear-Gaussian dynamics
+    particles   the particle filter and its smoothers, for any Feynman-Kac model
+    twisted     the Feynman-Kac models that a Laplace approximation twists, such as the ψ-APF's
+    nonlinear   L_a and V for dynamics that are non-linear, deterministic, or can only be simulated
+    random      reproducible streams of random numbers, and samplers
 
-`callback` wraps Python functions as one more. docs/kernels.md shows how a kernel is written.
+`callback` makes an `Estimator` from a Python function. `observations` evaluates the observation densities, and
+`special` and `math_functions` give elementary functions on `Lanes`. docs/kernels.md shows how a kernel is written.
 """
 
 from ismcmc.kernels import math_functions  # noqa: F401

@@ -16,6 +16,6 @@ def fill(x: Lanes1, value: Lanes) -> None:
 
 @inline
 def copy(source: Any, target: Any) -> None:
-    """Fill the whole `target` from the start of `source`."""
+    """Set target[i] = source[i] for every index of `target`. `source` may be the longer."""
     for i in range(len(target)):
         target[i] = source[i]

@@ -14,19 +14,21 @@ from ismcmc.kernels.estimator import Estimator, Trajectory, new_faults, no_trace
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
-_latest = threading.local()
+_latest = threading.local()  # `error` is the last exception that a callback raised on this thread
 
 
 class CallbackFailed(Exception):
-    """The Python function raised."""
+    """Raised by compiled code when the Python function has raised. It cannot carry that exception itself."""
 
     @property
     def cause(self) -> BaseException:
-        """Its exception, for the thread that ran it."""
+        """The exception that the Python function raised. Read it on the thread that ran the function."""
         return _latest.error
 
 
 class _Hook:
+    """The Python function as a C function, which leaves its result in `value` and returns 1 if it raised, or else 0."""
+
     def __init__(self, function: Callable[[np.ndarray, int, int], float], theta: np.ndarray) -> None:
         self.value = np.zeros(1)
 
@@ -43,6 +45,8 @@ class _Hook:
 
 
 class Callback(Struct):
+    """The estimator's context: the address of the C function, and the array (1,) in which it leaves its result."""
+
     hook: Context
     value: Floats
 
@@ -50,7 +54,10 @@ class Callback(Struct):
 def callback_estimator(
     function: Callable[[np.ndarray, int, int], float], theta: np.ndarray, trajectory: Trajectory
 ) -> Estimator:
-    """`function(θ, particles, key)` returns log |V| and fills `trajectory` as it goes."""
+    """An `Estimator` that calls `function(θ, particles, key)`, which returns log |V| and fills `trajectory`.
+
+    `theta` (parameter,) has a value for every parameter. Those of the fixed parameters are used as given.
+    """
     lanes = theta_lanes(theta)
     hook = _Hook(function, lanes)
     return Estimator(Callback(hook, hook.value), nothing_shared, _estimate, no_trace, trajectory, new_faults(), lanes)

@@ -1,4 +1,7 @@
-"""What both phases ask of a model: a likelihood, or an estimate of it, and the states that go with it."""
+"""`Estimator`, the interface through which both phases get a model's likelihood and its latent trajectories.
+
+This module also has the Python functions that evaluate an estimator, and the columns in which trajectories are saved.
+"""
 
 import math
 from typing import Annotated, Any
@@ -14,17 +17,21 @@ from ismcmc.kernels.random.streams import subkey
 
 
 class Trajectory(Struct):
-    """The states of one estimate V. Σ share · f(path) estimates E[f | θ]; only signed schemes need several draws."""
+    """The latent states that go with one likelihood estimate V.
 
-    sign: Floats  # (1,) of V
+    Σ_d share[d] f(path[d]) estimates E[f(x) | θ, y]. Only the schemes whose V can be negative need more than one draw
+    d.
+    """
+
+    sign: Floats  # (1,) the sign of V
     path: Floats3  # (draw, time, component)
-    share: Floats  # (draw,), summing to 1 on average
-    mean: Floats2  # (time, component), from all the particles
+    share: Floats  # (draw,) the weight of each path; they sum to 1 on average
+    mean: Floats2  # (time, component): the smoothed mean, from all the particles
     approx: Floats2  # (time, component), the mean under the Gaussian approximation, or empty
-    lag_covariance: Floats2  # (time, component), with the time before, or empty
-    final: Floats  # the whole state of path 0 at the last time, for forecasts
-    coefficients: Floats  # those that Phase 1 integrates out, as drawn with path 0
-    coefficient_means: Floats
+    lag_covariance: Floats2  # (time, component): Cov(x_t, x_{t−1}), or empty
+    final: Floats  # (dimension,) the whole latent state of path 0 at the last time, for forecasts
+    coefficients: Floats  # (coefficient,) those that Phase 1 integrates out, as drawn with path 0
+    coefficient_means: Floats  # (coefficient,) their posterior means given θ
 
 
 def new_trajectory(
@@ -36,13 +43,17 @@ def new_trajectory(
     lags: bool = False,
     coefficients: int = 0,
 ) -> Trajectory:
+    """A blank `Trajectory` of `steps` times, which reports `components` of the latent state's `dimension` entries.
+
+    Its `approx` has rows only if `approx` is set, and its `lag_covariance` only if `lags` is.
+    """
     return Trajectory(
         sign=np.ones(1),
         path=np.zeros((draws, steps, components)),
         share=np.ones(draws),
         mean=np.zeros((steps, components)),
-        approx=np.zeros((steps * approx, components)),
-        lag_covariance=np.zeros((steps * lags, components)),
+        approx=np.zeros((steps if approx else 0, components)),
+        lag_covariance=np.zeros((steps if lags else 0, components)),
         final=np.zeros(dimension),
         coefficients=np.zeros(coefficients),
         coefficient_means=np.zeros(coefficients),
@@ -50,11 +61,11 @@ def new_trajectory(
 
 
 class Estimator(Struct):
-    """Three functions of one `context`.
+    """A likelihood, or an estimator of it, as three compiled functions whose first argument is `context`.
 
-    prepare(θ)                      the work that eight values of θ can share lanes for
-    estimate(lane, particles, key)  log |V| for one of them, a function of θ and the key alone;
-                                    with no particles, a filter only fills `trajectory.approx`
+    prepare(θ)                      does the work that can be done for eight values of θ at once, one in each lane
+    estimate(lane, particles, key)  returns log |V| for the θ in that lane; its randomness comes from `key` alone.
+                                    With no particles, a filter only fills `trajectory.approx`
     trace(lane)                     fills `trajectory` for the latest estimate
     """
 
@@ -63,15 +74,17 @@ class Estimator(Struct):
     estimate: Annotated[Any, pointer(float, Context, int, int, int)]
     trace: Annotated[Any, pointer(None, Context, int)]
     trajectory: Trajectory
-    faults: Ints
+    faults: Ints  # (fault,) how often each of `FAULTS` has occurred
     theta: Lanes1  # every parameter, the free ones first; `prepare` may write the integrated ones
 
 
 def new_faults() -> np.ndarray:
+    """(fault,): a count of zero for each of `FAULTS`."""
     return np.zeros(len(FAULTS), np.int64)
 
 
 def theta_lanes(values: np.ndarray) -> np.ndarray:
+    """(parameter, lane): the parameter vector `values`, repeated in every lane."""
     theta = lanes_array(len(values))
     theta[:] = values[:, None]
     return theta
@@ -79,17 +92,20 @@ def theta_lanes(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def nothing_shared(context: Context, theta: Lanes1) -> None:
-    pass
+    """The `prepare` of an estimator that does all its work in `estimate`."""
 
 
 @kernel
 def no_trace(context: Context, lane: int) -> None:
-    pass
+    """The `trace` of an estimator that has no trajectory, or that fills it in `estimate`."""
 
 
 @helper
 def prepare(estimator: Estimator, free: Floats2, start: int, count: int) -> None:
-    """Put `count` rows of free parameters into the lanes; spare lanes repeat the last."""
+    """Prepare the estimator for `count` ≤ 8 rows of `free` (row, free parameter), from the row `start` on.
+
+    Each row goes into one lane of `estimator.theta`, and any spare lanes repeat the last row.
+    """
     for lane in range(WIDTH):
         for i in range(free.shape[1]):
             estimator.theta[i, lane] = free[start + min(lane, count - 1), i]
@@ -98,6 +114,7 @@ def prepare(estimator: Estimator, free: Floats2, start: int, count: int) -> None
 
 @inline
 def estimate(estimator: Estimator, lane: int, particles: int, key: int) -> float:
+    """log |V| for the prepared θ in `lane`. A value of NaN or +∞ is counted as a fault, and −∞ is returned for it."""
     value = call(estimator.estimate, estimator.context, lane, particles, key)
     if not value < math.inf:
         estimator.faults[NOT_A_NUMBER] += 1
@@ -107,6 +124,7 @@ def estimate(estimator: Estimator, lane: int, particles: int, key: int) -> float
 
 @inline
 def trace(estimator: Estimator, lane: int) -> None:
+    """Fill `estimator.trajectory` for the latest estimate, which must have been of this lane."""
     call(estimator.trace, estimator.context, lane)
 
 
@@ -122,7 +140,10 @@ def _evaluate(estimator: Estimator, free: Floats2, particles: int, key: int, str
 def evaluate(
     estimator: Estimator, free: np.ndarray, particles: int = 0, key: int = 0, streams: np.ndarray | None = None
 ) -> np.ndarray:
-    """log |V| for each row of free parameters. By default each row has the key's stream of its own number."""
+    """(row,): log |V| for each row of `free` (row, free parameter).
+
+    Row i draws its random numbers from `subkey(key, streams[i])`. By default streams[i] = i.
+    """
     out = np.empty(len(free))
     streams = np.arange(len(free)) if streams is None else streams
     _evaluate(estimator, np.ascontiguousarray(free, np.float64), particles, key, streams, out)
@@ -138,7 +159,7 @@ def _sample_path(estimator: Estimator, free: Floats2, particles: int, key: int, 
 
 
 def sample_paths(estimator: Estimator, free: np.ndarray, particles: int, key: int, runs: int) -> np.ndarray:
-    """The trajectories of independent runs at one θ."""
+    """(run, time, component): one trajectory from each of `runs` independent runs at the free parameters `free`."""
     paths = []
     row = np.array(free[None], np.float64)
     for run in range(runs):
@@ -148,13 +169,17 @@ def sample_paths(estimator: Estimator, free: np.ndarray, particles: int, key: in
 
 
 class Column(Struct):
-    """An output array with a row for each state, in one of two precisions; the other has no width."""
+    """An output array (accepted draw, value), in single or double precision.
+
+    It has a field for each precision, so that one compiled function can write both. The unused field has width 0.
+    """
 
     singles: Singles2
     doubles: Floats2
 
 
 def column(array: np.ndarray | None) -> Column:
+    """A `Column` that writes into `array` (accepted draw, ...). For None, one that discards what it is given."""
     singles = np.zeros((0, 0), np.float32)
     doubles = np.zeros((0, 0))
     if array is None:
@@ -165,6 +190,7 @@ def column(array: np.ndarray | None) -> Column:
 
 @helper
 def save(target: Column, row: int, values: Floats) -> None:
+    """Write `values` into one row of the column, in the column's precision."""
     for i in range(target.singles.shape[1]):
         target.singles[row, i] = values[i]
     for i in range(target.doubles.shape[1]):
@@ -172,6 +198,8 @@ def save(target: Column, row: int, values: Floats) -> None:
 
 
 class TrajectoryColumns(Struct):
+    """Where trajectories are saved: a `Column` for each stored field of `Trajectory`."""
+
     path: Column
     share: Column
     mean: Column
@@ -182,12 +210,13 @@ class TrajectoryColumns(Struct):
 
 
 def trajectory_columns(arrays: dict[str, np.ndarray]) -> TrajectoryColumns:
-    """Columns that write into `arrays`; a part with no array there is dropped."""
+    """Columns that write into `arrays`, which are named as the fields are. A field with no array is not saved."""
     return TrajectoryColumns(*(column(arrays.get(name)) for name in TrajectoryColumns.numba_type.fields))
 
 
 @helper
 def save_trajectory(columns: TrajectoryColumns, row: int, trajectory: Trajectory) -> None:
+    """Write each field of the trajectory, flattened, into one row of its column."""
     save(columns.path, row, flat(trajectory.path))
     save(columns.share, row, trajectory.share)
     save(columns.mean, row, flat(trajectory.mean))
@@ -198,10 +227,12 @@ def save_trajectory(columns: TrajectoryColumns, row: int, trajectory: Trajectory
 
 
 @kernel
-def _one(context: Context, lane: int, particles: int, key: int) -> float:
+def _log_of_one(context: Context, lane: int, particles: int, key: int) -> float:
     return 0.0
 
 
 def flat_estimator(theta: np.ndarray) -> Estimator:
-    """A likelihood of 1."""
-    return Estimator(None, nothing_shared, _one, no_trace, new_trajectory(0, 0, 0), new_faults(), theta_lanes(theta))
+    """An `Estimator` whose likelihood is 1 at every θ, so that the posterior is the prior."""
+    return Estimator(
+        None, nothing_shared, _log_of_one, no_trace, new_trajectory(0, 0, 0), new_faults(), theta_lanes(theta)
+    )

@@ -1,6 +1,6 @@
-"""Python's and NumPy's functions of numbers on `Lanes`, so that a model's functions are plain Python.
+"""Versions for `Lanes` of Python's and NumPy's scalar functions, so that a model's functions can be plain Python.
 
-Importing this module teaches them to numba. A function that uses any other runs one lane at a time.
+Importing this module registers them with numba. A user's function that calls any other runs one lane at a time.
 """
 
 import math
@@ -21,6 +21,7 @@ _INLINE = {"forceinline": True, "error_model": "numpy"}
 
 
 def _extend(functions: tuple, implementation: Callable) -> None:
+    """Compile a call of any of `functions` to `implementation`, if it is given numbers of which some are `Lanes`."""
     count = implementation.__code__.co_argcount
 
     def select(*given: Any) -> Any:
@@ -33,6 +34,8 @@ def _extend(functions: tuple, implementation: Callable) -> None:
 
 
 def _lane_by_lane(function: Callable) -> Callable:
+    """A function of `Lanes` that applies the scalar `function` to each lane in turn."""
+
     def apply(x: Lanes) -> Lanes:
         values = stack_lanes(1)
         values[0] = x
@@ -48,6 +51,7 @@ _each_lgamma = inline(_lane_by_lane(math.lgamma))
 
 
 def _lgamma(x: Lanes) -> Lanes:
+    """log Γ(x) by Stirling's formula with its remainder. Extreme, negative or NaN arguments go to the C library."""
     is_usual = (x > 1e-200) & (x < 1e200)
     value = (x - 0.5) * log(x) - x + HALF_LOG_2PI + stirling_remainder(x)
     return where(is_usual, value, _each_lgamma(x)) if any_lane(~is_usual) else value
@@ -55,6 +59,7 @@ def _lgamma(x: Lanes) -> Lanes:
 
 @helper
 def _each_power(x: Lanes, y: Lanes) -> Lanes:
+    """x ** y by the C library, one lane at a time."""
     values = stack_lanes(2)
     values[0] = x
     values[1] = y
@@ -64,7 +69,11 @@ def _each_power(x: Lanes, y: Lanes) -> Lanes:
 
 
 def _any_power(base: Lanes, exponent: Lanes) -> Lanes:
-    """libm takes the edges, and the results that may be exact: int(2**k) must not come out one too low."""
+    """base ** exponent, as exp(exponent · log base) where that is accurate enough.
+
+    The C library computes the edge cases, and the results that may be whole numbers: int(2**k) must not come out one
+    too low.
+    """
     x = spread(base)
     y = spread(exponent)
     value = where(y == 2.0, x * x, where(y == 0.5, math.sqrt(x), exp(y * log(x))))
@@ -74,9 +83,14 @@ def _any_power(base: Lanes, exponent: Lanes) -> Lanes:
 
 @inline
 def _quotient(a: Lanes, b: Lanes) -> Lanes:
-    """The division may round up to a whole number, as 1 / 0.1 does. The product is fused, and so exact."""
+    """a // b, as Python computes it.
+
+    a / b may round up to a whole number, as 1 / 0.1 does. The remainder then has the wrong sign, which is seen exactly
+    because its multiplication and subtraction are fused.
+    """
     quotient = math.floor(spread(a) / b)
-    return quotient - ((a - quotient * b) * b < 0.0)
+    is_too_high = (a - quotient * b) * b < 0.0
+    return quotient - is_too_high  # a mask counts as 1 in the lanes where it is true
 
 
 _extend((math.exp, np.exp), lambda x: exp(x))
@@ -96,14 +110,15 @@ _extend((math.pow, np.power), _any_power)
 _extend((operator.floordiv, operator.ifloordiv), lambda a, b: _quotient(a, b))
 _extend((operator.mod, operator.imod), lambda a, b: a - _quotient(a, b) * b)
 for _name in ("sin", "cos", "tan", "tanh", "atan", "erf", "erfc", "log2", "log10"):
-    _extend(
-        tuple(getattr(home, _name) for home in (math, np) if _name in vars(home)), _lane_by_lane(getattr(math, _name))
-    )
+    _functions = tuple(getattr(module, _name) for module in (math, np) if _name in vars(module))
+    _extend(_functions, _lane_by_lane(getattr(math, _name)))
 
 
 @overload(operator.ipow, prefer_literal=True, strict=False, jit_options=_INLINE)
 @overload(operator.pow, prefer_literal=True, strict=False, jit_options=_INLINE)
 def _power(base: Any, exponent: Any) -> Any:
+    """The code for `**` on lanes: repeated multiplication for a literal exponent from 1 to 8, or else `_any_power`."""
+
     def multiply(base: Lanes, exponent: int) -> Lanes:
         result = base
         for _ in range(1, exponent):
@@ -117,4 +132,5 @@ def _power(base: Any, exponent: Any) -> Any:
 
 @overload(np.where, strict=False, jit_options=_INLINE)
 def _where(mask: Any, chosen: Any, other: Any) -> Any:
+    """The code for `np.where` on a mask of lanes."""
     return (lambda mask, chosen, other: where(mask, chosen, other)) if mask == MASK else None

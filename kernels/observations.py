@@ -1,4 +1,4 @@
-"""The data and the density of each series given its signal."""
+"""The data, and the observation density g(y | s) of each series given its signal s."""
 
 import math
 from typing import Any
@@ -14,7 +14,11 @@ _normaliser_at = pointer_at(pointer(Lanes, Floats2, Floats2, int, Lanes1))
 
 
 class Observations(Struct):
-    """log g(y | s) = density(y, s, u, p) + normaliser(y, u, p), with s = latent signal + covariates · β."""
+    """The data and their families: log g(y | s) = density(y, s, u, p) + normaliser(y, u, p).
+
+    The signal is s = latent signal + covariates · β, u is the observation's `size`, and p are the family's parameters.
+    The normaliser holds the terms that do not depend on s.
+    """
 
     y: Floats2  # (time, series), NaN where missing
     size: Floats2  # (time, series): the exposure or the trials
@@ -22,15 +26,17 @@ class Observations(Struct):
     beta_index: Ints2  # (series, covariate), positions in θ
     parameter_index: Ints2  # (series, parameter), positions in θ
     floors: Floats2  # (series, parameter): a smaller value is read as this one
-    density: Ints  # (series,) kernel addresses
-    expansion: Ints  # the density with its slope and its curvature in s
-    normaliser: Ints  # summed over a series
-    normaliser_varies: bool
-    mean_covariates: Floats2  # (time, covariate), with 1 first; no width unless a family's first parameter is a mean
+    density: Ints  # (series,) the address of the kernel for each series' density
+    expansion: Ints  # (series,) the same for the kernel that also gives the slope and the curvature in s
+    normaliser: Ints  # (series,) the same for the kernel that sums the normaliser over a whole series
+    normaliser_varies: bool  # whether it depends on θ; if not, it is computed only once
+    # A family's first parameter may be a mean with a regression of its own. Otherwise these arrays have width 0.
+    mean_covariates: Floats2  # (time, covariate); the first covariate is the constant 1
     mean_index: Ints2  # (series, covariate), positions in θ
-    mean_beta: Lanes2
-    beta: Lanes2
-    parameters: Lanes2
+    # The current values, which `bind` takes from θ.
+    mean_beta: Lanes2  # (series, covariate)
+    beta: Lanes2  # (series, covariate)
+    parameters: Lanes2  # (series, parameter)
     constant: Lanes1  # (1,) the normalisers' sum; NaN until it is first needed
 
     fixable = dict.fromkeys(["y", "size"], "width")
@@ -38,7 +44,11 @@ class Observations(Struct):
 
 @inline
 def read(values: Lanes1, index: int, lane: int | None) -> Any:
-    """All the lanes of an item, or only one."""
+    """All the lanes of values[index] if `lane` is None, or else the number in that lane.
+
+    Code that reads through this serves both eight values of θ, and eight particles at one θ. The choice is made when it
+    is compiled.
+    """
     if lane is None:
         return values[index]
     return values[index, lane]
@@ -46,7 +56,10 @@ def read(values: Lanes1, index: int, lane: int | None) -> Any:
 
 @helper
 def bind(data: Observations, theta: Lanes1, lane: int | None) -> None:
-    """Take the parameters from all the lanes of θ, or spread those of one."""
+    """Copy the coefficients and the families' parameters from θ into `data`.
+
+    If `lane` is None, each lane gets its own θ. Otherwise every lane gets the θ of that one.
+    """
     for series in range(data.y.shape[1]):
         for i in range(data.beta.shape[1]):
             data.beta[series, i] = read(theta, data.beta_index[series, i], lane)
@@ -59,6 +72,7 @@ def bind(data: Observations, theta: Lanes1, lane: int | None) -> None:
 
 @helper
 def normaliser(data: Observations) -> Lanes:
+    """The sum over all the observations of the terms of log g that do not depend on the signal."""
     if data.normaliser_varies or math.isnan(data.constant[0, 0]):
         total = spread(0.0)
         for series in range(data.y.shape[1]):
@@ -69,11 +83,13 @@ def normaliser(data: Observations) -> Lanes:
 
 @inline
 def observed(data: Observations, t: int, series: int) -> bool:
+    """Whether y[t, series] is present."""
     return not math.isnan(data.y[t, series])
 
 
 @inline
 def regression(data: Observations, t: int, series: int) -> Lanes:
+    """covariates[t] · β, the regression's part of the signal of this series."""
     total = spread(0.0)
     for i in range(data.covariates.shape[1]):
         total += data.covariates[t, i] * data.beta[series, i]
@@ -82,6 +98,7 @@ def regression(data: Observations, t: int, series: int) -> Lanes:
 
 @inline
 def parameters_at(data: Observations, t: int, series: int) -> Lanes1:
+    """(parameter,): the family's parameters at time t. A mean with covariates is computed here for that time."""
     if data.mean_covariates.shape[1] > 1:
         total = spread(0.0)
         for i in range(data.mean_covariates.shape[1]):
@@ -92,11 +109,13 @@ def parameters_at(data: Observations, t: int, series: int) -> Lanes1:
 
 @inline
 def log_density(data: Observations, t: int, series: int, signal: Lanes) -> Lanes:
+    """log g(y[t, series] | signal), without the normaliser."""
     function = _density_at(data.density[series])
     return call(function, data.y[t, series], signal, data.size[t, series], parameters_at(data, t, series))
 
 
 @inline
 def expansion(data: Observations, t: int, series: int, signal: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`log_density`, its slope in the signal, and its curvature: minus the second derivative, or a stand-in ≥ 0."""
     function = _expansion_at(data.expansion[series])
     return call(function, data.y[t, series], signal, data.size[t, series], parameters_at(data, t, series))

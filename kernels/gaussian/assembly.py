@@ -1,4 +1,4 @@
-"""The matrices of a sum of independent parts: each part fills its own, and their entries are moved into the whole's."""
+"""The system matrices of a sum of independent parts. Each part fills its own, which are then added into the sum's."""
 
 from ismcmc.compiler.decorators import entry
 from ismcmc.compiler.structs import Context, Struct, call, pointer, pointer_at, record_at
@@ -9,13 +9,17 @@ _fill_at = pointer_at(pointer(None, Floats, Context))
 
 
 class Assembly(Struct):
-    """Positions are in `numbers`, which holds the whole's matrices, and each part's with its parameters."""
+    """The tables from which `fill_sum` works. `models/latents/sums.py` makes them.
+
+    A position is an index into `numbers`, which holds the sum's matrices, and each part's matrices and parameters.
+    """
 
     numbers: Floats
-    parts: Ints2  # the addresses of its fill and of its `Matrices`, and the start and the count of its parameters
-    handed: Ints2  # a position in the whole's parameters, and the one in `numbers` that it goes to
-    moves: Ints2  # from, to, and where its factor stands
-    records: Context  # keeps the parts' alive
+    # (part, 4): the addresses of its `fill` and of its `Matrices`, and the position and the count of its parameters.
+    parts: Ints2
+    handed: Ints2  # (parameter, 2): its index among the sum's parameters, and the position that it is copied to
+    moves: Ints2  # (move, 3): the positions of a part's entry, of the entry that it is added to, and of its factor
+    records: Context  # a reference that keeps the parts' records from being freed
 
 
 _assembly_at = record_at(Assembly)
@@ -23,6 +27,7 @@ _assembly_at = record_at(Assembly)
 
 @entry
 def fill_sum(parameters: Floats, matrices: Matrices) -> None:
+    """The `fill` of a sum: write its dense matrices for these parameters. `matrices.workspace` is an `Assembly`."""
     assembly = _assembly_at(matrices.workspace)
     numbers = assembly.numbers
     moves = assembly.moves

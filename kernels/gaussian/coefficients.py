@@ -1,13 +1,15 @@
-"""Drawing the integrated coefficients together with the states.
+"""Drawing the integrated coefficients β together with the latent states.
 
-Under the Gaussian approximation g̃, a departure c of the coefficients from their mode moves the smoothed states by D c
-and the signals by e = X̃ c. Write the states as x′ + D c. Then x′ is independent of c, and exactly
+Under the Gaussian approximation g̃, a *departure* c of the coefficients from their mode has the law N(0, S⁻¹). It moves
+the smoothed latent states by D c, and the smoothed signals by e = X̃ c. Write the latent states as x′ + D c. Then x′ is
+independent of c under the approximation, and exactly
 
     p(β) p(x) Π g(s) = constant × N(c; 0, S⁻¹) × p(x′) Π g(s′ + e) g̃(s′) / g̃(s′ + e),
 
-where s′ is the signal of x′ with the coefficients at their mode. So every weighting runs as if they were fixed there.
-A particle only draws its c at the first row, carries it, and sees that last density in place of g. The later data are
-already in N(c), so resampling hardly thins the c out. Backward smoothers need one c for all the particles.
+where s′ is the signal of x′ with the coefficients at their mode. So every filter can run on x′ as if the coefficients
+were fixed there. A particle draws its c at the first time, carries it along, and is weighted by the last factor above
+in place of g. N(c; 0, S⁻¹) already reflects all the data, so resampling loses few distinct values of c. The backward
+smoothers need all the particles to share one c.
 """
 
 from typing import Annotated, Any
@@ -31,61 +33,87 @@ from ismcmc.kernels.special import log
 
 
 class Departures(Struct):
-    """It is built on a solved `Covariance`, whose `columns` it turns into X̃. c has an entry for every column."""
+    """What a filter needs in order to draw departures. c has an entry for every column of `covariance`.
+
+    The covariance must have been solved. `prepare` then overwrites its `columns` with X̃.
+    """
 
     covariance: Covariance
-    count: int  # of the columns; 0 where no coefficient is integrated
-    shared: bool
+    count: int  # the number of columns; 0 where no coefficient is integrated
+    shared: bool  # whether all the particles have the same c
     weighs: bool  # False where g is g̃, so that c has no effect on a weight
     prepare: Annotated[Any, pointer(None, Context)]
     draw: Annotated[Any, pointer(None, Context, int, Noise, Lanes2)]
-    settle: Annotated[Any, pointer(None, Context, Filter)]
+    collect: Annotated[Any, pointer(None, Context, Filter)]
     trace: Annotated[Any, pointer(None, Context, int, Trajectory)]
-    log_constant: Lanes1  # (1,)
-    point: Lanes2  # of g̃, at the smoothed signal
+    log_constant: Lanes1  # (1,) the coefficients' term in the log of the constant above
+    # (time, series): the g̃ of the solve, expanded about the smoothed signal.
+    point: Lanes2
     slope: Lanes2
     curvature: Lanes2
-    c: Lanes1
-    innovations: Lanes1
-    shocks: Lanes1  # the change in each ε that goes with `c`
+    # Eight departures at one θ, and what `_propagate` computes from them.
+    c: Lanes1  # (column,)
+    innovations: Lanes1  # (observation,) the change in each predicted signal
+    shocks: Lanes1  # (source,) the change in each smoothed ε
     states: Lanes2  # (time, reported): D c
 
 
 def new_departures(covariance: Covariance | None, shared: bool = False, weighs: bool = True) -> Departures:
-    """With no coefficients it does nothing, and compiles nothing."""
+    """The `Departures` of this covariance. With no coefficients, a record that does nothing and compiles nothing."""
     if covariance is None or not len(covariance.positions):
-        blank = (lanes_array(1), *[lanes_array(0, 0)] * 3, *[lanes_array(0)] * 3, lanes_array(0, 0))
-        return Departures(None, 0, False, False, None, None, None, None, *blank)  # type: ignore[arg-type]
+        return Departures(
+            covariance=None,  # type: ignore[arg-type]
+            count=0,
+            shared=False,
+            weighs=False,
+            prepare=None,
+            draw=None,
+            collect=None,
+            trace=None,
+            log_constant=lanes_array(1),
+            point=lanes_array(0, 0),
+            slope=lanes_array(0, 0),
+            curvature=lanes_array(0, 0),
+            c=lanes_array(0),
+            innovations=lanes_array(0),
+            shocks=lanes_array(0),
+            states=lanes_array(0, 0),
+        )
     smoother = covariance.smoother
     count = len(covariance.solution)
     return Departures(
-        covariance,
-        count,
-        shared,
-        weighs,
-        _prepare,
-        _draw,
-        _settle,
-        _trace,
-        lanes_array(1),
-        *(lanes_array(*smoother.data.y.shape) for _ in range(3)),
+        covariance=covariance,
+        count=count,
+        shared=shared,
+        weighs=weighs,
+        prepare=_prepare,
+        draw=_draw,
+        collect=_collect,
+        trace=_trace,
+        log_constant=lanes_array(1),
+        point=lanes_array(*smoother.data.y.shape),
+        slope=lanes_array(*smoother.data.y.shape),
+        curvature=lanes_array(*smoother.data.y.shape),
         c=lanes_array(count),
         innovations=lanes_array(smoother.data.y.size),
         shocks=lanes_array(len(smoother.variance)),
         states=lanes_array(*smoother.states.shape[:2]),
-    )  # type: ignore[misc]
+    )
 
 
 @helper
 def _smooth_columns(c: Covariance) -> None:
-    """The disturbance smoother on every column at once."""
+    """Run the disturbance smoother on every column at once.
+
+    It turns `c.columns` from the derivatives in c of the predicted signals into those of the smoothed signals, X̃.
+    """
     smoother = c.smoother
     system = c.smoother.system
     adjoint = c.loads
     spare = c.spare_loads
-    nothing = c.vectors[0]
+    zeros = c.vectors[0]
     steps, series_count = smoother.point.shape
-    fill(nothing, 0.0)
+    fill(zeros, 0.0)
     for i in range(len(adjoint)):
         fill(adjoint[i], 0.0)
     for t in range(steps - 1, -1, -1):
@@ -107,13 +135,16 @@ def _smooth_columns(c: Covariance) -> None:
                 for j in range(len(columns)):
                     columns[j] *= c.shrinkage[at]
         if t:
-            times_matrix(c.transposed, values_at(system.later.transition, t - 1), adjoint, nothing, c.sds, spare)
+            times_matrix(c.transposed, values_at(system.later.transition, t - 1), adjoint, zeros, c.sds, spare)
             adjoint, spare = spare, adjoint
 
 
 @kernel
 def _prepare(departures: Departures) -> None:
-    """While the smoother still holds the g̃ of the last solve."""
+    """Compute `log_constant` and, if c affects the weights, X̃ and a copy of g̃.
+
+    It must be called while the smoother still holds the g̃ of the last solve, before any refit.
+    """
     c = departures.covariance
     smoother = departures.covariance.smoother
     total = spread(0.0)
@@ -132,8 +163,11 @@ def _prepare(departures: Departures) -> None:
 
 
 @helper
-def _colour(c: Covariance, lane: int, values: Lanes1) -> None:
-    """From standard normals for the coefficients to c. The start's columns follow them, with no noise of their own."""
+def _normals_to_departure(c: Covariance, lane: int, values: Lanes1) -> None:
+    """Turn standard normals in the coefficients' entries of `values` (column,) into departures c, in place.
+
+    The columns of the initial state are set to their conditional mean given the coefficients, with no noise added.
+    """
     for j in range(len(c.sources)):
         values[j] = spread(0.0)
     solve_upper(c.factor, values, lane)
@@ -143,12 +177,13 @@ def _colour(c: Covariance, lane: int, values: Lanes1) -> None:
 
 @inline
 def carried(departures: Departures, particle: Lanes1) -> Lanes1:
-    """c ends the particle."""
+    """(column,): a view of the particle's departure c, which is its last entries."""
     return window(particle, len(particle) - departures.count, (departures.count,))
 
 
 @kernel
 def _draw(departures: Departures, lane: int, noise: Noise, x: Lanes2) -> None:
+    """Draw the departure of every particle in x (row, dimension), at the θ in `lane`."""
     for row in range(len(x)):
         values = carried(departures, x[row])
         if row and departures.shared:
@@ -157,26 +192,32 @@ def _draw(departures: Departures, lane: int, noise: Noise, x: Lanes2) -> None:
         else:
             for j in range(len(departures.covariance.sources), len(values)):
                 values[j] = spread(normal(noise.stream)) if departures.shared else normals(noise)
-            _colour(departures.covariance, lane, values)
+            _normals_to_departure(departures.covariance, lane, values)
 
 
 @inline
 def departed_density(
     departures: Departures, data: Observations, t: int, series: int, lane: int, signal: Lanes, particle: Lanes1
 ) -> Lanes:
-    """log g(s′ + e) g̃(s′) / g̃(s′ + e)."""
-    correction = spread(0.0)
+    """log[g(s′ + e) g̃(s′) / g̃(s′ + e)], where s′ is `signal` and e is the effect of the particle's departure.
+
+    It is for eight particles at the θ in `lane`, and leaves out the normaliser of g.
+    """
+    log_ratio = spread(0.0)
     if departures.weighs:
         effect = dot(departures.covariance.columns[t * data.y.shape[1] + series], carried(departures, particle), lane)
         gap = signal - departures.point[t, series, lane] + 0.5 * effect
-        correction = effect * (departures.curvature[t, series, lane] * gap - departures.slope[t, series, lane])
+        log_ratio = effect * (departures.curvature[t, series, lane] * gap - departures.slope[t, series, lane])
         signal += effect
-    return log_density(data, t, series, signal) + correction
+    return log_density(data, t, series, signal) + log_ratio
 
 
 @helper
-def _respond(departures: Departures, lane: int) -> Lanes1:
-    """Fill `shocks` and `states` for the eight values in `c`, at one θ. Returns the whole of D c at the last row."""
+def _propagate(departures: Departures, lane: int) -> Lanes1:
+    """Fill `shocks` and `states` for the eight departures in `departures.c`, at the θ in `lane`.
+
+    Returns D c at the last time, (state,), with the components that `states` leaves out.
+    """
     c = departures.covariance
     data = departures.covariance.smoother.data
     system = departures.covariance.smoother.system
@@ -184,6 +225,7 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
     loading = system.loading
     x = c.vectors[0]
     spare = c.vectors[1]
+    # Filter forwards. x is the change in the predicted latent state.
     fill(x, 0.0)
     for j in range(len(c.sources)):
         add_row(system.first.noise, system.first.noise.values[0], c.sources[j], departures.c[j], x, lane)
@@ -201,13 +243,14 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
         times_vector(c.transition, values_at(system.later.transition, t), x, spare, lane)
         x, spare = spare, x
 
+    # Smooth the disturbances backwards. x is the change in the adjoint.
     fill(x, 0.0)
     for t in range(steps - 1, -1, -1):
         for series in range(series_count - 1, -1, -1):
             if observed(data, t, series):
                 at = t * series_count + series
-                pull = -c.weight[at, lane] * (departures.innovations[at] + dot(c.reach[at], x, lane))
-                add_row(loading, values_at(loading, t), series, pull, x, lane)
+                score = -c.weight[at, lane] * (departures.innovations[at] + dot(c.reach[at], x, lane))
+                add_row(loading, values_at(loading, t), series, score, x, lane)
         step = step_into(system, t)
         for k in range(step.noise.rows):
             shock = row_dot(step.noise, values_at(step.noise, t - 1), k, x, lane)
@@ -215,6 +258,7 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
         times_vector(c.transposed, values_at(system.later.transition, max(t - 1, 0)), x, spare, lane)
         x, spare = spare, x
 
+    # Run the dynamics forwards on the shocks. x is the change in the smoothed latent state.
     for j in range(len(c.sources)):
         departures.shocks[c.sources[j]] += departures.c[j]
     for t in range(steps):
@@ -230,8 +274,11 @@ def _respond(departures: Departures, lane: int) -> Lanes1:
 
 
 @kernel
-def _settle(departures: Departures, f: Filter) -> None:
-    """Before the filter's smoother runs: the c of the drawn path into lane 0, and the particles' mean into lane 1."""
+def _collect(departures: Departures, f: Filter) -> None:
+    """Put the departure of the sampled path into lane 0 of `departures.c`, and the particles' mean into lane 1.
+
+    It must be called before the filter's smoother, which overwrites the final particles and weights.
+    """
     first = f.model.dimension - departures.count
     for j in range(departures.count):
         departures.c[j] = spread(f.final[first + j])
@@ -240,6 +287,7 @@ def _settle(departures: Departures, f: Filter) -> None:
 
 @inline
 def _report(c: Covariance, lane: int, values: Lanes1, out: Trajectory) -> None:
+    """Write mode + departure into `out`: lane 0 of `values` gives `coefficients`, and lane 1 their means."""
     for j in range(len(c.positions)):
         mode = c.means[j] + coefficient_part(c, c.solution)[j, lane]
         out.coefficients[j] = mode + coefficient_part(c, values)[j, 0]
@@ -248,8 +296,8 @@ def _report(c: Covariance, lane: int, values: Lanes1, out: Trajectory) -> None:
 
 @kernel
 def _trace(departures: Departures, lane: int, out: Trajectory) -> None:
-    """Turn a trajectory of x′ into one of x."""
-    last = _respond(departures, lane)
+    """Turn the trajectory of x′ in `out` into one of x = x′ + D c, and fill in its coefficients."""
+    last = _propagate(departures, lane)
     for t in range(len(out.mean)):
         for i in range(out.mean.shape[1]):
             out.path[0, t, i] += departures.states[t, i, 0]
@@ -261,34 +309,38 @@ def _trace(departures: Departures, lane: int, out: Trajectory) -> None:
 
 @inline
 def smooth_with(departures: Departures, f: Filter, backward: Any) -> None:
+    """Run the filter's smoother `backward`, after saving the departures that `trace` will need."""
     if departures.count:
-        call(departures.settle, departures, f)
+        call(departures.collect, departures, f)
     call(backward, f)
 
 
 @helper
 def draw_alone(c: Covariance, lane: int, stream: Words, values: Lanes1, out: Trajectory) -> None:
-    """The coefficients under the approximation, with no states."""
+    """Draw the coefficients from the Gaussian approximation at the θ in `lane`, with no latent states.
+
+    It fills `out.coefficients`, and `out.coefficient_means` with their mode. `values` (column,) is scratch space.
+    """
     for j in range(len(values)):
         values[j] = spread(0.0)
         values[j, 0] = normal(stream)
-    _colour(c, lane, values)
+    _normals_to_departure(c, lane, values)
     _report(c, lane, values, out)
 
 
 @entry
-def _prepared(departures: Departures) -> None:
+def _prepare_from_python(departures: Departures) -> None:
     call(departures.prepare, departures)
 
 
 @entry
-def _first_shocks(departures: Departures, lane: int) -> None:
-    _respond(departures, lane)
+def _propagate_from_python(departures: Departures, lane: int) -> None:
+    _propagate(departures, lane)
 
 
 @entry
 def _excess(departures: Departures, theta: Lanes1, lane: int, out: Lanes1) -> None:
-    """log Π g / g̃ with the signals moved by each of the eight values in `c`."""
+    """Set out[0] = Σ log(g / g̃) at the signals moved by each of the eight departures, minus that sum at the mode."""
     data = departures.covariance.smoother.data
     out[0] = spread(0.0)
     bind(data, theta, lane)
@@ -300,14 +352,17 @@ def _excess(departures: Departures, theta: Lanes1, lane: int, out: Lanes1) -> No
                 out[0] -= log_density(data, t, series, point)
 
 
-def _roots(c: Covariance, lane: int) -> np.ndarray:
-    """(column, coefficient): c is this times standard normals."""
+def _covariance_root(c: Covariance, lane: int) -> np.ndarray:
+    """(column, coefficient): the matrix that turns standard normals into a departure c, at the θ in `lane`."""
     count = len(c.solution)
     return c.sds[:, lane, None] * np.linalg.inv(np.tril(c.factor[:count, :count, lane])).T[:, len(c.sources) :]
 
 
 def _eight_at_a_time(departures: Departures, columns: np.ndarray, action: Any) -> np.ndarray:
-    """`action` reads `c`, and gives an array whose last axis is the lanes."""
+    """Apply `action` to the departures in `columns` (column, case), eight at a time. Returns (..., case).
+
+    `action` reads them from `departures.c`, and returns an array whose last axis is the lanes.
+    """
     found = []
     for start in range(0, columns.shape[1], WIDTH):
         departures.c[:] = np.take(columns, range(start, start + WIDTH), axis=1, mode="clip")
@@ -316,27 +371,38 @@ def _eight_at_a_time(departures: Departures, columns: np.ndarray, action: Any) -
 
 
 def coefficient_moments(c: Covariance, lane: int) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients' variances, and what their spread adds to those of the start's sources."""
+    """Two arrays of posterior variances under the approximation, at the θ in `lane`.
+
+    The first, (coefficient,), has those of the coefficients. The second, (source,), has what the uncertainty of the
+    coefficients adds to the variance of each source of the initial state.
+    """
     departures = new_departures(c)
-    roots = _roots(c, lane)
+    roots = _covariance_root(c, lane)
 
     def shocks() -> np.ndarray:
-        _first_shocks(departures, lane)
+        _propagate_from_python(departures, lane)
         return departures.shocks[: len(c.kept)]
 
-    return (roots[len(c.sources) :] ** 2).sum(axis=1), (_eight_at_a_time(departures, roots, shocks) ** 2).sum(axis=1)
+    coefficient_variances = (roots[len(c.sources) :] ** 2).sum(axis=1)
+    added_variances = (_eight_at_a_time(departures, roots, shocks) ** 2).sum(axis=1)
+    return coefficient_variances, added_variances
 
 
 def tail_excesses(c: Covariance, theta: np.ndarray, lanes: int, reach: float) -> np.ndarray:
-    """For each coefficient, the most by which its log density lies above the normal one, so many sds from the mode."""
+    """(coefficient,): how far the true log density lies above the Gaussian one in each coefficient's tails.
+
+    The coefficient is moved `reach` sds from its mode, and the others and the signals to their conditional means. The
+    result is the largest over both directions, and over the θ in the first `lanes` lanes.
+    """
     departures = new_departures(c)
     out = lanes_array(1)
     found = []
-    _prepared(departures)
+    _prepare_from_python(departures)
     for lane in range(lanes):
-        roots = _roots(c, lane)
-        own = roots[len(c.sources) :]
-        steps = reach * roots @ (own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)).T
+        roots = _covariance_root(c, lane)
+        coefficient_roots = roots[len(c.sources) :]
+        sds = np.maximum(np.linalg.norm(coefficient_roots, axis=1, keepdims=True), 1e-300)
+        steps = reach * roots @ (coefficient_roots / sds).T  # (column, the coefficient that is moved)
 
         def excess(lane: int = lane) -> np.ndarray:
             _excess(departures, theta, lane, out)

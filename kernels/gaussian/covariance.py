@@ -1,12 +1,16 @@
 """One step of Newton's method by the Kalman filter in covariance form, with coefficients integrated out.
 
-This is de Jong's augmented filter, as in Durbin and Koopman's book, with the observations g̃ of `kalman` taken one at a
-time. Each column is a number c that the signal depends on linearly and that never moves: a regression coefficient with
-a normal prior, or a source of the start that is diffuse or far wider than the data. The filter carries the state's
-dependence on them, and ends with their precision. A row costs d² + K (d + K / 2) for K columns.
+This is de Jong's augmented filter, as in Durbin and Koopman's book, with the observations g̃ of `kalman.py` taken one
+at a time. Each *column* is an unknown constant c on which the signal depends linearly: a regression coefficient with a
+normal prior, or a source of the initial state that is diffuse or far wider than the data. The filter carries the latent
+state's dependence on the columns, and ends with their posterior precision. With d states and K columns, one time step
+costs d² + K (d + K / 2).
 
-`kalman` pays d² for every source of noise and keeps a gain for each, which only the particle filters need. This form
-pays it once a row. It gives the same mode and determinant, but for data so precise that only `roots` can serve.
+`kalman.py` pays d² for every source of noise and keeps a gain for each, which only the particle filters need. This form
+pays it once for each time. It gives the same mode and determinant, except on data so precise that they need
+`square_root.py`.
+
+Below, P is the predicted covariance of the latent state given c, and z is the loading of one observation.
 """
 
 import math
@@ -38,43 +42,53 @@ class Regression(NamedTuple):
 
 
 class Covariance(Struct):
-    """The columns of the start come first. An array over observations is (time · series, …)."""
+    """The augmented filter's inputs, results and workspace.
+
+    The columns of the initial state come first, and then the coefficients. An axis over observations has the length
+    time · series.
+    """
 
     smoother: Smoother
-    transition: Pattern
-    transposed: Pattern
-    kept: Floats  # the multiple of each source of the start that stays in the covariance
-    sources: Ints  # those that have a column
+    transition: Pattern  # of T
+    transposed: Pattern  # of Tᵀ
+    kept: Floats  # (source,) the multiple of each initial source's sd that stays in P
+    sources: Ints  # the indexes of the initial sources that have a column
+    # The fields of `Regression`.
     positions: Ints
     means: Floats
     sd_positions: Ints
     design: Floats2
-    sds: Lanes1  # of each column
-    precisions: Floats  # of a column over its sd: 1, or 0 where it is diffuse
+    # The prior of each column.
+    sds: Lanes1
+    precisions: Floats  # of c / sd: 1, or 0 where it is diffuse
     # For each observation.
-    reach: Lanes2  # P z
-    variance: Lanes1  # zᵀ P z
-    predicted: Lanes1
+    reach: Lanes2  # (observation, state): P z, the covariance of the latent state with the signal
+    variance: Lanes1  # zᵀ P z, the signal's predicted variance
+    predicted: Lanes1  # the signal's predicted mean, with c at its prior mean
     shrinkage: Lanes1  # 1 / (1 + curvature × variance)
     weight: Lanes1  # curvature × shrinkage
-    columns: Lanes2  # how the predicted signal depends on c
+    columns: Lanes2  # (observation, column): the derivative of the predicted signal in c
     # The result.
     factor: Lanes2  # the Cholesky factor of the precision of c / sds
     solution: Lanes1  # the mode of c, less the prior mean
-    log_volume: Lanes1  # (1,)
-    soundness: Lanes1  # (1,) what `cholesky` returns
+    log_volume: Lanes1  # (1,) the determinant's term in the log Gaussian integral, as in `kalman.log_volume`
+    soundness: Lanes1  # (1,) the ratio that `cholesky` returns; it is small if that precision is ill-conditioned
     # Scratch space.
     vectors: Lanes2
-    matrix: Lanes2
+    matrix: Lanes2  # P
     next_matrix: Lanes2
     spare: Lanes2
-    loads: Lanes2  # (state, column)
+    loads: Lanes2  # (state, column): the derivative of the predicted latent state in c
     spare_loads: Lanes2
-    chunk: Lanes2
+    chunk: Lanes2  # (column, observation): the terms that wait to be added to the Gram matrix
 
 
 def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray, ones: np.ndarray) -> Covariance:
-    """A source of the start with `kept` below 1 is split in two, and the rest is a column. So is a diffuse one."""
+    """A `Covariance` for this smoother, which integrates out the regression's coefficients.
+
+    An initial source with `kept` < 1 is split into two independent parts: one with the sd `kept` stays in P, and one
+    with the sd √(1 − kept²) becomes a column. A diffuse source has a column too. `ones` is as in `pattern_of`.
+    """
     system = smoother.system
     observations = smoother.data.y.size
     d = system.dimension
@@ -82,21 +96,25 @@ def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray,
     sources = np.flatnonzero(diffuse | (kept < 1))
     count = len(sources) + len(regression.positions)
     sds = lanes_array(count)
-    sds[:] = np.append(np.sqrt(1 - np.where(diffuse, 0, kept) ** 2)[sources], regression.sds)[:, None]
+    source_sds = np.sqrt(1 - np.where(diffuse, 0, kept) ** 2)
+    sds[:] = np.append(source_sds[sources], regression.sds)[:, None]
     return Covariance(
-        smoother,
-        pattern_of(system.later.transition, ones),
-        pattern_of(system.later.transition, ones, transposed=True),
-        kept,
-        sources,
-        regression.positions,
-        regression.means,
-        regression.sd_positions,
-        regression.design,
-        sds,
-        np.append(system.first_precision[sources], np.ones(len(regression.positions))),
-        lanes_array(observations, d),
-        *(lanes_array(observations) for _ in range(4)),
+        smoother=smoother,
+        transition=pattern_of(system.later.transition, ones),
+        transposed=pattern_of(system.later.transition, ones, transposed=True),
+        kept=kept,
+        sources=sources,
+        positions=regression.positions,
+        means=regression.means,
+        sd_positions=regression.sd_positions,
+        design=regression.design,
+        sds=sds,
+        precisions=np.append(system.first_precision[sources], np.ones(len(regression.positions))),
+        reach=lanes_array(observations, d),
+        variance=lanes_array(observations),
+        predicted=lanes_array(observations),
+        shrinkage=lanes_array(observations),
+        weight=lanes_array(observations),
         columns=lanes_array(observations, count),
         factor=lanes_array(count + 2, count + 1),
         solution=lanes_array(count),
@@ -109,11 +127,12 @@ def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray,
         loads=lanes_array(d, count),
         spare_loads=lanes_array(d, count),
         chunk=lanes_array(count + 2, CHUNK + 1),
-    )  # type: ignore[misc]
+    )
 
 
 @inline
 def _add_square(noise: Sparse, values: Lanes1, k: int, multiple: float, matrix: Lanes2) -> None:
+    """matrix += multiple × R_k R_kᵀ, for the noise source k."""
     for entry in range(noise.starts[k], noise.starts[k + 1]):
         add_row(noise, values, k, multiple * values[entry], matrix[noise.columns[entry]], None)
 
@@ -145,6 +164,7 @@ def _loaded(loading: Sparse, z: Lanes1, series: int, source: Lanes2, out: Lanes1
 
 @inline
 def _subtract_outer(left: Lanes1, right: Lanes1, matrix: Lanes2) -> None:
+    """matrix −= left rightᵀ."""
     for i in range(len(left)):
         for j in range(len(right)):
             matrix[i, j] -= left[i] * right[j]
@@ -152,6 +172,7 @@ def _subtract_outer(left: Lanes1, right: Lanes1, matrix: Lanes2) -> None:
 
 @helper
 def _start(c: Covariance) -> None:
+    """Set the mean, P and `loads` to those of the initial state, and clear the sums over the observations."""
     first = c.smoother.system.first
     mean = c.vectors[0]
     noise = first.noise.values[0]
@@ -172,7 +193,11 @@ def _start(c: Covariance) -> None:
 
 @helper
 def _filter(c: Covariance) -> None:
-    """Leaves the columns' Gram matrix in `factor` and their pull in `solution`."""
+    """The forward pass. It fills the arrays over observations, and the latent states' part of `log_volume`.
+
+    It leaves the data's information about c in `factor`, as the Gram matrix Σ weight · columns columnsᵀ, and their
+    score for c in `solution`.
+    """
     smoother = c.smoother
     system = c.smoother.system
     count = len(c.solution)
@@ -182,7 +207,7 @@ def _filter(c: Covariance) -> None:
     mean = c.vectors[0]
     moved = c.vectors[1]
     gain = c.vectors[2]
-    carried = c.vectors[3]
+    moved_gain = c.vectors[3]
     loads = c.loads
     spare_loads = c.spare_loads
     seen = 0
@@ -191,27 +216,33 @@ def _filter(c: Covariance) -> None:
     matrix = c.matrix
     next_matrix = c.next_matrix
     for t in range(steps):
-        # The latest update of the matrices waits, and is made together with the transition.
+        # An observation's update of P and `loads` is put off until they are next needed. The last one of each time is
+        # then made together with the transition, which saves a pass over both. `pending` is that observation, or −1.
         z = values_at(loading, t)
-        waiting = -1
+        pending = -1
         for series in range(series_count):
             if not observed(smoother.data, t, series):
                 continue
-            if waiting >= 0:
-                _subtract_outer(gain, c.reach[waiting], matrix)
-                _subtract_outer(gain, c.columns[waiting], loads)
-            waiting = at = t * series_count + series
+            if pending >= 0:
+                _subtract_outer(gain, c.reach[pending], matrix)
+                _subtract_outer(gain, c.columns[pending], loads)
+            at = t * series_count + series
+            pending = at
             reach = c.reach[at]
             columns = c.columns[at]
             curvature = smoother.curvature[t, series]
             _loaded(loading, z, series, matrix, reach)
-            variance = c.variance[at] = max(row_dot(loading, z, series, reach, None), 0.0)
-            predicted = c.predicted[at] = row_dot(loading, z, series, mean, None) + signal_offset(smoother, t, series)
-            shrinkage = c.shrinkage[at] = 1.0 / (1.0 + curvature * variance)
-            weight = c.weight[at] = curvature * shrinkage
-            pull = shrinkage * smoother.slope[t, series] + weight * (smoother.point[t, series] - predicted)
+            variance = max(row_dot(loading, z, series, reach, None), 0.0)
+            c.variance[at] = variance
+            predicted = row_dot(loading, z, series, mean, None) + signal_offset(smoother, t, series)
+            c.predicted[at] = predicted
+            shrinkage = 1.0 / (1.0 + curvature * variance)
+            c.shrinkage[at] = shrinkage
+            weight = curvature * shrinkage
+            c.weight[at] = weight
+            score = shrinkage * smoother.slope[t, series] + weight * (smoother.point[t, series] - predicted)
             for i in range(len(mean)):
-                mean[i] += reach[i] * pull
+                mean[i] += reach[i] * score
                 gain[i] = reach[i] * weight
             if count:
                 for j in range(count):
@@ -219,11 +250,11 @@ def _filter(c: Covariance) -> None:
                 _add_loaded(loading, z, series, loads, columns)
                 root = math.sqrt(weight)
                 for j in range(count):
-                    c.solution[j] += columns[j] * pull
+                    c.solution[j] += columns[j] * score
                     c.chunk[j, seen % CHUNK] = columns[j] * root
             seen = seen + 1
             product = product * shrinkage
-            if not seen & 3:
+            if not seen & 3:  # one log for four observations; a longer product could underflow
                 total = total + log(product)
                 product = spread(1.0)
             if not seen % CHUNK:
@@ -235,18 +266,18 @@ def _filter(c: Covariance) -> None:
         times_vector(c.transition, transition, mean, moved, None)
         add_row(later.intercept, values_at(later.intercept, t), 0, spread(1.0), moved, None)
         mean, moved = moved, mean
-        if waiting >= 0:
-            times_vector(c.transition, transition, gain, carried, None)
+        if pending >= 0:
+            times_vector(c.transition, transition, gain, moved_gain, None)
         else:
-            fill(carried, 0.0)
-        # With nothing waiting, any finite row will do.
-        reach, columns = (c.reach[waiting], c.columns[waiting]) if waiting >= 0 else (carried, c.sds)
-        sandwich(c.transition, transition, matrix, carried, reach, c.spare, next_matrix)
+            fill(moved_gain, 0.0)
+        # With no update pending, `moved_gain` is 0, so any finite vectors of the right lengths can multiply it.
+        reach, columns = (c.reach[pending], c.columns[pending]) if pending >= 0 else (moved_gain, c.sds)
+        sandwich(c.transition, transition, matrix, moved_gain, reach, c.spare, next_matrix)
         matrix, next_matrix = next_matrix, matrix
         for k in range(later.noise.rows):
             _add_square(later.noise, noise, k, 1.0, matrix)
         if count:
-            times_matrix(c.transition, transition, loads, carried, columns, spare_loads)
+            times_matrix(c.transition, transition, loads, moved_gain, columns, spare_loads)
             loads, spare_loads = spare_loads, loads
     add_products(c.chunk, seen % CHUNK, count, c.factor)
     c.log_volume[0] = 0.5 * (total + log(product))
@@ -254,7 +285,10 @@ def _filter(c: Covariance) -> None:
 
 @helper
 def _solve_columns(c: Covariance) -> Lanes:
-    """Returns their energy."""
+    """Add the prior to the columns' Gram matrix, factorise it, and leave the mode of c in `solution`.
+
+    Returns the columns' energy, Σ (c / sd)² over those that are not diffuse.
+    """
     energy = spread(0.0)
     count = len(c.solution)
     for i in range(count):
@@ -274,7 +308,10 @@ def _solve_columns(c: Covariance) -> Lanes:
 
 @helper
 def _smooth(c: Covariance) -> Lanes:
-    """The disturbance smoother. Fills `change`, and returns Σ ε²."""
+    """The disturbance smoother, with c at its mode. It fills the smoother's `change`, and returns Σ ε².
+
+    `adjoint` is the vector r of Durbin and Koopman's book, from which each smoothed source is ε_k = R_k · r.
+    """
     smoother = c.smoother
     system = c.smoother.system
     energy = spread(0.0)
@@ -292,8 +329,8 @@ def _smooth(c: Covariance) -> Lanes:
                 gap = c.predicted[at] - smoother.point[t, series]
                 gap += dot(c.columns[at], c.solution, None) + dot(c.reach[at], adjoint, None)
                 change = shrinkage * (gap + c.variance[at] * slope)
-                pull = shrinkage * slope - c.weight[at] * gap
-                add_row(system.loading, values_at(system.loading, t), series, pull, adjoint, None)
+                score = shrinkage * slope - c.weight[at] * gap
+                add_row(system.loading, values_at(system.loading, t), series, score, adjoint, None)
             smoother.change[t, series] = change
         step = step_into(system, t)
         for k in range(step.noise.rows):
@@ -306,7 +343,10 @@ def _smooth(c: Covariance) -> Lanes:
 
 @kernel
 def solve(c: Covariance) -> None:
-    """Fill the smoother's `change` and `energy`. The coefficients in θ have to stand at their prior means."""
+    """Compute Newton's step: fill the smoother's `change` and `energy`, and the results in `c`.
+
+    The smoother's data must have been bound to a θ whose integrated coefficients are at their prior means.
+    """
     _start(c)
     _filter(c)
     c.smoother.energy[0] = _solve_columns(c) + _smooth(c)
@@ -314,12 +354,13 @@ def solve(c: Covariance) -> None:
 
 @inline
 def coefficient_part(c: Covariance, values: Lanes1) -> Lanes1:
-    """Of an array over the columns."""
+    """(coefficient,): a view of the coefficients' entries in `values` (column,)."""
     return window(values, len(c.sources), (len(c.positions),))
 
 
 @inline
 def set_prior(c: Covariance, theta: Lanes1) -> None:
+    """Put the integrated coefficients in θ at their prior means, and read from θ the prior sds that are parameters."""
     for j in range(len(c.positions)):
         theta[c.positions[j]] = c.means[j]
         if c.sd_positions[j] >= 0:
@@ -328,5 +369,6 @@ def set_prior(c: Covariance, theta: Lanes1) -> None:
 
 @inline
 def set_mode(c: Covariance, theta: Lanes1) -> None:
+    """Put the integrated coefficients in θ at the mode that `solve` found."""
     for j in range(len(c.positions)):
         theta[c.positions[j]] = c.means[j] + coefficient_part(c, c.solution)[j]

@@ -1,4 +1,4 @@
-"""Small dense algebra for eight values of θ: a weighted Gram matrix, its Cholesky factor, and solves with that."""
+"""Small dense algebra for eight values of θ: a Gram matrix, its Cholesky factor, and triangular solves."""
 
 import math
 
@@ -7,12 +7,17 @@ from ismcmc.compiler.lanes import Lanes, spread
 from ismcmc.compiler.views import Floats, Lanes1, Lanes2
 from ismcmc.kernels.observations import read
 
-CHUNK = 32  # rows whose products are summed in registers
+# How many observations' products are summed in registers at once. More saves loads and stores of the Gram matrix, but
+# needs a larger buffer.
+CHUNK = 32
 
 
 @inline
 def _add_tile(chunk: Lanes2, count: int, i: int, j: int, out: Lanes2) -> None:
-    """Three rows by two columns. Both arrays have spare ones, so no tile is partial."""
+    """Add to the 3 × 2 tile of `out` at (i, j) its part of C Cᵀ, with the six sums kept in registers.
+
+    Both arrays have spare rows, and `out` a spare column, so that no tile is partial.
+    """
     a = chunk[i]
     b = chunk[i + 1]
     c = chunk[i + 2]
@@ -41,7 +46,7 @@ def _add_tile(chunk: Lanes2, count: int, i: int, j: int, out: Lanes2) -> None:
 
 @helper
 def add_products(chunk: Lanes2, count: int, size: int, out: Lanes2) -> None:
-    """The lower triangle of out += C Cᵀ, for the first `size` rows and `count` columns of the chunk."""
+    """Add C Cᵀ to the lower triangle of `out`, where C is the first `size` rows and `count` columns of `chunk`."""
     for i in range(0, size, 3):
         for j in range(0, min(i + 3, size), 2):
             _add_tile(chunk, count, i, j, out)
@@ -49,12 +54,17 @@ def add_products(chunk: Lanes2, count: int, size: int, out: Lanes2) -> None:
 
 @helper
 def cholesky(matrix: Lanes2, floors: Floats) -> Lanes:
-    """In place, with no pivot below its floor. Returns the least share of a diagonal entry that its pivot kept."""
+    """Overwrite the lower triangle of the matrix's first len(floors) rows with its Cholesky factor.
+
+    The pivot i, which is the square of the factor's diagonal entry, is raised to floors[i] if it is less. Returns the
+    least ratio of a pivot, before that, to the matrix's diagonal entry. A small ratio means an ill-conditioned matrix.
+    """
     least = spread(1.0)
     for i in range(len(floors)):
         row = matrix[i]
         for j in range(i + 1):
             other = matrix[j]
+            # rest = row[j] − Σ_{k<j} row[k] other[k], as two sums that the processor can overlap.
             even = row[j]
             odd = spread(0.0)
             for k in range(0, j - 1, 2):
@@ -71,6 +81,7 @@ def cholesky(matrix: Lanes2, floors: Floats) -> Lanes:
 
 @helper
 def solve_lower(factor: Lanes2, x: Lanes1) -> None:
+    """x ← L⁻¹ x, for the lower triangular `factor` L."""
     for i in range(len(x)):
         rest = x[i]
         for j in range(i):
@@ -80,8 +91,9 @@ def solve_lower(factor: Lanes2, x: Lanes1) -> None:
 
 @helper
 def solve_upper(factor: Lanes2, x: Lanes1, lane: int | None) -> None:
-    """With the transpose of each lane's factor, or with that of one lane."""
+    """x ← L⁻ᵀ x, for the lower triangular `factor` L. If a `lane` is given, its L is used for all eight x."""
     for i in range(len(x) - 1, -1, -1):
-        value = x[i] = x[i] / read(factor[i], i, lane)
+        value = x[i] / read(factor[i], i, lane)
+        x[i] = value
         for j in range(i):
             x[j] -= read(factor[i], j, lane) * value

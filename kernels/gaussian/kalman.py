@@ -1,17 +1,20 @@
 """The Kalman recursions, in information form, for eight values of θ at once.
 
-This is the backward information filter of two-filter smoothing, followed by a forward pass; its results are those of
+This is the backward information filter of two-filter smoothing, followed by a forward pass. Its results are those of
 the Kalman smoother in Durbin and Koopman's book, with the observations taken one at a time.
 
-Each observation is replaced by log g̃(s) = slope (s − point) − ½ curvature (s − point)². A missing
-value or a zero return has no curvature, which this form takes in its stride.
+Each observation density is replaced by a Gaussian function of its signal s,
 
-`backward` carries the information (Ω, ω) that later data hold about the state, and takes in the noise
-sources R_k one at a time. That leaves the smoothing law as a forward recursion:
+    log g̃(s) = slope (s − point) − ½ curvature (s − point)².
+
+A missing value, or a return of exactly 0 in a volatility model, has the curvature 0. That needs no special case here.
+
+`backward` carries the likelihood of the later data as a function of the latent state, exp(ω · x − ½ xᵀ Ω x), and
+integrates out the noise sources ε_k one at a time. That leaves the smoothing law as a forward recursion:
 
     ε_k | x ~ N(shift − gain · x, variance),    x ← x + R_k ε_k
 
-`forward` follows its mean, and the ψ-APF draws from it.
+`forward` follows its mean, and the ψ-APF draws from it. `systems.py` defines R and the other matrices.
 """
 
 import math
@@ -39,64 +42,72 @@ from ismcmc.kernels.gaussian.systems import (
 from ismcmc.kernels.observations import Observations, observed, regression
 from ismcmc.kernels.special import log
 
-# Where the data shrink a noise variance further than this, too few digits of Ω are left, and `roots` must serve.
+# Where the data shrink a source's variance from 1 to less than this, about three digits of Ω are left. The likelihood
+# is then reported as NaN, and the pass in `square_root.py` is needed.
 _LEAST_VARIANCE = 1e-13
 
 
 class Smoother(Struct):
+    """A linear-Gaussian system with its Gaussian observations g̃, and the results of smoothing it."""
+
     system: System
     data: Observations
-    point: Lanes2  # (time, series)
+    # The three arrays (time, series) that define g̃.
+    point: Lanes2
     slope: Lanes2
     curvature: Lanes2
-    change: Lanes2  # the smoothed signal less `point`
+    change: Lanes2  # (time, series): the smoothed signal minus `point`, which is Newton's step
+    # The smoothing law of each source, from `backward`. The sources of all times are numbered in one sequence.
     gain: Lanes2  # (source, state)
-    shift: Lanes1
-    variance: Lanes1
+    shift: Lanes1  # (source,)
+    variance: Lanes1  # (source,)
     states: Lanes2  # (time, reported): the smoothed mean
-    energy: Lanes1  # (1,) Σ ε² along it, but for the diffuse sources
+    energy: Lanes1  # (1,) Σ ε² along the smoothed mean, leaving out the diffuse sources
     x: Lanes1  # after `forward`, the whole smoothed state at the last time
-    vector: Lanes1
-    matrix: Lanes2
-    spare: Lanes2
+    vector: Lanes1  # (state,) scratch space
+    matrix: Lanes2  # (state, state) scratch space
+    spare: Lanes2  # (state, state) scratch space
     precise: bool  # whether `by_roots` makes the backward pass
-    by_roots: Annotated[Any, pointer(None, Context)]
-    roots: Lanes2
-    opening: int  # the first rows, which pin a diffuse start down and so have to keep some curvature
+    by_roots: Annotated[Any, pointer(None, Context)]  # `square_root.backward_by_roots`, or null
+    roots: Lanes2  # its workspace
+    opening: int  # how many first rows identify a diffuse start, so that their g̃ must keep some curvature
 
     fixable = dict.fromkeys(["point", "slope", "curvature", "change", "gain"], "width")
     fixable |= {"system": "value", "data": "value", "x": "shape"}
 
 
 def new_smoother(system: System, data: Observations, by_roots: Any = None, opening: int = 0) -> Smoother:
+    """A `Smoother` with all its workspace. If the kernel `by_roots` is given, it makes the backward pass."""
     steps, series = data.y.shape
     dimension = system.dimension
     sources = system.first.noise.rows + (steps - 1) * system.later.noise.rows
+    precise = by_roots is not None
     return Smoother(
-        system,
-        data,
-        lanes_array(steps, series),
-        lanes_array(steps, series),
-        lanes_array(steps, series),
-        lanes_array(steps, series),
-        lanes_array(sources, dimension),
-        lanes_array(sources),
-        lanes_array(sources),
-        lanes_array(steps, system.reported),
-        lanes_array(1),
-        lanes_array(dimension),
-        lanes_array(dimension),
-        lanes_array(dimension, dimension),
-        lanes_array(dimension, dimension),
-        by_roots is not None,
-        by_roots,
-        lanes_array((2 * dimension + 1) * (by_roots is not None), dimension + 2),
-        opening,
+        system=system,
+        data=data,
+        point=lanes_array(steps, series),
+        slope=lanes_array(steps, series),
+        curvature=lanes_array(steps, series),
+        change=lanes_array(steps, series),
+        gain=lanes_array(sources, dimension),
+        shift=lanes_array(sources),
+        variance=lanes_array(sources),
+        states=lanes_array(steps, system.reported),
+        energy=lanes_array(1),
+        x=lanes_array(dimension),
+        vector=lanes_array(dimension),
+        matrix=lanes_array(dimension, dimension),
+        spare=lanes_array(dimension, dimension),
+        precise=precise,
+        by_roots=by_roots,
+        roots=lanes_array(2 * dimension + 1 if precise else 0, dimension + 2),
+        opening=opening,
     )
 
 
 @inline
 def signal_offset(smoother: Smoother, t: int, series: int) -> Lanes:
+    """The part of the signal that does not depend on the latent state: d_t + covariates · β."""
     total = regression(smoother.data, t, series)
     offset = smoother.system.offset
     for entry in range(offset.starts[series], offset.starts[series + 1]):
@@ -106,13 +117,14 @@ def signal_offset(smoother: Smoother, t: int, series: int) -> Lanes:
 
 @inline
 def _times_row(symmetric: Lanes2, matrix: Sparse, values: Lanes1, row: int, out: Lanes1) -> None:
+    """out = symmetric · matrix[row], where the sparse matrix has the entries `values`."""
     for i in range(len(out)):
         out[i] = row_dot(matrix, values, row, symmetric[i], None)
 
 
 @inline
-def _pull_through(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes2) -> None:
-    """out = Tᵀ sourceᵀ."""
+def _transposed_product(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes2) -> None:
+    """out = Tᵀ sourceᵀ. Applied twice to a symmetric Ω, it gives Tᵀ Ω T."""
     for i in range(len(out)):
         fill(out[i], 0.0)
     for row in range(transition.rows):
@@ -125,6 +137,10 @@ def _pull_through(transition: Sparse, values: Lanes1, source: Lanes2, out: Lanes
 
 @helper
 def backward(smoother: Smoother) -> None:
+    """Run the backward information filter, which fills `gain`, `shift` and `variance` for every source.
+
+    In the code, `information` is Ω and `omega` is ω.
+    """
     if smoother.precise:
         call(smoother.by_roots, smoother)
         return
@@ -140,17 +156,19 @@ def backward(smoother: Smoother) -> None:
     for i in range(dimension):
         fill(information[i], 0.0)
     for t in range(len(data.y) - 1, -1, -1):
+        # Take in the observations: ω += score z and Ω += curvature z zᵀ, with the slope of log g̃ at x = 0 as the score.
         z = values_at(loading, t)
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
                 curvature = smoother.curvature[t, series]
-                pull = smoother.slope[t, series] + curvature * (
+                score = smoother.slope[t, series] + curvature * (
                     smoother.point[t, series] - signal_offset(smoother, t, series)
                 )
-                add_row(loading, z, series, pull, omega, None)
+                add_row(loading, z, series, score, omega, None)
                 for entry in range(loading.starts[series], loading.starts[series + 1]):
                     add_row(loading, z, series, curvature * z[entry], information[loading.columns[entry]], None)
 
+        # Integrate out each source. With u = Ω R_k, its variance is 1 / (precision + R_k · u), and its gain variance u.
         step = step_into(system, t)
         noise = values_at(step.noise, t - 1)
         for k in range(step.noise.rows - 1, -1, -1):
@@ -165,8 +183,11 @@ def backward(smoother: Smoother) -> None:
                 smoother.gain[source, i] = gain
                 omega[i] -= u[i] * shift
                 for j in range(i + 1):
-                    information[j, i] = information[i, j] = information[i, j] - gain * u[j]
+                    updated = information[i, j] - gain * u[j]
+                    information[j, i] = updated
+                    information[i, j] = updated
 
+        # Go back through the transition: ω ← Tᵀ (ω − Ω c) and Ω ← Tᵀ Ω T.
         if t:
             transition = values_at(step.transition, t - 1)
             _times_row(information, step.intercept, values_at(step.intercept, t - 1), 0, u)
@@ -175,13 +196,13 @@ def backward(smoother: Smoother) -> None:
                 omega[i] = 0.0
             for i in range(dimension):
                 add_row(step.transition, transition, i, u[i], omega, None)
-            _pull_through(step.transition, transition, information, spare)
-            _pull_through(step.transition, transition, spare, information)
+            _transposed_product(step.transition, transition, information, spare)
+            _transposed_product(step.transition, transition, spare, information)
 
 
 @helper
 def forward(smoother: Smoother) -> None:
-    """Fill `states`, `change` and `energy`."""
+    """Follow the mean of the smoothing law, after `backward`. It fills `states`, `change`, `energy` and `x`."""
     system = smoother.system
     energy = spread(0.0)
     x = scratch(smoother.x, system.dimension)
@@ -209,11 +230,16 @@ def forward(smoother: Smoother) -> None:
 
 @helper
 def log_volume(smoother: Smoother) -> Lanes:
-    """½ Σ log variance, the log determinant's part in the Gaussian integral; NaN where it is unreliable."""
+    """½ Σ log variance over the sources, after `backward`: the determinant's term in the log Gaussian integral.
+
+    It is NaN where a variance is below `_LEAST_VARIANCE`, and so unreliable.
+    """
     total = spread(0.0)
     product = spread(1.0)
     least = spread(1.0)
-    tiny = len(smoother.variance) if smoother.precise else smoother.system.first.noise.rows  # these may be
+    # The first `tiny` sources may rightly have a tiny variance, so each is exempt from the check and has its own log.
+    # The others are multiplied 16 at a time, which saves logs and cannot underflow if they pass the check.
+    tiny = len(smoother.variance) if smoother.precise else smoother.system.first.noise.rows
     for source in range(len(smoother.variance)):
         product *= smoother.variance[source]
         if source >= tiny:
@@ -226,7 +252,7 @@ def log_volume(smoother: Smoother) -> Lanes:
 
 @helper
 def signal_variances(smoother: Smoother, out: Lanes2) -> None:
-    """The smoothed variance of each signal, after `backward`."""
+    """Fill `out` (time, series) with the smoothed variance of each signal, after `backward`."""
     system = smoother.system
     dimension = smoother.system.dimension
     covariance = scratch(smoother.matrix, dimension)
@@ -261,9 +287,10 @@ def signal_variances(smoother: Smoother, out: Lanes2) -> None:
 
 
 def first_source_moments(smoother: Smoother) -> np.ndarray:
-    """(2, lane, source): the smoothed means and variances of the ε of the first row."""
+    """(2, lane, source): the smoothed means and then the variances of the sources of x_1, after `backward`."""
     noise = smoother.system.first.noise
     system = smoother.system
+    # Given the sources so far, the latent state is mean + loads · (independent standard normals).
     mean = np.zeros((WIDTH, system.dimension))
     loads = np.zeros((WIDTH, system.dimension, noise.rows))
     mean[:, system.first.intercept.columns] = system.first.intercept.values[0].T

@@ -1,13 +1,15 @@
-"""The Laplace approximation L_a(θ), and a refit of its Gaussian for the ψ-APF.
+"""The Laplace approximation L_a(θ), and two ways to adjust its Gaussian observations g̃ for the ψ-APF.
 
 This is the approximation of Durbin and Koopman (1997) and Shephard and Pitt (1997), as in the paper's "Marginal
-approximation": Newton's method finds the mode of the signals, each step one pass of the Kalman smoother, and
+approximation". Newton's method finds the mode of the signals, each step by one pass of the Kalman smoother, and
 
     L_a = (the likelihood of the Gaussian model with observations g̃) × Π g / g̃ at the mode.
 
-Coefficients with normal priors are integrated out with the signals.
-Its "local" form iterates at each θ. The "global" one takes a single step from the signal at the posterior mode.
-Where the signals can have several modes, Newton's method sets out from several starts, and L_a is the largest result.
+Coefficients with normal priors are integrated out with the signals. The "local" approximation iterates to convergence
+at each θ. The "global" one takes a single step from the signals found at the posterior mode of θ. Where the signals can
+have several modes, Newton's method runs from several starts, and L_a is the largest result.
+
+`kalman.py` defines g̃ by its point, slope and curvature.
 """
 
 import dataclasses
@@ -29,32 +31,39 @@ from ismcmc.kernels.gaussian.systems import sized
 from ismcmc.kernels.observations import Observations, bind, expansion, log_density, normaliser, observed
 from ismcmc.kernels.special import HALF_LOG_2PI, exp, log
 
+# How often `widen` is applied. Each time costs a pass of the smoother, and reaches further into the tails.
 WIDENINGS = 3
+# How many smoothed sds from the mean `widen` makes g̃ cover g. More guards more of the tail, but fits the centre worse.
 _TAIL_SDS = 4.0
-_HALVINGS, _WARY_STEPS = 40, 10
+_HALVINGS = 40  # the most tries in the line search of one Newton step, by when the step is about 1e-12 of its length
+_WARY_STEPS = 10  # how many first Newton steps a `wary` solver also tests for overshooting
+_LEAST_CURVATURE_SHARE = 0.4  # of its curvature, that a g̃ in the smoother's opening rows keeps when it is adjusted
+# The seven-point Gauss-Hermite rule for the weight exp(−x² / 2). Its weights sum to √(2π).
 _NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.hermite_e.hermegauss(7))
 
 
 class LaplaceSolver(Struct):
+    """The settings, workspace and results of Newton's method for the signals, for eight values of θ."""
+
     smoother: Smoother
     starts: Floats3  # (start, time, series): every search begins at these, so L_a is a function of θ alone
-    chosen: Lanes1  # (1,) the start that `climb` takes
-    climb: Annotated[Any, pointer(None, Context, Lanes1)]
-    iterations: int  # 1 is the global approximation
+    chosen: Lanes1  # (1,) the index of the start that each lane uses
+    climb: Annotated[Any, pointer(None, Context, Lanes1)]  # `find_mode`, compiled for the system's size
+    iterations: int  # the most Newton steps; 1 gives the global approximation
     tolerance: float  # on the square of a Newton step, in the observation's own scale
-    wary_steps: int  # the first ones, which are cut short where they overshoot
-    log_likelihood: Lanes1  # (1,)
-    unconverged: Lanes1  # (1,) 1 or 0
+    wary_steps: int  # how many first steps are also shortened where they overshoot
+    log_likelihood: Lanes1  # (1,) log L_a
+    unconverged: Lanes1  # (1,) 1 where the iterations ran out, or else 0
     faults: Ints
-    refines: bool
+    refines: bool  # whether `refine`, which is `_refinement`, is added to log L_a
     refine: Annotated[Any, pointer(Lanes, Context, Lanes2)]
-    variances: Lanes2
+    variances: Lanes2  # (time, series): its workspace
     by_covariance: bool  # whether `covariance` makes Newton's steps
     covariance: Covariance
-    solve: Annotated[Any, pointer(None, Context)]
-    completes: bool  # whether the smoother holds its gains and states after `climb`
+    solve: Annotated[Any, pointer(None, Context)]  # `covariance.solve`
+    completes: bool  # whether the smoother holds its gains and latent states after `find_mode`
     stream: Words  # for drawing the integrated coefficients
-    draws: Lanes1
+    draws: Lanes1  # (column,) scratch space for that
     trajectory: Trajectory
 
     fixable = {"smoother": "value"}
@@ -71,28 +80,32 @@ def laplace_estimator(
     completes: bool = False,
     wary: bool = False,
 ) -> Estimator:
-    """Its trajectory holds only the coefficients that `covariance` integrates out.
+    """The `Estimator` of L_a. Its context is a `LaplaceSolver`, whose fields explain most of the arguments.
 
-    `wary` suits a search, whose θ may be absurd. A stored chain's L_a must not change by it.
+    Its trajectory holds only the coefficients that `covariance` integrates out. With no `covariance`, Newton's steps
+    use the information form.
+
+    `wary` makes the first steps more careful, which suits a search for the mode of θ, where θ may be absurd. It can
+    change L_a, so it must not be switched on for the chains of a stored run.
     """
     coefficients = len(covariance.positions) if covariance else 0
     laplace = LaplaceSolver(
-        smoother,
-        np.ascontiguousarray(starts),
-        lanes_array(1),
-        None,
-        iterations,
-        tolerance,
-        _WARY_STEPS * wary,
+        smoother=smoother,
+        starts=np.ascontiguousarray(starts),
+        chosen=lanes_array(1),
+        climb=None,  # set below, because it is compiled for this record's sizes
+        iterations=iterations,
+        tolerance=tolerance,
+        wary_steps=_WARY_STEPS if wary else 0,
         log_likelihood=lanes_array(1),
         unconverged=lanes_array(1),
         faults=new_faults(),
         refines=refines,
         refine=sized(_refinement, smoother, smoother.system) if refines else None,
-        variances=lanes_array(starts.shape[1] * refines, starts.shape[2]),
+        variances=lanes_array(starts.shape[1] if refines else 0, starts.shape[2]),
         by_covariance=covariance is not None,
         covariance=covariance,  # type: ignore[arg-type]
-        solve=covariance and solve,
+        solve=solve if covariance else None,
         completes=completes or refines or covariance is None,
         stream=np.zeros(1, np.uint64),
         draws=lanes_array(len(covariance.solution) if covariance else 0),
@@ -106,7 +119,7 @@ def laplace_estimator(
 
 @helper
 def _move(smoother: Smoother, fraction: Lanes) -> Lanes:
-    """Move the points by a fraction of the Newton step and expand the density there. Returns its sum."""
+    """Move each point by a fraction of the Newton step, and expand log g there. Returns Σ log g at the new points."""
     data = smoother.data
     total = spread(0.0)
     for t in range(len(data.y)):
@@ -124,7 +137,10 @@ def _move(smoother: Smoother, fraction: Lanes) -> Lanes:
 
 @helper
 def _measure_step(smoother: Smoother) -> tuple[Lanes, Lanes, Lanes]:
-    """The step's largest square, Σ slope · change and Σ curvature · change²."""
+    """The size of the Newton step, Σ slope · change, and Σ curvature · change².
+
+    The size is the largest of (slope · change)² and curvature · change² over the observations.
+    """
     largest = spread(0.0)
     linear = spread(0.0)
     quadratic = spread(0.0)
@@ -141,6 +157,7 @@ def _measure_step(smoother: Smoother) -> tuple[Lanes, Lanes, Lanes]:
 
 @helper
 def _density_after_step(smoother: Smoother) -> Lanes:
+    """Σ log g at the end of the whole Newton step, without moving the points."""
     data = smoother.data
     total = spread(0.0)
     for t in range(len(data.y)):
@@ -152,9 +169,9 @@ def _density_after_step(smoother: Smoother) -> Lanes:
 
 @kernel
 def _refinement(smoother: Smoother, variances: Lanes2) -> Lanes:
-    """Σ log E[g / g̃] over each signal's smoothing law, with g̃ = g at its mean.
+    """Σ log E[g / g̃], each mean being over one signal's smoothing law, with g̃ scaled to equal g at its centre.
 
-    Where a family's curvature is only a stand-in, this undoes most of the harm to L_a.
+    Where a family's curvature is only a stand-in for the true one, adding this removes most of the error in log L_a.
     """
     data = smoother.data
     total = spread(0.0)
@@ -179,7 +196,11 @@ def _refinement(smoother: Smoother, variances: Lanes2) -> Lanes:
 
 @kernel
 def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
-    """Damped Newton on log g(y | s) − ½ Σ ε². A lane that has converged stands still."""
+    """Maximise Σ log g(y | s) − ½ Σ ε² by damped Newton steps, and fill `log_likelihood` and `unconverged`.
+
+    The *energy* of a path is its Σ ε². The mask `moving` marks the lanes that have not converged. The others take steps
+    of length 0, so that a lane's result does not depend on its neighbours.
+    """
     smoother = laplace.smoother
     call(smoother.system.build, smoother.system, theta)
     if laplace.by_covariance:
@@ -211,31 +232,37 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
         if iteration == laplace.iterations - 1 or not any_lane(moving):
             break
         cross = energy - linear + quadratic  # Σ ε_old ε_new, by the normal equations
-        floor = objective - 1e-10 * abs(objective)
-        step = fraction = where(moving, 1.0, 0.0)
-        reached = old_energy
-        before = density
+        to_beat = objective - 1e-10 * abs(objective)
+        # The line search halves the step in each lane until the objective does not fall. `fraction` is how much of
+        # the Newton step has been taken, and `step` is the latest change in that. The energy is quadratic in it.
+        fraction = where(moving, 1.0, 0.0)
+        step = fraction
+        trial_energy = old_energy
+        density_before = density
         for _ in range(_HALVINGS):
             density = _move(smoother, step)
             rest = 1.0 - fraction
-            reached = rest * rest * old_energy + 2.0 * rest * fraction * cross + fraction * fraction * energy
-            worse = moving & ~(density - 0.5 * reached > floor)
-            if iteration < laplace.wary_steps:  # the way back from an exponential wall takes a step for each unit
-                promised = before + fraction * (linear - 0.5 * fraction * quadratic)
-                worse |= moving & (density < promised - abs(promised) - len(smoother.point))
+            trial_energy = rest * rest * old_energy + 2.0 * rest * fraction * cross + fraction * fraction * energy
+            worse = moving & ~(density - 0.5 * trial_energy > to_beat)
+            if iteration < laplace.wary_steps:
+                # Also refuse a density far below the expansion's prediction. Where log g falls like −exp(s), Newton's
+                # method would need one step for each unit of s by which it had overshot.
+                predicted = density_before + fraction * (linear - 0.5 * fraction * quadratic)
+                worse |= moving & (density < predicted - abs(predicted) - len(smoother.point))
             if not any_lane(worse):
                 break
             step = where(worse, -0.5 * fraction, 0.0)
             fraction += step
-        known = (objective > -math.inf) | (fraction == 1.0)
-        objective = where(known, density - 0.5 * reached, objective)
-        old_energy = reached
+        is_known = (objective > -math.inf) | (fraction == 1.0)
+        objective = where(is_known, density - 0.5 * trial_energy, objective)
+        old_energy = trial_energy
 
+    # The last step was computed but not taken. The expansion gives the density at its end.
     density += linear - 0.5 * quadratic
-    if smoother.precise:  # those terms may be huge, and cancel
+    if smoother.precise:  # the expansion's terms may be huge and cancel, so the density is evaluated
         density = _density_after_step(smoother)
     elif any_lane(moving):
-        # Far from its point the expansion can promise more than the density gives.
+        # The last step is long in these lanes, and far from its point the expansion can overstate the density.
         density = where(moving, _density_after_step(smoother), density)
     if laplace.by_covariance:
         set_mode(laplace.covariance, theta)
@@ -247,20 +274,27 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
         density += call(laplace.refine, smoother, laplace.variances)
     volume = laplace.covariance.log_volume[0] if laplace.by_covariance else log_volume(smoother)
     laplace.log_likelihood[0] = density + normaliser(smoother.data) - 0.5 * energy + volume
+    # The global approximation is not meant to converge.
     laplace.unconverged[0] = where(moving, laplace.iterations > 1, 0.0)
 
 
 @kernel
 def _find_highest_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
-    """The first start is the usual winner, so it goes last, and wins where the others find the same mode."""
+    """Run `find_mode` from every start, and leave in each lane the result with the largest L_a.
+
+    Start 0 usually wins. It runs last, so that its result is then already in place. It is also given a small margin, so
+    that it wins where another start finds the same mode.
+    """
     best = spread(-math.inf)
     winner = spread(0.0)
     margin = 10.0 * math.sqrt(laplace.tolerance)
     for start in range(len(laplace.starts) - 1, -1, -1):
         laplace.chosen[0] = spread(1.0 * start)
         call(laplace.climb, laplace, theta)
-        value = laplace.log_likelihood[0] + margin * (start == 0)
-        best, winner = where(value > best, value, best), where(value > best, 1.0 * start, winner)
+        value = laplace.log_likelihood[0] + margin * (start == 0)  # the margin is for start 0 alone
+        is_better = value > best
+        best = where(is_better, value, best)
+        winner = where(is_better, 1.0 * start, winner)
     if any_lane(winner > 0.0):
         laplace.chosen[0] = winner
         call(laplace.climb, laplace, theta)
@@ -268,6 +302,7 @@ def _find_highest_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
 
 @kernel
 def _look_up(laplace: LaplaceSolver, lane: int, particles: int, key: int) -> float:
+    """The estimator's `estimate`: the log L_a that `prepare` found for this lane. It keeps the key for `trace`."""
     laplace.faults[UNCONVERGED] += int(laplace.unconverged[0, lane])
     value = laplace.log_likelihood[0, lane]
     laplace.stream[0] = key
@@ -276,12 +311,13 @@ def _look_up(laplace: LaplaceSolver, lane: int, particles: int, key: int) -> flo
 
 @kernel
 def _draw_coefficients(laplace: LaplaceSolver, lane: int) -> None:
+    """The estimator's `trace`: draw the integrated coefficients from the Gaussian approximation."""
     draw_alone(laplace.covariance, lane, laplace.stream, laplace.draws, laplace.trajectory)
 
 
 @inline
 def complete(laplace: LaplaceSolver) -> None:
-    """Give the smoother its gains and states, with any integrated coefficients fixed at their mode."""
+    """Fill the smoother's gains and latent states if `find_mode` did not. Integrated coefficients are at their mode."""
     if not laplace.completes:
         backward(laplace.smoother)
         forward(laplace.smoother)
@@ -291,22 +327,25 @@ def complete(laplace: LaplaceSolver) -> None:
 def _densities_about(
     data: Observations, t: int, series: int, centre: Lanes, reach: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
+    """log g at the signals centre − reach, centre and centre + reach."""
     below = log_density(data, t, series, centre - reach)
     above = log_density(data, t, series, centre + reach)
     return below, log_density(data, t, series, centre), above
 
 
 @inline
-def _least(smoother: Smoother, t: int, curvature: Lanes) -> Lanes:
-    return 0.4 * (t < smoother.opening) * curvature
+def _least_curvature(smoother: Smoother, t: int, curvature: Lanes) -> Lanes:
+    """The least that an adjusted curvature may be: 0, except in the rows that identify a diffuse start."""
+    share = _LEAST_CURVATURE_SHARE if t < smoother.opening else 0.0
+    return share * curvature
 
 
 @helper
 def refit(smoother: Smoother, variances: Lanes2) -> None:
-    """Fit each g̃ to the density over its whole smoothing law, and not only at the mode.
+    """Fit each g̃ to g over the whole smoothing law of its signal, and not only at the mode.
 
-    This is efficient importance sampling with a three-point Gauss-Hermite rule. It needs a solve
-    before it, and another after.
+    This is efficient importance sampling with a three-point Gauss-Hermite rule, whose nodes are the mean and ±√3 sds.
+    `backward` and `forward` must run before it, and again after. `variances` (time, series) is scratch space.
     """
     data = smoother.data
     signal_variances(smoother, variances)
@@ -314,36 +353,46 @@ def refit(smoother: Smoother, variances: Lanes2) -> None:
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
                 change = smoother.change[t, series]
-                old = smoother.curvature[t, series]
+                old_curvature = smoother.curvature[t, series]
                 centre = smoother.point[t, series] + change
                 reach = math.sqrt(3.0 * variances[t, series])
                 below, middle, above = _densities_about(data, t, series, centre, reach)
                 inverse = 1.0 / reach
                 slope = 0.5 * (above - below) * inverse
-                curvature = max((2.0 * middle - above - below) * inverse * inverse, _least(smoother, t, old))
-                # A much sharper fit has met a wall in the density, and would starve the other tail.
-                sound = (curvature <= 4.0 * old + 1e-6) & (abs(slope) < math.inf) & (reach > 1e-5 * abs(centre))
+                curvature = max(
+                    (2.0 * middle - above - below) * inverse * inverse, _least_curvature(smoother, t, old_curvature)
+                )
+                # A much larger curvature means that g falls steeply on one side. Such a g̃ would propose too few
+                # particles on the other, so the old one is kept. It is also kept where the nodes are too close.
+                is_usable = (
+                    (curvature <= 4.0 * old_curvature + 1e-6) & (abs(slope) < math.inf) & (reach > 1e-5 * abs(centre))
+                )
                 smoother.point[t, series] = centre
-                smoother.slope[t, series] = where(sound, slope, smoother.slope[t, series] - old * change)
-                smoother.curvature[t, series] = where(sound, curvature, old)
+                smoother.slope[t, series] = where(is_usable, slope, smoother.slope[t, series] - old_curvature * change)
+                smoother.curvature[t, series] = where(is_usable, curvature, old_curvature)
 
 
 @helper
 def widen(smoother: Smoother, variances: Lanes2) -> None:
-    """Flatten each g̃ until it lies above the density far out on both sides. The smoothed mean stays where it is."""
+    """Lower the curvature of each g̃ until it lies above g at `_TAIL_SDS` smoothed sds on both sides of the mean.
+
+    This limits the weights g / g̃ in the tails, and leaves the smoothed mean where it is. It is called as `refit` is.
+    """
     data = smoother.data
     signal_variances(smoother, variances)
     for t in range(len(data.y)):
         for series in range(data.y.shape[1]):
             if observed(data, t, series):
                 change = smoother.change[t, series]
-                old = smoother.curvature[t, series]
+                old_curvature = smoother.curvature[t, series]
                 centre = smoother.point[t, series] + change
-                slope = smoother.slope[t, series] - old * change
+                slope = smoother.slope[t, series] - old_curvature * change
                 reach = _TAIL_SDS * math.sqrt(variances[t, series])
                 below, middle, above = _densities_about(data, t, series, centre, reach)
                 curvature = 2.0 * (middle - max(below + slope * reach, above - slope * reach)) / (reach * reach)
-                flatter = (curvature < old) & (reach > 1e-5 * abs(centre))
+                flatter = (curvature < old_curvature) & (reach > 1e-5 * abs(centre))
                 smoother.point[t, series] = centre
                 smoother.slope[t, series] = slope
-                smoother.curvature[t, series] = where(flatter, max(curvature, _least(smoother, t, old)), old)
+                smoother.curvature[t, series] = where(
+                    flatter, max(curvature, _least_curvature(smoother, t, old_curvature)), old_curvature
+                )

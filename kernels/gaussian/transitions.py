@@ -1,7 +1,10 @@
 """Products with a sparse transition matrix T, which use the structure of a sum of components.
 
-Most rows of T only pass a state on, as a level's and a season's lags do. A run of them is a shifted copy, and its part
-of T P Tᵀ is a block of P. The other rows are summed several entries at a time, which saves stores.
+Most rows of T have a single 1, and only pass a state on, as a level and a season's lags do. A *run* is a sequence of
+such rows whose 1s are in consecutive columns. Its part of T x is a shifted copy of x, and its part of T P Tᵀ is a block
+of P. The *other* rows are summed several entries at a time, which saves stores.
+
+In every product, `values` are the entries of the `Sparse` T at one time.
 """
 
 import itertools
@@ -17,20 +20,27 @@ from ismcmc.kernels.observations import read
 
 
 class Pattern(Struct):
-    """Of T or its transpose."""
+    """The rows of T, or of its transpose, divided into runs and others."""
 
-    runs: Ints2  # the first row, its column, and the length
-    others: Ints2  # the row, and where its part of the next two begins and ends
-    columns: Ints
-    entries: Ints  # positions in the values of the `Sparse`
+    runs: Ints2  # (run, 3): its first row, the column of that row's 1, and its length
+    others: Ints2  # (other row, 3): the row, and the start and the end of its range in `columns` and `entries`
+    columns: Ints  # (entry,) row by row
+    entries: Ints  # (entry,) the position of each in the values of the `Sparse`
+
+
+def _continues(run: list[int], row: int, column: int) -> bool:
+    """Whether a 1 at (row, column) comes next on the run's diagonal."""
+    first_row, first_column, length = run
+    return row == first_row + length and column == first_column + length
 
 
 def pattern_of(matrix: Sparse, ones: np.ndarray, transposed: bool = False) -> Pattern:
-    """`ones` marks the entries of T that are 1 at any time and any θ."""
+    """The `Pattern` of T, or of Tᵀ. The mask `ones` (state, state) marks the entries that are 1 at any time and θ."""
     rows = np.repeat(np.arange(matrix.rows), np.diff(matrix.starts))
     columns = matrix.columns
     is_one = ones[rows, columns]
-    rows, columns = (columns, rows) if transposed else (rows, columns)
+    if transposed:
+        rows, columns = columns, rows
     entries = np.argsort(rows, kind="stable")
     starts = np.searchsorted(rows[entries], np.arange(matrix.rows + 1))
     columns = columns[entries]
@@ -39,7 +49,7 @@ def pattern_of(matrix: Sparse, ones: np.ndarray, transposed: bool = False) -> Pa
     for row, (first, end) in enumerate(itertools.pairwise(starts.tolist())):
         if end - first != 1 or not is_one[entries[first]]:
             others.append([row, first, end])
-        elif runs and runs[-1][2] == row - runs[-1][0] == columns[first] - runs[-1][1]:
+        elif runs and _continues(runs[-1], row, columns[first]):
             runs[-1][2] += 1
         else:
             runs.append([row, columns[first], 1])
@@ -48,12 +58,14 @@ def pattern_of(matrix: Sparse, ones: np.ndarray, transposed: bool = False) -> Pa
 
 @inline
 def _run(pattern: Pattern, i: int, out: Lanes1, source: Lanes1) -> tuple[Lanes1, Lanes1]:
+    """The part of `out` that run i writes, and the part of `source` that it copies there."""
     shape = (pattern.runs[i, 2],)
     return window(out, pattern.runs[i, 0], shape), window(source, pattern.runs[i, 1], shape)
 
 
 @inline
 def _row_times(pattern: Pattern, values: Lanes1, other: int, x: Lanes1, lane: int | None) -> Lanes:
+    """The product with x of the row `pattern.others[other]`."""
     total = spread(0.0)
     for k in range(pattern.others[other, 1], pattern.others[other, 2]):
         total += read(values, pattern.entries[k], lane) * x[pattern.columns[k]]
@@ -62,6 +74,7 @@ def _row_times(pattern: Pattern, values: Lanes1, other: int, x: Lanes1, lane: in
 
 @inline
 def times_vector(pattern: Pattern, values: Lanes1, x: Lanes1, out: Lanes1, lane: int | None) -> None:
+    """out = T x. If a `lane` is given, its T is used for all eight x."""
     for i in range(len(pattern.runs)):
         target, source = _run(pattern, i, out, x)
         for j in range(len(target)):
@@ -72,6 +85,11 @@ def times_vector(pattern: Pattern, values: Lanes1, x: Lanes1, out: Lanes1, lane:
 
 @inline
 def _others_times(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, out: Lanes2) -> None:
+    """Set the rows of out = T source − left rightᵀ that are in no run.
+
+    Each pass over a row adds up to four entries of T to factor × base. That is −left × right in the first pass, and the
+    row itself afterwards. To avoid branches, a group of one or three entries repeats its last with a value of 0.
+    """
     columns = pattern.columns
     entries = pattern.entries
     for i in range(len(pattern.others)):
@@ -80,7 +98,7 @@ def _others_times(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1
         row = out[pattern.others[i, 0]]
         factor = -left[pattern.others[i, 0]]
         base = right
-        for j in range(len(row) * (k == end)):
+        for j in range(len(row) * (k == end)):  # runs only for a row of T with no entries
             row[j] = factor * base[j]
         while k < end:
             second = min(k + 1, end - 1)
@@ -129,9 +147,13 @@ def times_matrix(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1,
 def sandwich(
     pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1, right: Lanes1, spare: Lanes2, out: Lanes2
 ) -> None:
-    """out = (T source − left rightᵀ) Tᵀ, which is known to be symmetric."""
+    """out = (T source − left rightᵀ) Tᵀ, which the caller knows to be symmetric.
+
+    Each entry is computed once, and assigned to both of its places. `spare` is scratch space of the same shape.
+    """
     runs = pattern.runs
     others = pattern.others
+    # The entries whose row and column are both in runs come straight from blocks of `source`.
     for run in range(len(runs)):
         first = runs[run, 0]
         column = runs[run, 1]
@@ -149,6 +171,7 @@ def sandwich(
             row = out[here]
             for i in range(step + 1):
                 out[first + i, here] = row[first + i] = given[column + i] - factor * right[column + i]
+    # For each other row, compute its row of the bracket in `spare`, and multiply that by Tᵀ.
     _others_times(pattern, values, source, left, right, spare)
     for i in range(len(others)):
         here = others[i, 0]

@@ -1,10 +1,12 @@
 """The particle filter, for any Feynman-Kac model, with eight particles to a `Lanes`.
 
-It is the algorithm "Particle filter" of the paper's last appendix, in Del Moral's notation, but resamples only when
-the ESS is low. Where the states are counts, it keeps some particles in each bin of small counts (`bins.py`).
+It is the algorithm "Particle filter" of the paper's last appendix, in Del Moral's notation, but resamples only when the
+ESS is low. Where the latent states are counts, it keeps some particles in each bin of small counts (`bins.py`).
 
-Particle p is lane p % 8 of row p // 8. Where the whole history would pass `HISTORY_BYTES`, the filter
-keeps a checkpoint every √T steps, and smoothing replays one stretch at a time.
+In this module a *row* is eight particles: particle p is lane p % 8 of row p // 8, which the code writes as `p & 7` and
+`p >> 3`. The T time steps are run in *stretches*, and a *slot* is a step's index within its stretch. Usually there is
+one stretch. Where the whole history would exceed `history_bytes`, a stretch has about √T steps. The filter then saves a
+checkpoint at the start of each, and the smoother replays one stretch at a time with the same random numbers.
 """
 
 import math
@@ -23,110 +25,133 @@ from ismcmc.kernels.particles.resampling import SCHEMES, pick
 from ismcmc.kernels.random.streams import Noise, reseed, subkey
 from ismcmc.kernels.special import exp
 
+# The default memory for one filter's history, a round 32 MiB. A longer history is replayed, which doubles the time.
 HISTORY_BYTES = 2**25
-# Positions in `Filter.run`, which describes the latest run.
+_LANES_BYTES = 8 * WIDTH  # the size of one `Lanes`
+# Positions in `Filter.run`, which describes the latest run: its number of particles, its key, the number of steps in a
+# stretch, and the index of the stretch that was run last, whose history is held.
 PARTICLES, KEY, STRETCH, HELD = range(4)
 
 
 class FeynmanKac(Struct):
-    """advance(t, x, log_w) moves each particle by M_t and adds log G_t to its log weight.
+    """A model as the filter sees it: Markov kernels M_t and potentials G_t, as two compiled functions of `context`.
 
-    log_transition(t, x, target, out) adds log M_t(target | x), up to a constant; it is optional.
+    advance(t, x, log_w)               moves the particles x (row, dimension) by M_t, and adds log G_t to log_w (row,)
+    log_transition(t, x, target, out)  adds log M_t(target | x), up to a constant, to out (row,).
+                                       Only the backward smoothers need it
     """
 
     context: Context
     advance: Annotated[Any, pointer(None, Context, int, Lanes2, Lanes1)]
     log_transition: Annotated[Any, pointer(None, Context, int, Lanes2, Floats, Lanes1)]
     noise: Noise
-    steps: int
-    dimension: int
-    recorded: int  # the leading components whose history is kept
+    steps: int  # T
+    dimension: int  # the length of one particle
+    recorded: int  # how many of its leading components have their history kept
 
 
 class FilterOptions(NamedTuple):
+    """The choices that a filter is built with. It can then run with any number m ≤ `most_particles` of particles."""
+
     most_particles: int
     resampling: str = "systematic"
     threshold: float = 0.5  # resample when ESS / m falls below it: 0 is never, 1 is at every step
     smoother: str = "filter"
     history_bytes: int = HISTORY_BYTES
-    check_every: int = 1  # steps between looks at the ESS, a power of two
+    check_every: int = 1  # steps between checks of the ESS, a power of two
     has_counts: bool = False  # whether the recorded components may be counts
 
 
 class Filter(Struct):
+    """A filter's settings, workspace and results. The arrays are flat, and `window` shapes them for each run's m."""
+
     model: FeynmanKac
     resample: Annotated[Any, pointer(None, Floats, float, Words, Floats, Ints)]
     threshold: float
     safe_range: float  # log weights within this range cannot have an ESS below the threshold
     check_every: int
-    keeps_weights: bool
+    keeps_weights: bool  # whether `weight_history` is filled, as the backward smoothers need
     bins: Bins
-    budget: int  # in `Lanes`
+    budget: int  # the memory for the history, counted in `Lanes`
     faults: Ints
-    run: Ints
-    x: Lanes1  # (row, dimension)
-    spare: Lanes1
+    run: Ints  # indexed by PARTICLES, KEY, STRETCH and HELD
+    x: Lanes1  # (row, dimension): the current particles
+    spare: Lanes1  # scratch space for resampling
     log_weights: Lanes1
     weights: Lanes1
     padding: Lanes1  # 0 for a particle, −∞ for an unused lane
-    history: Lanes1  # (step, row, recorded)
-    weight_history: Lanes1  # (step, row)
-    ancestors: Ints  # (step, particle), after that step
-    resampled: Ints  # (step,)
-    checkpoints: Lanes1  # (stretch, row · (dimension + 1))
-    stream: Words  # for the smoother
-    mass: Lanes1  # the smoothing weights
-    later_mass: Lanes1
-    later: Lanes1  # the particles one step on, for backward kernels
-    target: Floats
-    picks: Ints  # the particles on the sampled paths
-    path: Floats2  # (time, recorded)
-    mean: Floats2
-    lag_covariance: Floats2
-    final: Floats
+    history: Lanes1  # (slot, row, recorded): the particles before resampling
+    weight_history: Lanes1  # (slot, row): their log weights
+    ancestors: Ints  # (slot, particle): the parents drawn by the resampling after that step
+    resampled: Ints  # (slot,) 1 if the particles were resampled after that step, or else 0
+    checkpoints: Lanes1  # (stretch, row · (dimension + 1)): the particles and log weights at its start
+    stream: Words  # the random stream that draws the paths
+    mass: Lanes1  # (row,) the normalised smoothing weights, at the step that the smoother has reached
+    later_mass: Lanes1  # (row,) those of the step after it
+    later: Lanes1  # (row, recorded): the particles of the step after it, for the backward kernels
+    target: Floats  # (recorded,) one of those particles
+    picks: Ints  # (path,) the particle that each sampled path passes through at the smoother's step
+    path: Floats2  # (time, recorded): the first sampled path
+    mean: Floats2  # (time, recorded): the smoothed mean
+    lag_covariance: Floats2  # (time, recorded): Cov(x_t, x_{t−1}); only `forward_backward` fills it
+    final: Floats  # (dimension,) the whole last particle of the first sampled path
 
 
 def particle_bytes(steps: int, dimension: int, recorded: int) -> int:
-    """For each particle, once the filter is large enough to replay."""
+    """The approximate memory for each particle, in bytes, of a filter so large that it replays its history."""
     return 8 * (math.isqrt(steps) + 2) * (dimension + recorded + 3)
 
 
+def _safe_range(threshold: float) -> float:
+    """The widest range of the log weights at which ESS / m cannot be below the threshold.
+
+    By Kantorovich's inequality, weights within a ratio r of each other have ESS / m ≥ 4r / (1 + r)².
+    """
+    if 0 < threshold < 1:
+        return 2 * math.acosh(threshold**-0.5)
+    if threshold == 0:
+        return math.inf  # the filter never resamples
+    return -1.0  # no range is safe
+
+
 def new_filter(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) -> Filter:
+    """A `Filter` for the model, with all its workspace. It adds the faults that it meets to `faults`."""
     rows = -(-options.most_particles // WIDTH)
     steps = model.steps
-    budget = options.history_bytes // 64
-    root = math.isqrt(steps - 1) + 1
-    step_rows = max(min(budget // (model.recorded + 2), steps * rows), root * rows)
-    replays = steps * rows * (model.recorded + 2) > budget
+    budget = options.history_bytes // _LANES_BYTES
+    root = math.isqrt(steps - 1) + 1  # ⌈√T⌉
+    row_size = model.recorded + 2  # in `Lanes`: the recorded components, the log weights and the ancestors
+    # The history has room for every step if the budget allows, and always for one stretch of ⌈√T⌉ steps.
+    step_rows = max(min(budget // row_size, steps * rows), root * rows)
+    replays = steps * rows * row_size > budget
     keeps_weights = options.smoother != "filter"
     threshold = options.threshold
-    # Kantorovich: weights within a ratio r have ESS / m ≥ 4r / (1 + r)².
-    safe_range = 2 * math.acosh(threshold**-0.5) if 0 < threshold < 1 else -1.0 if threshold else math.inf
+    always_resamples = threshold == 1
     return Filter(
-        model,
-        SCHEMES[options.resampling],
-        math.inf if threshold == 1 else threshold,
-        safe_range,
-        1 if keeps_weights or threshold == 1 else options.check_every,
-        keeps_weights,
-        new_bins(rows, model.recorded) if options.has_counts else new_bins(0, 0),
-        budget,
-        faults,
-        np.zeros(4, np.int64),
+        model=model,
+        resample=SCHEMES[options.resampling],
+        threshold=math.inf if always_resamples else threshold,
+        safe_range=_safe_range(threshold),
+        check_every=1 if keeps_weights or always_resamples else options.check_every,
+        keeps_weights=keeps_weights,
+        bins=new_bins(rows, model.recorded) if options.has_counts else new_bins(0, 0),
+        budget=budget,
+        faults=faults,
+        run=np.zeros(4, np.int64),
         x=lanes_array(rows * model.dimension),
         spare=lanes_array(rows * model.dimension),
         log_weights=lanes_array(rows),
         weights=lanes_array(rows),
         padding=lanes_array(rows),
         history=lanes_array(step_rows * model.recorded),
-        weight_history=lanes_array(step_rows * keeps_weights),
+        weight_history=lanes_array(step_rows if keeps_weights else 0),
         ancestors=np.zeros(step_rows * WIDTH, np.int64),
         resampled=np.zeros(steps, np.int64),
         checkpoints=lanes_array((root if replays else 1) * rows * (model.dimension + 1)),
         stream=np.zeros(1, np.uint64),
         mass=lanes_array(rows),
         later_mass=lanes_array(rows),
-        later=lanes_array(rows * model.recorded * keeps_weights),
+        later=lanes_array(rows * model.recorded if keeps_weights else 0),
         target=np.zeros(model.recorded),
         picks=np.zeros(WIDTH if options.smoother == "backward_sampling" else 1, np.int64),
         path=np.zeros((steps, model.recorded)),
@@ -138,27 +163,34 @@ def new_filter(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) ->
 
 @inline
 def row_count(f: Filter) -> int:
+    """⌈m / 8⌉: how many rows the particles of the latest run fill."""
     return (f.run[PARTICLES] + WIDTH - 1) >> 3
 
 
 @inline
 def particles_of(f: Filter) -> Lanes2:
+    """(row, dimension): a view of the current particles."""
     return window(f.x, 0, (row_count(f), f.model.dimension))
 
 
 @inline
 def recorded_at(f: Filter, slot: int, rows: int) -> Lanes2:
+    """(row, recorded): a view of the particles' history at one slot of the stretch that is held."""
     return window(f.history, slot * rows * f.model.recorded, (rows, f.model.recorded))
 
 
 @inline
 def per_particle(f: Filter, values: Lanes1) -> Floats:
+    """(particle,): a view of `values` (row,) with one number for each particle, and without the unused lanes."""
     return window(flat(values), 0, (f.run[PARTICLES],))
 
 
 @helper
 def exponentiate(log_weights: Lanes1, weights: Lanes1) -> tuple[float, float, float]:
-    """weights = exp(log_weights − top). Returns top, and the sums of the weights and of their squares."""
+    """Set weights = exp(log_weights − top), where top is the largest log weight.
+
+    Returns top, the sum of the weights, and the sum of their squares.
+    """
     highest = spread(-math.inf)
     total = spread(0.0)
     squares = spread(0.0)
@@ -175,6 +207,7 @@ def exponentiate(log_weights: Lanes1, weights: Lanes1) -> tuple[float, float, fl
 
 @helper
 def _resample(f: Filter, total: float, slot: int, is_binned: bool) -> None:
+    """Replace the particles by children drawn by `f.weights`, whose sum is `total`, and reset their log weights."""
     count = f.run[PARTICLES]
     rows = row_count(f)
     x = particles_of(f)
@@ -200,25 +233,33 @@ def _sum_of_squares(values: Floats) -> float:
 
 
 @inline
-def _clean(f: Filter, log_weights: Lanes1) -> tuple[float, float]:
-    """Give a particle whose weight is not a number none, and count it. Returns the log weights' range."""
+def _discard_broken_weights(f: Filter, log_weights: Lanes1) -> tuple[float, float]:
+    """Set each log weight that is NaN or +∞ to −∞, and count a fault for its row of particles.
+
+    Returns the highest and the lowest log weight.
+    """
     highest = spread(-math.inf)
     lowest = spread(math.inf)
     for row in range(len(log_weights)):
         value = log_weights[row]
-        real = f.padding[row] == 0.0
+        is_particle = f.padding[row] == 0.0
         broken = ~(value < math.inf)
         if any_lane(broken):
-            f.faults[NOT_A_NUMBER] += any_lane(broken & real)
-            log_weights[row] = value = where(broken, -math.inf, value)
+            f.faults[NOT_A_NUMBER] += any_lane(broken & is_particle)
+            value = where(broken, -math.inf, value)
+            log_weights[row] = value
         highest = max(highest, value)
-        lowest = min(lowest, where(real, value, math.inf))
+        lowest = min(lowest, where(is_particle, value, math.inf))
     return lane_max(highest), -lane_max(-lowest)
 
 
 @helper
 def run_stretch(f: Filter, index: int, record: bool) -> float:
-    """Run one stretch from the current particles. Returns the log of the weight that resampling removed."""
+    """Run the stretch `index` from the current particles. With `record`, keep its history.
+
+    Returns the stretch's term of the log likelihood estimate: the sum of the log mean weights at the steps where it
+    resampled. That is −∞ if a check finds that every particle has the weight 0.
+    """
     model = f.model
     rows = row_count(f)
     x = particles_of(f)
@@ -226,12 +267,15 @@ def run_stretch(f: Filter, index: int, record: bool) -> float:
     first = index * f.run[STRETCH]
     reseed(model.noise, subkey(f.run[KEY], index))
     f.run[HELD] = index
-    removed = 0.0
+    log_estimate = 0.0
     for slot in range(min(f.run[STRETCH], model.steps - first)):
         call(model.advance, model.context, first + slot, x, log_weights)
-        highest = lowest = 0.0
-        if not (model.steps - 1 - first - slot) & (f.check_every - 1):
-            highest, lowest = _clean(f, log_weights)
+        highest = 0.0
+        lowest = 0.0
+        # The weights are checked when the steps left are a multiple of `check_every`, and so always at the last step.
+        steps_left = model.steps - 1 - first - slot
+        if not steps_left & (f.check_every - 1):
+            highest, lowest = _discard_broken_weights(f, log_weights)
             if highest == -math.inf:
                 return highest
         if record:
@@ -247,15 +291,16 @@ def run_stretch(f: Filter, index: int, record: bool) -> float:
             is_binned = favour_rare_bins(f.bins, x, per_particle(f, f.weights), total)
             if is_binned:
                 squares = _sum_of_squares(per_particle(f, f.weights))
-            if total * total < f.threshold * f.run[PARTICLES] * squares:
-                removed += top + math.log(total / f.run[PARTICLES])
+            if total * total < f.threshold * f.run[PARTICLES] * squares:  # the ESS is total² / squares
+                log_estimate += top + math.log(total / f.run[PARTICLES])
                 f.resampled[slot] = 1
                 _resample(f, total, slot, is_binned)
-    return removed
+    return log_estimate
 
 
 @inline
 def checkpoint(f: Filter, index: int) -> tuple[Lanes1, Lanes1]:
+    """Views of the particles (row · dimension,) and log weights (row,) saved at the start of the stretch `index`."""
     rows = row_count(f)
     size = row_count(f) * f.model.dimension
     start = index * (size + rows)
@@ -264,7 +309,11 @@ def checkpoint(f: Filter, index: int) -> tuple[Lanes1, Lanes1]:
 
 @kernel
 def run_filter(f: Filter, particles: int, key: int) -> float:
-    """The log of the unbiased estimate. Leaves the final weights in `mass`, and a draw from them in `picks`."""
+    """Run the filter, and return the log of its unbiased estimate of the likelihood.
+
+    Unless that is −∞, it leaves the normalised final weights in `mass`, draws from them in `picks`, and the particle of
+    the first draw in `final`. A smoother starts from those.
+    """
     steps = f.model.steps
     f.run[PARTICLES] = particles
     f.run[KEY] = key
@@ -291,7 +340,7 @@ def run_filter(f: Filter, particles: int, key: int) -> float:
     top, total, _ = exponentiate(log_weights, f.mass)
     for row in range(rows):
         f.mass[row] *= 1.0 / total
-    f.stream[0] = subkey(key, -2)
+    f.stream[0] = subkey(key, -2)  # the stretches have the subkeys from 0 up
     for i in range(len(f.picks)):
         f.picks[i] = pick(per_particle(f, f.mass), 1.0, f.stream)
     for i in range(len(f.final)):
@@ -301,7 +350,8 @@ def run_filter(f: Filter, particles: int, key: int) -> float:
 
 @inline
 def weighted_sum(mass: Lanes1, x: Lanes2, component: int) -> float:
+    """Σ_p mass[p] x[p, component], over all the particles p."""
     total = spread(0.0)
     for row in range(len(x)):
-        total += where(mass[row] > 0.0, mass[row] * x[row, component], 0.0)  # a dead particle may be NaN
+        total += where(mass[row] > 0.0, mass[row] * x[row, component], 0.0)  # a particle of weight 0 may be NaN
     return lane_sum(total)

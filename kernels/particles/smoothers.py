@@ -4,7 +4,8 @@
     backward_sampling    paths drawn backwards (Godsill, Doucet and West)
     forward_backward     every particle's smoothing weight, at m² work (Doucet, Godsill and Andrieu)
 
-Each carries the smoothing weights (`mass`) and the sampled paths (`picks`) back one step at a time.
+Each is a function `step_back(f, t, slot)`, which takes the smoothing weights (`f.mass`) and the particles on the
+sampled paths (`f.picks`) from time t + 1 back to time t. `filter.py` defines rows, stretches and slots.
 """
 
 from collections.abc import Callable
@@ -39,7 +40,7 @@ from ismcmc.kernels.particles.resampling import pick
 
 @inline
 def _take_mass(f: Filter) -> Lanes1:
-    """Move the mass to scratch space, leaving none."""
+    """Move the smoothing weights into `later_mass`, which is returned, and set `mass` to 0."""
     later = window(f.later_mass, 0, (row_count(f),))
     copy(f.mass, later)
     fill(window(f.mass, 0, later.shape), spread(0.0))
@@ -48,6 +49,7 @@ def _take_mass(f: Filter) -> Lanes1:
 
 @inline
 def _follow_ancestors(f: Filter, t: int, slot: int) -> None:
+    """The step of `filter`: each particle passes its smoothing weight, and any sampled path, to its parent."""
     if f.resampled[slot]:
         ancestors = window(f.ancestors, slot * row_count(f) * WIDTH, (f.run[PARTICLES],))
         later = flat(_take_mass(f))
@@ -59,7 +61,10 @@ def _follow_ancestors(f: Filter, t: int, slot: int) -> None:
 
 @helper
 def _backward_kernel(f: Filter, t: int, slot: int, particle: int) -> float:
-    """Leave in `weights` the chance of each parent at t for a particle at t + 1. Returns their sum."""
+    """Compute the backward kernel of one particle at time t + 1, which is also copied into `f.target`.
+
+    It sets f.weights[j] ∝ w_t[j] M_{t+1}(particle | x_t[j]) for each particle j at time t, and returns their sum.
+    """
     rows = row_count(f)
     model = f.model
     later = window(f.later, 0, (rows, model.recorded))
@@ -73,6 +78,7 @@ def _backward_kernel(f: Filter, t: int, slot: int, particle: int) -> float:
 
 @inline
 def _redraw_picks(f: Filter, t: int, slot: int) -> None:
+    """Extend each sampled path back to time t, by a draw from its backward kernel."""
     for i in range(len(f.picks)):
         total = _backward_kernel(f, t, slot, f.picks[i])
         f.picks[i] = pick(per_particle(f, f.weights), total, f.stream)
@@ -80,6 +86,7 @@ def _redraw_picks(f: Filter, t: int, slot: int) -> None:
 
 @inline
 def _sample_backward(f: Filter, t: int, slot: int) -> None:
+    """The step of `backward_sampling`: the smoothing weights are the empirical law of the sampled paths."""
     _redraw_picks(f, t, slot)
     _take_mass(f)
     for i in range(len(f.picks)):
@@ -88,6 +95,10 @@ def _sample_backward(f: Filter, t: int, slot: int) -> None:
 
 @inline
 def _sum_backward(f: Filter, t: int, slot: int) -> None:
+    """The step of `forward_backward`: each particle at t + 1 divides its weight by its backward kernel.
+
+    The same sums give the covariance of x_{t+1} with x_t.
+    """
     _redraw_picks(f, t, slot)
     later = flat(_take_mass(f))
     x = recorded_at(f, slot, row_count(f))
@@ -104,13 +115,15 @@ def _sum_backward(f: Filter, t: int, slot: int) -> None:
 
 
 def _smoother(name: str, step_back: Callable) -> Kernel:
+    """The kernel that runs `step_back` over all the times, from the last to the first."""
+
     def smooth(f: Filter) -> None:
         """Fill `path` and `mean`, starting from the `mass` and `picks` of the last step."""
         rows = row_count(f)
         stretch = f.run[STRETCH]
         steps = f.model.steps
         for index in range((steps - 1) // stretch, -1, -1):
-            if f.run[HELD] != index:
+            if f.run[HELD] != index:  # replay this stretch from its checkpoint, to get its history
                 saved_x, saved_weights = checkpoint(f, index)
                 copy(saved_x, window(f.x, 0, saved_x.shape))
                 copy(saved_weights, window(f.log_weights, 0, saved_weights.shape))
@@ -131,17 +144,14 @@ def _smoother(name: str, step_back: Callable) -> Kernel:
 
 
 SMOOTHERS = {
-    name: _smoother(name, step_back)
-    for name, step_back in {
-        "filter": _follow_ancestors,
-        "backward_sampling": _sample_backward,
-        "forward_backward": _sum_backward,
-    }.items()
+    "filter": _smoother("filter", _follow_ancestors),
+    "backward_sampling": _smoother("backward_sampling", _sample_backward),
+    "forward_backward": _smoother("forward_backward", _sum_backward),
 }
 
 
 class Sweep(Struct):
-    """A filter with its two passes."""
+    """A filter with pointers to its two passes: `forward` is `run_filter`, and `backward` is one of `SMOOTHERS`."""
 
     filter: Filter
     forward: Annotated[Any, pointer(float, Filter, int, int)]
@@ -149,4 +159,5 @@ class Sweep(Struct):
 
 
 def new_sweep(model: FeynmanKac, options: FilterOptions, faults: np.ndarray) -> Sweep:
+    """A new filter for the model, together with the smoother that the options name."""
     return Sweep(new_filter(model, options, faults), run_filter, SMOOTHERS[options.smoother])

@@ -1,7 +1,8 @@
 """Multiple tries: more work on the rows at which a filter is noisy, such as outliers and very precise observations.
 
-On such a row each particle is moved several times. It keeps one of those tries, drawn by its potential, and takes their
-mean potential as its weight. The numbers of tries are fixed before the filter runs, so its estimate stays unbiased.
+On such a row of the data each particle is moved several times. It keeps one of those tries, drawn in proportion to its
+potential G, and its weight is multiplied by their mean potential. The numbers of tries are fixed before the filter
+runs, so its estimate stays unbiased.
 """
 
 import dataclasses
@@ -20,12 +21,14 @@ from ismcmc.kernels.special import exp, log1p
 
 
 class MultipleTries(Struct):
-    model: FeynmanKac  # with one try on each row
-    counts: Ints  # (time,)
-    parents: Lanes2  # (row of particles, state)
-    moved: Lanes2
+    """The context of a Feynman-Kac model that wraps another, and its workspace."""
+
+    model: FeynmanKac  # the wrapped model, which makes one try
+    counts: Ints  # (time,) the number of tries
+    parents: Lanes2  # (row of particles, state): the particles before the move
+    moved: Lanes2  # (row of particles, state): the latest try
     log_potentials: Lanes1  # of the latest try
-    log_totals: Lanes1  # of each particle's summed potentials
+    log_totals: Lanes1  # the log of each particle's sum of potentials so far
     record: Lanes2  # (2 · time + try, row of particles): the log potentials, for a pilot with two tries
 
 
@@ -50,7 +53,10 @@ def with_multiple_tries(
 
 @helper
 def _try_again(tries: MultipleTries, t: int, attempt: int, x: Lanes2) -> None:
-    """Move the parents once more. The new try replaces `x` by its share of the potentials so far."""
+    """Move the parents once more. The new try replaces `x` with probability its potential / the sum so far.
+
+    This is reservoir sampling: in the end, each try has been kept with a probability proportional to its potential.
+    """
     moved = window(tries.moved[0], 0, x.shape)
     log_potentials = window(tries.log_potentials, 0, (len(x),))
     for row in range(len(x)):
@@ -73,6 +79,7 @@ def _try_again(tries: MultipleTries, t: int, attempt: int, x: Lanes2) -> None:
 
 @kernel
 def _advance(tries: MultipleTries, t: int, x: Lanes2, log_weights: Lanes1) -> None:
+    """The `advance` of the wrapping model."""
     count = tries.counts[t]
     if count == 1:
         call(tries.model.advance, tries.model.context, t, x, log_weights)

@@ -1,7 +1,7 @@
-"""What users' compiled functions get as `rng`.
+"""The `rng` that users' compiled functions are given, and `euler_multinomial`.
 
-On lanes it is a `Samplers`, which has the methods below. A function that runs one lane at a time gets a whole
-`numpy.random.Generator`, drawing from one of our streams.
+A function that runs on lanes gets a `Samplers`, to which this module adds the commoner methods of NumPy's generator. A
+function that runs one lane at a time gets a whole `numpy.random.Generator`, which draws from one of our streams.
 """
 
 import math
@@ -22,7 +22,7 @@ from ismcmc.compiler.views import ViewType, Words
 from ismcmc.kernels.random.samplers import Samplers
 from ismcmc.kernels.random.streams import next_word, normals, uniform, uniforms
 
-_STREAM = ViewType(types.uint64, 1)
+_STREAM = ViewType(types.uint64, 1)  # the numba type of `Words`
 
 
 # Named functions, because the linker could confuse two lambdas from different processes.
@@ -38,6 +38,7 @@ def _double(stream: Words) -> float:
     return uniform(stream)
 
 
+# The function pointers in numba's bit generator, each with our function for it and the type that it returns.
 _SOURCES: dict[str, tuple[Any, Any]] = {
     "fnptr_next_uint64": (_word, types.uint64),
     "fnptr_next_uint32": (_half_word, types.uint32),
@@ -62,11 +63,14 @@ def _c_function(context: Any, builder: Any, name: str) -> Any:
 
 @intrinsic
 def _wrap(context: Any, stream: Any) -> Any:
+    """Build numba's `Generator` on a bit generator whose state is the stream, and whose functions are `_SOURCES`."""
     kind = context.resolve_value_type(np.random.default_rng(0))
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         bits = cgutils.create_struct_proxy(types.NumPyRandomBitGeneratorType("bit_generator"))(context, builder)
-        bits.state = bits.state_address = builder.ptrtoint(builder.extract_value(args[0], 0), cgutils.intp_t)
+        address = builder.ptrtoint(builder.extract_value(args[0], 0), cgutils.intp_t)
+        bits.state = address
+        bits.state_address = address
         for name in _SOURCES:
             setattr(bits, name, _c_function(context, builder, name))
         generator = cgutils.create_struct_proxy(kind)(context, builder)
@@ -78,24 +82,26 @@ def _wrap(context: Any, stream: Any) -> Any:
 
 @inline
 def generator_on(stream: Words) -> np.random.Generator:
+    """A NumPy generator, for compiled code, that draws from `stream` and advances it."""
     return _wrap(stream)
 
 
 def _method(implementation: Callable) -> Callable:
+    """A decorator that makes `_draw_NAME` the method `NAME` of a `Samplers` in compiled code."""
+
     def select(rng: Any, *arguments: Any, **keywords: Any) -> Any:
         return implementation if rng == Samplers.numba_type else None
 
     select.__wrapped__ = implementation  # type: ignore[attr-defined]
     options = {"forceinline": True, "error_model": "numpy"}
-    overload_method(StructType, implementation.__name__.removeprefix("_draw_"), strict=False, jit_options=options)(
-        select
-    )
+    name = implementation.__name__.removeprefix("_draw_")
+    overload_method(StructType, name, strict=False, jit_options=options)(select)
     return implementation
 
 
 @_method
 def _draw_random(rng: Any) -> Lanes:
-    return uniforms(rng.noise) + 2.0**-53
+    return uniforms(rng.noise) + 2.0**-53  # never 0, so that its log is finite
 
 
 @_method
@@ -188,10 +194,14 @@ def euler_multinomial(rng: np.random.Generator, n: float, rates: Sequence[float]
 
 @overload(euler_multinomial, strict=False, jit_options={"forceinline": True, "error_model": "numpy"})
 def _compile_euler_multinomial(rng: Any, n: Any, rates: Any, dt: Any) -> Any:
+    """The compiled `euler_multinomial`: a binomial for how many leave, then one for each route but the last."""
     as_number = spread if rng == Samplers.numba_type else np.float64
 
     def split(rng: Any, n: Lanes, rates: Any, dt: float) -> Any:
-        counts = later = given = leaves(rates, as_number(0.0))
+        given = leaves(rates, as_number(0.0))
+        # These two tuples start as copies only to get the right type. later[j] becomes the sum of the rates from j on.
+        counts = given
+        later = given
         for j in range(len(given) - 2, -1, -1):
             later = tuple_setitem(later, j, given[j] + later[j + 1])
         left = as_number(rng.binomial(int(n), -math.expm1(-later[0] * dt)))
