@@ -17,20 +17,23 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-WIDTH = 8
-_LANE = ir.IntType(32)
+WIDTH = 8  # the number of lanes: eight doubles fill one 512-bit register. Kernels assume this value
+_LANE = ir.IntType(32)  # the LLVM type of a lane's index
 
 
 class LanesType(types.Type):
+    """The numba type of eight values of the type `element`."""
+
     def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(f"lanes({element})")
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
+        """A scalar converts by being repeated, though a number never to a mask. A mask converts to 1.0 and 0.0."""
         is_number = isinstance(other, types.Number) and self != MASK
-        return (
-            Conversion.safe if is_number or isinstance(other, types.Boolean) or (self, other) == (REALS, MASK) else None
-        )
+        if is_number or isinstance(other, types.Boolean) or (self, other) == (REALS, MASK):
+            return Conversion.safe
+        return None
 
     def unify(self, context: Any, other: Any) -> Any:
         if self == MASK and isinstance(other, types.Number):
@@ -38,17 +41,19 @@ class LanesType(types.Type):
         return self if self.can_convert_from(context, other) else None
 
 
-REALS, BITS, MASK = (LanesType(element) for element in (types.float64, types.uint64, types.boolean))
+REALS = LanesType(types.float64)
+BITS = LanesType(types.uint64)
+MASK = LanesType(types.boolean)  # what a comparison of lanes gives
 Lanes: TypeAlias = Annotated[Any, REALS]
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """Lanes are an LLVM vector. In a list they are stored as an array, because the heap does not align a vector."""
+
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         element = manager.lookup(lanes.element).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
-
-    # In a list they are an array, because the heap does not align them as a vector must be.
 
     def get_data_type(self) -> Any:
         return ir.ArrayType(self.be_type.element, WIDTH)
@@ -65,13 +70,14 @@ class _LanesModel(models.PrimitiveModel):
 
 @lower_builtin(operator.is_, LanesType, types.Any)
 def _refuse_identity(context: Any, builder: Any, signature: Any, args: list) -> Any:
-    """numba would find `mask is True` false in every lane."""
+    """Allow `is` on lanes only with None. numba would silently find `mask is True` false in every lane."""
     if signature.args[1] != types.none:
         raise TypeError("`is` has no meaning for lanes")
     return cgutils.false_bit
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    """The vector whose lane i is the element order[i] of `first` and `second` joined."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), order))
 
 
@@ -89,13 +95,20 @@ def _ones_and_zeros(context: Any, builder: Any, source: Any, lanes: LanesType, m
 
 
 def _define(functions: list[Any], arity: int, emitters: dict[LanesType, Callable], result: Any = None) -> None:
-    """Make `functions` take lanes of the kinds in `emitters`; a plain number stands for eight."""
+    """Register `functions` of `arity` arguments for lanes. A plain number among the arguments is repeated.
+
+    `emitters` has, for each type of lanes that they take, the function that emits the LLVM code. The result has that
+    same type, unless `result` gives another.
+    """
 
     def resolve(self: Any, args: tuple, keywords: dict) -> Any:
         kinds = {arg for arg in args if not isinstance(arg, types.Number | types.Boolean)}
         if MASK in kinds and MASK not in emitters:  # True counts as 1
             kinds = kinds - {MASK} | {REALS}
-        if len(args) != arity or len(kinds) != 1 or (kind := kinds.pop()) not in emitters:
+        if len(args) != arity or len(kinds) != 1:
+            return None
+        kind = kinds.pop()
+        if kind not in emitters:
             return None
         return (result or kind)(*[kind] * arity)
 
@@ -108,10 +121,13 @@ def _define(functions: list[Any], arity: int, emitters: dict[LanesType, Callable
 
 
 def _instruction(name: str, **options: Any) -> Callable:
+    """An emitter of the LLVM instruction with this name."""
     return lambda builder, *args: getattr(builder, name)(*args, **options)
 
 
 def _llvm(name: str) -> Callable:
+    """An emitter of a call of the LLVM intrinsic with this name, on eight doubles."""
+
     def emit(builder: Any, x: Any) -> Any:
         kind = ir.FunctionType(x.type, [x.type])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f64"), [x])
@@ -120,19 +136,22 @@ def _llvm(name: str) -> Callable:
 
 
 def _comparison(symbol: str) -> Callable:
+    """An emitter of a comparison. As in Python, only != is true of NaN."""
     compare = "fcmp_unordered" if symbol == "!=" else "fcmp_ordered"
     return lambda builder, a, b: getattr(builder, compare)(symbol, a, b)
 
 
 def _extreme(symbol: str) -> Callable:
-    # As in Python, the first argument wins where either is NaN.
+    """An emitter of `max` for ">", or of `min` for "<". As in Python, the first argument wins where either is NaN."""
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 
 def _with_in_place(name: str) -> list[Any]:
+    """The operator with this name and its in-place form, such as + and +=."""
     return [getattr(operator, name), getattr(operator, "i" + name.rstrip("_"))]
 
 
+# The flag "contract" lets LLVM fuse a multiplication and an addition into one instruction, with one rounding.
 for _name, _real in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _emitters = {REALS: _instruction(_real, flags=("contract",))}
     if _name == "add":
@@ -159,12 +178,13 @@ _define([min], 2, {REALS: _extreme("<")})
 
 @intrinsic
 def where(context: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """In each lane, `chosen` if the mask is true, or else `other`. Both have been computed in every lane."""
     return REALS(MASK, REALS, REALS), lambda context, builder, signature, args: builder.select(*args)
 
 
 @intrinsic
 def spread(context: Any, value: Any) -> Any:
-    """A number in every lane."""
+    """`Lanes` with this number in every lane. A value that is already `Lanes` is returned as it is."""
     return REALS(REALS), lambda context, builder, signature, args: args[0]
 
 
@@ -174,16 +194,20 @@ def _bitcast(context: Any, builder: Any, signature: Any, args: list) -> Any:
 
 @intrinsic
 def to_bits(context: Any, x: Any) -> Any:
+    """The bit pattern of each lane's double, as a uint64."""
     return BITS(REALS), _bitcast
 
 
 @intrinsic
 def from_bits(context: Any, x: Any) -> Any:
+    """The double that has each lane's bit pattern."""
     return REALS(BITS), _bitcast
 
 
 @intrinsic
 def any_lane(context: Any, mask: Any) -> Any:
+    """Whether the mask is true in some lane, as one bool that `if` can take."""
+
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         return cgutils.is_not_null(builder, builder.bitcast(args[0], ir.IntType(WIDTH)))
 
@@ -191,6 +215,8 @@ def any_lane(context: Any, mask: Any) -> Any:
 
 
 def _reduction(combine: Callable) -> Any:
+    """A compiled function that combines the eight lanes into one number, pairwise in a fixed order."""
+
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         x = args[0]
         for distance in (4, 2, 1):
@@ -209,7 +235,7 @@ lane_max = _reduction(_extreme(">"))
 
 @intrinsic
 def interleave(context: Any, a: Any, b: Any) -> Any:
-    """Two `Lanes` that between them hold every pair (a[i], b[i]) side by side."""
+    """The two `Lanes` (a0, b0, a2, b2, a4, b4, a6, b6) and (a1, b1, a3, b3, a5, b5, a7, b7)."""
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         orders = [[i + shift for i in range(odd, WIDTH, 2) for shift in (0, WIDTH)] for odd in (0, 1)]

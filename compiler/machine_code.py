@@ -1,4 +1,4 @@
-"""From a function in LLVM's source to an object file, and from that to something that this process can call."""
+"""Optimising a function's LLVM source into an object file, and linking that file into this process."""
 
 import sys
 from collections.abc import Callable
@@ -10,31 +10,37 @@ from numba.core.environment import lookup_environment
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-_OF_THIS_PROCESS = ("numba.dynamic.globals", ".numba.unresolved")  # a large array, and mutual recursion
+# The prefixes of symbols that hold an address in this process. numba makes them for a large global array, and for
+# mutual recursion. Code that has one cannot be cached.
+_OF_THIS_PROCESS = ("numba.dynamic.globals", ".numba.unresolved")
 
 
 class MachineCode(NamedTuple):
-    content: bytes
-    function: str
-    wrapper: str  # which Python calls, if there is one
-    environment: Any  # the wrapper's
-    environments: list[Any]  # numba's name for the Python objects that compiled code refers to
-    is_portable: bool
+    """A compiled function, in the form that the cache stores."""
+
+    content: bytes  # the object file
+    function: str  # the function's symbol
+    wrapper: str  # the symbol of the wrapper that Python calls, or "" if there is none
+    environment: Any  # the wrapper's environment
+    environments: list[Any]  # numba's holders of the Python objects that the compiled code refers to
+    is_portable: bool  # whether another process can load it
 
 
 def machine_code(result: Any, from_python: bool) -> MachineCode:
-    """Of what `ShortCompiler` gave."""
+    """Optimise the `result` of `ShortCompiler`, and emit it. With `from_python`, its Python wrapper is kept too."""
     result.library.finalize()
     module = result.library._final_module
     machine = result.codegen._tm
     function = result.fndesc.llvm_func_name
-    wrapper = result.fndesc.llvm_cpython_wrapper_name * from_python
+    wrapper = result.fndesc.llvm_cpython_wrapper_name if from_python else ""
     for other in module.functions:
         if not other.is_declaration and other.name not in (function, wrapper):
             other.linkage = "internal"
     # Kernels are vectorised by hand and their loops are short: more effort gives no faster code.
     tuning = llvm.create_pipeline_tuning_options(speed_level=1)
-    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+    tuning.loop_vectorization = False
+    tuning.slp_vectorization = False
+    tuning.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, tuning)
     passes = builder.getModulePassManager()
     passes.add_refprune_pass()
@@ -47,14 +53,17 @@ def machine_code(result: Any, from_python: bool) -> MachineCode:
 
 
 def link(code: MachineCode) -> tuple[int, Callable | None]:
-    """The function's address, and its wrapper."""
+    """Load the code into this process. Returns the function's address, and its Python wrapper or None."""
     context = cpu_target.target_context
-    if b"NRT_" in code.content:  # it allocates
+    if b"NRT_" in code.content:  # it allocates memory, and so needs numba's runtime
         rtsys.initialize(context)
     engine = context.codegen()._engine._ee
     engine.add_object_file(llvm.ObjectFileRef.from_data(code.content))
     engine.finalize_object()
-    for environment in [*code.environments, *[code.environment] * bool(code.wrapper)]:
+    environments = list(code.environments)
+    if code.wrapper:
+        environments.append(code.environment)
+    for environment in environments:
         context.codegen().set_env(environment.env_name, environment)
     address = engine.get_function_address(code.function)
     if not code.wrapper:

@@ -1,4 +1,4 @@
-"""What a plain function returns, a number, an array or nested tuples, as one flat sequence in compiled code."""
+"""Flattening what a user's function returns (a number, an array or nested tuples) into one sequence, when compiled."""
 
 from typing import Any
 
@@ -12,9 +12,12 @@ from ismcmc.compiler.lanes import REALS
 
 @intrinsic
 def leaves(context: Any, value: Any, like: Any) -> Any:
-    """The numbers in nested tuples as one tuple, each cast to the type of `like`."""
+    """The numbers in nested tuples as one flat tuple, each cast to the type of `like`. Other contents do not
+    compile.
+    """
 
     def count(kind: Any) -> float:
+        """How many numbers a value of this type holds, or NaN if it holds anything else."""
         if isinstance(kind, types.BaseTuple):
             return sum(map(count, kind))
         return 1 if kind == REALS or isinstance(kind, types.Number | types.Boolean) else np.nan
@@ -23,16 +26,19 @@ def leaves(context: Any, value: Any, like: Any) -> Any:
         def walk(item: Any, kind: Any) -> list:
             if not isinstance(kind, types.BaseTuple):
                 return [context.cast(builder, item, kind, like)]
-            return [
-                leaf for pair in zip(cgutils.unpack_tuple(builder, item), kind, strict=True) for leaf in walk(*pair)
-            ]
+            members = zip(cgutils.unpack_tuple(builder, item), kind, strict=True)
+            return [leaf for member, member_kind in members for leaf in walk(member, member_kind)]
 
         return context.make_tuple(builder, signature.return_type, walk(args[0], value))
 
-    return None if np.isnan(count(value)) else (types.UniTuple(like, int(count(value)))(value, like), emit)
+    length = count(value)
+    if np.isnan(length):
+        return None
+    return types.UniTuple(like, int(length))(value, like), emit
 
 
 def numbers(value: Any) -> Any:
+    """In compiled code, the numbers of an array, a list, nested tuples or a scalar, as one flat sequence."""
     raise NotImplementedError("only for compiled code")
 
 
@@ -40,4 +46,6 @@ def numbers(value: Any) -> Any:
 def _compile_numbers(value: Any) -> Any:
     if isinstance(value, types.Array):
         return lambda value: value.ravel()
-    return (lambda value: value) if isinstance(value, types.List) else (lambda value: leaves(value, np.float64(0)))
+    if isinstance(value, types.List):
+        return lambda value: value
+    return lambda value: leaves(value, np.float64(0))

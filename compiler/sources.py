@@ -1,4 +1,4 @@
-"""The syntax tree of a function, where its source is at hand and is still what was run."""
+"""Finding the syntax tree of a function, if its source is available and still compiles to the function's bytecode."""
 
 import ast
 import contextlib
@@ -10,10 +10,11 @@ from types import CodeType
 from typing import Any
 
 Definition = ast.FunctionDef | ast.Lambda
-_KEPT_AS = "_ismcmc_tree"
+_KEPT_AS = "_ismcmc_tree"  # the attribute of a function that holds (its code, its tree)
 
 
 def nested_codes(code: CodeType) -> Iterator[CodeType]:
+    """The code object, and those of all the functions, classes and comprehensions defined in it, at any depth."""
     yield code
     for item in code.co_consts:
         if isinstance(item, CodeType):
@@ -22,7 +23,10 @@ def nested_codes(code: CodeType) -> Iterator[CodeType]:
 
 @functools.lru_cache(8)
 def _compiled(text: str, filename: str) -> tuple[ast.Module, set[CodeType]]:
-    """A notebook compiles each statement by itself, which can give other bytecode than the whole."""
+    """The file's syntax tree, and every code object that its text can compile to.
+
+    A notebook compiles each statement by itself, which can give other bytecode than the whole, so both ways are tried.
+    """
     module = ast.parse(text)
     codes = set[CodeType]()
     for body in (module.body, *([statement] for statement in module.body)):
@@ -31,6 +35,7 @@ def _compiled(text: str, filename: str) -> tuple[ast.Module, set[CodeType]]:
 
 
 def _is_at(node: Definition, code: CodeType) -> bool:
+    """Whether the definition stands at the place in the file that the code object came from."""
     if isinstance(node, ast.FunctionDef):
         first_line = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
         return node.name == code.co_name and first_line == code.co_firstlineno
@@ -41,6 +46,7 @@ def _is_at(node: Definition, code: CodeType) -> bool:
 
 
 def _find(code: CodeType) -> Definition | None:
+    """The one definition that the code came from, or None if its source is missing, changed or ambiguous."""
     linecache.checkcache(code.co_filename)
     with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
         module, codes = _compiled("".join(linecache.getlines(code.co_filename)), code.co_filename)
@@ -51,8 +57,12 @@ def _find(code: CodeType) -> Definition | None:
 
 
 def tree_of(function: Any) -> Definition | None:
-    """It is kept on the function, and so travels with it to workers that lack the file."""
+    """The syntax tree of the function's definition, or None if it cannot be found.
+
+    The result is kept on the function, so that it is sent along to workers that lack the source file.
+    """
     code, tree = vars(function).get(_KEPT_AS, (None, None))
     if code != function.__code__:  # a notebook's autoreload swaps the code
-        vars(function)[_KEPT_AS] = function.__code__, (tree := _find(function.__code__))
+        tree = _find(function.__code__)
+        vars(function)[_KEPT_AS] = (function.__code__, tree)
     return tree

@@ -26,6 +26,13 @@ Context: TypeAlias = Annotated[Any, types.int64]
 
 
 class StructType(types.Type):
+    """The numba type of a record, whose value in compiled code is the address of its 64-bit words.
+
+    A view takes one word for its address and one for each axis, and any other field takes one. `fields` gives each
+    field's (offset in words, type). A *fixed* type, named `Class#digest`, also has `constants`: for an array field,
+    either the list of its values, or the tuple of its extents, with None for one that is not fixed.
+    """
+
     def __init__(self, name: str, fields: dict[str, Any], constants: dict[str, Any] | None = None) -> None:
         self.fields: dict[str, tuple[int, Any]] = {}
         self.constants = constants or {}
@@ -36,12 +43,14 @@ class StructType(types.Type):
         super().__init__(name)
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
-        """Records that differ only in what is fixed have one layout."""
+        """A fixed type converts to the general type of its class, because both have the same layout."""
         same = isinstance(other, StructType) and other.name == self.name.partition("#")[0]
         return Conversion.safe if same else None
 
 
 class PointerType(types.Type):
+    """The numba type of the address of a kernel with this signature."""
+
     def __init__(self, signature: Any) -> None:
         self.signature = signature
         super().__init__(f"pointer({signature})")
@@ -70,14 +79,17 @@ def pointer(result: Any, *arguments: Any) -> PointerType:
 
 
 class Pointee:
-    """What a record can point to before its address is known."""
+    """Something that a record can point to before its address is known, as a kernel that is not yet compiled."""
 
     def write_address(self, word: np.ndarray) -> None:
+        """Write the address into word[0], now or once it is known."""
         raise NotImplementedError
 
 
-_as_double, _as_word = struct.Struct("d").pack, struct.Struct("q").unpack
-_fixed_types: dict[tuple, StructType] = {}
+# Together these give a double's bit pattern as an integer.
+_pack_double = struct.Struct("d").pack
+_unpack_word = struct.Struct("q").unpack
+_fixed_types: dict[tuple, StructType] = {}  # by the key that `Struct._fixed` gives
 
 
 @dataclass_transform(frozen_default=True)
@@ -91,7 +103,7 @@ class Struct:
     _memory: np.ndarray
 
     def __init_subclass__(cls) -> None:
-        # Generated methods, and a docstring from their signature, would be a tenth of the package's import.
+        # dataclass is told to generate no methods and no docstring, which would take a tenth of the package's import.
         cls.__doc__ = cls.__doc__ or cls.__name__
         dataclasses.dataclass(init=False, eq=False, repr=False, match_args=False)(cls)
         hints = inspect.get_annotations(cls)
@@ -104,8 +116,9 @@ class Struct:
         raise dataclasses.FrozenInstanceError(name)
 
     def __init__(self, *positional: Any, **named: Any) -> None:
+        """Set the fields, and lay them out as the words that kernels read. A field that is None becomes 0."""
         words = list[int]()
-        later = []
+        pointees = []
         values = vars(self)
         fields = self.numba_type.fields
         values.update(zip(fields, positional, strict=False), **named)
@@ -116,27 +129,30 @@ class Struct:
             if type(kind) is ViewType:
                 words += kind.words(value)
             elif kind is types.float64:
-                words += _as_word(_as_double(value))
+                words += _unpack_word(_pack_double(value))
             elif isinstance(value, Pointee):
                 words.append(0)
-                later.append((offset, value))
-            else:
+                pointees.append((offset, value))
+            else:  # another record or anything else with an address, an integer, a bool, or None
                 words.append(int(getattr(value, "address", value or 0)))
-        memory = values["_memory"] = np.array(words, np.int64)
+        memory = np.array(words, np.int64)
+        values["_memory"] = memory
         values["address"] = address_of(memory)
-        for offset, value in later:
+        for offset, value in pointees:
             value.write_address(memory[offset:])
 
     def _fixed(self) -> tuple:
-        """The values of what is `fixable`."""
+        """The class and the values of what is `fixable`. Records with equal keys share one fixed type."""
         found: list[Any] = [type(self)]
         for name, what in self.fixable.items():
             if isinstance(value := getattr(self, name), Struct):
                 found.append(value.fixed_type().name)
             elif what == "value":
                 found.append(tuple(value.tolist()) if isinstance(value, np.ndarray) else int(value))
+            elif what == "width":
+                found.append(value.shape[1:])
             else:
-                found.append(value.shape[what == "width" :])
+                found.append(value.shape)
         return tuple(found)
 
     def _new_fixed_type(self) -> StructType:
@@ -157,8 +173,10 @@ class Struct:
 
     def fixed_type(self) -> StructType:
         """A type that holds this record's sizes as constants, so that the loops over them unroll."""
-        if "_fixed_type" not in (values := vars(self)):
-            if (key := self._fixed()) not in _fixed_types:
+        values = vars(self)
+        if "_fixed_type" not in values:
+            key = self._fixed()
+            if key not in _fixed_types:
                 _fixed_types[key] = self._new_fixed_type()
             values["_fixed_type"] = _fixed_types[key]
         return values["_fixed_type"]
@@ -185,6 +203,7 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(StructType)
 def _read_field(context: Any, builder: Any, record: StructType, address: Any, name: str) -> Any:
+    """Emit the code for `record.name`: loads of the field's words, or constants where the type fixes them."""
     offset, kind = record.fields[name]
     base = builder.inttoptr(address, ir.IntType(64).as_pointer())
 
@@ -199,11 +218,12 @@ def _read_field(context: Any, builder: Any, record: StructType, address: Any, na
     if isinstance(kind, ViewType):
         words = [word(position) for position in range(kind.ndim + 1)]
         known = record.constants.get(name, ())
-        if isinstance(known, list):
+        if isinstance(known, list):  # the array's values are fixed
             table = cgutils.global_constant(builder, "table", ir.ArrayType(cgutils.intp_t, len(known))(known))
             return kind.from_words(context, builder, [table.ptrtoint(cgutils.intp_t), cgutils.intp_t(len(known))])
         for axis, extent in enumerate(known):
-            words[1 + axis] = words[1 + axis] if extent is None else cgutils.intp_t(extent)
+            if extent is not None:
+                words[1 + axis] = cgutils.intp_t(extent)
         return kind.from_words(context, builder, words)
     if kind == types.boolean:
         return cgutils.is_not_null(builder, word(0))
@@ -239,13 +259,13 @@ def pointer_at(kind: types.Type) -> Any:
 
 
 def record_at(kind: type[Struct]) -> Any:
-    """The same for a record of this class."""
+    """A compiled function that reads an address, kept as an integer, as a record of this class."""
     return pointer_at(kind.numba_type)
 
 
 @intrinsic
 def call_c(context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
-    """Call a C function of three integers that returns one."""
+    """Call the C function at `address`, which takes three 64-bit integers and returns one."""
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 3)

@@ -30,33 +30,48 @@ _word_at = ctypes.c_ssize_t.from_address
 
 
 def address_of(array: np.ndarray) -> int:
-    """The `data` of NumPy's C structure, which follows the object's head. `array.ctypes` takes four times as long."""
+    """The address of the array's data.
+
+    It reads the field `data` of NumPy's C structure, which follows the Python object's header. `array.ctypes` takes
+    four times as long.
+    """
     return _word_at(id(array) + object.__basicsize__).value
 
 
 class ViewType(types.Type):
+    """The numba type of a view with `ndim` axes, whose items are numbers or lanes. The lanes are not an axis."""
+
     def __init__(self, item: Any, ndim: int) -> None:
         self.item = item
         self.ndim = ndim
         self.has_lanes = isinstance(item, LanesType)
         self.number = item.element if self.has_lanes else item
-        self._dtype, self._tail = np.dtype(self.number.name), (WIDTH,) * self.has_lanes
+        self._dtype = np.dtype(self.number.name)
+        self._lane_shape = (WIDTH,) if self.has_lanes else ()  # what follows the view's axes in a NumPy array's shape
         super().__init__(f"view({item}, {ndim})")
 
     def words(self, array: np.ndarray) -> tuple[int, ...]:
-        """The address and the shape of `array`, once it is seen to fit this type."""
+        """(address, *extents) of the array, as a kernel takes it. Raises TypeError if it does not fit this type."""
         shape = array.shape
-        fits = isinstance(array, np.ndarray) and array.dtype == self._dtype
-        if not (fits and len(shape) >= self.ndim and shape[self.ndim :] == self._tail and array.flags.c_contiguous):
+        fits = (
+            isinstance(array, np.ndarray)
+            and array.dtype == self._dtype
+            and len(shape) >= self.ndim
+            and shape[self.ndim :] == self._lane_shape
+            and array.flags.c_contiguous
+        )
+        if not fits:
             raise TypeError(f"a {array.dtype} array of shape {array.shape} is no {self}")
         return (address_of(array), *shape[: self.ndim])
 
     def indexed(self, count: int) -> Any:
+        """The type of the view after `count` indexes: a smaller view, an item, or one lane's number."""
         if count < self.ndim:
             return ViewType(self.item, self.ndim - count)
         return self.item if count == self.ndim else self.number
 
     def from_words(self, context: Any, builder: Any, words: list) -> Any:
+        """Emit the code that makes a view from the LLVM integers (address, *extents)."""
         pointer = builder.inttoptr(words[0], context.get_value_type(types.CPointer(self.number)))
         return _assemble(context, builder, self, pointer, words[1:])
 
@@ -77,7 +92,7 @@ def lanes_array(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """Zeros of shape (*shape, 8), each `Lanes` on a cache line of its own."""
     size = math.prod(shape) * WIDTH
     padded = np.zeros(size + WIDTH, dtype)
-    skip = -address_of(padded) % 64 // 8
+    skip = -address_of(padded) % 64 // 8  # the 8-byte numbers before the next boundary of a 64-byte cache line
     return padded[skip : skip + size].reshape(*shape, WIDTH)
 
 
@@ -99,6 +114,7 @@ def _unbox_view(view: ViewType, words: Any, c: Any) -> Any:
 
 
 def _assemble(context: Any, builder: Any, view: ViewType, pointer: Any, shape: list) -> Any:
+    """The LLVM value of a view, from its pointer and its extents."""
     value = builder.insert_value(ir.Constant(context.get_value_type(view), ir.Undefined), pointer, 0)
     for axis, extent in enumerate(shape):
         value = builder.insert_value(value, extent, [1, axis])
@@ -106,9 +122,10 @@ def _assemble(context: Any, builder: Any, view: ViewType, pointer: Any, shape: l
 
 
 def _split(builder: Any, view: Any) -> tuple[Any, list]:
-    return builder.extract_value(view, 0), [
-        builder.extract_value(view, [1, i]) for i in range(view.type.elements[1].count)
-    ]
+    """The pointer and the list of extents in the LLVM value of a view."""
+    pointer = builder.extract_value(view, 0)
+    ndim = view.type.elements[1].count
+    return pointer, [builder.extract_value(view, [1, axis]) for axis in range(ndim)]
 
 
 def _index_types(index: Any) -> list:
@@ -121,8 +138,9 @@ def _locate(context: Any, builder: Any, signature: Any, args: list) -> tuple[Any
     pointer, shape = _split(builder, args[0])
     given = cgutils.unpack_tuple(builder, args[1]) if isinstance(index, types.BaseTuple) else [args[1]]
     kinds = _index_types(index)
-    offset = None
-    for axis, extent in enumerate(shape + [cgutils.intp_t(WIDTH)] * view.has_lanes):
+    extents = [*shape, cgutils.intp_t(WIDTH)] if view.has_lanes else shape
+    offset = None  # in numbers, built up axis by axis in row-major order
+    for axis, extent in enumerate(extents):
         offset = builder.mul(offset, extent) if axis else None
         if axis < len(given):
             position = context.cast(builder, given[axis], kinds[axis], types.int64)
@@ -133,9 +151,12 @@ def _locate(context: Any, builder: Any, signature: Any, args: list) -> tuple[Any
 
 
 def _item_type(view: Any, index: Any) -> Any:
+    """The type of `view[index]` for these types, or None if that is no valid indexing of a view."""
     kinds = _index_types(index)
     if isinstance(view, ViewType) and all(isinstance(kind, types.Integer) for kind in kinds):
-        return view.indexed(len(kinds)) if len(kinds) <= view.ndim + view.has_lanes else None
+        most_indexes = view.ndim + 1 if view.has_lanes else view.ndim
+        if len(kinds) <= most_indexes:
+            return view.indexed(len(kinds))
     return None
 
 
@@ -143,7 +164,7 @@ def _item_type(view: Any, index: Any) -> Any:
 class _GetItem(AbstractTemplate):
     def generic(self, args: tuple, keywords: dict) -> Any:
         item = _item_type(*args)
-        return item and item(*args)
+        return None if item is None else item(*args)
 
 
 @infer_global(operator.setitem)
@@ -181,7 +202,7 @@ def _len(context: Any, builder: Any, signature: Any, args: list) -> Any:
 
 @intrinsic
 def flat(context: Any, view: Any) -> Any:
-    """All the numbers of a view in one row."""
+    """A one-dimensional view of all the numbers of a view, with each lane as a number of its own."""
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         pointer, shape = _split(builder, args[0])
@@ -207,6 +228,7 @@ def window(context: Any, view: Any, start: Any, shape: Any) -> Any:
 
 
 def _on_stack(context: Any, builder: Any, view: ViewType, extent: int) -> Any:
+    """A view of uninitialised `Lanes` on the stack, with the length `extent` on every axis."""
     space = cgutils.alloca_once(builder, ir.ArrayType(context.get_value_type(REALS), extent**view.ndim))
     pointer = builder.bitcast(space, context.get_value_type(types.CPointer(types.float64)))
     return _assemble(context, builder, view, pointer, [cgutils.intp_t(extent)] * view.ndim)
@@ -223,7 +245,11 @@ def stack_lanes(context: Any, count: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def scratch(context: Any, view: Any, extent: Any) -> Any:
-    """A square view to work in: `view` itself, or registers where its extent is a constant."""
+    """Scratch space of the shape of `view`, whose axes all have the length `extent`.
+
+    If `extent` is a compile-time constant, it is new space that can stay in registers. Otherwise it is `view` itself.
+    So its contents are undefined at first, and a result has to be copied into `view` if it is to be kept.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         fixed = isinstance(extent, types.IntegerLiteral)
