@@ -27,7 +27,7 @@ def test_tempering_gives_the_mean_the_variance_and_the_normalising_constant():
         rng = np.random.default_rng(seed)
         population = drawn_from(t_density(np.zeros(3), 5 * np.eye(3)), 1000, target, rng)
         temper(population, proposal_fitter(SearchResult([Mode(np.zeros(3), np.eye(3), 0)]), np.zeros(3, bool), rng))
-        found.append([population.z[:, 0].mean(), population.z[:, 1].var(), population.log_evidence])
+        found.append([population.z[:, 0].mean(), population.z[:, 1].var(), population.log_marginal_likelihood])
     errors = np.std(found, axis=0, ddof=1) / 4
     assert (np.abs(np.mean(found, axis=0) - [3, 0.25, 7]) < TOLERANCE * errors).all()
     assert (errors < [0.002, 0.01, 0.1]).all()
@@ -70,6 +70,18 @@ def test_the_optimiser_finds_a_normal_law_from_far_away_whatever_its_scales(size
     mode = mode_near(density, ends[0], logs[0])[0]
     np.testing.assert_allclose(inverse @ mode.factor, np.eye(size), atol=0.01)
     assert mode.log_mass == pytest.approx(size / 2 * np.log(2 * np.pi) + np.linalg.slogdet(factor)[1], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_optimum_where_the_density_jumps_has_a_normal_law(seed):
+    point = np.random.default_rng(seed).normal(size=2)
+
+    def density(z):
+        return np.where((z == point).all(axis=1), 0.0, -2.0 - ((z - point) ** 2).sum(axis=1))
+
+    mode = mode_near(density, point, 0.0)[0]
+    assert (np.diag(mode.factor) >= np.spacing(1.0)).all()
+    assert np.isfinite([mode.log_mass, *mode.squared_distances(np.ones((1, 2)))]).all()
 
 
 def test_optima_are_counted_once_and_call_for_more_starts():
@@ -132,4 +144,4 @@ def test_the_proposal_covers_both_arms_of_a_bent_ridge(seed):
     z = np.column_stack([np.log(radii * np.cos(angles)), np.log(radii * np.sin(angles)), rng.normal(size=(4000, 15))])
     log_evidence = np.log(np.pi / 2 * 0.04) + 8 * np.log(2 * np.pi)
     assert special.expit(target(z) - mixture_density(new_mixture(**proposal), z) - log_evidence - 5).mean() < 0.02
-    assert abs(stages[-1].log_evidence - log_evidence) < TOLERANCE * stages[-1].log_evidence_error
+    assert abs(stages[-1].log_marginal_likelihood - log_evidence) < TOLERANCE * stages[-1].log_evidence_error

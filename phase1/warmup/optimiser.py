@@ -177,6 +177,9 @@ def mode_near(density: LogDensity, point: np.ndarray, log: float) -> tuple[Mode,
         if _bfgs(density, points, logs, axes, _RUN_LENGTHS[-1], None)[0] < _NOTABLE_GAIN and eigenvalues[0] > 0.03:
             break
     factor = lower_root(axes[0])
+    # Where the density jumps, the widths shrink without end. None can be finer than the numbers themselves.
+    resolution = np.spacing(np.maximum(np.abs(points[0]), 1.0))
+    np.fill_diagonal(factor, np.maximum(np.diag(factor), resolution))
     return Mode(points[0], factor, laplace_mass(logs[0], factor)), float(logs[0])
 
 
