@@ -155,7 +155,7 @@ def cached(name: str, source_folder: Path, build: Callable[[], MachineCode], wai
         return code
 
 
-def remembered(name: str, source_folder: Path, find: Callable[[], str]) -> str:
+def cached_text(name: str, source_folder: Path, find: Callable[[], str]) -> str:
     """The text with this name: read from the cache, or else computed by `find` and saved there.
 
     It is for a fact that takes compiling to find, such as which way of compiling a user's function works.

@@ -14,53 +14,56 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ismcmc.base.sources import package_folder
 from ismcmc.compiler.cache import OWN, cached, is_lacking
+from ismcmc.compiler.digests import is_ours
 from ismcmc.compiler.machine_code import MachineCode, link, machine_code
-from ismcmc.compiler.passes import ShortCompiler, is_ours
+from ismcmc.compiler.pipelines import pipeline_class
 from ismcmc.compiler.structs import Pointee, Struct, StructType, native_type
 from ismcmc.compiler.views import ViewType
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
-#: The kernels that records point to before they are compiled, with the words that wait for their addresses.
-_promised: dict["Kernel", list[np.ndarray]] = {}
+#: The kernels whose compiling is put off, each with the pointer fields of records that wait for its address.
+_deferred: dict["Kernel", list[np.ndarray]] = {}
 _by_name = weakref.WeakValueDictionary[str, "Kernel"]()
 
 
 def inline(function: Callable, **options: Any) -> Any:
-    """Compiled into the body of each caller."""
-    options |= {"pipeline_class": ShortCompiler} if is_ours(function) else {}
+    """Decorates a function that is compiled into the body of each caller."""
+    if is_ours(function):
+        options["pipeline_class"] = pipeline_class()
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS, **options)
 
 
 def helper(function: Callable) -> Any:
-    """Called by name from other compiled code."""
-    return numba.njit(function, forceinline=False, no_cpython_wrapper=True, pipeline_class=ShortCompiler, **_OPTIONS)
+    """Decorates a function that other compiled code calls by name."""
+    return numba.njit(function, forceinline=False, no_cpython_wrapper=True, pipeline_class=pipeline_class(), **_OPTIONS)
 
 
 def defer_entries(*modules: ModuleType) -> None:
-    """Have those of these modules compiled together with the kernels that records point to."""
+    """Add these modules' `entry` kernels to the deferred ones, so that all can be compiled side by side."""
     entries = [item for module in modules for item in vars(module).values() if isinstance(item, Kernel)]
     with global_compiler_lock:
         for item in entries:
             if item._from_python and not item._address:
-                _promised.setdefault(item, [])
+                _deferred.setdefault(item, [])
 
 
-def promised() -> list["Kernel"]:
+def deferred_kernels() -> list["Kernel"]:
+    """The kernels that will be compiled before the next call of any kernel."""
     with global_compiler_lock:
-        return list(_promised)
+        return list(_deferred)
 
 
 def compile_deferred() -> None:
-    """What another process is compiling comes last."""
+    """Compile the deferred kernels. Those that another process is already compiling come last."""
     with global_compiler_lock:
         for waits in (False, True):
-            for promise in list(_promised):
-                promise.compile(waits)
+            for deferred in list(_deferred):
+                deferred.compile(waits)
 
 
 def _source_folder(function: Callable) -> Path:
-    """For one of ours, its whole layer, any part of which may be compiled into it."""
-    if function.__module__.startswith("ismcmc."):
+    """The folder whose sources may be compiled into the function: for one of ours, its whole layer."""
+    if (function.__module__ or "").startswith("ismcmc."):  # code from `exec` has no module
         return package_folder(function.__module__.split(".")[1])
     return Path(inspect.getfile(function)).parent
 
@@ -73,7 +76,7 @@ class Origin(NamedTuple):
     fixed: StructType | None = None
 
     def kernel(self) -> "Kernel | None":
-        """None for one that importing its module does not make."""
+        """The kernel, or None if importing its module does not make it."""
         importlib.import_module(self.module)
         found = _by_name.get(self.name)
         return found.fixed_as(self.fixed) if found and self.fixed else found
@@ -114,6 +117,7 @@ class Kernel(Pointee):
         return self.fixed_as(record.fixed_type())
 
     def fixed_as(self, kind: StructType) -> "Kernel":
+        """This kernel, compiled for a first argument of the type `kind`, which has its sizes as constants."""
         if kind not in self._variants:
             name = f"{self._function.__qualname__}_{kind.name.partition('#')[2]}"
             variant = Kernel(self._function, name, self._cache, self._from_python)
@@ -124,7 +128,7 @@ class Kernel(Pointee):
 
     def _build(self) -> MachineCode:
         options = {"nogil": True, "forceinline": False, "no_cpython_wrapper": not self._from_python}
-        dispatcher = numba.njit(self._function, pipeline_class=ShortCompiler, **options, **_OPTIONS)
+        dispatcher = numba.njit(self._function, pipeline_class=pipeline_class(), **options, **_OPTIONS)
         dispatcher.compile(self._signature)
         return machine_code(dispatcher.overloads[self._signature.args], self._from_python)
 
@@ -135,40 +139,43 @@ class Kernel(Pointee):
 
     @property
     def is_lacking(self) -> bool:
+        """Whether the kernel is neither compiled in this process nor in the cache."""
         return not self._address and is_lacking(self._name, self._folder)
 
     def compile(self, waits: bool = True) -> None:
-        """Unless it `waits`, it leaves the work to any process that has begun it."""
+        """Compile the kernel, or load it from the cache. Unless it `waits`, leave it to a process that has begun it."""
         if self._address:
             return
         with global_compiler_lock:
             if self._address:
                 return
-            if code := cached(self._name, self._folder, self._build, waits) if self._cache else self._build():
+            code = cached(self._name, self._folder, self._build, waits) if self._cache else self._build()
+            if code:
                 address, self._wrapper = link(code)
-                for word in _promised.get(self, ()):
+                for word in _deferred.get(self, ()):
                     word[0] = address
                 self._address = address
-                _promised.pop(self, None)
+                _deferred.pop(self, None)
 
     @property
     def address(self) -> int:
+        """The address of the machine code, which is compiled first if need be."""
         self.compile()
         return self._address
 
     def write_address(self, word: np.ndarray) -> None:
-        """One of ours may wait until some kernel is called, so that all can be compiled side by side."""
+        """Fill a record's pointer field. For one of ours that is deferred, so that all are compiled side by side."""
         if self.origin and not self._address:
             with global_compiler_lock:
                 if not self._address:
-                    _promised.setdefault(self, []).append(word)
+                    _deferred.setdefault(self, []).append(word)
                     return
         word[0] = self.address
 
     def __call__(self, *arguments: Any) -> Any:
         if not self._from_python:
             raise TypeError("only an `entry` kernel can be called from Python")
-        if _promised:
+        if _deferred:
             compile_deferred()
         self.compile()
         native = []
@@ -180,10 +187,10 @@ class Kernel(Pointee):
 
 
 def kernel(function: Callable) -> Kernel:
-    """Called through a pointer in a record."""
+    """Decorates a function that compiled code calls through a pointer in a record."""
     return Kernel(function)
 
 
 def entry(function: Callable) -> Kernel:
-    """Called from Python, or through a pointer."""
+    """Decorates a function that is called from Python, or through a pointer."""
     return Kernel(function, from_python=True)

@@ -27,9 +27,9 @@ class MachineCode(NamedTuple):
 
 
 def machine_code(result: Any, from_python: bool) -> MachineCode:
-    """Optimise the `result` of `ShortCompiler`, and emit it. With `from_python`, its Python wrapper is kept too."""
-    result.library.finalize()
-    module = result.library._final_module
+    """Optimise the `result` of numba's compiler, and emit it. With `from_python`, its Python wrapper is kept too."""
+    result.library._ensure_finalized()
+    module = result.library._final_module.clone()  # numba's own pipeline has already given the original to its engine
     machine = result.codegen._tm
     function = result.fndesc.llvm_func_name
     wrapper = result.fndesc.llvm_cpython_wrapper_name if from_python else ""

@@ -1,13 +1,15 @@
-"""A short way through numba, from one of the package's functions to LLVM's source. It halves a first run.
+"""A short compiler pipeline, from one of the package's functions to LLVM's intermediate representation (IR).
 
-numba's own way optimises every function twice and makes machine code for it, although a helper is only ever linked into
-its callers. It also has passes for language features that no kernel uses, and looks each operator up many times.
-Users' functions take numba's way, and the two can call each other.
+numba's own pipeline optimises every function twice and makes machine code for it, although a helper is only ever linked
+into its callers. It also has passes for language features that no kernel uses, and looks each operator up many times.
+Users' functions go through numba's own passes, and the two kinds can call each other.
+
+The classes here override numba's private methods, so `pipelines.py` uses them only on a tested release. They change no
+result. docs/kernels.md gives the time that each one saves.
 """
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 from numba import _dynfunc, types
@@ -17,15 +19,11 @@ from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.rewrites import rewrite_registry
 
-from ismcmc.compiler.digests import COPIES
+from ismcmc.compiler.digests import is_ours
 
 
-def is_ours(function: Callable) -> bool:
-    return function.__module__ != COPIES and function.__globals__.get("__name__", "").startswith("ismcmc.")
-
-
-class _Source(JITCodeLibrary):
-    """Linked with all that it calls, and no more. `machine_code` does the rest."""
+class _UnoptimisedLibrary(JITCodeLibrary):
+    """A function's IR, linked with all that it calls but not optimised. `machine_code` optimises it, once."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -37,8 +35,8 @@ class _Source(JITCodeLibrary):
         self._finalized = True
 
 
-class _Typing:
-    """numba's typing context, with a memory of what operators and built-in functions return."""
+class _CachedTyping:
+    """numba's typing context, which here remembers the signature that it finds for an operator or built-in function."""
 
     _known: dict[tuple, Any] = {}
 
@@ -51,28 +49,22 @@ class _Typing:
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         if keywords or (isinstance(function, types.Type) and not isinstance(function, types.Function)):
             return self._context.resolve_function_type(function, arguments, keywords)
-        if (key := (function, *arguments)) not in self._known or self._known[key] is None:
+        key = (function, *arguments)
+        if self._known.get(key) is None:  # a failure is not remembered, since an overload may be registered later
             self._known[key] = self._context.resolve_function_type(function, arguments, keywords)
         return self._known[key]
 
 
-class _PlainLower(lowering.Lower):
-    """For a function that holds nothing with a reference count."""
+class _UncountedLower(lowering.Lower):
+    """Lowers a function that holds nothing with a reference count, and finds its operators through `_CachedTyping`."""
 
     def incref(self, kind: Any, value: Any) -> None:
         pass
 
     decref = incref
 
-    def lower_block(self, block: Any) -> None:
-        self.pre_block(block)
-        for instruction in block.body:
-            self.loc = instruction.loc
-            self.lower_inst(instruction)
-        self.post_block(block)
-
     def _apply(self, operation: Any, signature: Any, operands: tuple, result: Any) -> Any:
-        typing = _Typing(self.context.typing_context)
+        typing = _CachedTyping(self.context.typing_context)
         function = typing.resolve_value_type(operation)
         emit = self.context.get_function(function, typing.resolve_function_type(function, signature.args, {}))
         value = emit(self.builder, [self._cast_var(*pair) for pair in zip(operands, signature.args, strict=True)])
@@ -89,7 +81,7 @@ class _PlainLower(lowering.Lower):
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Rewrites(FunctionPass):
-    """Constant indexes, powers and exceptions, and `print`."""
+    """numba's rewrites of constant indexes, powers and exceptions, and of `print`, without its analyses around them."""
 
     _name = "ismcmc_rewrites"
 
@@ -107,8 +99,10 @@ class _Rewrites(FunctionPass):
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
+    """Lowers with `_UncountedLower`, or with numba's own class where the function allocates an array."""
+
     _name = "ismcmc_lowering"
-    lowering_class = _PlainLower
+    lowering_class = _UncountedLower
 
     def run_pass(self, state: Any) -> bool:
         state.func_ir = typed_passes.PreLowerStripPhis()._strip_phi_nodes(state.func_ir)
@@ -140,17 +134,17 @@ def _passes() -> PassManager:
 
 
 class ShortCompiler(CompilerBase):
-    """What it compiles cannot be called from Python."""
+    """The pipeline. It makes no machine code, so what it compiles can be called only through a `Kernel`."""
 
     def define_pipelines(self) -> list[PassManager]:
-        return [
-            _passes() if is_ours(self.state.func_id.func) else DefaultPassBuilder.define_nopython_pipeline(self.state)
-        ]
+        if is_ours(self.state.func_id.func):
+            return [_passes()]
+        return [DefaultPassBuilder.define_nopython_pipeline(self.state)]
 
     def _compile_core(self) -> Any:
         state = self.state
-        state.library = _Source(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.typingctx = _Typing(state.typingctx)
+        state.library = _UnoptimisedLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.typingctx = _CachedTyping(state.typingctx)
         state.flags.no_compile = True
         result = super()._compile_core()
         # Compiled callers find a function by its entry point.

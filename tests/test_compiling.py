@@ -1,5 +1,6 @@
 """Compiled code: its cache on disk, and the processes that share a first run."""
 
+import inspect
 import os
 import stat
 import subprocess
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from processes import PATIENCE
 
-from ismcmc.compiler import decorators as compiling
+from ismcmc.compiler import decorators, passes
 from ismcmc.compiler.structs import Struct
 from ismcmc.compiler.views import Floats, Lanes1, address_of, lanes_array
 from ismcmc.kernels.gaussian.systems import Sparse, sparse
@@ -61,24 +62,24 @@ def test_compiled_code_that_others_can_write_is_not_loaded(tmp_path):
 SHARED_WORK = """
 import sys, threading
 import numpy as np
-from ismcmc.compiler import compile_workers as assistants
-from ismcmc.compiler import decorators as compile
+from ismcmc.compiler import compile_workers
+from ismcmc.compiler import decorators
 from ismcmc.kernels.particles import resampling
 
-compile.defer_entries(resampling)
-assistants.compile_ahead(int(sys.argv[1]))
+decorators.defer_entries(resampling)
+compile_workers.compile_ahead(int(sys.argv[1]))
 for thread in set(threading.enumerate()) - {threading.current_thread()}:
     thread.join()
-print(sum(kernel.is_lacking for kernel in compile.promised()))
+print(sum(kernel.is_lacking for kernel in decorators.deferred_kernels()))
 ancestors = np.zeros(4, np.int64)
 resampling.systematic(np.array([0.0, 3, 1, 0]), 4.0, np.ones(1, np.uint64), np.zeros(16), ancestors)
-print(*ancestors, len(compile.promised()))
+print(*ancestors, len(decorators.deferred_kernels()))
 """
 
 
 @pytest.mark.parametrize(("cores", "left"), [(1, 4), (2, 0)])
-def test_assistants_compile_what_is_promised_and_one_core_needs_none(tmp_path, cores, left):
-    (tmp_path / "numba.py").write_text("raise SystemExit")  # the working folder is not on an assistant's path
+def test_compile_workers_compile_what_is_deferred_and_one_core_needs_none(tmp_path, cores, left):
+    (tmp_path / "numba.py").write_text("raise SystemExit")  # the working folder is not on a compile worker's path
     env = os.environ | {"ISMCMC_CACHE_DIR": str(tmp_path / "cache")}
     command = [sys.executable, "-P", "-c", SHARED_WORK, str(cores)]
     done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True, timeout=PATIENCE)
@@ -125,7 +126,41 @@ def _scaled(values: Floats) -> float:
 
 
 def test_a_kernel_may_allocate_and_raise():
-    scaled = compiling.Kernel(_scaled, cache=False, from_python=True)
+    scaled = decorators.Kernel(_scaled, cache=False, from_python=True)
     assert scaled(np.ones(4)) == 12
     with pytest.raises(ValueError, match="negative"):
         scaled(-np.ones(4))
+
+
+ON_AN_UNTESTED_NUMBA = """
+import sys
+import numpy as np
+from ismcmc.compiler import pipelines
+
+if sys.argv[1] == "untested":
+    pipelines.TESTED_RELEASES.clear()
+from ismcmc.kernels.particles import resampling
+
+ancestors = np.zeros(6, np.int64)
+resampling.systematic(np.array([0.0, 3, 1, 0, 0.5, 1.5]), 6.0, np.ones(1, np.uint64), np.zeros(16), ancestors)
+print("ismcmc.compiler.passes" in sys.modules, *ancestors)
+"""
+
+
+def test_an_untested_numba_compiles_with_its_own_pipeline(tmp_path):
+    def words(release):
+        env = os.environ | {"ISMCMC_CACHE_DIR": str(tmp_path / release)}
+        command = [sys.executable, "-c", ON_AN_UNTESTED_NUMBA, release]
+        return subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
+
+    overrides, *ancestors = words("untested")
+    assert overrides == "False" and ancestors[:4] == ["1", "1", "1", "2"]
+    assert words("tested") == ["True", *ancestors]
+
+
+def test_every_override_has_a_method_of_numbas_to_override():
+    for ours in (passes._UnoptimisedLibrary, passes._UncountedLower, passes.ShortCompiler):
+        for name, method in vars(ours).items():
+            if inspect.isfunction(method) and name != "_apply":
+                theirs = getattr(ours.__base__, name)
+                assert len(inspect.signature(method).parameters) == len(inspect.signature(theirs).parameters), name
