@@ -40,7 +40,7 @@ def listed(value: str | list[str] | None) -> list[str]:
     return [value] if isinstance(value, str) else list(value)
 
 
-def within(default: Any, low: float, high: float = math.inf) -> Any:
+def bounded_field(default: Any, low: float, high: float = math.inf) -> Any:
     """Return a dataclass field with this default, whose value `schema.build` requires to lie in [low, high]."""
     return field(default=default, metadata={"low": low, "high": high})
 
@@ -69,10 +69,10 @@ class ModelSettings:
 
     latent: str | None = None
     family: str | list[str] | None = None
-    period: int | None = within(None, 2)
-    initial_variance: Variance | list[Variance] | None = within(None, 0)
+    period: int | None = bounded_field(None, 2)
+    initial_variance: Variance | list[Variance] | None = bounded_field(None, 0)
     initial_state: float | None = None
-    order: list[int] | None = within(None, 0, 50)
+    order: list[int] | None = bounded_field(None, 0, 50)
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,9 @@ class ComponentSettings:
     """The keys of a `[components.NAME]` table: one term of a latent process that is a sum of components."""
 
     kind: str
-    period: float | None = within(None, 2)
-    harmonics: int | None = within(None, 1, MOST_DIMENSION // 2)
-    order: list[int] | None = within(None, 0, 50)
+    period: float | None = bounded_field(None, 2)
+    harmonics: int | None = bounded_field(None, 1, MOST_DIMENSION // 2)
+    order: list[int] | None = bounded_field(None, 0, 50)
     column: str | None = None
     series: str | list[str] | None = None
 
@@ -91,22 +91,22 @@ class ComponentSettings:
 class Phase1Settings:
     """The keys of `[phase1]`: the approximation L_a, the warm-up and the chains."""
 
-    chains: int = within(4, 1, 1024)
-    iterations: int | None = within(None, 2, 10**10)
-    burnin: int | None = within(None, 0)
-    target_ess: int | None = within(None, 1)
-    max_iterations: int = within(1_000_000, 2, 10**10)
-    max_seconds: float | None = within(None, 0.001)
+    chains: int = bounded_field(4, 1, 1024)
+    iterations: int | None = bounded_field(None, 2, 10**10)
+    burnin: int | None = bounded_field(None, 0)
+    target_ess: int | None = bounded_field(None, 1)
+    max_iterations: int = bounded_field(1_000_000, 2, 10**10)
+    max_seconds: float | None = bounded_field(None, 0.001)
     sampler: Sampler = "approximate"
     proposal: Proposal = "independence"
     approximation: Approximation | None = None
-    level: int = within(4, 0, MOST_LEVEL)
-    particles: Count = within("auto", 1, MOST_PARTICLES)
-    inflation: float | None = within(None, 0, 1e300)
-    tempering: float = within(1.0, 0.001, 1)
+    level: int = bounded_field(4, 0, MOST_LEVEL)
+    particles: Count = bounded_field("auto", 1, MOST_PARTICLES)
+    inflation: float | None = bounded_field(None, 0, 1e300)
+    tempering: float = bounded_field(1.0, 0.001, 1)
     learn: bool = True  # whether a surrogate may be fitted where L_a is poor
     integrate: bool = True  # whether L_a integrates out the coefficients that have normal priors
-    effort: float | None = within(None, 0.1, 1000)
+    effort: float | None = bounded_field(None, 0.1, 1000)
 
     def first_goal(self, burnin: int, each: float = 2) -> int:
         """Return the iterations of each chain, burn-in included, after which the stopping rule is first applied.
@@ -125,15 +125,15 @@ class Phase2Settings:
 
     estimator: EstimatorName = "is2"
     weighting: Weighting | None = None
-    particles: Count = within("auto", 1, MOST_PARTICLES)
-    thin: int = within(1, 1)
-    level: int = within(8, 0, MOST_LEVEL)
+    particles: Count = bounded_field("auto", 1, MOST_PARTICLES)
+    thin: int = bounded_field(1, 1)
+    level: int = bounded_field(8, 0, MOST_LEVEL)
     resampling: Resampling = "systematic"
-    resample_below: float = within(0.5, 0, 1)
+    resample_below: float = bounded_field(0.5, 0, 1)
     smoother: Smoother = "filter"
     twisting: Twisting = "auto"
     means: Means = "particles"
-    states_per_task: Count = within("auto", 1)
+    states_per_task: Count = bounded_field("auto", 1)
 
 
 class Phase1Options(TypedDict, total=False):

@@ -40,7 +40,7 @@ class Pool(Protocol):
         then the answer is 0.
         """
 
-    def warm_up(self) -> bool:
+    def start_workers(self) -> bool:
         """Start the workers early, unless they cost something while idle. Return whether workers have been started."""
 
     def machine(self) -> Machine | None:
@@ -65,6 +65,6 @@ class Pool(Protocol):
         """Abandon the tasks in flight, so that their results are never delivered."""
 
 
-def room(pool: Pool) -> int:
+def tasks_to_submit(pool: Pool) -> int:
     """Return how many more tasks to submit, so that each slot has one running and one waiting, with one to spare."""
     return max(2 * max(pool.slots, 1) + 1 - pool.in_flight, 0)

@@ -2,8 +2,8 @@
 
     same_estimates.py OTHER [CONFIG …]
 
-OTHER is a folder that holds another version of the package, as `uv pip install --no-deps --target OTHER CHECKOUT` makes.
-With no configs it takes every model in configs/. The times are of one run each, so only their sum says much.
+OTHER is a folder that holds another version of the package, as `uv pip install --no-deps --target OTHER CHECKOUT`
+makes. With no configs it takes every model in configs/. The times are of one run each, so only their sum says much.
 """
 
 import argparse

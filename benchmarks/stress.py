@@ -137,7 +137,7 @@ def _report(records: list[dict[str, Any]], unanswered: int) -> None:
     print(f"Without a warning, {np.mean(np.abs(scores) < 1.96):.1%} of {len(scores)} intervals hold the answer.")
     print("Remarks:", dict(collections.Counter(remark for r in records for remark in r.get("remarks", []))))
     print("Processor seconds: median {:.1f}, 95% {:.0f}, most {:.0f}.".format(*np.quantile(seconds, [0.5, 0.95, 1])))
-    print(f"{unanswered} more models were drawn and not run, because their answers did not settle.")
+    print(f"{unanswered} more models were drawn and not run, because their answers did not converge.")
 
 
 def _show(record: dict[str, Any], tier: Tier) -> None:

@@ -247,7 +247,7 @@ def _log_evidence(at_states: np.ndarray, at_draws: np.ndarray) -> tuple[float, f
 
 @np.errstate(all="ignore")
 def large_answer(case: LargeCase) -> Answer | None:
-    """None where the chains do not settle."""
+    """None where the chains do not converge."""
     rng, posterior = np.random.default_rng(0), _Posterior(case)
     chains = _first_chains(posterior, rng)
     wide = _wide_mixture(chains, rng)

@@ -20,7 +20,7 @@ _POLL_SECONDS = 2.0  # between two requests for the list of workers
 _EARLY_POLL_SECONDS = 0.2  # the same while there is at most one slot, so that workers are used as soon as they come
 _SILENCE_SECONDS = 120.0  # the wait for that list, since a scheduler whose machine has died closes no connection
 _PAUSE_SECONDS = 5.0  # after this long, the tasks of a worker that Dask has paused go to the others
-_LONGEST_PAUSE = 30.0  # after this long with every worker paused, the run stops
+_ALL_PAUSED_SECONDS = 30.0  # after this long with every worker paused, the run stops
 _PAUSED = "Dask has paused %d worker(s), whose memory is nearly full."
 _UNPAUSE = "Give them a higher --memory-limit or fewer threads, or use fewer particles."
 
@@ -124,7 +124,7 @@ class Link:
 
     def check_waiting_time(self, seconds: float) -> None:
         """Raise `RunError` if `seconds`, for which tasks have had no worker to run them, is too long."""
-        if self._paused_since and seconds > min(self.supply.patience, _LONGEST_PAUSE):
+        if self._paused_since and seconds > min(self.supply.patience, _ALL_PAUSED_SECONDS):
             raise RunError(f"{_PAUSED % len(self._paused_since)} No other is left. {_UNPAUSE} {RESUME}")
         if seconds > self.supply.patience:
             raise RunError(f"The Dask scheduler has had no worker for {self.supply.patience:.0f} s. {RESUME}")

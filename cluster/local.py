@@ -53,7 +53,7 @@ class InlinePool:
     def offer(self, seconds: float) -> int:
         return 0
 
-    def warm_up(self) -> bool:
+    def start_workers(self) -> bool:
         return False
 
     def machine(self) -> None:
@@ -125,7 +125,7 @@ class ThreadPool:
     def offer(self, seconds: float) -> int:
         return 0 if self._holds_gil else self.slots
 
-    def warm_up(self) -> bool:
+    def start_workers(self) -> bool:
         return self.slots > 1
 
     def machine(self) -> None:

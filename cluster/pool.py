@@ -74,7 +74,7 @@ class DaskPool:
         link.poll_workers()
         return self.slots
 
-    def warm_up(self) -> bool:
+    def start_workers(self) -> bool:
         if not self._link.supply.costs_idle:
             self._link.open()
         return self._link.client is not None

@@ -20,8 +20,8 @@ _registry_lock = threading.Lock()  # cloudpickle has one registry of modules for
 class Packer:
     """Serialises jobs. `own_modules` names the modules of the user's own code.
 
-    An object whose class has a true `travels_once`, such as the model, is pickled separately and only once. Every job
-    carries those same bytes as a persistent id, by which a worker finds the object in its cache.
+    An object whose class has a true `is_pickled_once`, such as the model, is pickled separately and only once. Every
+    job carries those same bytes as a persistent id, by which a worker finds the object in its cache.
     """
 
     def __init__(self, own_modules: Sequence[str] = ()) -> None:
@@ -29,8 +29,8 @@ class Packer:
         self._pickled: dict[int, tuple[Any, bytes]] = {}  # by `id`, with the object, so that its id is never reused
 
     def _shared_bytes(self, value: Any) -> bytes | None:
-        """Return the one pickle of an object that `travels_once`, or None for an object that is pickled as usual."""
-        if not getattr(type(value), "travels_once", False):
+        """Return the one pickle of an object that `is_pickled_once`, or None for an object that is pickled as usual."""
+        if not getattr(type(value), "is_pickled_once", False):
             return None
         if id(value) not in self._pickled:
             self._pickled[id(value)] = value, cloudpickle.dumps(value)

@@ -11,7 +11,7 @@ from typing import Literal
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.base.machine import Machine
 from ismcmc.base.schema import build, field_names, read_toml, refuse_unknown
-from ismcmc.base.settings import within
+from ismcmc.base.settings import bounded_field
 
 SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub"}
 _WORD = r"[A-Za-z0-9_][A-Za-z0-9_.,@:/+-]*"
@@ -24,8 +24,8 @@ class Site:
     """The keys of a cluster file, which describe a batch system and the jobs to ask it for. See docs/clusters.md."""
 
     system: Literal["slurm", "pbs"]
-    jobs: int = within(1, 1, 10_000)
-    cores: int = within(1, 1, 4096)  # of each job
+    jobs: int = bounded_field(1, 1, 10_000)
+    cores: int = bounded_field(1, 1, 4096)  # of each job
     memory: str = "4GB"  # of each job
     ask_memory: Literal["per_job", "per_core", "no"] = "per_job"
     walltime: str = "01:00:00"
@@ -36,7 +36,7 @@ class Site:
     setup: list[str] = field(default_factory=list)  # shell lines, run as written
     directives: list[str] = field(default_factory=list)  # more #SBATCH or #PBS lines, without that prefix
     logs: str | None = None  # the folder for the jobs' logs
-    wait: float | None = within(None, 1)  # the seconds to wait with no worker before the run stops
+    wait: float | None = bounded_field(None, 1)  # the seconds to wait with no worker before the run stops
     phase1_walltime: str | None = None
 
     def __post_init__(self) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
-from ismcmc.base.tasks import URGENT, Pool, room
+from ismcmc.base.tasks import URGENT, Pool, tasks_to_submit
 from ismcmc.inference.failures import evaluate_named
 from ismcmc.inference.interfaces import Inference
 
@@ -156,7 +156,7 @@ class Evaluator:
         assigned = own_rows
         while assigned < len(logs) or pool.in_flight or own_rows:
             size = task_size()
-            starts = range(assigned, len(logs), size)[: room(pool)]
+            starts = range(assigned, len(logs), size)[: tasks_to_submit(pool)]
             if starts:
                 pool.submit(self._job, [(start, rows.part(start, size), URGENT) for start in starts])
                 assigned = starts[-1] + size

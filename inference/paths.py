@@ -70,7 +70,7 @@ def _draw_from_family(
     """(draw, time): draws of one series from its family, given the signals."""
     named = dict(zip(model.parameters.names, theta.T[:, :, None], strict=True))
     signal = paths.signals[:, :, series]
-    family_parameters = model.of_family(series, named)
+    family_parameters = model.family_values(series, named)
     shift = np.zeros(1)
     if model.mean_parameters:
         shift = model.means_of_returns(theta, series, paths.first_row)[:, : signal.shape[1]]
@@ -102,6 +102,6 @@ def observe(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.random.Ge
     for draw, values in enumerate(theta.tolist()):
         named = dict(zip(model.parameters.names, values, strict=True))
         for row, x in enumerate(paths.states[draw].tolist(), paths.first_row):
-            available = latent.of_state(x) | latent.of_row(data, row) | {"t": data.times[row], "rng": rng}
+            available = latent.state_arguments(x) | latent.row_arguments(data, row) | {"t": data.times[row], "rng": rng}
             y[draw, row - paths.first_row] = call_by_name(latent.simulate, named | available)
     return y

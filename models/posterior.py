@@ -36,7 +36,7 @@ class Posterior:
     coefficient is shared between them, unless NAME_SERIES is given.
     """
 
-    travels_once = True  # it is sent to a worker only once, which then keeps its compiled code from job to job
+    is_pickled_once = True  # it is sent to a worker only once, which then keeps its compiled code from job to job
 
     def __init__(self, latent: Latent, families: list[Family], data: Data, given: Mapping[str, str | float]) -> None:
         self.latent = latent
@@ -95,18 +95,18 @@ class Posterior:
         """Return the same model on other data, keeping its compiled code where that still fits."""
         other = self._copy_with_compiled() if data.has_design_of(self.data) else copy.copy(self)
         other.data = data
-        vars(other).pop("opening", None)  # this cached property depends on y
+        vars(other).pop("diffuse_rows", None)  # this cached property depends on y
         return other
 
     def until(self, known: int, rows: int | None = None) -> "Posterior":
-        """Return the same model on `data.until(known, rows)`, with the whole series' compiled latent and `opening`."""
+        """The same model on `data.until(known, rows)`, with the whole series' compiled latent and `diffuse_rows`."""
         data = self.data.until(known, rows)
         compiled = self.compiled
-        opening = self.opening
+        diffuse_rows = self.diffuse_rows
         other = copy.copy(self)
         other.data = data
         other.compiled = compiled
-        other.opening = opening
+        other.diffuse_rows = diffuse_rows
         other.latent_size = len(data.y)
         return other
 
@@ -154,7 +154,7 @@ class Posterior:
         """Whether the latent is `ar1` with noise that is correlated with that of the returns."""
         return isinstance(self.latent, Ar1) and "leverage" in self.latent.domains
 
-    def of_family(self, series: int, theta: Mapping[str, Any]) -> dict[str, Any]:
+    def family_values(self, series: int, theta: Mapping[str, Any]) -> dict[str, Any]:
         """Return from θ the parameters of this series' family, under the names that the family knows them by."""
         return {name: theta[known_as] for name, known_as in self.family_parameters[series].items()}
 
@@ -169,7 +169,7 @@ class Posterior:
         return self.latent.rows(self.data, self.parameters)
 
     @functools.cached_property
-    def opening(self) -> int | None:
+    def diffuse_rows(self) -> int | None:
         """The number of first rows that it takes to make the posterior of a diffuse initial state proper.
 
         It is 0 if no state is diffuse, and None if even all the rows leave the posterior improper.
@@ -183,7 +183,7 @@ class Posterior:
 
     def check(self) -> None:
         """Raise an `InputError` now, before any work, if the posterior is improper or a user's function fails."""
-        if self.opening is None:
+        if self.diffuse_rows is None:
             raise InputError(
                 "With model.initial_variance = 'diffuse' the posterior is improper, because the data do not pin the "
                 "start down: there are too few values, or in the whole series or at one point of the season they are "
@@ -195,7 +195,7 @@ class Posterior:
             observed_rows = np.flatnonzero(np.isfinite(y))
             if len(observed_rows):
                 row = observed_rows[0]
-                family.check(float(y[row]), float(self.data.size[row, series]), self.of_family(series, trial))
+                family.check(float(y[row]), float(self.data.size[row, series]), self.family_values(series, trial))
 
     def first_guess(self) -> np.ndarray:
         """(time, series): a signal that suits each observation, to start Newton's method; 0 where y is missing."""
@@ -205,7 +205,7 @@ class Posterior:
         for series, family in enumerate(self.families):
             if (seen := np.isfinite(y[:, series])).any():
                 size = self.data.size[seen, series]
-                guess[seen, series] = family.first_guess(y[seen, series], size, self.of_family(series, trial))
+                guess[seen, series] = family.first_guess(y[seen, series], size, self.family_values(series, trial))
         return guess
 
     @property

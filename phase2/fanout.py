@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from ismcmc.base.tasks import Entry, Pool, room
+from ismcmc.base.tasks import Entry, Pool, tasks_to_submit
 from ismcmc.phase2.blocks import Block
 from ismcmc.phase2.task import WeightingJob
 from ismcmc.storage.chain import JumpChain, StoredChain
@@ -175,7 +175,7 @@ class Corrector:
         exhausted = False
         while not exhausted or pool.in_flight:
             batch: list[Entry] = []
-            while not exhausted and len(batch) < room(pool):
+            while not exhausted and len(batch) < tasks_to_submit(pool):
                 try:
                     if (task := next(tasks)) is None:
                         break

@@ -11,7 +11,7 @@ from ismcmc.inference.interfaces import Inference
 from ismcmc.inference.pilot import tune_weighting
 from ismcmc.kernels.random.streams import root_key, round_seed
 from ismcmc.phase2.task import WeightingJob
-from ismcmc.storage.chain import coefficient_variables, rows_that_fit, trajectory_variables
+from ismcmc.storage.chain import chunk_rows_for, coefficient_variables, trajectory_variables
 from ismcmc.storage.correction import WEIGHT_VARIABLES, StoredCorrection
 from ismcmc.storage.group import Variable
 from ismcmc.storage.records import CorrectionRecord, Start
@@ -83,7 +83,7 @@ def plan_correction(
         misses_tails=not _twisting_is_automatic(settings) and inference.misses_tails(chosen, design_points),
         mesh_error=inference.mesh_error(chosen, design_points, root_key(seed, "mesh")),
         work=work,
-        block_rows=min(rows_that_fit(trajectories), 1 << (wanted_rows - 1).bit_length()),  # rounded up to a power of 2
+        block_rows=min(chunk_rows_for(trajectories), 1 << (wanted_rows - 1).bit_length()),  # rounded up to a power of 2
         has_approx=inference.traits.has_gaussian_states,
     )
     return record, trajectories

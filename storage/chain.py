@@ -80,7 +80,7 @@ def coefficient_variables(count: int) -> dict[str, Variable]:
     return {"coefficients": row, "coefficient_means": row} if count else {}
 
 
-def rows_that_fit(variables: Mapping[str, Variable]) -> int:
+def chunk_rows_for(variables: Mapping[str, Variable]) -> int:
     """Return the rows of a chunk: the largest power of two that keeps each array within the limits, or else 1."""
     rows = BLOCK_BYTES // max(variable.row_bytes for variable in variables.values())
     power_of_two = 1 << max(rows.bit_length() - 1, 0)
@@ -107,7 +107,7 @@ class StoredChain:
     def __init__(self, group: Group, variables: Mapping[str, Variable]) -> None:
         self.group = group
         self.variables = variables
-        self.chunk_rows = rows_that_fit(variables)
+        self.chunk_rows = chunk_rows_for(variables)
         self._record: dict[str, Any] | None = None
 
     def refresh(self) -> "StoredChain":

@@ -115,22 +115,22 @@ class SeriesStore(Store):
 
     def __init__(self, grouped_store: GroupedStore, label: str) -> None:
         super().__init__(None, unpacked(grouped_store.read(label), label).memory)
-        self.panel = grouped_store  # the store of all the series
+        self.grouped_store = grouped_store  # the store of all the series
         self.group_label = label
 
     @property
     def folder(self) -> Path | None:
-        return self.panel.path
+        return self.grouped_store.path
 
     @contextlib.contextmanager
     def writing_findings(self) -> Iterator[None]:
         """Hold the lock of all the series, and at the end copy this store's findings into the series' file."""
-        with self.panel.writing():
+        with self.grouped_store.writing():
             # Another process may have extended the run since it was read.
-            stored = unpacked(self.panel.read(self.group_label), self.group_label)
+            stored = unpacked(self.grouped_store.read(self.group_label), self.group_label)
             try:
                 yield
             finally:
                 findings = self.memory.attributes.items()
                 stored.memory.attributes |= {path: text for path, text in findings if path.startswith("findings")}
-                self.panel.write(self.group_label, packed(stored, self.panel.outcome(self.group_label)))
+                self.grouped_store.write(self.group_label, packed(stored, self.grouped_store.outcome(self.group_label)))

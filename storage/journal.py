@@ -82,7 +82,7 @@ class StoredJournal:
             return
         if not self._locks:
             locks = contextlib.ExitStack()
-            locks.enter_context(self._store.warming_up())
+            locks.enter_context(self._store.writing_warm_up())
             self._locks = locks  # only once they are held: a process that is refused them must delete nothing
         if not self._saved_parts:
             self._group.delete()

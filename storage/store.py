@@ -136,7 +136,7 @@ class Container:
             self._root.create({"locks": UNUSED})
 
     @contextlib.contextmanager
-    def warming_up(self) -> Iterator[None]:
+    def writing_warm_up(self) -> Iterator[None]:
         """Hold the lock for writing the group `warmup`. A new folder gets a marker, and an existing store is kept."""
         marker = self._marker()
         with self.locks.hold("warmup", "the warm-up"):
@@ -145,7 +145,7 @@ class Container:
             yield
 
     def remove_if_blank(self) -> None:
-        """Delete the folder if it holds only the marker and the locks that `warming_up` created."""
+        """Delete the folder if it holds only the marker and the locks that `writing_warm_up` created."""
         if self.path and not self.exists and self._root.children(everything=True) == ["locks", "zarr.json"]:
             shutil.rmtree(self.path)
 
@@ -374,7 +374,7 @@ class Store(Container):
                 with self.locks.hold(f"correction={checked_name(name)}", f"the correction {name!r}"):
                     pass
 
-    def setting_up(self) -> contextlib.AbstractContextManager:
+    def setup_lock(self) -> contextlib.AbstractContextManager:
         """Return the lock under which shards take turns to change what they share. It waits until it is free."""
         return self.locks.hold("setup", "the corrections", wait=True)
 

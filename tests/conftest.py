@@ -9,6 +9,30 @@ from ismcmc.cli import execute
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 
+#: The files of `pytest -m quick`. Between them they pass through every layer.
+QUICK = {
+    "test_arrays",
+    "test_categories",
+    "test_components",
+    "test_export",
+    "test_future",
+    "test_laplace",
+    "test_mixtures",
+    "test_posteriors",
+    "test_priors",
+    "test_reading_downloads",
+    "test_reading_time",
+    "test_reducer",
+    "test_stopping",
+    "test_store",
+    "test_weightings",
+}
+
+
+def pytest_itemcollected(item):
+    if item.path.stem in QUICK:
+        item.add_marker(pytest.mark.quick)
+
 
 class Outcome(NamedTuple):
     status: int

@@ -273,7 +273,11 @@ def test_it_resumes_and_no_worker_changes_a_bit(tmp_path, monkeypatch):
     for name in "bc":
         shutil.copytree(tmp_path / "a", tmp_path / name)
     options = {"start": 30, "draws": 200}
-    whole, keep, kept = checked(tmp_path / "a", compute=ismcmc.Compute(workers=1), **options), sweep.Sweep._keep, []
+    whole, keep, kept = (
+        checked(tmp_path / "a", compute=ismcmc.Compute(workers=1), **options),
+        sweep.PrefixSweep._keep,
+        [],
+    )
     assert whole["refits"]
 
     def keep_some(self, known, *rest):
@@ -282,7 +286,7 @@ def test_it_resumes_and_no_worker_changes_a_bit(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         keep(self, known, *rest)
 
-    monkeypatch.setattr(sweep.Sweep, "_keep", keep_some)
+    monkeypatch.setattr(sweep.PrefixSweep, "_keep", keep_some)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             checked(tmp_path / "b", **options)

@@ -223,7 +223,7 @@ def test_phase_1_on_real_workers_gives_the_same_estimates(cli, run, cluster, est
     monkeypatch.setattr(DaskPool, "latency", 2e-4)
     assert cli(*run, "--scheduler", cluster.address, *PATIENT).json["estimates"] == estimates
     assert {job.__module__.partition(".")[2] for job in jobs} == {
-        "inference.evaluation", "phase1.scouting", "phase2.task"
+        "inference.evaluation", "phase1.chains.prefetch", "phase2.task"
     }  # fmt: skip
 
 
@@ -236,7 +236,7 @@ def test_a_worker_unpacks_a_model_once(vans):
 @pytest.mark.parametrize("others", [0, 1])
 def test_a_paused_worker_loses_its_tasks_or_ends_the_run(cli, run, estimates, tmp_path, monkeypatch, others):
     monkeypatch.setattr("ismcmc.cluster.link._PAUSE_SECONDS", 0.5)
-    monkeypatch.setattr("ismcmc.cluster.link._LONGEST_PAUSE", 2)
+    monkeypatch.setattr("ismcmc.cluster.link._ALL_PAUSED_SECONDS", 2)
 
     def fill_memory(dask_worker):
         dask_worker.monitor.get_process_memory = lambda: 9 * 2**30

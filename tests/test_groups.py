@@ -91,8 +91,8 @@ def test_a_result_depends_on_the_seed_and_the_label_alone(cli, config, tmp_path,
     fewer = run("fewer", "--workers", 1)
     assert [fewer[label] for label in ("NA", "007")] == [whole[label] for label in ("NA", "007")]
     assert run("seeded", "--set", "seed=2")["NA"] != whole["NA"]
-    fitted, work = [], jobs.Fitting._work
-    monkeypatch.setattr(jobs.Fitting, "_work", lambda job, series: fitted.append(series.label) or work(job, series))
+    fitted, work = [], jobs.SeriesFit._work
+    monkeypatch.setattr(jobs.SeriesFit, "_work", lambda job, series: fitted.append(series.label) or work(job, series))
     assert run("whole") == fewer and fitted == ["new"]
     monkeypatch.undo()
 
@@ -162,12 +162,12 @@ def test_it_resumes_extends_and_mends_a_damaged_file(cli, config, tmp_path, monk
     def run(store, *more):
         return cli("run", config, "--store", tmp_path / store, "--json", "--workers", 1, *more)
 
-    whole, work, count = estimates(run("whole").json), jobs.Fitting._work, iter(range(99))
+    whole, work, count = estimates(run("whole").json), jobs.SeriesFit._work, iter(range(99))
 
     def stop_at_the_fourth(job, series):
         return work(job, series) if next(count) < 3 else 1 / 0
 
-    monkeypatch.setattr(jobs.Fitting, "_work", stop_at_the_fourth)
+    monkeypatch.setattr(jobs.SeriesFit, "_work", stop_at_the_fourth)
     assert run("s").status == 1 and cli("status", tmp_path / "s", "--json").json["fitted"] == 3
     monkeypatch.undo()
     assert estimates(run("s").json) == whole
@@ -340,7 +340,7 @@ def test_a_store_in_memory_behaves_as_one_on_disk(tmp_path, seed):
 def test_quick_series_share_a_task_and_a_bad_one_costs_only_itself(monkeypatch):
     table = pd.concat(series(f"s{number}", 12) for number in range(24))
     table.loc[table.region == "s9", "cases"] = -1
-    priors, sizes, call = {"sd_level": "halfnormal(0.3)"}, [], jobs.Job.__call__
+    priors, sizes, call = {"sd_level": "halfnormal(0.3)"}, [], jobs.SeriesJob.__call__
     model = ismcmc.Model(table, y="cases", group="region", latent="structural", family="poisson", parameters=priors)
 
     def fitted(seconds):
@@ -349,7 +349,7 @@ def test_quick_series_share_a_task_and_a_bad_one_costs_only_itself(monkeypatch):
             return call(job, bundle)[0], seconds
 
         sizes.clear()
-        monkeypatch.setattr(jobs.Job, "__call__", timed)
+        monkeypatch.setattr(jobs.SeriesJob, "__call__", timed)
         fit = ismcmc.run(model, phase1={"iterations": 200}, compute=ismcmc.Compute(workers=1), progress=False)
         return estimates(fit.summary()), list(fit.failed), max(sizes)
 

@@ -50,7 +50,7 @@ def test_a_small_epidemic_is_not_steered():
     priors = {"beta": "halfnormal(2)", "gamma": "lognormal(-1, 0.6)"}
     inference = inference_of(ismcmc.Model(y, latent=latent, family="poisson", parameters=priors))
     for seed in range(3):
-        assert not inference._steers(np.random.default_rng(seed).uniform(0.1, 0.4, (16, 2)))
+        assert not inference._prefers_guided_filter(np.random.default_rng(seed).uniform(0.1, 0.4, (16, 2)))
 
 
 WALK = ismcmc.Simulator(lambda: 0.0, lambda x, rng, sd: x + sd * rng.standard_normal())
@@ -139,7 +139,7 @@ def test_a_stationary_start_is_steered_towards_an_outlier_on_the_first_row():
 
 
 def test_gbm_is_guided_to_an_outlier_of_thirty_sds():
-    """Its log is a random walk, but for the mesh's error. With ψ softened before the outlier, log V has an sd over 4."""
+    """Its log is a random walk, but for the mesh's error. With ψ softened before the outlier, sd(log V) is over 4."""
     y, drift, volatility = np.array([-0.06, -0.5, -0.4, -5.1, -0.2, -0.4]), 0.15, 0.18
     times = np.arange(1.0, 7)
     mean, covariance = (drift - volatility**2 / 2) * times, volatility**2 * np.minimum.outer(times, times)

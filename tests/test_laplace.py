@@ -167,9 +167,11 @@ def test_a_search_cuts_short_the_steps_that_overshoot_and_finds_the_same_mode():
     returns = np.random.default_rng(0).standard_t(4, 300) * (np.arange(300) % 7 > 0) + 1e-3
     inference = inference_of(ar1_model(returns, "sv", {"mu": 0, "rho": 0.98, "sigma": 4}))
 
-    def log_likelihood(steps, wary):
-        return evaluate(inference._laplace(inference._guesses, steps, 1e-12, wary=wary), np.zeros((1, 0)))[0]
+    def log_likelihood(steps, guards_overshoot):
+        return evaluate(
+            inference._laplace(inference._guesses, steps, 1e-12, guards_overshoot=guards_overshoot), np.zeros((1, 0))
+        )[0]
 
-    converged = log_likelihood(200, wary=False)
-    assert log_likelihood(20, wary=True) == pytest.approx(converged, abs=1e-4)
-    assert log_likelihood(20, wary=False) != pytest.approx(converged, abs=1)
+    converged = log_likelihood(200, guards_overshoot=False)
+    assert log_likelihood(20, guards_overshoot=True) == pytest.approx(converged, abs=1e-4)
+    assert log_likelihood(20, guards_overshoot=False) != pytest.approx(converged, abs=1)

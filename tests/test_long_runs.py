@@ -16,7 +16,7 @@ from ismcmc.storage.chain import JumpChain
 
 
 @pytest.fixture
-def blind_pilot(monkeypatch):
+def misleading_pilot(monkeypatch):
     """The pilot passes any approximation, so only Phase 2 can show that it is off."""
     monkeypatch.setattr(SurrogateTrainer, "learn", lambda *arguments: None)
 
@@ -26,7 +26,7 @@ def far_off():
 
 
 def test_a_second_round_mends_a_target_that_is_off_and_resumes_to_the_same_estimates(
-    blind_pilot, tmp_path, monkeypatch
+    misleading_pilot, tmp_path, monkeypatch
 ):
     def run(store):
         return ismcmc.run(far_off()[0], tmp_path / store, phase1={"target_ess": 400}, progress=False)
@@ -46,7 +46,7 @@ def test_a_second_round_mends_a_target_that_is_off_and_resumes_to_the_same_estim
     assert run("parts").estimates == whole.estimates
 
 
-def test_a_stored_chain_that_has_ended_is_never_replaced(blind_pilot, tmp_path):
+def test_a_stored_chain_that_has_ended_is_never_replaced(misleading_pilot, tmp_path):
     options = {"phase1": {"target_ess": 400, "max_iterations": 600}, "progress": False}
     before = ismcmc.run_phase1(far_off()[0], tmp_path, **options)._result.store.chain(0).jump_chain()
     fit = ismcmc.run(far_off()[0], tmp_path, **options)

@@ -6,7 +6,7 @@ import numpy as np
 from support import ar1_model, with_defaults
 
 import ismcmc
-from ismcmc.runs import stopping_rule as stopping
+from ismcmc.runs import stopping_rule
 
 COUNTS = np.random.default_rng(0).poisson(3, 40)
 PRIORS = {"mu": "normal(1, 1)", "rho": 0.8, "sigma": 0.6}
@@ -22,7 +22,7 @@ def test_a_great_extension_is_announced_and_the_bar_shows_the_ess(caplog, capsys
 
 
 def test_it_gives_up_on_degenerate_weights_and_says_what_would_help(monkeypatch):
-    monkeypatch.setattr(stopping, "_DEAR_WORK", 0)
+    monkeypatch.setattr(stopping_rule, "_EXPENSIVE_WORK", 0)
     settings = {"phase1.burnin": 2000, "phase2.weighting": "bsf", "phase2.particles": 2}
     fit = with_defaults(ar1_model(COUNTS, "poisson", PRIORS), settings)
     assert fit.diagnostics["stopped"] == "futile" and not fit._result.store.progress.trail

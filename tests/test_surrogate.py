@@ -34,7 +34,7 @@ def some_data(rng, count):
     inputs = rng.normal(size=(count, 2))
     terms, values = np.column_stack([np.ones(count), inputs]), np.sin(2 * inputs[:, 0]) + rng.normal(0, 0.2, count)
     noise, slack = rng.uniform(0.01, 0.1, count), rng.uniform(1, 2, count)
-    return gp.Data(inputs, terms, values, noise, slack, np.zeros(count, bool)), np.array([0, 1, 1])
+    return gp.TrainingData(inputs, terms, values, noise, slack, np.zeros(count, bool)), np.array([0, 1, 1])
 
 
 def covariance_of(data, groups, hyper):
@@ -127,7 +127,7 @@ def test_steps_on_the_logs_keep_the_target_and_cross_a_bent_ridge():
     population = Population(log_density, lambda z: np.zeros(len(z)), z[:4000], rng, parameters)
     population.power = 1.0
     for _ in range(40):
-        population._try(np.arange(4000), *population._steps(np.arange(4000), 0.01 * np.eye(2)))
+        population._accept_or_reject(np.arange(4000), *population._steps(np.arange(4000), 0.01 * np.eye(2)))
     assert stats.ks_2samp(population.z[:, 0], z[4000:, 0]).pvalue > 1e-4
     assert np.corrcoef(population.z[:, 0], z[:4000, 0])[0, 1] < 0.5
 

@@ -11,8 +11,8 @@ from support import ar1_model, assert_agrees, quick, with_defaults
 
 import ismcmc
 from ismcmc.inference.kinds import laplace
-from ismcmc.reducer import warnings as cautions
 from ismcmc.reducer.diagnostics import pareto_k
+from ismcmc.reducer.warnings import _about_tails
 from ismcmc.reducer.weights import WeightReview, are_heavy
 
 FIXED = {"mu": 0.0, "rho": 0.8, "sigma": 0.6}
@@ -108,48 +108,13 @@ def test_a_far_plateau_of_little_mass_that_decides_a_mean():
 @pytest.mark.parametrize("seed", [16, 60_092])
 def test_a_light_ridge_beside_the_axis_is_reached_or_warned_of(seed):
     """With a five-hundredth of the mass, the level explains everything and the shape is free. A grid gives 1.092."""
-    y = [
-        1.8,
-        2.56,
-        1.21,
-        0.35,
-        1.91,
-        0.129,
-        0.148,
-        0.266,
-        0.419,
-        0.0399,
-        0.202,
-        0.106,
-        0.468,
-        0.124,
-        0.151,
-        0.096,
-        0.256,
-    ]
-    y += [
-        0.172,
-        0.0365,
-        0.0023,
-        0.0983,
-        0.474,
-        1.09,
-        2.75,
-        5.81,
-        1.52,
-        0.0883,
-        1.52,
-        2.09,
-        1.13,
-        0.00538,
-        2.01,
-        1.55,
-        0.853,
-    ]
+    y = [1.8, 2.56, 1.21, 0.35, 1.91, 0.129, 0.148, 0.266, 0.419, 0.0399, 0.202, 0.106]
+    y += [0.468, 0.124, 0.151, 0.096, 0.256, 0.172, 0.0365, 0.0023, 0.0983, 0.474, 1.09, 2.75]
+    y += [5.81, 1.52, 0.0883, 1.52, 2.09, 1.13, 0.00538, 2.01, 1.55, 0.853]
     parameters = {"sd_level": "lognormal(0, 2)", "shape": "uniform(0, 40)"}
     fit = with_defaults(ismcmc.Model(y, latent="structural", family="gamma", parameters=parameters), {"seed": seed})
     shape = fit.estimates["shape"]
-    assert abs(shape["mean"] - 1.092) < 3 * shape["mcse"] or "so heavy a tail" in " ".join(fit.warnings)
+    assert abs(shape["mean"] - 1.092) < 3 * shape["mcse"] or "shape rest on a few draws" in " ".join(fit.warnings)
 
 
 def test_noise_that_may_vanish_under_a_bootstrap_filter():
@@ -273,5 +238,5 @@ def test_a_state_that_is_all_but_certain_has_its_true_sd_and_holds_nothing_up():
 def test_only_a_heavy_prior_can_leave_a_mean_undefined(prior, may_not_exist):
     parameters = {"sd_level": prior, "sd_obs": 1}
     fit = quick(ismcmc.Model([0.0, 1.0, 0.5], latent="structural", family="gaussian", parameters=parameters), 40, 20)
-    (text,) = cautions._about_tails(fit._result.reducer.sample, ["sd_level", "level[3]"])
+    (text,) = _about_tails(fit._result.reducer.sample, ["sd_level", "level[3]"])
     assert ("may not exist" in text) == may_not_exist

@@ -264,7 +264,7 @@ class Extended(Coarse):
             rough_share = np.mean(~(np.abs(np.diff(logs, 3, axis=0)) < 1))
         if max(rough_share, smoother.faults[UNCONVERGED] / logs.size) > 0.15:
             raise UnfitError(
-                "it does not settle, or jumps as the parameters move, as with counts near 0 or chaotic dynamics"
+                "it does not converge, or jumps as the parameters move, as with counts near 0 or chaotic dynamics"
             )
 
     def _check_unique_path(self, mode: np.ndarray) -> None:
@@ -309,7 +309,7 @@ class Extended(Coarse):
         logs = self._logs(self.weighting(settings, particles), np.repeat(points, 2, axis=0), particles)
         return np.maximum(logs, -1e30).reshape(-1, 2)  # the floor keeps a dead filter's variance finite
 
-    def _steers(self, design_points: np.ndarray) -> bool:
+    def _prefers_guided_filter(self, design_points: np.ndarray) -> bool:
         """Whether to use the guided filter rather than the bootstrap filter. It has to pass three tests.
 
         This chooses between two filters, and the pilot then chooses the particles of the one that won. The pilot
@@ -356,7 +356,9 @@ class Extended(Coarse):
     def anchored(self, modes: np.ndarray, design_points: np.ndarray) -> Self:
         self._check_smoothness(design_points)
         self._check_unique_path(modes[0])
-        anchor = self.anchor._replace(is_guided=self._steers(design_points), passes=self._enough_passes(design_points))
+        anchor = self.anchor._replace(
+            is_guided=self._prefers_guided_filter(design_points), passes=self._enough_passes(design_points)
+        )
         return dataclasses.replace(self, anchor=anchor).with_tries(design_points, 0)
 
     def with_tries(self, design_points: np.ndarray, key: int) -> Self:

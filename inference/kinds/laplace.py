@@ -31,7 +31,7 @@ from ismcmc.kernels.gaussian import coefficients
 from ismcmc.kernels.gaussian.covariance import new_covariance
 from ismcmc.kernels.gaussian.kalman import new_smoother
 from ismcmc.kernels.gaussian.laplace import WIDENINGS, laplace_estimator
-from ismcmc.kernels.gaussian.square_root import backward_by_roots
+from ismcmc.kernels.gaussian.square_root import backward_square_root
 from ismcmc.kernels.gaussian.systems import Structure, new_system
 from ismcmc.kernels.particles.filter import HISTORY_BYTES, FilterOptions, particle_bytes
 from ismcmc.kernels.random.streams import root_key
@@ -186,19 +186,20 @@ class Laplace(Inference):
         *,
         integrates: bool = True,
         completes: bool = False,
-        wary: bool = False,
+        guards_overshoot: bool = False,
     ) -> Estimator:
         """A new estimator of L_a, by at most so many Newton `steps` from each of the `starts`.
 
         Unless it `integrates`, the coefficients are taken from θ. If it `completes`, its smoother always ends with the
-        gains and the smoothed states. A `wary` one shortens first steps that overshoot, as a search at absurd θ needs.
+        gains and the smoothed states. With `guards_overshoot` it shortens first steps that overshoot, as a
+        search at absurd θ needs.
         """
         model = self.model
         precise = self.anchor.precise
         covariance = None
         system = new_system(self._structure, model.latent_index)
-        by_roots = backward_by_roots if precise else None
-        smoother = new_smoother(system, model.observations(precise), by_roots, model.opening or 0)
+        square_root_pass = backward_square_root if precise else None
+        smoother = new_smoother(system, model.observations(precise), square_root_pass, model.diffuse_rows or 0)
         regression = regression_of(model.parameters, model.betas, model.data, integrates)
         if self._by_covariance or len(regression.positions):
             covariance = new_covariance(
@@ -215,7 +216,7 @@ class Laplace(Inference):
             tolerance,
             refines=refines,
             completes=completes,
-            wary=wary,
+            guards_overshoot=guards_overshoot,
         )
 
     @functools.cached_property
@@ -238,7 +239,7 @@ class Laplace(Inference):
     def _searcher(self, completes: bool = False) -> Estimator:
         """The local approximation, converged tightly from the data's own starts, and so smooth in θ."""
         steps, tolerance = (60, 1e-6) if self.anchor.precise else (200, 1e-12)
-        return self._laplace(self._guesses, steps, tolerance, completes=completes, wary=True)
+        return self._laplace(self._guesses, steps, tolerance, completes=completes, guards_overshoot=True)
 
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """A search for the mode needs the local approximation, fully converged."""
@@ -274,7 +275,7 @@ class Laplace(Inference):
             variance_share = np.fmin.reduce(variances, None, initial=variance_share)
             if covariance and start + WIDTH > len(ends):
                 first_design_lane = max(len(ends) - start, 0)
-                column_share = np.fmin.reduce(covariance.soundness[0, first_design_lane:], initial=column_share)
+                column_share = np.fmin.reduce(covariance.least_pivot_ratio[0, first_design_lane:], initial=column_share)
         return variance_share, column_share
 
     def more_stable(self, ends: np.ndarray, design_points: np.ndarray) -> Self | None:

@@ -72,7 +72,9 @@ class Covariance(Struct):
     factor: Lanes2  # the Cholesky factor of the precision of c / sds
     solution: Lanes1  # the mode of c, less the prior mean
     log_volume: Lanes1  # (1,) the determinant's term in the log Gaussian integral, as in `kalman.log_volume`
-    soundness: Lanes1  # (1,) the ratio that `cholesky` returns; it is small if that precision is ill-conditioned
+    least_pivot_ratio: (
+        Lanes1  # (1,) the ratio that `cholesky` returns; it is small if that precision is ill-conditioned
+    )
     # Scratch space.
     vectors: Lanes2
     matrix: Lanes2  # P
@@ -119,7 +121,7 @@ def new_covariance(smoother: Smoother, regression: Regression, kept: np.ndarray,
         factor=lanes_array(count + 2, count + 1),
         solution=lanes_array(count),
         log_volume=lanes_array(1),
-        soundness=lanes_array(1),
+        least_pivot_ratio=lanes_array(1),
         vectors=lanes_array(4, d),
         matrix=lanes_array(d, d),
         next_matrix=lanes_array(d, d),
@@ -296,7 +298,7 @@ def _solve_columns(c: Covariance) -> Lanes:
         for j in range(i + 1):
             c.factor[i, j] *= c.sds[i] * c.sds[j]
         c.factor[i, i] += c.precisions[i]
-    c.soundness[0] = cholesky(c.factor, c.precisions)
+    c.least_pivot_ratio[0] = cholesky(c.factor, c.precisions)
     solve_lower(c.factor, c.solution)
     solve_upper(c.factor, c.solution, None)
     for i in range(count):

@@ -67,21 +67,21 @@ class Smoother(Struct):
     vector: Lanes1  # (state,) scratch space
     matrix: Lanes2  # (state, state) scratch space
     spare: Lanes2  # (state, state) scratch space
-    precise: bool  # whether `by_roots` makes the backward pass
-    by_roots: Annotated[Any, pointer(None, Context)]  # `square_root.backward_by_roots`, or null
+    precise: bool  # whether `square_root_pass` makes the backward pass
+    square_root_pass: Annotated[Any, pointer(None, Context)]  # `square_root.backward_square_root`, or null
     roots: Lanes2  # its workspace
-    opening: int  # how many first rows identify a diffuse start, so that their g̃ must keep some curvature
+    diffuse_rows: int  # how many first rows identify a diffuse start, so that their g̃ must keep some curvature
 
     fixable = dict.fromkeys(["point", "slope", "curvature", "change", "gain"], "width")
     fixable |= {"system": "value", "data": "value", "x": "shape"}
 
 
-def new_smoother(system: System, data: Observations, by_roots: Any = None, opening: int = 0) -> Smoother:
-    """A `Smoother` with all its workspace. If the kernel `by_roots` is given, it makes the backward pass."""
+def new_smoother(system: System, data: Observations, square_root_pass: Any = None, diffuse_rows: int = 0) -> Smoother:
+    """A `Smoother` with all its workspace. If the kernel `square_root_pass` is given, it makes the backward pass."""
     steps, series = data.y.shape
     dimension = system.dimension
     sources = system.first.noise.rows + (steps - 1) * system.later.noise.rows
-    precise = by_roots is not None
+    precise = square_root_pass is not None
     return Smoother(
         system=system,
         data=data,
@@ -99,9 +99,9 @@ def new_smoother(system: System, data: Observations, by_roots: Any = None, openi
         matrix=lanes_array(dimension, dimension),
         spare=lanes_array(dimension, dimension),
         precise=precise,
-        by_roots=by_roots,
+        square_root_pass=square_root_pass,
         roots=lanes_array(2 * dimension + 1 if precise else 0, dimension + 2),
-        opening=opening,
+        diffuse_rows=diffuse_rows,
     )
 
 
@@ -142,7 +142,7 @@ def backward(smoother: Smoother) -> None:
     In the code, `information` is Ω and `omega` is ω.
     """
     if smoother.precise:
-        call(smoother.by_roots, smoother)
+        call(smoother.square_root_pass, smoother)
         return
     system = smoother.system
     data = smoother.data

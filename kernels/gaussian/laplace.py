@@ -36,8 +36,8 @@ WIDENINGS = 3
 # How many smoothed sds from the mean `widen` makes g̃ cover g. More guards more of the tail, but fits the centre worse.
 _TAIL_SDS = 4.0
 _HALVINGS = 40  # the most tries in the line search of one Newton step, by when the step is about 1e-12 of its length
-_WARY_STEPS = 10  # how many first Newton steps a `wary` solver also tests for overshooting
-_LEAST_CURVATURE_SHARE = 0.4  # of its curvature, that a g̃ in the smoother's opening rows keeps when it is adjusted
+_GUARDED_STEPS = 10  # how many first Newton steps are tested for overshooting, with `guards_overshoot`
+_LEAST_CURVATURE_SHARE = 0.4  # of its curvature, that a g̃ in the smoother's diffuse rows keeps when it is adjusted
 # The seven-point Gauss-Hermite rule for the weight exp(−x² / 2). Its weights sum to √(2π).
 _NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.hermite_e.hermegauss(7))
 
@@ -48,10 +48,10 @@ class LaplaceSolver(Struct):
     smoother: Smoother
     starts: Floats3  # (start, time, series): every search begins at these, so L_a is a function of θ alone
     chosen: Lanes1  # (1,) the index of the start that each lane uses
-    climb: Annotated[Any, pointer(None, Context, Lanes1)]  # `find_mode`, compiled for the system's size
+    optimise: Annotated[Any, pointer(None, Context, Lanes1)]  # `find_mode`, compiled for the system's size
     iterations: int  # the most Newton steps; 1 gives the global approximation
     tolerance: float  # on the square of a Newton step, in the observation's own scale
-    wary_steps: int  # how many first steps are also shortened where they overshoot
+    guarded_steps: int  # how many first steps are also shortened where they overshoot
     log_likelihood: Lanes1  # (1,) log L_a
     unconverged: Lanes1  # (1,) 1 where the iterations ran out, or else 0
     faults: Ints
@@ -78,25 +78,25 @@ def laplace_estimator(
     tolerance: float,
     refines: bool,
     completes: bool = False,
-    wary: bool = False,
+    guards_overshoot: bool = False,
 ) -> Estimator:
     """The `Estimator` of L_a. Its context is a `LaplaceSolver`, whose fields explain most of the arguments.
 
     Its trajectory holds only the coefficients that `covariance` integrates out. With no `covariance`, Newton's steps
     use the information form.
 
-    `wary` makes the first steps more careful, which suits a search for the mode of θ, where θ may be absurd. It can
-    change L_a, so it must not be switched on for the chains of a stored run.
+    `guards_overshoot` makes the first steps more careful, which suits a search for the mode of θ, where θ may be
+    absurd. It can change L_a, so it must not be switched on for the chains of a stored run.
     """
     coefficients = len(covariance.positions) if covariance else 0
     laplace = LaplaceSolver(
         smoother=smoother,
         starts=np.ascontiguousarray(starts),
         chosen=lanes_array(1),
-        climb=None,  # set below, because it is compiled for this record's sizes
+        optimise=None,  # set below, because it is compiled for this record's sizes
         iterations=iterations,
         tolerance=tolerance,
-        wary_steps=_WARY_STEPS if wary else 0,
+        guarded_steps=_GUARDED_STEPS if guards_overshoot else 0,
         log_likelihood=lanes_array(1),
         unconverged=lanes_array(1),
         faults=new_faults(),
@@ -111,8 +111,8 @@ def laplace_estimator(
         draws=lanes_array(len(covariance.solution) if covariance else 0),
         trajectory=new_trajectory(0, 0, 0, coefficients=coefficients),
     )
-    laplace = dataclasses.replace(laplace, climb=sized(find_mode, laplace, smoother.system))
-    prepare = laplace.climb if len(starts) == 1 else _find_highest_mode
+    laplace = dataclasses.replace(laplace, optimise=sized(find_mode, laplace, smoother.system))
+    prepare = laplace.optimise if len(starts) == 1 else _find_highest_mode
     trace = _draw_coefficients if coefficients else no_trace
     return Estimator(laplace, prepare, _look_up, trace, laplace.trajectory, laplace.faults, theta_lanes(theta))
 
@@ -244,7 +244,7 @@ def find_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
             rest = 1.0 - fraction
             trial_energy = rest * rest * old_energy + 2.0 * rest * fraction * cross + fraction * fraction * energy
             worse = moving & ~(density - 0.5 * trial_energy > to_beat)
-            if iteration < laplace.wary_steps:
+            if iteration < laplace.guarded_steps:
                 # Also refuse a density far below the expansion's prediction. Where log g falls like −exp(s), Newton's
                 # method would need one step for each unit of s by which it had overshot.
                 predicted = density_before + fraction * (linear - 0.5 * fraction * quadratic)
@@ -290,14 +290,14 @@ def _find_highest_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
     margin = 10.0 * math.sqrt(laplace.tolerance)
     for start in range(len(laplace.starts) - 1, -1, -1):
         laplace.chosen[0] = spread(1.0 * start)
-        call(laplace.climb, laplace, theta)
+        call(laplace.optimise, laplace, theta)
         value = laplace.log_likelihood[0] + margin * (start == 0)  # the margin is for start 0 alone
         is_better = value > best
         best = where(is_better, value, best)
         winner = where(is_better, 1.0 * start, winner)
     if any_lane(winner > 0.0):
         laplace.chosen[0] = winner
-        call(laplace.climb, laplace, theta)
+        call(laplace.optimise, laplace, theta)
 
 
 @kernel
@@ -336,7 +336,7 @@ def _densities_about(
 @inline
 def _least_curvature(smoother: Smoother, t: int, curvature: Lanes) -> Lanes:
     """The least that an adjusted curvature may be: 0, except in the rows that identify a diffuse start."""
-    share = _LEAST_CURVATURE_SHARE if t < smoother.opening else 0.0
+    share = _LEAST_CURVATURE_SHARE if t < smoother.diffuse_rows else 0.0
     return share * curvature
 
 

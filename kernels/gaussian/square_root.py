@@ -39,7 +39,7 @@ def _insert(triangle: Lanes2, row: Lanes1) -> None:
 
 
 @kernel
-def backward_by_roots(smoother: Smoother) -> None:
+def backward_square_root(smoother: Smoother) -> None:
     """Fill `gain`, `shift` and `variance` for every source, as `kalman.backward` does.
 
     A row of `roots` has d + 2 entries: r, then b, then the coefficient of the source that is being integrated out. Its

@@ -195,13 +195,13 @@ def _distance(guides: Guides, one: int, other: int) -> Lanes:
 
 @helper
 def _save_diffuse_guide(guides: Guides) -> None:
-    """Make the last guide for a diffuse start: guide 0's g̃, flattened, on the opening rows, and none after them."""
+    """Make the last guide for a diffuse start: guide 0's g̃, flattened, on the diffuse rows, and none after them."""
     smoother = guides.smoother
     steps, series_count = smoother.point.shape
     for t in range(steps):
         for series in range(series_count):
             i = t * series_count + series
-            power = _FLATTENING if t < smoother.opening else 0.0
+            power = _FLATTENING if t < smoother.diffuse_rows else 0.0
             smoother.point[t, series] = guides.point[0, i]
             smoother.slope[t, series] = power * guides.slope[0, i]
             smoother.curvature[t, series] = power * guides.curvature[0, i]
@@ -222,7 +222,7 @@ def _prepare(mixed: MixedTwisting, theta: Lanes1) -> None:
     complete(mixed.approximation)
     for start in range(len(laplace.starts)):
         laplace.chosen[0] = spread(1.0 * start)
-        call(laplace.climb, laplace, theta)
+        call(laplace.optimise, laplace, theta)
         complete(laplace)
         total = spread(0.0)
         for stage in range(1 + WIDENINGS):
@@ -240,7 +240,7 @@ def _prepare(mixed: MixedTwisting, theta: Lanes1) -> None:
             is_apart = _distance(guides, 2 * earlier, 2 * start) > _DISTINCT_DISTANCE
             is_new = is_new & ((mixed.distinct[earlier] == 0.0) | is_apart)
         mixed.distinct[start] = where(is_new, 1.0, 0.0)
-    if laplace.smoother.opening:
+    if laplace.smoother.diffuse_rows:
         _save_diffuse_guide(guides)
 
 

@@ -145,7 +145,7 @@ def _prepare(twisted: Twisted, theta: Lanes1) -> None:
     complete(twisted.laplace)
     for t in range(steps):
         copy(smoother.states[t], twisted.modes[t])
-        if twisted.bootstrap and t >= smoother.opening:  # set g̃ = 1
+        if twisted.bootstrap and t >= smoother.diffuse_rows:  # set g̃ = 1
             for series in range(series_count):
                 smoother.slope[t, series] = spread(0.0)
                 smoother.curvature[t, series] = spread(0.0)

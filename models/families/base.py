@@ -18,7 +18,7 @@ from ismcmc.models.functions.signatures import (
     call_by_name,
     is_built_in,
     parameter_names,
-    plain,
+    python_function,
     shape_of,
 )
 from ismcmc.models.parameters.vector import REAL, Domain
@@ -76,9 +76,9 @@ class Family:
     def __init__(
         self, log_density: Callable, derivatives: Callable | None = None, simulate: Callable | None = None
     ) -> None:
-        self._log_density = plain(log_density, "log_density")
-        self._derivatives = plain(derivatives, "derivatives")
-        self._simulate = plain(simulate, "simulate")
+        self._log_density = python_function(log_density, "log_density")
+        self._derivatives = python_function(derivatives, "derivatives")
+        self._simulate = python_function(simulate, "simulate")
 
     def __getstate__(self) -> dict:
         """Leave the compiled kernels out of a pickle, because their addresses hold only in this process."""
@@ -104,7 +104,7 @@ class Family:
         """Whether `draw` can be called."""
         return self._simulate is not None
 
-    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
+    def invalid_values(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
         """Return a mask, (time,), of the values that the family cannot produce, and in words what they must be."""
         return np.zeros(len(y), bool), ""
 

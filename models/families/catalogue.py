@@ -127,9 +127,9 @@ class BuiltInFamily(Family):
         """The scale of the signal: "identity", "log", "logit" or "log variance"."""
         return self._support.link
 
-    def fault(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
+    def invalid_values(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
         if self._support.contains is None:
-            return super().fault(y, size)
+            return super().invalid_values(y, size)
         return ~self._support.contains(y, size), self._support.requirement
 
     def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.sources import package_folder
 from ismcmc.compiler import masks
 from ismcmc.compiler.branches import UnsupportedError, without_branches
-from ismcmc.compiler.cache import OWN, remembered
+from ismcmc.compiler.cache import OWN, cached_text
 from ismcmc.compiler.decorators import Kernel, inline
 from ismcmc.compiler.digests import COPIES, digest, globals_read
 from ismcmc.compiler.return_values import leaves, numbers
@@ -214,7 +214,7 @@ def on_lanes(
 
     key = digest(*ways.values())
     if key:
-        outcome = remembered(f"{OWN}way_{key}", package_folder("models"), first_that_compiles)
+        outcome = cached_text(f"{OWN}way_{key}", package_folder("models"), first_that_compiles)
     else:
         outcome = first_that_compiles()
     if outcome in ways:

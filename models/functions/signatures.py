@@ -22,7 +22,7 @@ def is_built_in(function: Callable) -> bool:
     return (function.__module__ or "").startswith("ismcmc.")
 
 
-def plain(function: Any, role: str) -> Any:
+def python_function(function: Any, role: str) -> Any:
     """Return the Python function itself, also where the user has decorated it with numba. None stays None."""
     function = getattr(function, "py_func", function)
     if function is not None and not inspect.isfunction(function):
@@ -36,7 +36,7 @@ def as_function(value: Any, role: str) -> Any:
     A matrix becomes a tuple of rows, except for the role "initial", which is always a flat state.
     """
     if callable(value):
-        return plain(value, role)
+        return python_function(value, role)
     try:
         array = np.asarray(value if value is not None else "None", float)  # NumPy would take None itself for NaN
     except (TypeError, ValueError):

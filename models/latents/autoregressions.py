@@ -11,7 +11,7 @@ from ismcmc.compiler.decorators import entry, helper
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.gaussian.systems import Matrices
 from ismcmc.models.data import Data
-from ismcmc.models.latents.initial_law import start_of
+from ismcmc.models.latents.initial_law import initial_law_of
 from ismcmc.models.latents.linear import Layout, LinearLatent, blank_matrices, gaps_of
 from ismcmc.models.parameters.vector import CORRELATION, RATE, REAL, SD, Domain
 
@@ -167,7 +167,7 @@ class Arima(LinearLatent):
         self.domains["sigma"] = SD
         if "mu" in given:
             self.domains["mu"] = REAL
-        self.start = start_of(settings, range(d), self.start_meaning)
+        self.start = initial_law_of(settings, range(d), self.start_meaning)
         self.lags = d + max(p, q + 1) - 1
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:

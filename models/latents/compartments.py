@@ -16,7 +16,7 @@ from ismcmc.compiler.views import Lanes1, lanes_array, stack_lanes, window
 from ismcmc.kernels.nonlinear import compartments
 from ismcmc.kernels.nonlinear.bootstrap import Clock
 from ismcmc.models.functions.compilation import from_source
-from ismcmc.models.functions.signatures import argument_names, place_of, plain, try_out
+from ismcmc.models.functions.signatures import argument_names, place_of, python_function, try_out
 from ismcmc.models.latents.odes import runge_kutta
 from ismcmc.models.latents.simulated import (
     RESERVED,
@@ -50,7 +50,7 @@ def _amount(value: Any, label: str) -> Amount:
         return float(value)
     if isinstance(value, str):
         return value
-    return plain(value or 0, label)  # `plain` would let None pass, and refuses 0
+    return python_function(value or 0, label)  # `python_function` would let None pass, and refuses 0
 
 
 def _ends(text: Any, names: list[str]) -> tuple[int, int]:

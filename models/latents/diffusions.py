@@ -18,7 +18,7 @@ from ismcmc.kernels.nonlinear.bootstrap import Clock, mesh_of
 from ismcmc.kernels.nonlinear.guided import guide_normals
 from ismcmc.kernels.random.streams import normals
 from ismcmc.kernels.special import log
-from ismcmc.models.functions.signatures import argument_names, as_function, place_of, plain
+from ismcmc.models.functions.signatures import argument_names, as_function, place_of, python_function
 from ismcmc.models.latents.odes import runge_kutta
 from ismcmc.models.latents.simulated import (
     Compiler,
@@ -189,8 +189,8 @@ class Diffusion(SimulatedLatent):
         log_density: Callable | None = None,
         simulate: Callable | None = None,
     ) -> None:
-        self._drift = plain(drift, "drift")
-        self._diffusion = plain(diffusion, "diffusion")
+        self._drift = python_function(drift, "drift")
+        self._diffusion = python_function(diffusion, "diffusion")
         self._initial = as_function(initial, "initial")
         self.reflect = bool(reflect)
         self.is_positive = self.reflect

@@ -7,7 +7,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.models.data import Data
-from ismcmc.models.functions.signatures import parameter_names, place_of, plain, shape_of, try_out
+from ismcmc.models.functions.signatures import parameter_names, place_of, python_function, shape_of, try_out
 from ismcmc.models.latents.base import Latent
 from ismcmc.models.parameters.vector import REAL, Parameters
 
@@ -50,7 +50,9 @@ class LatentModel(Latent):
     in_time = False
 
     def __init__(self, log_likelihood: Callable, weighting: Callable, name: str = "x") -> None:
-        self.functions = OwnFunctions(plain(log_likelihood, "log_likelihood"), plain(weighting, "weighting"))
+        self.functions = OwnFunctions(
+            python_function(log_likelihood, "log_likelihood"), python_function(weighting, "weighting")
+        )
         self.states = [name]
         self.domains = dict.fromkeys(parameter_names(self.functions, ["data", "rng", "particles"]), REAL)
 

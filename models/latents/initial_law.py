@@ -32,7 +32,7 @@ class InitialLaw(NamedTuple):
 NO_START = InitialLaw(np.zeros(0, np.int64), np.zeros(0))  # for a latent that sets all of its initial law itself
 
 
-def start_of(settings: ModelSettings, states: Sequence[int], meaning: str) -> InitialLaw:
+def initial_law_of(settings: ModelSettings, states: Sequence[int], meaning: str) -> InitialLaw:
     """Return the law that model.initial_variance gives these states. `meaning` names them in an error message."""
     given = DEFAULT_INITIAL_VARIANCE if settings.initial_variance is None else settings.initial_variance
     if isinstance(given, list) and len(given) != len(states):

@@ -16,7 +16,7 @@ from ismcmc.models.functions.signatures import (
     argument_names,
     parameter_names,
     place_of,
-    plain,
+    python_function,
     try_out,
 )
 from ismcmc.models.latents.base import Latent, state_names
@@ -189,7 +189,7 @@ class LinearGaussian(LinearLatent):
     """
 
     def __init__(self, system: Callable, states: Sequence[str], *, sparse: bool = True) -> None:
-        self._system = plain(system, "system")
+        self._system = python_function(system, "system")
         self.functions = [self._system]
         self.states = state_names(states)
         self.sparse = sparse

@@ -9,7 +9,7 @@ from ismcmc.compiler.views import Lanes1, Lanes2, stack_lanes, window
 from ismcmc.kernels.nonlinear.bootstrap import Clock
 from ismcmc.kernels.nonlinear.guided import guide_normals
 from ismcmc.kernels.random.streams import normals
-from ismcmc.models.functions.signatures import argument_names, as_function, parameter_names, place_of, plain
+from ismcmc.models.functions.signatures import argument_names, as_function, parameter_names, place_of, python_function
 from ismcmc.models.latents.simulated import Compiler, Linearisation, Moves, SimulatedLatent, spread_noise
 
 
@@ -123,7 +123,7 @@ class NonlinearGaussian(SimulatedLatent):
         size = 1 if isinstance(states, str) else len(states)
         no_noise = [0.0] * size
         # The functions (mean, noise) of the later rows, and of the first.
-        self._later = (plain(mean, "mean"), as_function(no_noise if noise is None else noise, "noise"))
+        self._later = (python_function(mean, "mean"), as_function(no_noise if noise is None else noise, "noise"))
         self._first = (
             as_function(initial_mean, "initial_mean"),
             as_function(no_noise if initial_noise is None else initial_noise, "initial_noise"),

@@ -14,7 +14,7 @@ from ismcmc.compiler.decorators import entry
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.gaussian.systems import Matrices
 from ismcmc.models.data import Data
-from ismcmc.models.latents.initial_law import start_of
+from ismcmc.models.latents.initial_law import initial_law_of
 from ismcmc.models.latents.linear import Layout, LinearLatent, blank_matrices
 from ismcmc.models.parameters.vector import CORRELATION, REAL, SD, SHARE, Domain
 
@@ -30,7 +30,7 @@ class Part(LinearLatent):
 
     def _set_nonstationary(self, count: int, meaning: str) -> None:
         """Let model.initial_variance apply to the first `count` components. `meaning` names them in a message."""
-        self.start = start_of(ModelSettings(), range(count), meaning)
+        self.start = initial_law_of(ModelSettings(), range(count), meaning)
         self.start_meaning = meaning
 
     def _blank(self, data: Data, sources: int = 1) -> dict[str, np.ndarray]:

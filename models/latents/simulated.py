@@ -24,7 +24,7 @@ from ismcmc.models.functions.signatures import (
     argument_names,
     is_built_in,
     parameter_names,
-    plain,
+    python_function,
     shape_of,
     try_out,
 )
@@ -130,7 +130,7 @@ class Compiler:
             "level": 0,
             "rng": np.random.default_rng(0),
         }
-        self.available |= {"y": packed(data.y[first_observed].tolist())} | latent.of_row(data, 0)
+        self.available |= {"y": packed(data.y[first_observed].tolist())} | latent.row_arguments(data, 0)
 
     def compiled(self, function: Callable, in_step: bool = False) -> Any:
         """Return the function's `glue(clock, row, time, x, p, out)`. With `in_step` it takes dt after the time."""
@@ -152,7 +152,7 @@ class Compiler:
 
     def start_at(self, state: Any) -> None:
         """Set the latent state at which later functions are tried."""
-        self.available |= self._latent.of_state(np.ravel(state).astype(float).tolist())
+        self.available |= self._latent.state_arguments(np.ravel(state).astype(float).tolist())
 
     def initial(self, function: Callable, dimension: int) -> Any:
         """Return the glue of the function that gives the initial state, and try later functions at that state."""
@@ -182,7 +182,7 @@ class Compiler:
 
         def result(x: np.ndarray) -> np.ndarray:
             try:
-                return np.ravel(try_out(function, self.available | latent.of_state(x.tolist())))
+                return np.ravel(try_out(function, self.available | latent.state_arguments(x.tolist())))
             except InputError:
                 return np.full(count, np.nan)
 
@@ -225,9 +225,9 @@ class SimulatedLatent(Latent):
         simulate: Callable | None,
     ) -> None:
         self.states = state_names(states)
-        self._signal = plain(signal, "signal")
-        self.log_density = plain(log_density, "log_density")
-        self.simulate = plain(simulate, "simulate")
+        self._signal = python_function(signal, "signal")
+        self.log_density = python_function(log_density, "log_density")
+        self.simulate = python_function(simulate, "simulate")
         self.needs_family = not log_density
         if (signal and log_density) or not (signal or log_density or len(self.states) == 1):
             raise InputError("Give either signal, a function of the state for model.family, or log_density.")
@@ -241,11 +241,11 @@ class SimulatedLatent(Latent):
         """Whether its `Clock` needs the compiled samplers that stand behind `rng`."""
         return self.takes_rng and self.name == "own"
 
-    def of_state(self, x: Sequence[float]) -> dict[str, Any]:
+    def state_arguments(self, x: Sequence[float]) -> dict[str, Any]:
         """Return the arguments, by name, through which a function in Python takes the latent state x."""
         return {"x": packed(x), **dict(zip(self.named_states, x, strict=False))}
 
-    def of_row(self, data: Data, row: int) -> dict[str, Any]:
+    def row_arguments(self, data: Data, row: int) -> dict[str, Any]:
         """Return the arguments, by name, through which a function in Python takes the inputs of this row."""
         columns = dict(zip(data.input_names, data.inputs[row].tolist(), strict=True))
         return {"inputs": data.inputs[row], **{name: columns[name] for name in self.covariates}}
@@ -436,9 +436,9 @@ class Simulator(SimulatedLatent):
         log_density: Callable | None = None,
         simulate: Callable | None = None,
     ) -> None:
-        self._initial = plain(initial, "initial")
-        self._step = plain(step, "step")
-        self._cheap_step = plain(cheap_step, "cheap_step")
+        self._initial = python_function(initial, "initial")
+        self._step = python_function(step, "step")
+        self._cheap_step = python_function(cheap_step, "cheap_step")
         super().__init__([self._initial, self._step, self._cheap_step], states, signal, log_density, simulate)
         taken = parameter_names(self.functions, [])
         self.continuous = "dt" in taken

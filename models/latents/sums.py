@@ -14,7 +14,7 @@ from ismcmc.base.settings import MOST_DIMENSION, ModelSettings
 from ismcmc.kernels.gaussian.assembly import Assembly, fill_sum
 from ismcmc.kernels.gaussian.systems import Matrices, Structure
 from ismcmc.models.data import Data
-from ismcmc.models.latents.initial_law import InitialLaw, start_of
+from ismcmc.models.latents.initial_law import InitialLaw, initial_law_of
 from ismcmc.models.latents.linear import MATRICES, LinearLatent, Trials
 from ismcmc.models.parameters.vector import REAL
 
@@ -66,7 +66,7 @@ class Sum(LinearLatent):
             for position in places[term.part.start.states].tolist()
         ]
         meaning = ", ".join(term.part.start_meaning for term in terms if len(term.part.start.states))
-        self.start = start_of(settings, nonstationary, meaning)
+        self.start = initial_law_of(settings, nonstationary, meaning)
 
     @property
     def _places(self) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from ismcmc.compiler.decorators import entry
 from ismcmc.compiler.views import Floats
 from ismcmc.kernels.gaussian.systems import Matrices
 from ismcmc.models.data import Data
-from ismcmc.models.latents.initial_law import start_of
+from ismcmc.models.latents.initial_law import initial_law_of
 from ismcmc.models.latents.linear import Layout, LinearLatent, blank_matrices, gaps_of
 from ismcmc.models.latents.parts import Constant, Season, Trend, WhiteNoise
 from ismcmc.models.latents.sums import Sum, Term
@@ -75,7 +75,7 @@ class Spline(LinearLatent):
     def __init__(self, settings: ModelSettings, given: Collection[str]) -> None:
         self.states = ["level", "slope"]
         self.domains = {"sigma": SD}
-        self.start = start_of(settings, [0, 1], self.start_meaning)
+        self.start = initial_law_of(settings, [0, 1], self.start_meaning)
 
     def layout(self, data: Data, trial: Mapping[str, float]) -> Layout:
         gaps = gaps_of(data)

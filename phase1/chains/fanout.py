@@ -8,7 +8,7 @@ import math
 import threading
 import time
 
-from ismcmc.base.tasks import URGENT, Entry, Pool, room
+from ismcmc.base.tasks import URGENT, Entry, Pool, tasks_to_submit
 from ismcmc.inference.evaluation import task_rows
 from ismcmc.inference.interfaces import Inference
 from ismcmc.phase1.chains.chain import Chain
@@ -17,7 +17,7 @@ from ismcmc.phase1.chains.target import ChainPlan, Target
 from ismcmc.phase1.proposal.densities import CYCLE
 
 #: A step must take longer than this for prefetching its likelihood to repay the overhead.
-_SCOUTING_SECONDS = 1e-5
+_PREFETCH_SECONDS = 1e-5
 #: The pool takes over only if the remaining steps would take more than this many of its latencies.
 _LATENCIES_A_STAGE = 40
 #: Where most steps depend on the one before, a single step must take more than this many latencies.
@@ -36,10 +36,10 @@ _TRIAL_SECONDS = 2.0
 _REST = 10
 
 
-def may_spread(inference: Inference) -> bool:
+def may_prefetch(inference: Inference) -> bool:
     """Whether prefetching could pay, judged by counted work, so that the chains could use more than a core each."""
     settings = inference.settings
-    is_expensive = inference.is_noisy or inference.approximation_work() * 1e-9 > _SCOUTING_SECONDS * settings.chains
+    is_expensive = inference.is_noisy or inference.approximation_work() * 1e-9 > _PREFETCH_SECONDS * settings.chains
     return settings.proposal == "independence" and (is_expensive or settings.sampler != "approximate")
 
 
@@ -48,7 +48,7 @@ def _is_serial(chain: Chain) -> bool:
     return chain.mixture.walks > CYCLE // 2 or (chain.is_burning_in and chain.mixture.adapts)
 
 
-class Spreader:
+class PrefetchScheduler:
     """Runs the chains by prefetching, with their likelihoods spread over a pool."""
 
     def __init__(self, plan: ChainPlan, chains: list[Chain], threads: int, pool: Pool) -> None:
@@ -85,7 +85,7 @@ class Spreader:
         else:
             # Each random-walk step in a cycle takes a further round trip to the pool, and leaves one independence
             # proposal fewer to decide the draw that it starts from.
-            least_step_seconds = _SCOUTING_SECONDS * busy * chain.mixture.walks**2
+            least_step_seconds = _PREFETCH_SECONDS * busy * chain.mixture.walks**2
         return (
             step_seconds > least_step_seconds
             and seconds_left / busy > _LATENCIES_A_STAGE * latency
@@ -137,7 +137,7 @@ class Spreader:
         """Advance each chain as far as its answers go, and submit new requests, first for the chain furthest behind."""
         pool = self._pool
         window = self._window(len(prefetchers), width)
-        rows = room(pool) * self._full_task_rows(width)
+        rows = tasks_to_submit(pool) * self._full_task_rows(width)
         asked = []
         for done, prefetcher in enumerate(sorted(prefetchers, key=lambda prefetcher: prefetcher.chain.iteration)):
             # With slots to spare, steps of the walk are tried as if those before them were rejected.

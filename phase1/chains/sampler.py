@@ -10,7 +10,7 @@ from typing import Any
 from ismcmc.base.tasks import Pool
 from ismcmc.inference.modes import stored_modes
 from ismcmc.phase1.chains.chain import Chain
-from ismcmc.phase1.chains.fanout import Spreader
+from ismcmc.phase1.chains.fanout import PrefetchScheduler
 from ismcmc.phase1.chains.target import ChainPlan, Target, new_target
 from ismcmc.phase1.proposal.densities import NO_MIXTURE
 from ismcmc.phase1.proposal.mixtures import about_modes
@@ -56,7 +56,7 @@ class Sampler:
         self._workspaces = threading.local()
         self._future: Future | None = None
         self._pool = pool.branch() if pool and threads else None
-        self._spreader = self._pool and Spreader(plan, self._chains, threads, self._pool)
+        self._scheduler = self._pool and PrefetchScheduler(plan, self._chains, threads, self._pool)
 
     @property
     def iterations(self) -> int:
@@ -74,7 +74,7 @@ class Sampler:
 
         `map_chains` is the built-in `map`, or that of a pool of threads.
         """
-        spreader = self._spreader
+        spreader = self._scheduler
         wants_pool = threading.Event()
 
         def run(chain: Chain) -> None:

@@ -130,20 +130,20 @@ class Stage(NamedTuple):
         return float(np.nanmax(np.append(times, self.typical_time)))
 
     @property
-    def log_evidence(self) -> float:
+    def log_marginal_likelihood(self) -> float:
         """The log of the target's integral (its marginal likelihood), by importance sampling from the proposal."""
         return float(logsumexp(self.draw_log_weights)) - math.log(len(self.members))
 
     @property
-    def log_evidence_error(self) -> float:
-        """The standard error of `log_evidence`.
+    def log_marginal_likelihood_error(self) -> float:
+        """The standard error of `log_marginal_likelihood`.
 
         The weights' second moment is estimated both at the draws and at the members, and the larger estimate is used,
         since the draws may miss the largest weights.
         """
         count = len(self.members)
-        at_draws = logsumexp(2 * (self.draw_log_weights - self.log_evidence)) - math.log(count)
-        at_members = logsumexp(np.log(self.masses) + self.log_weights - self.log_evidence)
+        at_draws = logsumexp(2 * (self.draw_log_weights - self.log_marginal_likelihood)) - math.log(count)
+        at_members = logsumexp(np.log(self.masses) + self.log_weights - self.log_marginal_likelihood)
         return math.sqrt(math.expm1(np.clip(max(at_draws, at_members), 0, 100)) / count)
 
 

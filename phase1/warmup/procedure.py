@@ -1,6 +1,6 @@
 """The warm-up: find the posterior, fix L_a, and fit the chains' proposal. docs/warm-up.md has the method.
 
-A run calls `WarmUp.search`, `WarmUp.settle` and `WarmUp.with_proposal`, in that order.
+A run calls `WarmUp.search`, `WarmUp.fix_approximation` and `WarmUp.with_proposal`, in that order.
 """
 
 import dataclasses
@@ -175,7 +175,7 @@ class WarmUp:
             found = found._replace(fits=[*found.fits, earlier.fit])
         return self._located(inference, found, np.vstack([mode_points[:1], points]))._replace(found=found)
 
-    def settle(
+    def fix_approximation(
         self, located: LocatedPosterior, exact: ExactPosterior | None, earlier: Earlier | None = None
     ) -> LocatedPosterior:
         """Return the posterior with its final L_a, which nothing changes afterwards.
@@ -190,7 +190,7 @@ class WarmUp:
             guide = reference_mixture(found) if inference.is_noisy else None
             if earlier and earlier.start.has_surrogate:
                 guide = earlier.fit
-            if trained := self._trainer(inference, found.modes, exact).learn(guide):
+            if trained := self._trainer(inference, found.modes, exact).train(guide):
                 return self._with_surrogate(inference, found, trained)
 
         if inference.is_noisy:
@@ -213,7 +213,7 @@ class WarmUp:
         assert warmup
         found = SearchResult(earlier.modes, is_sure=warmup["is_sure"], rounds=warmup["rounds"])
         trainer = self._trainer(inference, found.modes, exact)
-        trained = trainer.learn_again(estimates, noise, stored_modes(earlier.start.modes), earlier.fit)
+        trained = trainer.train_again(estimates, noise, stored_modes(earlier.start.modes), earlier.fit)
         return self._with_surrogate(inference, found, trained)
 
     def with_proposal(self, plan: ChainPlan, located: LocatedPosterior) -> Start:
@@ -255,8 +255,8 @@ class WarmUp:
                 "is_sure": found.is_sure,
                 "acceptance": acceptance,
                 "autocorrelation_time": autocorrelation_time,
-                "log_evidence": None if settings.sampler == "da" else last.log_evidence,
-                "log_evidence_error": last.log_evidence_error,
+                "log_evidence": None if settings.sampler == "da" else last.log_marginal_likelihood,
+                "log_evidence_error": last.log_marginal_likelihood_error,
                 "was_hurried": self.monitor.is_short_of_time(),
             },
         )

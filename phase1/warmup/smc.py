@@ -87,7 +87,7 @@ class Population:
         self.power = 0.0
         # The log of the tempered density's normalising constant over the reference's. With the prior as reference, it
         # ends as the log marginal likelihood.
-        self.log_evidence = 0.0
+        self.log_marginal_likelihood = 0.0
 
     @property
     def is_alive(self) -> bool:
@@ -101,13 +101,13 @@ class Population:
             return np.where(self.log_target > -np.inf, self.log_target - self.log_reference, -np.inf)
 
     def raise_power(self) -> None:
-        """Raise β by one adaptive step, update `log_evidence`, and resample."""
+        """Raise β by one adaptive step, update `log_marginal_likelihood`, and resample."""
         alive = np.flatnonzero(self.log_target > -np.inf)
         high = np.quantile(self.log_ratios[alive], 0.95, method="higher")
         gaps = high - self.log_ratios[alive]
         rise = _next_rise(gaps, 1 - self.power)
         log_weights = _truncated_log_weights(gaps, rise)
-        self.log_evidence += rise * high + logsumexp(log_weights) - math.log(len(self.z))
+        self.log_marginal_likelihood += rise * high + logsumexp(log_weights) - math.log(len(self.z))
         self.power = 1.0 if rise == 1 - self.power else self.power + rise
         rows = alive[resampled(softmax(log_weights), len(self.z), self._rng.uniform(1e-9, 1))]
         self.z = self.z[rows]
@@ -128,7 +128,7 @@ class Population:
     def _tempered(self, log_target: np.ndarray, log_reference: np.ndarray) -> np.ndarray:
         return log_target if self.power == 1 else self.power * log_target + (1 - self.power) * log_reference
 
-    def _try(
+    def _accept_or_reject(
         self, rows: np.ndarray, z: np.ndarray, log_hastings: np.ndarray | float = 0.0, lowest_ratio: float = -math.inf
     ) -> np.ndarray:
         """Accept or reject the proposals `z` for the members in `rows`. Returns the rows that moved.
@@ -170,8 +170,8 @@ class Population:
         is_unmoved = np.ones(len(self.z), bool)
         for _ in range(most):
             z, at_draws = mixture_draws(mixture, len(rows), int(self._rng.integers(2**63)))
-            is_unmoved[self._try(rows, z, mixture_density(mixture, self.z) - at_draws)] = False
-            self._try(rows, *self._steps(rows, mixture.directions))
+            is_unmoved[self._accept_or_reject(rows, z, mixture_density(mixture, self.z) - at_draws)] = False
+            self._accept_or_reject(rows, *self._steps(rows, mixture.directions))
             if is_unmoved.mean() < _UNMOVED_SHARE:
                 break
 
@@ -188,7 +188,7 @@ class Population:
         for step in range(_WALK_EVALUATIONS * len(self.z) // count):
             if step % _STEPS_FOR_DIRECTIONS == 0:
                 along = directions(self.z[rows])
-            self._try(rows, *self._steps(rows, along), lowest_ratio=lowest)
+            self._accept_or_reject(rows, *self._steps(rows, along), lowest_ratio=lowest)
 
 
 def drawn_from(

@@ -257,7 +257,7 @@ class SurrogateTrainer:
         points = np.vstack([design.z[logs.argmax()], design.z[is_kept]])
         return TrainedSurrogate(surrogate, design, points, self._estimates, self._work, self._allocation)
 
-    def learn(self, guide: ProposalRecord | None) -> TrainedSurrogate | None:
+    def train(self, guide: ProposalRecord | None) -> TrainedSurrogate | None:
         """Test L_a, and return a fitted surrogate; None if L_a is good as it is, or nearly all the estimates are 0.
 
         The first design points come from the mixture `guide` if it is given, and otherwise from prior × L_a.
@@ -282,7 +282,7 @@ class SurrogateTrainer:
             return None
         return self._passes(design.modes, design.mixture)
 
-    def learn_again(
+    def train_again(
         self, earlier: ExactEstimates, noise: float, modes: list[Mode], guide: ProposalRecord
     ) -> TrainedSurrogate:
         """Return a surrogate fitted to the estimates of earlier rounds, and to those of further passes.

@@ -73,9 +73,9 @@ def _has_enough_particles(population: Population, posterior: Density, most: int)
 def _law_of(population: Population, fallback: np.ndarray) -> Mode:
     """The population's mean and covariance. `fallback` is the Cholesky factor to use if that is singular."""
     try:
-        return Mode(*moments(population.z), population.log_evidence)
+        return Mode(*moments(population.z), population.log_marginal_likelihood)
     except np.linalg.LinAlgError:
-        return Mode(population.z.mean(axis=0), fallback, population.log_evidence)
+        return Mode(population.z.mean(axis=0), fallback, population.log_marginal_likelihood)
 
 
 def tempered_from_prior(
@@ -153,4 +153,4 @@ def modes_of_populations(populations: list[Population], laws: Sequence[Mode], rn
     if not populations:
         return []
     z = np.vstack([population.z for population in populations])
-    return modes_of_sample(z, _clusters(z, rng) or laws[-1:], populations[-1].log_evidence)
+    return modes_of_sample(z, _clusters(z, rng) or laws[-1:], populations[-1].log_marginal_likelihood)

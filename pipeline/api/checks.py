@@ -106,7 +106,9 @@ def _named(fits: Sequence[Fit | PathLike] | Mapping[str, Fit | PathLike]) -> dic
     if isinstance(fits, Mapping):
         return {str(name): _result(fit) for name, fit in fits.items()}
     results = [_result(fit) for fit in fits]
-    stores = [result.store.panel if isinstance(result.store, SeriesStore) else result.store for result in results]
+    stores = [
+        result.store.grouped_store if isinstance(result.store, SeriesStore) else result.store for result in results
+    ]
     names = [
         str(store.path) if store.path and not store.is_temporary else f"model {position}"
         for position, store in enumerate(stores, 1)

@@ -17,7 +17,7 @@ from ismcmc.cluster.batch import JobId, submit_arguments, submit_in_order
 from ismcmc.cluster.scripts import BatchJob, command, into_file, job_script, shard_option
 from ismcmc.cluster.site import Site, read_site, working_seconds
 from ismcmc.groups.driver import require_same_groups
-from ismcmc.phase1.chains.fanout import may_spread
+from ismcmc.phase1.chains.fanout import may_prefetch
 from ismcmc.problems.config import Config, load_config, parse_settings
 from ismcmc.problems.defaults import resolve
 from ismcmc.problems.grouped import GroupedProblem, problem_from_config
@@ -93,7 +93,7 @@ def _phase1_cores(site: Site, problem: Problem) -> int:
     """The number of cores that Phase 1 can use. A run is refused if either phase needs more memory than a job has."""
     inference = problem.inference.reduced()
     config = problem.config
-    cores = site.cores if may_spread(inference) else min(site.cores, config.phase1.chains)
+    cores = site.cores if may_prefetch(inference) else min(site.cores, config.phase1.chains)
     for particles, threads in zip(most_particles(config.phase1, config.phase2), (cores, site.cores), strict=True):
         check_memory(inference, particles, site.machine._replace(threads=threads))
     return cores

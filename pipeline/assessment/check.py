@@ -112,7 +112,7 @@ class Checker:
         seen = self.observed
         unknowns = self.inference.dimension + len(parameters.integrated) + 2 * len(parameters.free)
         count = min(max(unknowns, len(seen) // 5), len(seen) * 2 // 3)
-        return max(int(seen[count]) if len(seen) else 0, self.model.opening or 0)
+        return max(int(seen[count]) if len(seen) else 0, self.model.diffuse_rows or 0)
 
     @property
     def default_first_row(self) -> int:
@@ -123,7 +123,7 @@ class Checker:
 
     def first_row(self, start: int | None) -> int:
         """The first row to check, counted from 0. `start` is the user's choice, counted from 1, or None."""
-        opening = self.model.opening or 0
+        opening = self.model.diffuse_rows or 0
         if start is None:
             first = self.default_first_row
         else:

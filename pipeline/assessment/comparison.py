@@ -67,7 +67,7 @@ def _diffuse_signature(checker: Checker) -> tuple:
     config = checker.result.problem.config
     if not len(diffuse := model.latent.start.diffuse):
         return ()
-    rows = [t for t in checker.observed if t < (model.opening or 0)]
+    rows = [t for t in checker.observed if t < (model.diffuse_rows or 0)]
     matrices = model.compiled.matrices
     effect = np.eye(checker.inference.dimension)[:, diffuse]  # of the diffuse initial states on the state at row t
     loads = []

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ismcmc.base.settings import Phase2Settings
-from ismcmc.base.tasks import Pool, room
+from ismcmc.base.tasks import Pool, tasks_to_submit
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.interfaces import Inference
 from ismcmc.inference.paths import Paths, can_observe, observe, paths_through
@@ -148,7 +148,7 @@ class Forecaster:
         done: dict[int, Weighed] = {}
         try:
             while True:
-                if batch := [(number, task, 0) for number, task in itertools.islice(tasks, room(pool))]:
+                if batch := [(number, task, 0) for number, task in itertools.islice(tasks, tasks_to_submit(pool))]:
                     pool.submit(self, batch)
                 if not pool.in_flight:
                     return

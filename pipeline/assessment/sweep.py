@@ -151,7 +151,7 @@ class PrefixSweep:
         They are counted back from the end of the series, so that no record depends on `--from`.
         """
         above = len(self._y)
-        lowest = self._inference.model.opening or 0
+        lowest = self._inference.model.diffuse_rows or 0
         while True:
             below = max(above - int(np.clip(above // 8, *_LANDMARK_ROWS)), lowest)
             while below > lowest and np.isnan(self._y[below - 1]).all():  # no stretch begins at a missing row

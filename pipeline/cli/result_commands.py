@@ -73,7 +73,7 @@ def predict(
     from ismcmc.api.grouped_fit import GroupedFit, grouped_result_of
     from ismcmc.groups.overview import predictions_text
     from ismcmc.groups.results import together
-    from ismcmc.report.export import marked, write_stacked, write_table
+    from ismcmc.report.export import with_posterior_column, write_stacked, write_table
     from ismcmc.results.display import prediction_text
     from ismcmc.results.forecast import by_group, forecast, hindcast
     from ismcmc.results.frames import prediction_records
@@ -87,7 +87,7 @@ def predict(
         frame = prediction.frame()
         warnings = result.summary()["warnings"] + frame.attrs["warnings"]
         found = {"horizon": horizon, "predictions": prediction_records(frame), "warnings": warnings}
-        return marked(frame.reset_index(), result), found
+        return with_posterior_column(frame.reset_index(), result), found
 
     if not isinstance(fit, GroupedFit):
         frame, found = predicted(result_of(fit))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ismcmc.base.errors import InputError, some_of
-from ismcmc.base.tasks import room
+from ismcmc.base.tasks import tasks_to_submit
 from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.groups.jobs import Answer, Bundle, Series, SeriesFit, SeriesJob
@@ -64,13 +64,13 @@ def _answers(
     unsent = count
     size = 1
     with open_pool(where, modules_of(job.own.values()), holds_gil=True) as pool:
-        while (batch := list(itertools.islice(waiting, size * room(pool)))) or pool.in_flight:
+        while (batch := list(itertools.islice(waiting, size * tasks_to_submit(pool)))) or pool.in_flight:
             unsent -= len(batch)
             yield from ((label, item) for label, item in batch if isinstance(item, Answer))
             series = [item for _, item in batch if isinstance(item, Series)]
             if bundles := [Bundle(series[start : start + size]) for start in range(0, len(series), size)]:
                 pool.submit(job, [([item.label for item in bundle], bundle, 0) for bundle in bundles])
-            if pool.in_flight and not (batch and room(pool)):  # wait only when no more can be sent
+            if pool.in_flight and not (batch and tasks_to_submit(pool)):  # wait only when no more can be sent
                 for labels, (answers, seconds_each) in pool.results(0.2):
                     yield from zip(labels, answers, strict=True)
                     size = _bundle_size(seconds_each, unsent, pool.slots)

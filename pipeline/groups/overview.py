@@ -16,12 +16,12 @@ _MOST_PARAMETERS = 5
 Summary = dict[str, Any]
 
 
-def shown(label: str) -> str:
+def printable_label(label: str) -> str:
     """A label as it is safe to print: quoted and escaped if it is empty or has a control character."""
     return label if label and label.isprintable() else json.dumps(label)
 
 
-def doubts(found: Summary) -> list[str]:
+def own_warnings(found: Summary) -> list[str]:
     """The warnings of one series, without the one that only says that the posterior is approximate."""
     return [text for text in found["warnings"] if text != APPROXIMATE]
 
@@ -38,14 +38,14 @@ def gathered_notes(groups: Mapping[str, Summary]) -> list[str]:
         for text in found["notes"]:
             without_numbers = re.sub(r"[\d,]+", "", text)
             _, labels = kinds.setdefault(without_numbers, (text, []))
-            labels.append(shown(label))
+            labels.append(printable_label(label))
     lines = [f"Note on {some_of(list(dict.fromkeys(labels)), 3)}: {text}" for text, labels in kinds.values()]
     return lines[:_MOST_LINES]
 
 
 def _warning_flags(found: Summary) -> list[str]:
     """A flag that counts a series' warnings, if it has any."""
-    count = len(doubts(found))
+    count = len(own_warnings(found))
     return [f"{count} warning(s)"] if count else []
 
 
@@ -56,7 +56,7 @@ def estimates_table(groups: Mapping[str, Summary], objections: Mapping[str, Sequ
     """
     names = parameter_names(groups)[:_MOST_PARAMETERS]
     rows = []
-    for label in sorted(groups, key=lambda label: (-len(doubts(groups[label])), -len(objections.get(label, ())))):
+    for label in sorted(groups, key=lambda label: (-len(own_warnings(groups[label])), -len(objections.get(label, ())))):
         found = groups[label]
         estimates = groups[label]["estimates"]
         flags = _warning_flags(found) + list(objections.get(label, ()))
@@ -65,20 +65,28 @@ def estimates_table(groups: Mapping[str, Summary], objections: Mapping[str, Sequ
             for row in map(estimates.get, names)
         ]
         least = min((row["ess"] for row in estimates.values() if row["ess"]), default=None)
-        rows.append([shown(label), ", ".join(flags) or "-", *cells, number(least, ",.0f")])
+        rows.append([printable_label(label), ", ".join(flags) or "-", *cells, number(least, ",.0f")])
     return TextTable(["group", "doubts", *names, "least ESS"], rows, text_columns=2)
 
 
 def checks_table(groups: Mapping[str, Summary]) -> TextTable:
     """A row for each series' check, with its log score and 95% coverage. Those with most objections come first."""
     rows = []
-    for label in sorted(groups, key=lambda label: (-len(groups[label]["objections"]), -len(doubts(groups[label])))):
+    for label in sorted(
+        groups, key=lambda label: (-len(groups[label]["objections"]), -len(own_warnings(groups[label])))
+    ):
         found = groups[label]
         flags = list(dict.fromkeys(item["kind"] for item in found["objections"]))
         flags += _warning_flags(found)
         coverage = ", ".join(f"{series['coverage']['95']:.0%}" for series in found["series"].values())
         rows.append(
-            [shown(label), ", ".join(flags) or "-", f"{len(found['rows']):,}", f"{found['log_score']:.2f}", coverage]
+            [
+                printable_label(label),
+                ", ".join(flags) or "-",
+                f"{len(found['rows']):,}",
+                f"{found['log_score']:.2f}",
+                coverage,
+            ]
         )
     return TextTable(["group", "objections", "rows", "log score", "in 95%"], rows, text_columns=2)
 
@@ -104,7 +112,7 @@ def _failures(failed: Mapping[str, str]) -> list[str]:
     """A blank line and then a line for each of the first failures, or nothing if there are none."""
     if not failed:
         return []
-    lines = [f"FAILED {shown(label)}: {reason}" for label, reason in list(failed.items())[:_MOST_LINES]]
+    lines = [f"FAILED {printable_label(label)}: {reason}" for label, reason in list(failed.items())[:_MOST_LINES]]
     if len(failed) > _MOST_LINES:
         lines.append(f"… and {len(failed) - _MOST_LINES:,} more.")
     return ["", *lines]
@@ -128,7 +136,7 @@ def checks_text(summary: Summary) -> str:
 
 def predictions_text(summary: Summary) -> str:
     """What `predict` prints for many series: each one's table in turn, and then the failures."""
-    parts = [f"{shown(label)}\n{prediction_text(found)}\n" for label, found in summary["groups"].items()]
+    parts = [f"{printable_label(label)}\n{prediction_text(found)}\n" for label, found in summary["groups"].items()]
     return "\n".join([*parts, *_failures(summary["failed"])]).rstrip()
 
 

@@ -10,7 +10,7 @@ from ismcmc.base.errors import InputError
 from ismcmc.base.schema import field_names
 from ismcmc.base.settings import ModelSettings
 from ismcmc.problems.config import Config, parse_config
-from ismcmc.problems.grouped import GroupedProblem, described
+from ismcmc.problems.grouped import GroupedProblem, grouped_problem
 from ismcmc.problems.own_code import OwnDefinition, adopt
 from ismcmc.problems.posterior import column_names
 from ismcmc.problems.problem import Problem, Reader, bind, from_file
@@ -80,4 +80,4 @@ def python_problem(
         {"data": {**options, "y": y}, "model": of_model, "components": components, "parameters": parameters}
     )
     known = {item.reference: item for item in own}
-    return described(config, frame, known) if config.data.group else bind(config, reader, known)
+    return grouped_problem(config, frame, known) if config.data.group else bind(config, reader, known)

@@ -147,7 +147,7 @@ def names_code(key: str) -> bool:
     return bool(re.fullmatch(r"model\.latent|model\.family|components\.\w+\.kind", key))
 
 
-def anchored(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def paths_from_folder(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Return those dotted keys of `raw` that may hold paths, with each relative path joined to `folder`."""
 
     def in_folder(reference: Any) -> Any:
@@ -170,7 +170,7 @@ def load_config(path: Path, settings: Mapping[str, Any]) -> Config:
     """
     raw = read_toml(path)
     try:
-        return parse_config(apply_settings(raw, anchored(flatten(raw), path.parent) | dict(settings)))
+        return parse_config(apply_settings(raw, paths_from_folder(flatten(raw), path.parent) | dict(settings)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

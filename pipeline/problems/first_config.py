@@ -20,8 +20,9 @@ from ismcmc.models.families.base import Family
 from ismcmc.models.families.catalogue import BuiltInFamily
 from ismcmc.models.latents.base import Latent
 from ismcmc.problems.config import DEFAULT_SEED, Config, apply_settings, flatten, names_code, parse_config
+from ismcmc.problems.data_warnings import data_warnings, missing_codes
 from ismcmc.problems.defaults import resolve
-from ismcmc.problems.grouped import described
+from ismcmc.problems.grouped import grouped_problem
 from ismcmc.problems.guesses import (
     LONGEST_SEASON,
     SignalScale,
@@ -34,7 +35,6 @@ from ismcmc.problems.guesses import (
     scale_of,
     scaled_priors,
 )
-from ismcmc.problems.misfits import misfits, missing_codes
 from ismcmc.problems.own_code import is_own, load_own
 from ismcmc.problems.posterior import (
     code_references,
@@ -361,7 +361,7 @@ class _Draft:
         openings = []
         for table in self.tables:
             try:
-                openings.append(make_posterior(fullest, latent, self.own, table).opening)
+                openings.append(make_posterior(fullest, latent, self.own, table).diffuse_rows)
             except InputError:
                 if not fullest.data.group:  # among groups, a bad series fails alone when it is run
                     raise
@@ -450,8 +450,8 @@ def write_starter(data: Path, out: Path | None, settings: Mapping[str, Any], ove
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or replace it with --overwrite.")
     config = draft.config
-    problem = described(config).example() if config.data.group else resolve(bind(config, lambda *_: draft.table))
-    for text in misfits(problem, asked=False):
+    problem = grouped_problem(config).example() if config.data.group else resolve(bind(config, lambda *_: draft.table))
+    for text in data_warnings(problem, asked=False):
         log.warning("Warning: %s", text)
     write_file(draft.text(out.parent).encode(), out)
     periods = " and of ".join(f"{period:g}" for period in config.periods.values())

@@ -61,7 +61,9 @@ class GroupedProblem:
         raise InputError(errors[0])
 
 
-def described(config: Config, frame: Any = None, known: Mapping[str, OwnDefinition] | None = None) -> GroupedProblem:
+def grouped_problem(
+    config: Config, frame: Any = None, known: Mapping[str, OwnDefinition] | None = None
+) -> GroupedProblem:
     """Return the grouped problem of a config with `data.group`, checked on one series.
 
     The data are the config's file, unless a `frame` is given. `known` is the user's code that is loaded already.
@@ -79,4 +81,4 @@ def described(config: Config, frame: Any = None, known: Mapping[str, OwnDefiniti
 
 def problem_from_config(config: Config) -> Problem | GroupedProblem:
     """Return the problem of a config and its data file: a grouped one if `data.group` is set."""
-    return described(config) if config.data.group else bind(config)
+    return grouped_problem(config) if config.data.group else bind(config)

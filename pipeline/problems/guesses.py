@@ -11,7 +11,7 @@ import numpy as np
 
 from ismcmc.base.settings import listed
 from ismcmc.problems.config import Config
-from ismcmc.problems.misfits import correlation_with_last
+from ismcmc.problems.data_warnings import lag_one_autocorrelation
 from ismcmc.tables import Table, Timeline
 
 _HOUR = 3600  # seconds
@@ -35,9 +35,9 @@ def rounded(value: float) -> float:
 
 def _looks_like_returns(name: str, y: np.ndarray) -> bool:
     """Whether y is centred on 0 and hardly autocorrelated, and is named a return or has clustered volatility."""
-    if len(y) < 30 or y.min() >= 0 or abs(y.mean()) > 0.3 * y.std() or abs(correlation_with_last(y)) > 0.25:
+    if len(y) < 30 or y.min() >= 0 or abs(y.mean()) > 0.3 * y.std() or abs(lag_one_autocorrelation(y)) > 0.25:
         return False
-    return "return" in name.lower() or correlation_with_last(np.abs(y - y.mean())) > 2.5 / math.sqrt(len(y))
+    return "return" in name.lower() or lag_one_autocorrelation(np.abs(y - y.mean())) > 2.5 / math.sqrt(len(y))
 
 
 def _dispersion_index(y: np.ndarray, size: np.ndarray, period: int | None) -> float:

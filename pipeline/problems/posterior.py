@@ -196,7 +196,7 @@ def _faults(config: Config, families: list[Family], data: Data) -> Iterator[tupl
             size,
             "0 or more wherever y is given",
         )
-        bad, requirement = family.fault(y, size)
+        bad, requirement = family.invalid_values(y, size)
         yield (
             bad & seen[:, series],
             data.series[series],

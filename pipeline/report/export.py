@@ -84,7 +84,7 @@ _TABLES: dict[str, Callable[[Result], pd.DataFrame]] = {
 }
 
 
-def marked(frame: pd.DataFrame, result: Result) -> pd.DataFrame:
+def with_posterior_column(frame: pd.DataFrame, result: Result) -> pd.DataFrame:
     """The table with a last column, `posterior`, of "exact" or "approximate", so that even a copied row says which."""
     column = _unused("posterior", list(frame.columns))
     return frame.assign(**{column: "exact" if result.reducer.is_exact else "approximate"})
@@ -95,7 +95,7 @@ def _exporter(out: Path, store: Path | None, table: str) -> Callable[[Result], p
     if table not in _TABLES:
         raise InputError(f"There is no table {table!r}. {suggestion(table, _TABLES)}")
     _encoder(out, store)
-    return lambda result: marked(_TABLES[table](result), result)
+    return lambda result: with_posterior_column(_TABLES[table](result), result)
 
 
 def export(result: Result, out: Path, table: str) -> Path:

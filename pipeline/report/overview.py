@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ismcmc.base.errors import InputError
 from ismcmc.base.settings import listed
-from ismcmc.groups.overview import doubts, estimates_table, gathered_notes, parameter_names, shown
+from ismcmc.groups.overview import estimates_table, gathered_notes, own_warnings, parameter_names, printable_label
 from ismcmc.groups.results import GroupedResult
 from ismcmc.reducer.estimates import QUANTILES
 from ismcmc.report import canvas, html
@@ -30,7 +30,7 @@ def across_groups(groups: Mapping[str, dict[str, Any]], names: list[str]) -> Fig
         estimates = {label: found["estimates"][name] for label, found in groups.items() if name in found["estimates"]}
         labels = sorted(estimates, key=lambda label: estimates[label]["q50"] or 0)
         low, middle, high = (np.array([estimates[label][q] for label in labels], float) for q in QUANTILES)
-        is_doubtful = np.array([bool(doubts(groups[label])) for label in labels])
+        is_doubtful = np.array([bool(own_warnings(groups[label])) for label in labels])
         places = np.arange(len(labels))
         for rows, colour, legend in ((~is_doubtful, BLUE, "95% interval"), (is_doubtful, RED, "With a warning")):
             if rows.any():
@@ -39,7 +39,9 @@ def across_groups(groups: Mapping[str, dict[str, Any]], names: list[str]) -> Fig
         ax.plot(middle, "o", color="#222222", markersize=3 if len(labels) <= 100 else 1, label="Median")
         ax.set_ylabel(shortened(name, 24), **LITERAL)
         if len(groups) <= _MOST_NAMED:
-            ax.set_xticks(places, [shortened(shown(label), 16) for label in labels], rotation=45, ha="right", **LITERAL)
+            ax.set_xticks(
+                places, [shortened(printable_label(label), 16) for label in labels], rotation=45, ha="right", **LITERAL
+            )
         else:
             ax.set_xlabel("series, by its median")
     canvas.add_legend(figure)
@@ -59,8 +61,10 @@ def _sections(grouped: GroupedResult) -> Iterator[str]:
     yield from map(html.paragraph, gathered_notes(groups))
     if failed:
         yield html.heading("Failed")
-        yield html.table(["group", "why"], [[shown(label), reason] for label, reason in failed.items()], text_columns=2)
-    if warned := [[shown(label), text] for label, found in groups.items() for text in doubts(found)]:
+        yield html.table(
+            ["group", "why"], [[printable_label(label), reason] for label, reason in failed.items()], text_columns=2
+        )
+    if warned := [[printable_label(label), text] for label, found in groups.items() for text in own_warnings(found)]:
         yield html.heading("Warnings")
         yield html.table(["group", "warning"], warned, text_columns=2)
     if names := parameter_names(groups)[:_MOST_PANELS]:

@@ -144,7 +144,7 @@ def _quantities(model: Posterior, theta: np.ndarray, paths: Paths, rng: np.rando
             signal = paths.signals[:, :, index]
             size = model.data.size[paths.first_row :, index]
             with np.errstate(over="ignore"):
-                own = model.of_family(index, dict(zip(model.parameters.names, theta.T[:, :, None], strict=True)))
+                own = model.family_values(index, dict(zip(model.parameters.names, theta.T[:, :, None], strict=True)))
                 found[centre] = family.mean(signal, size, own) if isinstance(family, BuiltInFamily) else signal
         if y is not None:
             found[observed] = y[:, :, index]
@@ -235,7 +235,7 @@ def forecast(result: Result, horizon: int, future: Any, seed: int) -> Prediction
     require_dynamics(problem.inference)
     sample.require_states()
     if isinstance(store := result.store, SeriesStore):
-        future = by_group(future, store.panel)(store.group_label)
+        future = by_group(future, store.grouped_store)(store.group_label)
     ahead, coming, *_ = _read_future(problem, horizon, future)
     # The dynamics may take steps between the rows that are reported. So one model has the rows to report, and the other
     # all those to simulate.

@@ -41,7 +41,7 @@ def opened_correction(
     """
     store = run.store
     with store.writing_correction(name, shard):
-        with store.setting_up():
+        with store.setup_lock():
             correction = store.correction(name, unless_damaged=True)
             if correction.exists and not overwrite:
                 run.check_correction(correction, name)
@@ -95,7 +95,7 @@ def correct(
         return True
     finally:
         if corrector.began:
-            with contextlib.suppress(OSError), run.store.setting_up():
+            with contextlib.suppress(OSError), run.store.setup_lock():
                 correction.add_effort(
                     time.perf_counter() - corrector.began, corrector.tasks, blocks, corrector.is_cut_short
                 )

@@ -153,7 +153,7 @@ class Driver:
             self._bars.update("Phase 1", "iterations", chains.iterations, chains.goal * self._store.chain_count)
 
         def can_start_weighting() -> bool:
-            return self._correction is not None and self._run.pool.warm_up()
+            return self._correction is not None and self._run.pool.start_workers()
 
         # A cluster's workers may take long to arrive, and the chains run meanwhile.
         show_chains()

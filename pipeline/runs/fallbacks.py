@@ -78,7 +78,7 @@ def _finish_warm_up(
     pilot = None
     if settings and config.phase1.learn and not is_exact:
         pilot = PilotEstimates(located.inference, settings, warm_up)
-    located = warm_up.settle(located, pilot, earlier)
+    located = warm_up.fix_approximation(located, pilot, earlier)
     exact = _exact_filter(problem, located, warm_up) if is_exact else None
     start = warm_up.with_proposal(chain_plan(config, located.inference, located.start, exact), located)
     return WarmUpResult(problem, start, located.inference, exact, located.estimates)

@@ -7,13 +7,13 @@ from ismcmc.kernels import estimator
 from ismcmc.phase1 import scale
 from ismcmc.phase1.chains import metropolis
 from ismcmc.phase1.proposal import densities
-from ismcmc.phase1.surrogate import evaluation as surrogate
-from ismcmc.phase2 import loop as weigh
+from ismcmc.phase1.surrogate import evaluation
+from ismcmc.phase2 import loop
 
 
 def compile_for(inference: Anchoring, cores: int) -> None:
     """Compile the kernels of both phases in parallel. With one core, each is compiled when it is first used."""
     if cores > 1:
         inference.reduced().precompile()
-        defer_entries(estimator, scale, surrogate, densities, weigh, metropolis)
+        defer_entries(estimator, scale, evaluation, densities, loop, metropolis)
         compile_ahead(cores)

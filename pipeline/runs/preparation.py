@@ -28,8 +28,8 @@ from ismcmc.models.posterior import Posterior
 from ismcmc.phase1.chains.target import ChainPlan
 from ismcmc.phase1.warmup.procedure import WarmUp
 from ismcmc.phase2.plan import trajectories_for
+from ismcmc.problems.data_warnings import data_warnings
 from ismcmc.problems.defaults import resolve
-from ismcmc.problems.misfits import misfits
 from ismcmc.problems.problem import Problem
 from ismcmc.reducer.summary import Reducer
 from ismcmc.runs.deadline import Deadline
@@ -214,7 +214,7 @@ def _header(warmed: WarmUpResult, remarks: list[str], warnings: list[str]) -> He
     stored = problem.config.to_dict()
     stored["data"]["path"] = problem.config.data.path and Path(problem.config.data.path).name
     anchor = {name: value for name, value in inference.anchor._asdict().items() if name != "starts"}
-    notes = filter(None, (warmed.fallback, warmed.origin, _DIFFUSE if posterior.opening else ""))
+    notes = filter(None, (warmed.fallback, warmed.origin, _DIFFUSE if posterior.diffuse_rows else ""))
     return Header(
         config=stored,
         versions=_versions(),
@@ -270,7 +270,7 @@ def open_run(
     resolved = resolve(problem)
     checked_threads(resolved)  # refuses the run before the warm-up spends any time
     compile_for(resolved.inference, threads)
-    warnings = _logged_as_warnings(misfits(resolved))
+    warnings = _logged_as_warnings(data_warnings(resolved))
     remarks = [noted(text) for text in _remarks(resolved)]
     with (
         Bars(progress) as bars,

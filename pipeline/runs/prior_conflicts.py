@@ -101,7 +101,7 @@ def _loosened(problem: Problem, priors: Laws) -> Posterior:
         return model.with_priors(make_latent(problem.config.overridden({_START_KEY: variance}), problem.own), given)
 
     diffuse = with_initial_variance("diffuse")
-    if diffuse.opening:
+    if diffuse.diffuse_rows:
         return diffuse
     wide_sd = 100 * max(np.abs(model.first_guess()).max(), 10)
     return with_initial_variance(wide_sd**2)
@@ -144,7 +144,7 @@ class _Comparison:
         if not any(map(_is_coefficient, self.priors)):
             constrains_coefficient = any(_is_coefficient(name) and self._reshaped(name, 1.5) for name in self.stated)
             # Nobody chose the default, so it has to be harmless even where the data do not contradict it.
-            is_default_start = self.problem.config.model.initial_variance is None and bool(self.model.opening)
+            is_default_start = self.problem.config.model.initial_variance is None and bool(self.model.diffuse_rows)
             for name, prior in self.priors.items():
                 binds = distances[name] > 2 or self.loose[name].sd > 0.7 * prior.sd
                 default_matters = is_default_start and isinstance(name, int) and self._reshaped(name, 2)
@@ -166,7 +166,7 @@ class _Comparison:
             key = _START_KEY
             name = f"{states[culprit]}[1]" if culprit < len(states) else "a state of the start"
             whose = f"The start's prior, N(0, {self.priors[culprit].sd ** 2:.3g}),"
-            remedy = f"Set {key} = " + ('"diffuse"' if self.model.opening else f"{suggested_sd**2:g}")
+            remedy = f"Set {key} = " + ('"diffuse"' if self.model.diffuse_rows else f"{suggested_sd**2:g}")
         changes = [f"{name} is about {loose.mean:.3g} ± {loose.sd:.2g}"]
         others = [
             other for other in self.shifts if isinstance(other, str) and other != culprit and self._reshaped(other, 1.5)

@@ -32,7 +32,7 @@ _MOST_ESS_FOR_SDS = 10
 _MOST_DRAWS_FOR_SDS = 150
 _MOST_GROWTH_FOR_SDS = 3  # at one decision, since the error of an sd is itself too imprecise to extrapolate further
 
-_DEAR_WORK = 1e10  # a run is expensive from about 10 s on. Below that, growing too far or in vain costs little
+_EXPENSIVE_WORK = 1e10  # a run is expensive from about 10 s on. Below that, growing too far or in vain costs little
 _SPARE_WORK = 1.2e10  # up to this work in all, a run grows for `_SD_SHARE` and for unvisited tails
 # The work of storing and reducing an accepted draw, and each number of its trajectory.
 _DRAW_WORK = 4000
@@ -117,7 +117,7 @@ def next_goal(run: Run, reducer: Reducer, verdict: Verdict) -> int:
     to overshoot. A cheap run aims a little beyond, to save a decision, and goes far only if its ESS is large enough to
     be well estimated.
     """
-    if _work_so_far(run, reducer) > _DEAR_WORK:
+    if _work_so_far(run, reducer) > _EXPENSIVE_WORK:
         growth = min(1.03 + 0.7 * (verdict.growth - 1), 2)
     else:
         most_growth = 50 if verdict.ess > 1000 else 8
@@ -144,7 +144,7 @@ def why_futile(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> str:
     """Why going on to `goal` would not help, and what would; empty if it may."""
     recorded = run.store.progress.goal - run.store.burnin
     work_at_goal = _work_so_far(run, reducer) * (goal - run.store.burnin) / recorded
-    if work_at_goal < _DEAR_WORK:
+    if work_at_goal < _EXPENSIVE_WORK:
         return ""
     weights = reducer.weights
     if (weights.k or 0) > 0.7 and weights.efficiency < 0.03:
@@ -153,7 +153,7 @@ def why_futile(run: Run, reducer: Reducer, verdict: Verdict, goal: int) -> str:
     # The other cause is an ESS that is far below the target, and has hardly risen since the chains were a sixth as
     # long. A short run's ESS is often too high, so only a much more expensive run is stopped for that.
     earlier_ess = [ess for length, ess in run.store.progress.trail if 6 * length <= recorded]
-    if work_at_goal < 10 * _DEAR_WORK:
+    if work_at_goal < 10 * _EXPENSIVE_WORK:
         return ""
     if not earlier_ess or verdict.ess > min(1.5 * earlier_ess[-1], (run.config.phase1.target_ess or 0) / 10):
         return ""

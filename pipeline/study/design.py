@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.base.schema import build, checked, field_names, read_toml, refuse_unknown
-from ismcmc.base.settings import within
-from ismcmc.problems.config import anchored, flatten, load_config
+from ismcmc.base.settings import bounded_field
+from ismcmc.problems.config import flatten, load_config, paths_from_folder
 from ismcmc.problems.defaults import resolve
 from ismcmc.problems.problem import Problem, bind
 from ismcmc.runs.simulation import design_problem, require_simulation
@@ -21,12 +21,12 @@ class StudySettings:
     """The keys of a study file."""
 
     config: str
-    replications: int = within(100, 2, 10**6)
+    replications: int = bounded_field(100, 2, 10**6)
     kind: Literal["replication", "calibration"] = "replication"
-    seed: int = within(1, 0)
+    seed: int = bounded_field(1, 0)
     quantities: list[str] | None = None
     baseline: str | None = None
-    rows: int | None = within(None, 1)
+    rows: int | None = bounded_field(None, 1)
     set: dict = field(default_factory=dict)
     grid: dict = field(default_factory=dict)
     variants: list[dict] = field(default_factory=list)
@@ -79,7 +79,7 @@ def _variant_problem(path: Path, settings: StudySettings, changes: dict[str, Any
     in_file = flatten(settings.set) | changes
     if "seed" in in_file:
         raise InputError("A variant cannot set seed: each replication has its own, from the study's.")
-    config = load_config(path.parent / settings.config, in_file | anchored(in_file, path.parent) | dict(given))
+    config = load_config(path.parent / settings.config, in_file | paths_from_folder(in_file, path.parent) | dict(given))
     problem = design_problem(config, settings.rows) if settings.kind == "calibration" else bind(config)
     if settings.kind == "calibration":
         require_simulation(problem)

@@ -45,7 +45,10 @@ def _with_observations(problem: Problem, y: np.ndarray) -> Problem:
     posterior = problem.posterior
     for series, family in enumerate(posterior.families):
         values = y[:, series]
-        if np.isinf(y).any() or (family.fault(values, posterior.data.size[:, series])[0] & ~np.isnan(values)).any():
+        if (
+            np.isinf(y).any()
+            or (family.invalid_values(values, posterior.data.size[:, series])[0] & ~np.isnan(values)).any()
+        ):
             raise InputError("the priors gave data too extreme for floating point. Calibrate with tighter priors.")
     columns = problem.table.columns | dict(zip(posterior.data.series, y.T, strict=True))
     table = dataclasses.replace(problem.table, columns=columns)

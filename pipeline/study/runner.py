@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ismcmc.base.errors import InputError
-from ismcmc.base.tasks import Pool, room
+from ismcmc.base.tasks import Pool, tasks_to_submit
 from ismcmc.base.version import __version__
 from ismcmc.cluster.clients import Compute, open_pool
 from ismcmc.problems.config import differences, flatten
@@ -79,7 +79,7 @@ def _replicate(study: Study, store: StudyStore, pool: Pool, progress: bool) -> N
     with Bars(progress) as bars:
         while done < total:
             bars.update("Study", "replications", done, total)
-            if tasks := [(task, task, 0) for task in itertools.islice(waiting, room(pool))]:
+            if tasks := [(task, task, 0) for task in itertools.islice(waiting, tasks_to_submit(pool))]:
                 pool.submit(job, tasks)
             for task, record in pool.results(0.2):
                 store.add(task.variant, task.number, record)

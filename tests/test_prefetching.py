@@ -12,7 +12,7 @@ from support import CONFIGS, ar1_model
 import ismcmc
 from ismcmc import algorithm
 from ismcmc.cluster.local import InlinePool
-from ismcmc.phase1.chains import fanout as spreading
+from ismcmc.phase1.chains import fanout
 from ismcmc.phase1.chains.prefetch import AnswerJob
 from ismcmc.phase1.warmup import procedure
 from ismcmc.runs.driver import RunOptions
@@ -48,8 +48,8 @@ class Shuffling(InlinePool):
 
 @pytest.fixture(autouse=True)
 def always_spread(monkeypatch):
-    monkeypatch.setattr(spreading, "_SCOUTING_SECONDS", 0)
-    monkeypatch.setattr(spreading, "_TRIAL_SECONDS", math.inf)
+    monkeypatch.setattr(fanout, "_PREFETCH_SECONDS", 0)
+    monkeypatch.setattr(fanout, "_TRIAL_SECONDS", math.inf)
 
 
 def stored(model, pool, **phase1):
@@ -122,10 +122,10 @@ def test_few_evaluations_are_wasted():
 
 def test_it_may_change_hands_at_any_time(monkeypatch):
     model = ar1_model(COUNTS, "poisson", AR1)
-    alone, run, turns = stored(model, InlinePool()), spreading.Spreader.run, []
+    alone, run, turns = stored(model, InlinePool()), fanout.PrefetchScheduler.run, []
     for name in ("_TRIAL_SECONDS", "_TRIAL_ROUNDS", "_REST"):
-        monkeypatch.setattr(spreading, name, 0)
-    monkeypatch.setattr(spreading.Spreader, "run", lambda *arguments: turns.append(run(*arguments)))
+        monkeypatch.setattr(fanout, name, 0)
+    monkeypatch.setattr(fanout.PrefetchScheduler, "run", lambda *arguments: turns.append(run(*arguments)))
     assert stored(model, Shuffling(5)) == alone
     assert len(turns) > 20, "a pool that is slower loses the work"
 

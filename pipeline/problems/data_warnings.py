@@ -19,7 +19,7 @@ _CODES += [999, 999.9, 9999, 9999.9, 99999, 999999]
 _SPREADS = ("sd_obs", "shape", "precision")  # the parameters of families that measure the noise in y
 
 
-def correlation_with_last(values: np.ndarray) -> float:
+def lag_one_autocorrelation(values: np.ndarray) -> float:
     """Return the lag-one autocorrelation of (row,) values, or 0 if they are constant."""
     centred = values - values.mean()
     return float(centred[1:] @ centred[:-1] / (centred @ centred or 1.0))
@@ -47,7 +47,7 @@ def missing_codes(values: np.ndarray) -> list[str]:
 
 def _about_returns(name: str, y: np.ndarray) -> Iterator[str]:
     """Yield warnings if a volatility model's y looks like prices or has many zeros. Clear prices are refused."""
-    autocorrelation = correlation_with_last(y)
+    autocorrelation = lag_one_autocorrelation(y)
     one_sided = y.min() > 0 or y.max() < 0
     remedy = (
         "This family takes returns, which lie about 0. Give it the differences of the prices' logs, such as "
@@ -122,7 +122,7 @@ def _about_season(problem: Problem) -> Iterator[str]:
         )
 
 
-def misfits(problem: Problem, asked: bool = True) -> list[str]:
+def data_warnings(problem: Problem, asked: bool = True) -> list[str]:
     """Return warnings about data that do not seem to suit the model. A certain mismatch raises `InputError`.
 
     `asked` says that the user chose the model. Counts that are all 0 are then ordinary, whereas in a guessed config
