@@ -63,7 +63,7 @@ def beside_pypomp(python: str, folder: Path) -> None:
     fixed = {f"parameters.{name}": value for name, value in theirs["flu_theta"].items()}
     written, flows = (ismcmc.Model.from_config(FLU, fixed | keys) for keys in (AS_WRITTEN, {}))
     filters = {"pypomp": theirs["flu"], "a Simulator": our_filter(written, 1024, 50)}
-    filters |= {"compartments": our_filter(flows, 1024, 50, weighting="bsf"), "steered": our_filter(flows, 128, 50)}
+    filters |= {"compartments": our_filter(flows, 1024, 50, weighting="bsf"), "guided": our_filter(flows, 128, 50)}
     print_filters("flu", 14 * 16, filters)
 
     table, theta = pd.read_csv(folder / "london.csv"), theirs["theta"]
@@ -72,7 +72,7 @@ def beside_pypomp(python: str, folder: Path) -> None:
     keys = {"y": "cases", "time": "time", "inputs": ["pop", "birthrate"], "parameters": theta}
     london = ismcmc.Model(table, latent=models.measles, **keys)
     filters = {"pypomp": theirs["measles"], "bootstrap": our_filter(london, 5000, 8, weighting="bsf")}
-    print_filters("London measles", 7 * len(table), filters | {"steered": our_filter(london, 256, 30)})
+    print_filters("London measles", 7 * len(table), filters | {"guided": our_filter(london, 256, 30)})
     os.sched_setaffinity(0, cores)
 
 
@@ -99,7 +99,7 @@ def beside_pseudo_marginal() -> None:
     runs["a Simulator, with the defaults"] = run(FLU, AS_WRITTEN)
     runs |= {f"pm, bootstrap, {m} particles": chain("independence", "bsf", m, 14_000_000 // m) for m in (192, 256, 384)}
     runs["pm, bootstrap, 192, random walk"] = chain("ram", "bsf", 192, 36_000)
-    runs["pm, steered, 24 particles"] = chain("independence", "psi", 24, 80_000)
+    runs["pm, guided, 24 particles"] = chain("independence", "psi", 24, 80_000)
     print_runs("flu", runs, ["contact", "recovery", "discharge", "reported"])
 
 

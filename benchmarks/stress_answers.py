@@ -68,12 +68,12 @@ class Axis:
 
     def close_in(self, log_masses: np.ndarray, log_shares: np.ndarray) -> None:
         """On the last nodes' posterior. `log_shares` are their largest parts of any moment."""
-        z, heights = self._placed, log_masses - self._log_steps
+        z, log_densities = self._placed, log_masses - self._log_steps
         kept = np.flatnonzero(log_shares > -14)
         ends = np.array([self._limits[0], *z, self._limits[1]])  # an earlier pass may have cut too close
         self._ends = ends[kept[0]], ends[kept[-1] + 2]
         # The nodes go where the density bends most: at a peak, or at the edge of a plateau.
-        densities = np.exp(heights - heights.max())
+        densities = np.exp(log_densities - log_densities.max())
         bends = np.abs(np.diff(np.diff(densities) / np.diff(z))) + 1e-300
         self._centre = np.average(z[1:-1], weights=bends)
         gaps = (z[1:-1] - self._centre) ** 2 + np.exp(2 * self._log_steps[1:-1]) / 4

@@ -125,8 +125,8 @@ def large(**options):
 
 def test_in_a_large_population_the_linear_noise_approximation_is_the_likelihood():
     inference, theta = inference_of(large(dt=1 / 16)[0]), np.array([[1.3], [1.33]])
-    blind = inference.weighting(Phase2Settings(weighting="bsf"), 4096)
-    logs = evaluate(blind, theta.repeat(16, axis=0), 4096).reshape(2, -1)
+    bootstrap = inference.weighting(Phase2Settings(weighting="bsf"), 4096)
+    logs = evaluate(bootstrap, theta.repeat(16, axis=0), 4096).reshape(2, -1)
     gaps = logs.mean(axis=1) - evaluate(inference.approximation(), theta)
     assert (np.abs(gaps) < TOLERANCE * logs.std(axis=1) / 4 + 0.03).all()
 
@@ -187,7 +187,7 @@ def test_a_store_is_extended_corrected_again_and_reported(tmp_path):
     longer = keys | {"phase1": keys["phase1"] | {"iterations": 900}}
     fit = ismcmc.run(model, path, **longer)
     assert fit.estimates == ismcmc.run(model, **longer, compute=ismcmc.Compute(1)).estimates
-    other = ismcmc.run_phase2(path, name="blind", model=model, phase2={"weighting": "bsf"}, progress=False)
+    other = ismcmc.run_phase2(path, name="bootstrap", model=model, phase2={"weighting": "bsf"}, progress=False)
     assert other.diagnostics["twisting"] == "none"
     assert [axes.get_ylabel() for axes in ismcmc.plots.states(fit).axes] == ["S", "I", "new"]
 

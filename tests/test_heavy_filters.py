@@ -41,7 +41,7 @@ def test_an_epidemic_that_all_but_dies_is_estimated_without_bias():
 
 
 def test_a_small_epidemic_is_not_steered():
-    """It may take off early or late, and at some parameters a steered filter finds only one of those paths."""
+    """It may take off early or late, and at some parameters a guided filter finds only one of those paths."""
     y = [0, 0, 1, 0, 0, 0, 2, 1, 2, 1, 0, 2, 1, 0, 0, 0, 1, 1, 1, 0, 1, 3, 0, 0, 0, 0, 2, 0, 0]
     flows = {"S -> I": lambda I, beta: beta * I / 22, "I ->": "gamma"}
     latent = ismcmc.Compartments(
@@ -125,7 +125,7 @@ def test_a_simulator_with_no_cheap_step_gets_a_surrogate_and_particles_that_foll
 
 
 def test_a_stationary_start_is_steered_towards_an_outlier_on_the_first_row():
-    """On the mesh of one step a row, the states are a Gaussian autoregression. Blind starts lose a factor of 10⁵."""
+    """On the mesh of one step a row, the states are a Gaussian autoregression. Unguided starts lose a factor of 10⁵."""
     y, factor = np.array([-6.0, 0.5, -0.6]), 1 - 0.4
     loadings = np.tril(factor ** np.subtract.outer(np.arange(4.0), np.arange(4)))[1:] * [0.45 / 0.8**0.5, *[0.45] * 3]
     exact = stats.multivariate_normal.logpdf(y, cov=loadings @ loadings.T + 0.4**2 * np.eye(3))

@@ -50,16 +50,22 @@ def smoothed(p):
 
 
 def test_the_approximation_is_laplaces():
-    def height(h):
+    def log_density(h):
         return log_first(FIXED, h[0]) + sum(log_step(FIXED, t, h[t], h[t + 1]) for t in range(len(Y)))
 
-    mode, steps = optimize.minimize(lambda h: -height(h), np.zeros(7), tol=1e-10).x, 1e-3 * np.eye(7)
+    mode, steps = optimize.minimize(lambda h: -log_density(h), np.zeros(7), tol=1e-10).x, 1e-3 * np.eye(7)
     # The last step is integrated exactly, as it is here: given the last state it is normal, with a constant variance.
     curvature = [
-        [height(mode + a + b) - height(mode + a - b) - height(mode - a + b) + height(mode - a - b) for a in steps]
+        [
+            log_density(mode + a + b)
+            - log_density(mode + a - b)
+            - log_density(mode - a + b)
+            + log_density(mode - a - b)
+            for a in steps
+        ]
         for b in steps
     ]
-    expected = height(mode) - 0.5 * np.linalg.slogdet(-np.array(curvature) / 4e-6 / (2 * np.pi))[1]
+    expected = log_density(mode) - 0.5 * np.linalg.slogdet(-np.array(curvature) / 4e-6 / (2 * np.pi))[1]
     assert evaluate(inference_of(model_of()).approximation(searching=True), np.zeros((1, 0)))[0] == pytest.approx(
         expected, abs=1e-4
     )

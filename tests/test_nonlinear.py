@@ -57,7 +57,7 @@ def test_linear_dynamics_get_the_kalman_filter(seed):
         dict(zip("pq", y.T, strict=True)), y=["p", "q"], latent=latent, family="gaussian", parameters=values
     )
     assert evaluate(inference_of(model).approximation(), NOTHING_FREE)[0] == pytest.approx(exact, abs=1e-5)
-    assert assert_unbiased(model, exact) < 0.25  # only the few blind particles are noise
+    assert assert_unbiased(model, exact) < 0.25  # only the few bootstrap particles are noise
 
 
 def ricker(y, growth, sd, family="poisson", **parameters):
