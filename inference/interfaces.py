@@ -42,6 +42,9 @@ from ismcmc.models.posterior import Posterior
 #: The error in the log likelihood below which a mesh counts as fine enough. An error of this size moves a posterior
 #: mean by at most as many posterior sds.
 MESH_TOLERANCE = 0.03
+#: The fewest particles of a mixed twisting, so that each part of the mixture moves some. A pilot cannot choose this
+#: number, since it does not see what is rare. No kind asks for a higher minimum.
+FEWEST_MIXED_PARTICLES = 48
 
 
 class Anchor(NamedTuple):

@@ -20,7 +20,7 @@ from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.allocation import Allocation, fit_allocation
 from ismcmc.inference.evaluation import Evaluator, Recipe
-from ismcmc.inference.interfaces import Approximator, Weighter, affordable_particles
+from ismcmc.inference.interfaces import FEWEST_MIXED_PARTICLES, Approximator, Weighter, affordable_particles
 from ismcmc.kernels.random.streams import root_key
 
 #: The largest sd of log V in a chain that accepts on V. It is what the paper aims at.
@@ -47,8 +47,6 @@ _CHECKING_RUNS = 4
 _BULK_POINTS = 32
 _TAIL_POINTS = 12
 _RUNS = 4
-#: The highest minimum of particles that a kind asks for. A higher minimum comes from an earlier round.
-_HIGHEST_USUAL_MINIMUM = 48
 #: A noisy tail of the posterior raises a bootstrap filter's particles until one filter takes about this work.
 _TAIL_WORK = 3e6
 
@@ -124,7 +122,7 @@ def _most_for_tails(weighting: Phase2Settings | None, work: Callable[[int], floa
     A bootstrap filter can be far noisier off the mode, which makes the weights uneven. A guided filter adapts to θ.
     """
     is_bootstrap = not weighting or weighting.weighting != "psi" or weighting.twisting == "none"
-    usual = min(fewest, _HIGHEST_USUAL_MINIMUM)
+    usual = min(fewest, FEWEST_MIXED_PARTICLES)  # a higher minimum comes from an earlier round
     factor = np.clip(_TAIL_WORK / work(usual), 4, 16) if is_bootstrap else 2
     return max(fewest, usual * factor)
 

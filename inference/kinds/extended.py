@@ -17,7 +17,14 @@ from ismcmc.base.settings import Phase2Settings, Twisting, Weighting
 from ismcmc.base.special import logsumexp
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.interfaces import MemoryUse, PilotOption, Traits, UnfitError, affordable_particles
+from ismcmc.inference.interfaces import (
+    FEWEST_MIXED_PARTICLES,
+    MemoryUse,
+    PilotOption,
+    Traits,
+    UnfitError,
+    affordable_particles,
+)
 from ismcmc.inference.kinds.coarse import SIMULATED_HISTORY_BYTES, Coarse
 from ismcmc.inference.kinds.newton_starts import is_log_concave
 from ismcmc.kernels.estimator import Estimator, sample_paths
@@ -46,10 +53,8 @@ _GUIDE_TOLERANCE = 0.3
 #: The guide's mesh need be no finer than this, or than Phase 1's: a finer smoother would guide no better.
 _GUIDE_LEVEL = 4
 
-#: Under the twisting "mixed", this share of the particles moves by the model's own dynamics, to cover heavy tails. The
-#: filter then needs a minimum of particles, since a pilot cannot see what is rare.
+#: Under the twisting "mixed", this share of the particles moves by the model's own dynamics, to cover heavy tails.
 _MIXED_SHARE = 0.25
-_FEWEST_MIXED = 48
 #: The lowest such share for compartments. Small counts have tails that no Gaussian guide covers. On 14 years of
 #: measles, 3% cut the rare large weights at no cost in variance, and 10% added a tenth to it.
 _LEAST_SHARE_FOR_COUNTS = 0.03
@@ -229,7 +234,7 @@ class Extended(Coarse):
                 option._replace(fewest_particles=Coarse.traits.fewest_particles)
                 for option in super().pilot_options(settings, design_points)
             ]
-        fewest = _FEWEST_MIXED if settings.twisting == "mixed" else self.traits.fewest_particles
+        fewest = FEWEST_MIXED_PARTICLES if settings.twisting == "mixed" else self.traits.fewest_particles
         return [PilotOption(settings, settings, fewest)]
 
     def mesh_error(self, settings: Phase2Settings, design_points: np.ndarray, key: int) -> float:

@@ -17,7 +17,16 @@ from ismcmc.base.settings import Phase1Settings, Phase2Settings, Twisting
 from ismcmc.compiler.decorators import defer_entries
 from ismcmc.compiler.lanes import WIDTH
 from ismcmc.inference.failures import evaluate_named
-from ismcmc.inference.interfaces import Anchor, Inference, MemoryUse, PilotOption, Traits, TrajectoryForm, Weighter
+from ismcmc.inference.interfaces import (
+    FEWEST_MIXED_PARTICLES,
+    Anchor,
+    Inference,
+    MemoryUse,
+    PilotOption,
+    Traits,
+    TrajectoryForm,
+    Weighter,
+)
 from ismcmc.inference.kinds.columns import heavy_tailed_coefficients, kept_in_covariance, start_moments
 from ismcmc.inference.kinds.newton_starts import (
     distinct_starts,
@@ -53,8 +62,6 @@ _ILL_CONDITIONED = 1e-9
 _COLLINEAR = 1e-11
 #: A proposal with less than half the variance of its target gives weights of infinite variance.
 _LARGEST_TAIL_RATIO = 2.0
-#: The fewest particles of the mixed twisting, so that each guide leads some. The pilot cannot see what is rare.
-_FEWEST_MIXED = 48
 
 
 def filter_options(settings: Phase2Settings, most_particles: int) -> FilterOptions:
@@ -453,7 +460,7 @@ class Laplace(Inference):
         for twisting in self._twistings_to_try(settings, design_points):
             chosen = dataclasses.replace(settings, twisting=twisting)
             measured = dataclasses.replace(chosen, smoother="filter")  # the smoother has no effect on V's noise
-            options.append(PilotOption(chosen, measured, _FEWEST_MIXED if self._mixes(chosen) else 0))
+            options.append(PilotOption(chosen, measured, FEWEST_MIXED_PARTICLES if self._mixes(chosen) else 0))
         return options
 
     def trajectory_form(self, settings: Phase2Settings, mode: np.ndarray, seed: int) -> TrajectoryForm:

@@ -23,9 +23,8 @@ from ismcmc.storage.group import DamagedError
 from ismcmc.storage.grouped import packed, unpacked
 from ismcmc.storage.store import Store
 from ismcmc.tables import Table, Timeline
+from ismcmc.tables.table_format import SECONDS_PER_DAY
 from ismcmc.tables.times.timeline import CALENDAR_KINDS
-
-_SECONDS_IN_A_DAY = 86_400
 
 
 class Series(NamedTuple):
@@ -92,7 +91,7 @@ def _units(store: Store) -> dict[str, str]:
         elif timeline.kind in CALENDAR_KINDS:
             units["time step"] = f"{timeline.step:.6g} month(s)"
         else:
-            units["time step"] = f"{timeline.step / _SECONDS_IN_A_DAY:.6g} day(s)"
+            units["time step"] = f"{timeline.step / SECONDS_PER_DAY:.6g} day(s)"
     return units
 
 

@@ -19,6 +19,7 @@ from ismcmc.storage.grouped import GroupedStore
 from ismcmc.storage.numbered_records import digest
 from ismcmc.storage.store import Store
 from ismcmc.tables import Timeline
+from ismcmc.tables.table_format import SECONDS_PER_DAY
 
 log = logging.getLogger("ismcmc")
 #: The keys of [phase1] that decide only how long the chains run, and so may change when a run is resumed.
@@ -83,7 +84,7 @@ def _with_stored_rows(problem: Problem, store: Store) -> Problem:
     old, new = (np.transpose(list(rows.columns.values())) for rows in (stored, table))
     if table.timeline.offset is not None:  # on a local clock, the new table leaves out an hour
         old = old[np.isin(stored.timeline.values, table.timeline.values)]
-    elif not (table.timeline.holidays or table.timeline.step == 7 * 86_400):
+    elif not (table.timeline.holidays or table.timeline.step == 7 * SECONDS_PER_DAY):
         return problem
     old, new = (rows[~np.isnan(rows).all(axis=1)] for rows in (old, new))
     if not np.array_equal(old, new, equal_nan=True):

@@ -22,7 +22,7 @@ from ismcmc.tables.number_columns import read_numbers
 from ismcmc.tables.selection import chosen_rows, refuse_joined, split_by
 from ismcmc.tables.surveys import Columns
 from ismcmc.tables.table import timed_rows
-from ismcmc.tables.table_format import TableFormat
+from ismcmc.tables.table_format import SECONDS_PER_DAY, TableFormat
 from ismcmc.tables.times.forecast_times import Ahead, at_times, consecutive
 from ismcmc.tables.times.time_column import Times
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline, numbered_timeline
@@ -47,9 +47,9 @@ def _future_format(timeline: Timeline, table_format: TableFormat) -> TableFormat
     weeks = None
     if timeline.kind == "number":
         frequency = "1"
-    elif timeline.kind != "instant" and timeline.step == 86_400:
+    elif timeline.kind != "instant" and timeline.step == SECONDS_PER_DAY:
         frequency = "day"
-    elif timeline.kind == "date" and timeline.step == 7 * 86_400:
+    elif timeline.kind == "date" and timeline.step == 7 * SECONDS_PER_DAY:
         frequency = "week"
         # MMWR weeks begin on a Sunday and end on a Saturday.
         weeks = "mmwr" if timeline.last.tolist().weekday() >= 5 else "iso"

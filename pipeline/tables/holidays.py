@@ -9,10 +9,10 @@ import numpy as np
 from ismcmc.base.errors import InputError, suggestion
 from ismcmc.tables.categories import level_columns
 from ismcmc.tables.table import Table
+from ismcmc.tables.table_format import SECONDS_PER_DAY
 from ismcmc.tables.times.timeline import Timeline
 
 HOLIDAY = "holiday"
-_DAY = 86_400  # seconds
 
 
 def _level(name: str) -> str:
@@ -31,7 +31,9 @@ def holidays_at(timeline: Timeline, place: str) -> list[set[str]]:
     """
     import holidays
 
-    if timeline.kind not in ("date", "trading day", "instant") or (timeline.regular and timeline.step > _DAY):
+    if timeline.kind not in ("date", "trading day", "instant") or (
+        timeline.regular and timeline.step > SECONDS_PER_DAY
+    ):
         raise InputError(
             "data.holidays needs a date for each row in data.time, and rows of a day or less. For longer ones, count "
             "the holidays in a column of your own."

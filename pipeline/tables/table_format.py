@@ -8,9 +8,10 @@ from typing import Literal
 
 from ismcmc.base.errors import InputError, suggestion
 
+SECONDS_PER_DAY = 86_400
 # The length of each named period, longest first: in months for those of the calendar, and otherwise in seconds.
 PERIOD_MONTHS = {"year": 12, "quarter": 3, "month": 1}
-PERIOD_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+PERIOD_SECONDS = {"week": 7 * SECONDS_PER_DAY, "day": SECONDS_PER_DAY, "hour": 3600, "minute": 60, "second": 1}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _COUNTED_PERIOD = re.compile(rf"(?:([1-9]\d{{0,3}}) *)?({'|'.join([*PERIOD_MONTHS, *PERIOD_SECONDS])})s?")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ismcmc.tables.table_format import TableFormat
+from ismcmc.tables.table_format import SECONDS_PER_DAY, TableFormat
 
 _DATE_HEADER = re.compile(r"(?<![a-z])(?:date|datum|fecha|month)(?![a-z])", re.IGNORECASE)
 _WEEK_HEADER = re.compile(r"week|wk|woche|semana|semaine|mmwr", re.IGNORECASE)
@@ -169,7 +169,7 @@ def _serials(numbers: np.ndarray, header: str) -> CodedDates | None:
     """Decode a spreadsheet's serial dates, from 1927 to 2119, if the header names a date; otherwise None."""
     if not _DATE_HEADER.search(header) or numbers.min() < 10_000 or numbers.max() > 80_000:
         return None
-    seconds = (numbers * 86_400).round().astype(np.int64).astype("timedelta64[s]")
+    seconds = (numbers * SECONDS_PER_DAY).round().astype(np.int64).astype("timedelta64[s]")
     return CodedDates(_SERIAL_ORIGIN + seconds, "a spreadsheet's dates (days since 1899-12-30)")
 
 

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.tables.table_format import SECONDS_PER_DAY
 from ismcmc.tables.times.time_column import Times
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline, decimal_places
 
@@ -155,7 +156,7 @@ class _Matching:
             )
         steps = on_the_clock.astype(np.int64) - 1
         # If the clocks go back at once, the hour that comes again is taken a day later in the season.
-        return self._ahead(rows, np.where(steps < 0, steps + round(86_400 / timeline.step), steps))
+        return self._ahead(rows, np.where(steps < 0, steps + round(SECONDS_PER_DAY / timeline.step), steps))
 
 
 def _fine_enough(timeline: Timeline, times: Times) -> Timeline:

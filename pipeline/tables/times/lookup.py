@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ismcmc.base.errors import InputError
+from ismcmc.tables.table_format import SECONDS_PER_DAY
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline
 
 _ISO = re.compile(r"(\d{4}(?:-\d\d(?:-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?)?)?)(Z|[-+]\d\d:\d\d)?")
@@ -56,7 +57,7 @@ def row_at(timeline: Timeline, time: Any, flag: str, last: bool = False) -> int:
         elif timeline.kind == "instant":
             seconds = 0
         else:
-            seconds = 86_400
+            seconds = SECONDS_PER_DAY
         row_ends = values + np.timedelta64(max(round(seconds * 1e6) - 1, 0), "us")
     rows = np.flatnonzero(values <= ends if last else row_ends >= begins)
     if not len(rows) or (last and begins > row_ends[-1]):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ismcmc.base.errors import InputError
 from ismcmc.tables.grid import Grid, Needs
-from ismcmc.tables.table_format import TableFormat
+from ismcmc.tables.table_format import SECONDS_PER_DAY, TableFormat
 from ismcmc.tables.times.spacing import DAY, SECOND, Spacing, date_spacing, number_spacing, stated_spacing
 from ismcmc.tables.times.time_column import Times
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline, local_labels, time_labels
@@ -210,7 +210,7 @@ class _Arranger:
             return timeline
         dates = spacing.values.astype("datetime64[us]")
         days = (dates - dates[0]) / np.timedelta64(1, "D")
-        step_in_days = timeline.step * (365.25 / 12 if spacing.kind in CALENDAR_KINDS else 1 / 86_400)
+        step_in_days = timeline.step * (365.25 / 12 if spacing.kind in CALENDAR_KINDS else 1 / SECONDS_PER_DAY)
         return replace(timeline, positions=(days + 1).tolist(), position_step=step_in_days)
 
     def _refuse_duplicates(self, keys: np.ndarray, what: str) -> None:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ismcmc.tables.table_format import PERIOD_MONTHS, PERIOD_SECONDS
+from ismcmc.tables.table_format import PERIOD_MONTHS, PERIOD_SECONDS, SECONDS_PER_DAY
 from ismcmc.tables.times.timeline import MONDAY_TO_FRIDAY, decimal_places
 
 SECOND = 1_000_000  # dates are counted in microseconds
-DAY = 86_400 * SECOND  # also in microseconds
+DAY = SECONDS_PER_DAY * SECOND  # also in microseconds
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from ismcmc.base.errors import InputError
+from ismcmc.tables.table_format import SECONDS_PER_DAY
 from ismcmc.tables.times.timeline import CALENDAR_KINDS, Timeline
 
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}  # the mean length of each unit
-_SECONDS_PER_DAY = 86_400
 
 
 def _native_days(timeline: Timeline) -> float:
@@ -15,7 +15,7 @@ def _native_days(timeline: Timeline) -> float:
         return 1.0
     if timeline.kind == "trading day":
         return 7 / timeline.weekmask.count("1")
-    return timeline.step * _DAYS["month"] if timeline.kind in CALENDAR_KINDS else timeline.step / _SECONDS_PER_DAY
+    return timeline.step * _DAYS["month"] if timeline.kind in CALENDAR_KINDS else timeline.step / SECONDS_PER_DAY
 
 
 def in_unit(timeline: Timeline, unit: str, frequency: str | None) -> Timeline:
