@@ -126,9 +126,9 @@ class Traits(NamedTuple):
     is_bootstrap: bool = False
     #: Whether the approximation "coarse" suits its models too, so that a run can fall back on that.
     has_fallback: bool = False
-    #: Whether the warm-up may add a surrogate to log L_a.
+    #: Whether the warm-up may add a surrogate to log L_a. It does so only where `surrogate_weighting` gives a filter.
     takes_surrogate: bool = True
-    #: Whether its estimators run Python code, so that threads do not speed them up.
+    #: Whether its estimators run Python code, as any `callback_estimator` does, so that threads do not speed them up.
     holds_gil: bool = False
     #: The work of L_a during the search for modes, as a multiple of its usual work.
     search_slowness: float = 1.0

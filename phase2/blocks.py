@@ -19,14 +19,14 @@ class Block:
     complete block is read, to find damage.
     """
 
-    def __init__(self, correction: StoredCorrection, chain: int, number: int, states: JumpChain, verify: bool) -> None:
+    def __init__(self, correction: StoredCorrection, chain: int, number: int, draws: JumpChain, verify: bool) -> None:
         self._correction = correction
         self.chain = chain
         self.number = number
-        self.states = states
-        self.size = len(states.holding)
+        self.draws = draws
+        self.size = len(draws.holding)
         self.indexes = (number * correction.block_rows + np.arange(self.size)) * correction.thin
-        self._receipts = states.receipts()
+        self._receipts = draws.receipts()
         self._done = correction.done(chain, number, self._receipts)
         self._arrays: dict[str, np.ndarray] = {}
         if self._done.any() and (verify or not self._done.all()):
@@ -68,7 +68,7 @@ class Block:
         draws of the usual cost.
         """
         rows = np.flatnonzero(self._wanted)
-        costs = job.relative_costs(self.chain, self.indexes[rows], self.states.take(rows))
+        costs = job.relative_costs(self.chain, self.indexes[rows], self.draws.take(rows))
         order = np.argsort(-costs, kind="stable")
         rows = rows[order]
         costs = costs[order]
@@ -82,7 +82,7 @@ class Block:
                 groups = groups[np.arange(len(rows)) // WIDTH * WIDTH]
         for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(groups)) + 1):
             chosen = rows[part]
-            task = Task(self.chain, self.indexes[chosen], self.states.take(chosen), self._done[chosen])
+            task = Task(self.chain, self.indexes[chosen], self.draws.take(chosen), self._done[chosen])
             yield chosen, task, float(costs[part].sum())
 
     def receive(self, rows: np.ndarray, result: dict[str, np.ndarray]) -> int:
@@ -108,7 +108,7 @@ class Block:
         approx_sum = None
         if self._correction.has_approx:
             if self.complete:
-                approx_sum = np.einsum("k,ktc->tc", self.states.holding.astype(float), self._arrays["approx"])
+                approx_sum = np.einsum("k,ktc->tc", self.draws.holding.astype(float), self._arrays["approx"])
             elif self._done.all():
                 return  # its receipts would claim a sum that is not yet known
         self._correction.write_block(self.chain, self.number, self._arrays, approx_sum, receipts)

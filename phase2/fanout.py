@@ -32,11 +32,11 @@ class _Reader:
         self._start = 0
         self._cached = stored.jump_chain(0, 0)
 
-    def states(self, start: int, stop: int, step: int) -> JumpChain:
+    def draws(self, start: int, stop: int, step: int) -> JumpChain:
         """The accepted draws start:stop:step of the jump chain."""
         # The holding time of the last cached draw may have grown since it was read, so the cache never serves it again.
         if not self._start <= start < stop < self._start + len(self._cached.holding):
-            end = min(max(stop, start + self.stored.chunk_rows), self.stored.states)
+            end = min(max(stop, start + self.stored.chunk_rows), self.stored.draw_count)
             self._cached = self.stored.jump_chain(start, end)
             self._start = start
         return self._cached.take(slice(start - self._start, stop - self._start, step))
@@ -82,7 +82,7 @@ class Corrector:
         """The number of accepted draws that this shard will weight in all, extrapolated from the chains so far."""
         chains = [reader.stored for reader in self._readers]
         burnin = self._store.burnin
-        rows = sum(self._correction.rows_for(chain.states) for chain in chains)
+        rows = sum(self._correction.rows_for(chain.draw_count) for chain in chains)
         sampled = sum(max(chain.iteration - burnin, 0) for chain in chains)
         return rows * len(chains) * (self._goal - burnin) // max(sampled, 1) // self._shard[1]
 
@@ -97,17 +97,18 @@ class Corrector:
             chains_have_ended = self._chains_finished(0)
             ready = []
             for chain, reader in enumerate(self._readers):
-                states = reader.stored.refresh().states
+                draw_count = reader.stored.refresh().draw_count
                 is_final = chains_have_ended or reader.stored.iteration >= goal
-                count = correction.blocks_for(states) if is_final else max(states - 1, 0) // span
+                count = correction.blocks_for(draw_count) if is_final else max(draw_count - 1, 0) // span
                 if count > next_blocks[chain] and shards == 1:
-                    self._write(functools.partial(correction.grow, chain, states), waits=True)
-                ready += [(number, chain, states) for number in range(next_blocks[chain], count)]
+                    self._write(functools.partial(correction.grow, chain, draw_count), waits=True)
+                ready += [(number, chain, draw_count) for number in range(next_blocks[chain], count)]
                 next_blocks[chain] = max(next_blocks[chain], count)
             # The chains take turns, so that an unfinished correction has the beginning of each.
-            for number, chain, states in sorted(ready):
+            for number, chain, draw_count in sorted(ready):
                 if (number * len(next_blocks) + chain) % shards == shard - 1:
-                    rows = self._readers[chain].states(number * span, min((number + 1) * span, states), correction.thin)
+                    stop = min((number + 1) * span, draw_count)
+                    rows = self._readers[chain].draws(number * span, stop, correction.thin)
                     yield Block(correction, chain, number, rows, self._verify)
             if chains_have_ended:
                 return

@@ -29,11 +29,11 @@ class Task:
 
     chain: int
     indexes: np.ndarray  # (draw,): their positions in the jump chain
-    states: JumpChain
+    draws: JumpChain
     approx_only: np.ndarray  # (draw,): True for one already weighted, of which only the approximation's mean is needed
 
     def __str__(self) -> str:
-        return f"{len(self.indexes)} state(s) of chain {self.chain}, the first with θ = {self.states.theta[0].tolist()}"
+        return f"{len(self.indexes)} state(s) of chain {self.chain}, the first with θ = {self.draws.theta[0].tolist()}"
 
 
 @dataclass
@@ -56,19 +56,19 @@ class WeightingJob:
         """The chain's random key for Phase 2, from which each draw's stream is derived."""
         return root_key(self.seed, "phase2", chain)
 
-    def particles(self, states: JumpChain) -> np.ndarray:
+    def particles(self, draws: JumpChain) -> np.ndarray:
         """(draw,): the number of particles in each accepted draw's filter."""
-        counts = np.full(len(states.holding), int(self.settings.particles))
+        counts = np.full(len(draws.holding), int(self.settings.particles))
         if self.allocation:
-            z = self.inference.model.parameters.unconstrained(states.theta)
+            z = self.inference.model.parameters.unconstrained(draws.theta)
             counts = self.allocation.particles(int(self.settings.particles), z)
-        return counts * states.holding if self.settings.estimator == "is1" else counts
+        return counts * draws.holding if self.settings.estimator == "is1" else counts
 
-    def relative_costs(self, chain: int, indexes: np.ndarray, states: JumpChain) -> np.ndarray:
+    def relative_costs(self, chain: int, indexes: np.ndarray, draws: JumpChain) -> np.ndarray:
         """(draw,): the cost of weighting each accepted draw, where that of a usual one is 1."""
-        costs = self.particles(states) / int(self.settings.particles)
+        costs = self.particles(draws) / int(self.settings.particles)
         if self.settings.estimator == "simple":
-            costs *= states.holding
+            costs *= draws.holding
         return costs * self.inference.relative_work(self.settings, self.key(chain), indexes)
 
     def _estimator(self, particles: int) -> Estimator:
@@ -82,8 +82,8 @@ class WeightingJob:
     def _weigh(self, task: Task) -> dict[str, np.ndarray]:
         count = len(task.indexes)
         settings = self.settings
-        holding = task.states.holding
-        particles = np.where(task.approx_only, 0, self.particles(task.states))
+        holding = task.draws.holding
+        particles = np.where(task.approx_only, 0, self.particles(task.draws))
         estimator = self._estimator(max(int(particles.max()), 1))
         arrays = {name: variable.zeros(count) for name, variable in self.trajectories.items()}
         if self.inference.traits.has_gaussian_states:
@@ -91,7 +91,7 @@ class WeightingJob:
         parts = (getattr(estimator.trajectory, name) for name in Trajectory.numba_type.fields)
         batch = Batch(
             key=self.key(task.chain),
-            theta=np.ascontiguousarray(task.states.theta),
+            theta=np.ascontiguousarray(task.draws.theta),
             indexes=np.ascontiguousarray(task.indexes),
             particles=particles,
             repeats=np.where(task.approx_only | (settings.estimator != "simple"), 1, holding),
@@ -108,7 +108,7 @@ class WeightingJob:
         if settings.estimator == "approximate":  # draws of the latent states under L_a, which stay unweighted
             arrays["log_weight"] = np.where(batch.sign, 0, -np.inf)
         else:
-            arrays["log_weight"] = log_ratios(batch.log_estimate, task.states)
+            arrays["log_weight"] = log_ratios(batch.log_estimate, task.draws)
         return arrays | {"sign": batch.sign.astype(np.int8), "faults": batch.faults.astype(np.uint8)}
 
     def __call__(self, task: Task) -> dict[str, np.ndarray]:
@@ -125,6 +125,6 @@ class WeightingJob:
             if len(task.indexes) > 1:
                 for row in range(len(task.indexes)):
                     rows = slice(row, row + 1)
-                    self(Task(task.chain, task.indexes[rows], task.states.take(rows), task.approx_only[rows]))
+                    self(Task(task.chain, task.indexes[rows], task.draws.take(rows), task.approx_only[rows]))
             where = f" on state {task.indexes[0]} of chain {task.chain},"
-            raise failure_at(self.inference.model, error, task.states.theta[0], where) from None
+            raise failure_at(self.inference.model, error, task.draws.theta[0], where) from None

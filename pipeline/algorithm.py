@@ -14,7 +14,7 @@ variance, and leaves no bias in the limit.
 `runs.driver.Driver` carries out the steps of `fit`. The formula is computed in three places:
 
     log(V_k / L_a(θ_k))    `phase2.task.log_ratios`, on a worker, from the log L_a that the chain stored
-    w_k                    `reducer.sample.WeightedSample.weights`, from the store
+    w_k                    `reducer.sample.WeightedSample.__init__`, from the store, as the attribute `weights`
     E_n(f)                 `reducer.estimates.weighted_mean`, with its Monte Carlo error in `mean_and_error`
 """
 

@@ -123,7 +123,7 @@ class StoredChain:
         return self._record
 
     @property
-    def states(self) -> int:
+    def draw_count(self) -> int:
         """The number of accepted draws that are stored."""
         return self.record["states"]
 
@@ -140,7 +140,7 @@ class StoredChain:
     def commit(self, start: int, arrays: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> None:
         """Write `arrays` from the row `start`, which begins a chunk, and then the `record` that makes them count."""
         count = len(arrays["holding"])
-        if count and not self.states:
+        if count and not self.draw_count:
             self.group.create(
                 {name: Blank(row, "state", self.chunk_rows, count) for name, row in self.variables.items()}
             )
@@ -156,14 +156,14 @@ class StoredChain:
         if start == stop or not variable.row_bytes:
             return variable.zeros(stop - start)
         values = self.group.read(name, start, stop, time)
-        if name == "holding" and stop == self.states:
+        if name == "holding" and stop == self.draw_count:
             # A writer may have stored a longer last holding time without committing it, so the record's one counts.
             values[-1] = self.record["last_holding"]
         return values
 
     def jump_chain(self, start: int = 0, stop: int | None = None) -> JumpChain:
         """Return the accepted draws from `start` to `stop`, by default all. Raises `DamagedError` if any is missing."""
-        stop = self.states if stop is None else stop
+        stop = self.draw_count if stop is None else stop
         chain = JumpChain(*(self.read(name, start, stop) for name in JumpChain._fields))
         if not (np.all(chain.holding > 0) and np.isfinite(chain.log_approx).all() and np.isfinite(chain.theta).all()):
             raise DamagedError(f"{self.group.label}: {self.group.path} has unwritten rows within {start} to {stop}.")
@@ -172,8 +172,8 @@ class StoredChain:
     def verify(self, burnin: int) -> None:
         """Read every array, and raise `DamagedError` if rows are missing or the holding times have the wrong sum."""
         held = 0
-        for start in range(0, self.states, self.chunk_rows):
-            stop = min(start + self.chunk_rows, self.states)
+        for start in range(0, self.draw_count, self.chunk_rows):
+            stop = min(start + self.chunk_rows, self.draw_count)
             held += int(self.jump_chain(start, stop).holding.sum())
             for name in self.variables.keys() - set(JumpChain._fields):
                 if np.isnan(self.read(name, start, stop)[-1]).all():

@@ -1,7 +1,7 @@
 """One stored correction: Phase 2's weight and trajectories for each accepted draw of each chain.
 
 Row j belongs to the accepted draw j × `thin` of its chain. The rows are written in blocks, each of which is one chunk
-of every array. An argument named `states` is a number of accepted draws.
+of every array.
 """
 
 import functools
@@ -94,22 +94,23 @@ class StoredCorrection:
         }
         self._write(attributes | changes)
 
-    def rows_for(self, states: int) -> int:
-        """Return the number of rows for a chain of so many accepted draws: ⌈states / thin⌉."""
-        return (states + self.thin - 1) // self.thin
+    def rows_for(self, draw_count: int) -> int:
+        """Return the number of rows for a chain of so many accepted draws: ⌈draw_count / thin⌉."""
+        return (draw_count + self.thin - 1) // self.thin
 
-    def blocks_for(self, states: int) -> int:
+    def blocks_for(self, draw_count: int) -> int:
         """Return the number of blocks for a chain of so many accepted draws. The last may be short."""
-        return (self.rows_for(states) + self.block_rows - 1) // self.block_rows
+        return (self.rows_for(draw_count) + self.block_rows - 1) // self.block_rows
 
-    def grow(self, chain: int, states: int) -> None:
+    def grow(self, chain: int, draw_count: int) -> None:
         """Extend a chain's arrays for so many accepted draws. If any is missing or damaged, create all afresh."""
         variables = self.variables | {"receipt": Variable("uint64")}
         group = self._chain_groups[chain]
-        blanks = {name: Blank(row, "state", self.block_rows, self.rows_for(states)) for name, row in variables.items()}
+        rows = self.rows_for(draw_count)
+        blanks = {name: Blank(row, "state", self.block_rows, rows) for name, row in variables.items()}
         if self.has_approx:
             sums = Variable("float64", variables["mean"].dimensions)
-            blanks["approx_sum"] = Blank(sums, "block", 1, self.blocks_for(states))
+            blanks["approx_sum"] = Blank(sums, "block", 1, self.blocks_for(draw_count))
         try:
             group.grow({name: blank.rows for name, blank in blanks.items()})
         except DamagedError:
@@ -170,9 +171,9 @@ class StoredCorrection:
                 raise DamagedError(f"{self.group.label}: {self._chain_groups[chain].key(name)} has unwritten rows.")
         return arrays
 
-    def has_all_receipts(self, chain: int, states: int) -> bool:
+    def has_all_receipts(self, chain: int, draw_count: int) -> bool:
         """Return whether every block of a chain has been written at least once, by any shard."""
-        return self._receipt_files(chain) >= {f"c.{block}" for block in range(self.blocks_for(states))}
+        return self._receipt_files(chain) >= {f"c.{block}" for block in range(self.blocks_for(draw_count))}
 
     def _receipt_files(self, chain: int) -> set[str]:
         return set(self._chain_groups[chain].child("receipt").children())

@@ -15,6 +15,10 @@ CONFIGS = ROOT / "configs"
 TOLERANCE = 4
 
 
+def _keys(phase1, phase2):
+    return {f"phase1.{k}": v for k, v in phase1.items()} | {f"phase2.{k}": v for k, v in phase2.items()}
+
+
 def with_defaults(model, settings=()):
     """The whole pipeline, stopping rule and all, without Dask or a disk."""
     return ismcmc.Fit(fit_in_memory(model._problem.overridden({"seed": 1} | dict(settings)))[0])
@@ -23,8 +27,7 @@ def with_defaults(model, settings=()):
 def quick(model, iterations=6000, burnin=1000, seed=1, phase1=(), **phase2):
     """The same, on one chain of a fixed length."""
     first = {"chains": 1, "iterations": iterations, "burnin": burnin, "target_ess": None, **dict(phase1)}
-    settings = {f"phase1.{key}": value for key, value in first.items()} | {f"phase2.{k}": v for k, v in phase2.items()}
-    return with_defaults(model, settings | {"seed": seed})
+    return with_defaults(model, _keys(first, phase2) | {"seed": seed})
 
 
 def z_scores(fit, expected, field="mean"):
@@ -35,6 +38,7 @@ def z_scores(fit, expected, field="mean"):
 
 
 def assert_agrees(fit, expected, log_evidence=None):
+    """Check a fit against exact posterior means, by name, and against the exact log marginal likelihood if given."""
     assert all(abs(z) < TOLERANCE for z in z_scores(fit, expected).values()), z_scores(fit, expected)
     for name in expected:  # or a large error would pass anything
         assert fit.estimates[name]["mcse"] <= 0.1 * fit.estimates[name]["sd"]
@@ -44,9 +48,9 @@ def assert_agrees(fit, expected, log_evidence=None):
         assert abs(found - log_evidence) < TOLERANCE * error + 1e-6, (found, log_evidence, error)
 
 
-def assert_unbiased(model, log_likelihood, runs=6000, particles=32, **phase2):
-    """Of a model with no free parameter."""
-    problem = resolve(model._problem.overridden({f"phase2.{key}": value for key, value in phase2.items()}))
+def assert_unbiased(model, log_likelihood, runs=6000, particles=32, phase1=(), **phase2):
+    """Check that the mean of V is the exact likelihood, for a model with no free parameter. Returns the sd of V / L."""
+    problem = resolve(model._problem.overridden(_keys(dict(phase1), phase2)))
     estimator = problem.inference.weighting(problem.config.phase2, particles)
     ratios = np.exp(evaluate(estimator, np.zeros((runs, 0)), particles) - log_likelihood)
     error = ratios.std() / runs**0.5
@@ -55,6 +59,7 @@ def assert_unbiased(model, log_likelihood, runs=6000, particles=32, **phase2):
 
 
 def assert_twins(one, other, pairs):
+    """Check that two fits of one posterior agree. `pairs` maps each name in the first to its name in the other."""
     for name, twin in pairs.items():
         a, b = one.estimates[name], other.estimates[twin]
         assert abs(a["mean"] - b["mean"]) < TOLERANCE * np.hypot(a["mcse"], b["mcse"]), (name, a, b)

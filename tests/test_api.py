@@ -149,3 +149,9 @@ def test_a_script_needs_no_main_guard_and_a_notebook_may_have_a_loop_running(tmp
 
 def test_every_public_name_exists():
     assert all(getattr(ismcmc, name) is not None for name in ismcmc.__all__)
+
+
+@pytest.mark.parametrize("argument", [{"phase1": {"chains": 2}}, {"phase2": {}}, {"seed": 1}])
+def test_an_argument_of_run_is_refused_by_the_model(argument):
+    with pytest.raises(ismcmc.InputError, match=r"argument of ismcmc\.run"):
+        ismcmc.Model([1, 2], latent="ar1", family="poisson", parameters={"mu": 0, "rho": 0, "sigma": 1}, **argument)

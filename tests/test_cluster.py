@@ -175,7 +175,7 @@ def test_costly_states_start_first(cli, vans, tmp_path, monkeypatch):
     class Recording(InlinePool):
         def submit(self, job, tasks):
             for _, task, _ in tasks:
-                started.setdefault(task.chain, []).extend(task.states.holding)
+                started.setdefault(task.chain, []).extend(task.draws.holding)
             super().submit(job, tasks)
 
     started = {}

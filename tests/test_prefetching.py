@@ -59,7 +59,9 @@ def stored(model, pool, **phase1):
     algorithm.fit(problem, store, RunOptions(correction=None, threads=1, pool=pool))
     found = {"start": store.header.start, "filter": store.header.filter, "evidence": store.progress.marginal_likelihood}
     for index, chain in enumerate(store.chains()):
-        found[index] = chain.record | {name: chain.read(name, 0, chain.states).tobytes() for name in chain.variables}
+        found[index] = chain.record | {
+            name: chain.read(name, 0, chain.draw_count).tobytes() for name in chain.variables
+        }
     return found
 
 

@@ -138,11 +138,11 @@ class Chain:
         stored = self.stored
         arrays = {name: variable.zeros(capacity + WIDTH + 1) for name, variable in stored.variables.items()}
         self._arrays = arrays
-        self._first_row = max(stored.states - 1, 0) // stored.chunk_rows * stored.chunk_rows
-        count = stored.states - self._first_row
+        self._first_row = max(stored.draw_count - 1, 0) // stored.chunk_rows * stored.chunk_rows
+        count = stored.draw_count - self._first_row
         self.walker.counts[metropolis.ROWS] = count
         for name, array in arrays.items():
-            array[:count] = stored.read(name, self._first_row, stored.states)
+            array[:count] = stored.read(name, self._first_row, stored.draw_count)
         jump_chain = arrays["theta"], arrays["holding"], arrays["log_approx"]
         has_trajectories = len(arrays) > len(jump_chain)
         return metropolis.Rows(*jump_chain, trajectory_columns(arrays), has_trajectories, capacity)

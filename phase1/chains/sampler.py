@@ -29,7 +29,7 @@ def _proposals(plan: ChainPlan, store: Store) -> list[ProposalRecord]:
     """
     if plan.start.proposal:
         return [plan.start.proposal] * store.chain_count
-    own = [read_chain_proposal(chain.record["proposal"]) if chain.states else None for chain in store.chains()]
+    own = [read_chain_proposal(chain.record["proposal"]) if chain.draw_count else None for chain in store.chains()]
     is_walk = plan.inference.settings.proposal == "ram" or not plan.start.z
     fallback = next(filter(None, own), None)
     if not fallback:

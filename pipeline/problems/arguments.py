@@ -43,6 +43,8 @@ def python_problem(
 
     `options` holds the other keywords, which are keys of `[model]` and `[data]`, and `components`. It is modified.
     """
+    if misplaced := sorted({"phase1", "phase2", "seed"} & set(options)):
+        raise InputError(f"{misplaced[0]} is an argument of ismcmc.run, and not of Model.")
     own: list[OwnDefinition] = []
 
     def named(value: Any, role: str, label: str) -> Any:

@@ -20,21 +20,21 @@ _SLAB_BYTES = 2**26  # the size of a slab, a round figure. Larger ones take more
 _FEWEST_ITERATIONS = 8  # that each chain of an unfinished store needs after burn-in to give any estimate
 
 
-def weighted_rows(correction: StoredCorrection, chain: int, states: JumpChain) -> Iterator[np.ndarray]:
+def weighted_rows(correction: StoredCorrection, chain: int, draws: JumpChain) -> Iterator[np.ndarray]:
     """For each block of one chain's correction, a mask (draw,) of the accepted draws that have their weights."""
-    receipts = states.take(slice(None, None, correction.thin)).receipts()
+    receipts = draws.take(slice(None, None, correction.thin)).receipts()
     size = correction.block_rows
-    for block in range(correction.blocks_for(len(states.holding))):
+    for block in range(correction.blocks_for(len(draws.holding))):
         yield correction.done(chain, block, receipts[block * size : (block + 1) * size])
 
 
-def _weighted_length(correction: StoredCorrection, chain: int, states: JumpChain) -> int:
+def _weighted_length(correction: StoredCorrection, chain: int, draws: JumpChain) -> int:
     """The iterations before the chain's first draw that lacks its weight; 0 if a finished block has been lost."""
-    blocks = list(weighted_rows(correction, chain, states))
+    blocks = list(weighted_rows(correction, chain, draws))
     if not all(rows.any() for rows in blocks[: correction.record.finished_blocks[chain]]):
         return 0
     rows = int(np.argmin(np.concatenate([*blocks, [False]])))  # the index of the first False
-    return int(states.holding[: rows * correction.thin].sum())
+    return int(draws.holding[: rows * correction.thin].sum())
 
 
 def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCorrection | None) -> int:
@@ -55,10 +55,10 @@ def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCo
         done = sum(
             int(rows.sum()) for index, chain in enumerate(chains) for rows in weighted_rows(correction, index, chain)
         )
-        states = sum(correction.rows_for(len(chain.holding)) for chain in chains)
+        wanted = sum(correction.rows_for(len(chain.holding)) for chain in chains)
         name = correction.group.path.rpartition("/")[2]
         raise RunError(
-            f"{store.label}: the correction {name!r} is incomplete, with {done:,} of {states:,} states weighted. "
+            f"{store.label}: the correction {name!r} is incomplete, with {done:,} of {wanted:,} states weighted. "
             f"`ismcmc phase2 STORE --name {name}` finishes it."
         )
     return length
@@ -70,6 +70,7 @@ class WeightedSample:
     With no correction, the weights are the holding times. Of an unfinished store it takes the same length of each
     chain, the longest that is weighted throughout. These attributes have one row for each draw:
 
+        accepted      the draws as one `JumpChain`
         theta         θ_k, (draw, parameter)
         holding       N_k
         log_ratios    log(|V_k| / L_a(θ_k))
@@ -91,12 +92,12 @@ class WeightedSample:
         self.chains = [chain.first(self.iterations) for chain in self.chains]
         kept = [chain.take(slice(None, None, correction.thin if correction else 1)) for chain in self.chains]
         self.lengths = [len(chain.holding) for chain in kept]
-        self.states = JumpChain(*(np.concatenate(column) for column in zip(*kept, strict=True)))
-        self.theta = self.states.theta
-        self.holding = self.states.holding
+        self.accepted = JumpChain(*(np.concatenate(column) for column in zip(*kept, strict=True)))
+        self.theta = self.accepted.theta
+        self.holding = self.accepted.holding
         self.variables = correction.variables if correction else self.stored[0].variables
         if correction:
-            self.log_ratios = self.read("log_weight")
+            self.log_ratios = self.read("log_weight")  # despite its stored name, it lacks the holding time
             signs = self.read("sign")
         else:
             self.log_ratios = np.zeros(len(self.holding))

@@ -89,6 +89,7 @@ class Reducer:
         sample = self.sample
         theta = np.concatenate(sample.chain_values("coefficient_means"))
         holding = np.concatenate([chain.holding for chain in sample.chains])
+        # This is only `approx_mean`, the mean before the correction. The weighted estimates come from `reduce`.
         approx = numerics.weighted_mean(np.ascontiguousarray(theta.T), holding)
         means = sample.parameter_values("coefficient_means")
         return self.reduce(sample.names, means, sample.draws, np.ones((len(means), 1)), approx)

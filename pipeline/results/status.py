@@ -70,7 +70,7 @@ def store_status(store: Store) -> dict[str, Any]:
     for index, chain in enumerate(store.chains()):
         entry = {"iterations": 0, "accepted_states": 0, "complete": False, "intact": False}
         try:
-            entry |= {"iterations": chain.iteration, "accepted_states": chain.states}
+            entry |= {"iterations": chain.iteration, "accepted_states": chain.draw_count}
             chain.verify(store.burnin)
             intact_chains[index] = chain.jump_chain()
             entry |= {"complete": chain.iteration >= goal, "intact": True}

@@ -51,7 +51,7 @@ def opened_correction(
                 correction.create(record, trajectories)
             if shard:
                 for index, chain in enumerate(store.chains()):
-                    correction.grow(index, chain.states)
+                    correction.grow(index, chain.draw_count)
         yield correction
 
 
@@ -89,9 +89,9 @@ def correct(
         corrector.run(run.pool, show, must_stop)
         if corrector.is_cut_short:
             return False
-        states = [chain.states for chain in run.store.chains()]
-        if not shard or all(correction.has_all_receipts(chain, count) for chain, count in enumerate(states)):
-            blocks = [correction.blocks_for(count) for count in states]
+        draw_counts = [chain.draw_count for chain in run.store.chains()]
+        if not shard or all(correction.has_all_receipts(chain, count) for chain, count in enumerate(draw_counts)):
+            blocks = [correction.blocks_for(count) for count in draw_counts]
         return True
     finally:
         if corrector.began:

@@ -213,7 +213,7 @@ class Driver:
         if has_rounds and stop.reason != "max_seconds" and not store.progress.has_ended:
             changes["has_ended"] = True
         chains = store.chains()
-        if not stored_marginal_likelihood(store) and all(chain.states for chain in chains):
+        if not stored_marginal_likelihood(store) and all(chain.draw_count for chain in chains):
             length = min(chain.iteration for chain in chains)
             draws = [chain.jump_chain().first(length - store.burnin) for chain in chains]
             estimate = chain_marginal_likelihood(self._run.chain_plan, draws, self._run.pool)

@@ -76,7 +76,7 @@ def _finish_warm_up(
     settings = located.inference.surrogate_weighting(problem.config.phase2)
     is_exact = config.phase1.sampler != "approximate"
     pilot = None
-    if settings and config.phase1.learn and not is_exact:
+    if settings and located.inference.traits.takes_surrogate and config.phase1.learn and not is_exact:
         pilot = PilotEstimates(located.inference, settings, warm_up)
     located = warm_up.fix_approximation(located, pilot, earlier)
     exact = _exact_filter(problem, located, warm_up) if is_exact else None

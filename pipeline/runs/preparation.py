@@ -145,7 +145,7 @@ def _first_goal(settings: Phase1Settings, start: Start, correction: CorrectionRe
 def _stopped_in_old_burnin(store: Store) -> bool:
     """Whether a store of format 1 or 2 was stopped in burn-in. Those fitted their proposal there, so it has none."""
     try:
-        return not store.header.start.proposal and not any(chain.states for chain in store.chains())
+        return not store.header.start.proposal and not any(chain.draw_count for chain in store.chains())
     except DamagedError:
         return False
 
@@ -330,8 +330,8 @@ def extend(run: Run, goal: int, **progress: Any) -> None:
     store = run.store
     relative_increase = (goal - store.burnin) / (store.progress.goal - store.burnin) - 1
     if store.chains_complete:
-        states = sum(chain.states for chain in store.chains())
+        draws = sum(chain.draw_count for chain in store.chains())
         # The new draws are taken to need as many bytes each as those stored so far.
-        one_draw = Variable("uint8", {"bytes": folder_bytes(store.path) // states})
-        check_disk(store.path, {"state": one_draw}, int(relative_increase * states))
+        one_draw = Variable("uint8", {"bytes": folder_bytes(store.path) // draws})
+        check_disk(store.path, {"state": one_draw}, int(relative_increase * draws))
     store.update_progress(goal=goal, stopped=None, **progress)

@@ -48,6 +48,7 @@ def _may_begin_again(run: Run, sample: WeightedSample) -> bool:
         and settings.learn
         and not settings.iterations
         and start.z
+        and run.inference.traits.takes_surrogate
         and run.inference.surrogate_weighting(run.config.phase2)
         and start.proposal  # formats 1 and 2 have no rounds
         and start.round + 1 < MOST_ROUNDS
@@ -85,11 +86,11 @@ def _exact_estimates(run: Run, sample: WeightedSample) -> ExactEstimates:
     """
     assert sample.correction
     rows = slice(None, None, len(sample.z) // _MOST_ESTIMATES + 1)
-    states = sample.states.take(rows)
+    accepted = sample.accepted.take(rows)
     z = sample.z[rows]
     log_prior = constrained(new_scale(run.inference.model.parameters), z)[1]
-    exact = sample.log_ratios[rows] + states.log_approx + log_prior  # log V + log prior
-    particles = job_for(run.inference, sample.correction).particles(states)
+    exact = sample.log_ratios[rows] + accepted.log_approx + log_prior  # log V + log prior
+    particles = job_for(run.inference, sample.correction).particles(accepted)
     # The columns are z, the estimate and its particles.
     table = np.vstack([run.store.exact_estimates(), np.column_stack([z, exact, particles])])
     table = table[np.isfinite(table[:, :-2]).all(axis=1)]
