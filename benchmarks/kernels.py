@@ -53,8 +53,11 @@ class Case:
 
     def __init__(self, model: ismcmc.Model) -> None:
         problem = resolve(model._problem)
-        self.config, self.rows = problem.config, len(problem.posterior.data.y)
-        start, self.inference, _ = WarmUp(1).locate(problem.inference)
+        self.config = problem.config
+        self.rows = len(problem.posterior.data.y)
+        located = WarmUp(1).search(problem.inference)
+        self.inference = located.inference
+        start = located.start
         self.mode = np.array(start.mode)
         z = start.z + np.random.default_rng(1).normal(size=(64, len(start.z))) @ np.array(start.factor).T
         self.theta = constrained(new_scale(self.inference.model.parameters), z)[0]

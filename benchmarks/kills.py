@@ -33,7 +33,7 @@ def phase_of(store: Path) -> str:
 
     if not (header := attributes(store)).get("ismcmc", {}).get("ready"):
         return PHASES[1 if attributes(store / "warmup" / "0") else 0]
-    settings = header.config["phase1"]
+    settings = header["config"]["phase1"]
     least = min(attributes(store / "chains" / str(chain)).get("iteration", 0) for chain in range(settings["chains"]))
     return PHASES[2 if least < attributes(store / "chains")["goal"] else 3]
 

@@ -18,7 +18,7 @@ from ismcmc.storage.chain import JumpChain
 @pytest.fixture
 def misleading_pilot(monkeypatch):
     """The pilot passes any approximation, so only Phase 2 can show that it is off."""
-    monkeypatch.setattr(SurrogateTrainer, "learn", lambda *arguments: None)
+    monkeypatch.setattr(SurrogateTrainer, "train", lambda *arguments: None)
 
 
 def far_off():

@@ -144,4 +144,4 @@ def test_the_proposal_covers_both_arms_of_a_bent_ridge(seed):
     z = np.column_stack([np.log(radii * np.cos(angles)), np.log(radii * np.sin(angles)), rng.normal(size=(4000, 15))])
     log_evidence = np.log(np.pi / 2 * 0.04) + 8 * np.log(2 * np.pi)
     assert special.expit(target(z) - mixture_density(new_mixture(**proposal), z) - log_evidence - 5).mean() < 0.02
-    assert abs(stages[-1].log_marginal_likelihood - log_evidence) < TOLERANCE * stages[-1].log_evidence_error
+    assert abs(stages[-1].log_marginal_likelihood - log_evidence) < TOLERANCE * stages[-1].log_marginal_likelihood_error
