@@ -52,7 +52,7 @@ def growth(folder: Path) -> None:
     for iterations in (140_000, 1_400_000):
         settings = {"phase1.chains": 2, "phase1.iterations": iterations // 2 + 2000, "phase1.burnin": 2000}
         measure(f"`poisson_trend`, {iterations:,} iterations", folder / "poisson_trend" / "config.toml", settings)
-    print_table(["run", "accepted states", "seconds", "peak MiB", "files and folders"], rows)
+    print_table(["run", "accepted draws", "seconds", "peak MiB", "files and folders"], rows)
 
 
 def cores(folder: Path) -> None:
@@ -64,7 +64,7 @@ def cores(folder: Path) -> None:
         seconds.append(result["seconds"]["phase2"])
     states, tasks = (result["diagnostics"][key] for key in ("accepted_states", "tasks"))
     print(
-        f"Phase 2 of configs/gbm.toml, {states} states in {tasks} tasks: {seconds[0]:.1f} s on one core, "
+        f"Phase 2 of configs/gbm.toml, {states} draws in {tasks} tasks: {seconds[0]:.1f} s on one core, "
         f"{seconds[1]:.1f} s on two: {seconds[0] / seconds[1]:.2f}×."
     )
 

@@ -111,7 +111,8 @@ class Traits(NamedTuple):
     #: The reason in the message "… does not fit this model: REASON.", which refuses an approximation or a weighting.
     why_no_others: str
     #: The approximation that a warning suggests as a check, where this kind's iteration does not converge.
-    second_opinion: str = "coarse"
+    #: It is None if the kind's models have no other.
+    second_opinion: str | None = "coarse"
     #: For how many values of θ at once L_a costs no more than for one.
     batch_width: int = 1
     #: Whether L_a comes with a Gaussian law of the latent states, on which the weightings build.

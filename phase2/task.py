@@ -33,7 +33,7 @@ class Task:
     approx_only: np.ndarray  # (draw,): True for one already weighted, of which only the approximation's mean is needed
 
     def __str__(self) -> str:
-        return f"{len(self.indexes)} state(s) of chain {self.chain}, the first with θ = {self.draws.theta[0].tolist()}"
+        return f"{len(self.indexes)} draw(s) of chain {self.chain}, the first with θ = {self.draws.theta[0].tolist()}"
 
 
 @dataclass
@@ -126,5 +126,5 @@ class WeightingJob:
                 for row in range(len(task.indexes)):
                     rows = slice(row, row + 1)
                     self(Task(task.chain, task.indexes[rows], task.draws.take(rows), task.approx_only[rows]))
-            where = f" on state {task.indexes[0]} of chain {task.chain},"
+            where = f" on draw {task.indexes[0]} of chain {task.chain},"
             raise failure_at(self.inference.model, error, task.draws.theta[0], where) from None

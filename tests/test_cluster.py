@@ -201,7 +201,7 @@ def test_a_state_that_raises_is_reported_with_its_theta(cluster, tmp_path):
     latent = ismcmc.LatentModel(log_likelihood, weighting)
     model = ismcmc.Model(np.arange(5.0), latent=latent, parameters={"mu": "normal(0, 10)"})
     compute = Compute(scheduler=cluster.address, timeout=PATIENCE)
-    with pytest.raises(ismcmc.RunError, match=r"on state \d+ of chain 0, at mu = .*ZeroDivisionError") as failure:
+    with pytest.raises(ismcmc.RunError, match=r"on draw \d+ of chain 0, at mu = .*ZeroDivisionError") as failure:
         ismcmc.run(model, tmp_path / "store", phase1={"chains": 1, "iterations": 400}, compute=compute, progress=False)
     text = str(failure.value)
     reported = float(text.partition("mu = ")[2].partition(":")[0])

@@ -153,7 +153,7 @@ def test_a_log_gets_plain_lines_with_the_time_left(capsys, monkeypatch):
         monitor.advance(60)
         for done, title in itertools.product((0, 10, 20), ("Phase 1", "Phase 2")):
             time.sleep(0.01)
-            bars.update(title, "states", done, 40)
+            bars.update(title, "draws", done, 40)
     text = capsys.readouterr().err
     assert "\r" not in text and "\x1b" not in text
-    assert "a step, about" in text and "Phase 2: 50%, 20/40 states" in text and " left" in text
+    assert "a step, about" in text and "Phase 2: 50%, 20/40 draws" in text and " left" in text

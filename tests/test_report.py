@@ -161,7 +161,7 @@ def test_signed_weights_are_drawn_with_their_signs(tmp_path):
     fit = run(model, phase1={"level": 1, "particles": 20}, weighting="multilevel", level=6)
     page = Page(fit.report(tmp_path / "a.html"))
     assert len(page.images) == 6 and "Some weights are negative" in page.text
-    drawn = lines(plots.weights(fit).axes[0])["Accepted states"].get_ydata()
+    drawn = lines(plots.weights(fit).axes[0])["Accepted draws"].get_ydata()
     np.testing.assert_array_equal(np.sign(drawn), np.sign(fit._result.reducer.sample.weights))
 
 

@@ -110,6 +110,7 @@ def test_every_weighting_agrees_with_quadrature(phase2):
         ([0, 1, 0], "poisson", {}, True),
         ([0, 0, 0], "gaussian", {"sd_obs": 1}, True),
         ([1, 1, 1], "binomial", {}, False),
+        ([1, 1, 1], "sv", {}, True),
         ([0, 0, 1, 1], "binomial", {}, True),
         ([0, 0, 1, 1], "binomial", {"sd_slope": 0.1}, False),
         ([0, 1, 0, 1], "binomial", {"sd_slope": 0.1}, True),

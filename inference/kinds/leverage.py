@@ -37,7 +37,7 @@ class Leverage(Inference):
     traits = Traits(
         approximations=("local",),
         why_no_others="leverage has a Laplace approximation of its own",
-        second_opinion="global",
+        second_opinion=None,
         batch_width=WIDTH,
         has_gaussian_states=True,
         has_twisting=True,

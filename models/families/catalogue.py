@@ -137,6 +137,8 @@ class BuiltInFamily(Family):
             return np.where(y == 0, np.nan, 0)
         if "sd_obs" in self._domains:  # y is continuous, and its density vanishes on both sides
             return np.zeros(len(y), np.int64)
+        if self.is_volatility:  # a return has no trials, and only one of 0 allows a variance of 0
+            return np.where(y == 0, -1, 0)
         return super().open_side(y, size)
 
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:

@@ -73,7 +73,7 @@ _REMARKS = {
     "parameters.rho": "the state's correlation from one row to the next",
     "parameters.sigma": "the size of the state's shocks",
     "phase1.target_ess": "the run goes on until it has so many effective draws",
-    "phase2.particles": "for each accepted state",
+    "phase2.particles": "for each accepted draw",
 }
 
 

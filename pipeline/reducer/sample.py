@@ -58,7 +58,7 @@ def _complete_length(store: Store, chains: list[JumpChain], correction: StoredCo
         wanted = sum(correction.rows_for(len(chain.holding)) for chain in chains)
         name = correction.group.path.rpartition("/")[2]
         raise RunError(
-            f"{store.label}: the correction {name!r} is incomplete, with {done:,} of {wanted:,} states weighted. "
+            f"{store.label}: the correction {name!r} is incomplete, with {done:,} of {wanted:,} draws weighted. "
             f"`ismcmc phase2 STORE --name {name}` finishes it."
         )
     return length

@@ -35,18 +35,20 @@ def _about_faults(sample: WeightedSample) -> Iterator[str]:
     far_out = 0.1 * proposals  # about so many proposals lie far out in the tails on purpose, where faults are expected
     # A few unconverged iterations do no harm: the weights are right whatever L_a is.
     if unconverged > 0.05 * len(bits) or in_chain[UNCONVERGED] > far_out:
+        advice = "Use tighter priors"
+        if other:
+            advice += f", or check the result with phase1.approximation = {other!r}"
         yield (
             f"The approximation's iteration did not converge at {in_chain[UNCONVERGED]:,} proposals and "
-            f"{unconverged:,} weighted "
-            "states. The weights still correct for it, but the chain may avoid those regions. Use tighter priors, "
-            f"or check the result with phase1.approximation = {other!r}."
+            f"{unconverged:,} weighted draws. The weights still correct for it, but the chain may avoid those "
+            f"regions. {advice}."
         )
     # A built-in model overflows only far out in a tail, where a rejection is right.
     tolerated = 0 if sample.store.header.own_code else far_out
     if not_numbers or in_chain[NOT_A_NUMBER] > tolerated:
         yield (
             f"A density was not a number {in_chain[NOT_A_NUMBER]:,} time(s) in Phase 1 and at {not_numbers:,} weighted "
-            "states. It was taken as 0, which may bias the result. In your own functions, mend what gives NaN (with "
+            "draws. It was taken as 0, which may bias the result. In your own functions, mend what gives NaN (with "
             "linear-Gaussian dynamics, also -inf). Otherwise give tighter priors, which keep the numbers in range."
         )
 

@@ -236,14 +236,14 @@ def weights(result: Result) -> Figure:
     figure, (in_order, histogram) = canvas.panels(2, 2.9, most_columns=2)
     ends = min(relative.min(), 0.95), max(relative.max(), 1.05)  # so that rounding error does not fill the plot
     size = 3 if len(relative) <= 3000 else 1.5
-    in_order.plot(relative, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=0.6, label="Accepted states")
+    in_order.plot(relative, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=0.6, label="Accepted draws")
     in_order.axhline(1, color=ORANGE, label="Equal weights")
     in_order.update_datalim([(0, end) for end in ends])
-    in_order.set(xlabel="accepted state, chain after chain", ylabel="weight / mean weight")
+    in_order.set(xlabel="accepted draw, chain after chain", ylabel="weight / mean weight")
     in_order.locator_params(axis="x", nbins=5)
     histogram.hist(relative, bins=61, range=ends, log=True, color=BLUE)
     histogram.axvline(1, color=ORANGE)
-    histogram.set(xlabel="weight / mean weight", ylabel="states (log scale)", ylim=(0.5, None))
+    histogram.set(xlabel="weight / mean weight", ylabel="draws (log scale)", ylim=(0.5, None))
     return _finished(result, figure)
 
 

@@ -56,13 +56,13 @@ def _phase1_lines(diagnostics: dict[str, Any], seconds: float) -> list[str]:
     ending = _ENDINGS.get(diagnostics["stopped"], "")
     lines = [
         f"Phase 1: {diagnostics['chains']} chain(s) of {diagnostics['iterations']:,} iterations, "
-        f"{diagnostics['burnin']:,} of them burn-in{ending}; {diagnostics['accepted_states']:,} states, "
+        f"{diagnostics['burnin']:,} of them burn-in{ending}; {diagnostics['accepted_states']:,} draws, "
         f"acceptance {diagnostics['acceptance_rate']:.2f}, R-hat {number(diagnostics['rhat_max'], '.3f')}, "
         f"{seconds:.1f} s"
     ]
     if diagnostics.get("thinning", 1) > 1:
         lines.append(
-            f"An iteration is {diagnostics['thinning']} Metropolis steps, so that the weighted states are less alike"
+            f"An iteration is {diagnostics['thinning']} Metropolis steps, so that the weighted draws are less alike"
         )
     if diagnostics.get("rounds", 1) > 1:
         lines.append(f"These are the chains of round {diagnostics['rounds']}")
@@ -122,7 +122,7 @@ def status_text(status: dict[str, Any]) -> str:
         [
             f"chain {i}",
             condition(chain),
-            f"{chain['iterations']:,} of {status['iterations']:,} iterations, {chain['accepted_states']:,} states",
+            f"{chain['iterations']:,} of {status['iterations']:,} iterations, {chain['accepted_states']:,} draws",
         ]
         for i, chain in enumerate(status["chains"])
     ]
@@ -130,7 +130,7 @@ def status_text(status: dict[str, Any]) -> str:
         settings = part["settings"] or {}
         how = f"{settings.get('estimator')}, {settings.get('weighting')}, {part['particles']} particles"
         rows.append(
-            [f"correction {name}", condition(part), f"{part['weighted']:,} of {part['states']:,} states ({how})"]
+            [f"correction {name}", condition(part), f"{part['weighted']:,} of {part['states']:,} draws ({how})"]
         )
     model = ", ".join(f"{key} {value}" for key, value in status["model"].items())
     about = f"Format {status['format']}, by ismcmc {status['versions']['ismcmc']}; {status['bytes'] / 1e6:,.1f} MB"
@@ -139,7 +139,7 @@ def status_text(status: dict[str, Any]) -> str:
         about,
         f"{model}; {status['rows']:,} rows; seed {status['seed']}",
         "",
-        table(["part", "state", ""], rows, text_columns=3),
+        table(["part", "condition", ""], rows, text_columns=3),
         "",
     ]
     return "\n".join([*lines, *verdict])

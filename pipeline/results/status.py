@@ -25,14 +25,14 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
     """How far one correction is over the intact `chains`. A message for each damaged part is added to `damage`."""
     errors = []
     weighted = 0
-    states = 0
+    draws = 0
     record = None
     try:
         correction = store.correction(name)
         if correction.exists:
             record = correction.record
             for index, chain in chains.items():
-                states += correction.rows_for(len(chain.holding))
+                draws += correction.rows_for(len(chain.holding))
                 for block, done in enumerate(weighted_rows(correction, index, chain)):
                     try:
                         _read_back(correction, index, block, done)
@@ -44,9 +44,9 @@ def _correction_status(store: Store, name: str, chains: dict[int, JumpChain], da
     damage += [f"{text} `ismcmc phase2 STORE --name {name}` computes that part again." for text in errors]
     whole_chains = len(chains) == store.chain_count and store.chains_complete
     return {
-        "states": states,
+        "states": draws,
         "weighted": weighted,
-        "complete": whole_chains and bool(record) and weighted == states and not errors,
+        "complete": whole_chains and bool(record) and weighted == draws and not errors,
         "intact": not errors,
         "particles": record.particles if record else None,
         "settings": vars(record.settings).copy() if record else None,

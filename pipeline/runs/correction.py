@@ -79,7 +79,7 @@ def correct(
     def show() -> None:
         report()
         if corrector.began:
-            bars.update("Phase 2", "states", corrector.weighted, corrector.expected)
+            bars.update("Phase 2", "draws", corrector.weighted, corrector.expected)
 
     def must_stop() -> bool:
         return bool(deadline and deadline.is_near(corrector.weighted))

@@ -85,21 +85,20 @@ def check_memory(inference: Weighter, particles: int, machine: Machine) -> None:
     )
 
 
-def check_disk(path: Path | None, variables: Mapping[str, Variable], states: int, reclaimed: int = 0) -> None:
-    """Raise an `InputError` unless the disk has room for these arrays to grow by `states` accepted draws.
+def check_disk(path: Path | None, variables: Mapping[str, Variable], draws: int, reclaimed: int = 0) -> None:
+    """Raise an `InputError` unless the disk has room for these arrays to grow by so many accepted `draws`.
 
     `reclaimed` is the bytes that will be freed first. A store with no `path` is in memory, and is not checked.
     """
-    if path is None or states <= 0:
+    if path is None or draws <= 0:
         return
     folder = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
     row_bytes = sum(variable.row_bytes for variable in variables.values())
-    needed = row_bytes * states
+    needed = row_bytes * draws
     free = shutil.disk_usage(folder).free + reclaimed
     if needed > free:
         raise InputError(
-            f"{path} would grow by about {needed / _GB:.2f} GB, for {states:,} states, and the disk has "
-            f"{free / _GB:.2f} GB "
-            f"free. It would fit with {math.ceil(needed / max(free, 1) * 1.1)} times fewer phase1.iterations, with "
-            "phase2.thin that many times larger, or on another disk."
+            f"{path} would grow by about {needed / _GB:.2f} GB, for {draws:,} draws, and the disk has "
+            f"{free / _GB:.2f} GB free. It would fit with {math.ceil(needed / max(free, 1) * 1.1)} times fewer "
+            "phase1.iterations, with phase2.thin that many times larger, or on another disk."
         )
