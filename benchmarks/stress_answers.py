@@ -48,7 +48,9 @@ class Axis:
         self._centre = quartiles[1] if is_tight else np.nan_to_num(self._z(np.array([0.5]))[0], posinf=0, neginf=0)
         self._width = 0.1 if is_tight else 0.7
         reach = 8 * self._law.std() + 8 if self._low == -math.inf else 25
-        self._ends = self._limits = (-60, _LARGEST_LOG) if self.is_log else (-reach - 15 * (self._low >= 0), reach)
+        lowest = -reach - 15 if self._low >= 0 else -reach
+        self._limits = (-60, _LARGEST_LOG) if self.is_log else (lowest, reach)
+        self._ends = self._limits
 
     def _z(self, theta: np.ndarray) -> np.ndarray:
         if self._high < math.inf:
@@ -146,7 +148,12 @@ def answer(case: Case) -> Answer | None:
             _close_in(axes, sweep := _sweep(case, axes, 41 if len(axes) == 1 else 15, likelihood))
         if (signal_error := _signal_error(sweep, likelihood, Likelihood(case, spacing / 2))) < _GOOD / 2:
             break
-    counts = (81, 321, 1281) if len(axes) == 1 else (31, 61) + (161,) * (case.family == "gaussian")
+    if len(axes) == 1:
+        counts = (81, 321, 1281)
+    elif case.family == "gaussian":
+        counts = (31, 61, 161)
+    else:
+        counts = (31, 61)
     return _integrated(case, axes, likelihood, counts, signal_error)
 
 

@@ -24,7 +24,7 @@ def read(tmp_path):
             found = survey(path, TableFormat(**keys))
             assert found.numeric == ["y"]
             time = found.time
-        return read_table(path, ["y"], time, TableFormat(**keys), Needs(periods=[period] * bool(period)))
+        return read_table(path, ["y"], time, TableFormat(**keys), Needs(periods=[period] if period else []))
 
     return read
 

@@ -41,11 +41,9 @@ def check_gaussian(data, mean, covariance, parameters, **model):
 def test_any_structural_model_with_gaps_zero_sds_and_a_covariate(seed):
     rng = np.random.default_rng(seed)
     n, period = int(rng.integers(1, 40)), [None, None, 2, 4, 7][seed % 5]
-    names = [
-        "sd_level",
-        *(name for name in ("sd_slope", "sd_noise") if rng.random() < 0.5),
-        *["sd_seasonal"] * bool(period),
-    ]
+    names = ["sd_level", *(name for name in ("sd_slope", "sd_noise") if rng.random() < 0.5)]
+    if period:
+        names.append("sd_seasonal")
     sds = {name: float(rng.choice([0, rng.random(), rng.random()])) for name in names}
     parts = oracles.structural_covariances(n, sds, period, 9.0)
     data = {"y": gappy_data(rng, n), "x": rng.normal(size=n)}

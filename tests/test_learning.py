@@ -77,7 +77,8 @@ def test_the_pilot_runs_on_the_cluster_and_a_stored_chain_keeps_what_it_learned(
         )
 
     def recorded(job, rows):
-        submitted.extend([threading.current_thread() is not threading.main_thread()] * bool(rows.recipe.weighting))
+        if rows.recipe.weighting:
+            submitted.append(threading.current_thread() is not threading.main_thread())
         return call(job, rows)
 
     monkeypatch.setattr(evaluation._Job, "__call__", recorded)

@@ -18,7 +18,7 @@ def read(tmp_path):
         times = times.split("|") if isinstance(times, str) else times
         path = tmp_path / "data.csv"
         path.write_text("date;y\n" + "".join(f"{time};{row}\n" for row, time in enumerate(times, 1)))
-        return read_table(path, ["y"], "date", TableFormat(**keys), Needs(continuous, [period] * bool(period)))
+        return read_table(path, ["y"], "date", TableFormat(**keys), Needs(continuous, [period] if period else []))
 
     return read
 

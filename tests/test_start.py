@@ -46,7 +46,8 @@ def test_a_structural_model_agrees_with_dense_algebra(seed):
     y = 10.0 ** rng.integers(7) + rng.normal(size=30).cumsum()
     y[[0, 3, 17]] = np.nan
     seasons = [(rows % period == -lag % period) - 1.0 * (rows % period == 1) for lag in range((period or 1) - 1)]
-    design = np.transpose([np.ones(30), *[rows] * has_slope, *seasons])
+    slopes = [rows] if has_slope else []
+    design = np.transpose([np.ones(30), *slopes, *seasons])
     covariance = sum(oracles.structural_covariances(30, sds, period, 0.0).values()) + sd_obs**2 * np.eye(30)
     expected, means, variances = generalised_least_squares(y, design, covariance)
     model = diffuse(y, period=period, parameters=sds | {"sd_obs": sd_obs})

@@ -291,7 +291,9 @@ def _find_highest_mode(laplace: LaplaceSolver, theta: Lanes1) -> None:
     for start in range(len(laplace.starts) - 1, -1, -1):
         laplace.chosen[0] = spread(1.0 * start)
         call(laplace.optimise, laplace, theta)
-        value = laplace.log_likelihood[0] + margin * (start == 0)  # the margin is for start 0 alone
+        value = laplace.log_likelihood[0]
+        if start == 0:
+            value = value + margin
         is_better = value > best
         best = where(is_better, value, best)
         winner = where(is_better, 1.0 * start, winner)

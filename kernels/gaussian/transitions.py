@@ -88,7 +88,7 @@ def _others_times(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1
     """Set the rows of out = T source − left rightᵀ that are in no run.
 
     Each pass over a row adds up to four entries of T to factor × base. That is −left × right in the first pass, and the
-    row itself afterwards. To avoid branches, a group of one or three entries repeats its last with a value of 0.
+    row itself afterwards. So that two loops suffice, a group of one or three entries is filled up with a 0.
     """
     columns = pattern.columns
     entries = pattern.entries
@@ -98,18 +98,19 @@ def _others_times(pattern: Pattern, values: Lanes1, source: Lanes2, left: Lanes1
         row = out[pattern.others[i, 0]]
         factor = -left[pattern.others[i, 0]]
         base = right
-        for j in range(len(row) * (k == end)):  # runs only for a row of T with no entries
-            row[j] = factor * base[j]
+        if k == end:  # this row of T has no entries
+            for j in range(len(row)):
+                row[j] = factor * base[j]
         while k < end:
             second = min(k + 1, end - 1)
             fourth = min(k + 3, end - 1)
             one = values[entries[k]]
-            two = values[entries[second]] * (second > k)
+            two = values[entries[second]] if second > k else spread(0.0)
             a = source[columns[k]]
             b = source[columns[second]]
             if end - k > 2:
                 three = values[entries[k + 2]]
-                four = values[entries[fourth]] * (fourth > k + 2)
+                four = values[entries[fourth]] if fourth > k + 2 else spread(0.0)
                 c = source[columns[k + 2]]
                 d = source[columns[fourth]]
                 for j in range(len(row)):

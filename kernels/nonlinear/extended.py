@@ -206,9 +206,9 @@ def _predict(e: ExtendedSmoother, t: int, time: float, dt: float, knot: int) -> 
         call(e.steps.moments, clock, t, time, dt, moved, other, window(other, 0, (0, d)))
         inverse = 1.0 / (moved[j] - point[j])
         moved[j] = point[j]
-        # (i == j) is the identity matrix, which is written so to keep a branch out of the loop.
         for i in range(d):
-            jacobian[i, j] = (other[i] - change[i]) * inverse + e.steps.carried * (i == j)
+            identity = 1.0 if i == j else 0.0
+            jacobian[i, j] = (other[i] - change[i]) * inverse + e.steps.carried * identity
     for i in range(d):
         other[i] = mean[i] - point[i]
     for i in range(d):

@@ -70,7 +70,7 @@ def _periodogram_peak(z: np.ndarray, seen: np.ndarray, calendar_periods: Sequenc
     frequencies = np.fft.rfftfreq(padded_length)
     powers = np.abs(np.fft.rfft(z, padded_length)) ** 2 / seen.sum()
     is_candidate = (frequencies >= 2 / len(z)) & (frequencies < 0.49)  # two whole cycles, and short of Nyquist's limit
-    peak = int(np.argmax(powers * is_candidate))
+    peak = int(np.argmax(np.where(is_candidate, powers, 0)))
     from_peak = np.abs(np.arange(len(powers)) - peak)
     background = max(np.mean(powers[(from_peak > 6) & (from_peak < 50)]), 1.0)  # white noise has a power of 1
     p_value = _SEASON_SEARCHES * len(z) * math.exp(-powers[peak] / background)
