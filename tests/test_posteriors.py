@@ -8,6 +8,8 @@ import pytest
 from scipy import special
 from support import TOLERANCE, ar1_model, assert_agrees, quick, z_scores
 
+from ismcmc.models.families import catalogue
+
 FIXED = {"mu": 0.2, "rho": 0.6, "sigma": 0.8}
 #: The data, their sizes, the family's fixed parameters, and the free parameter with its range.
 FAMILIES = {
@@ -45,6 +47,24 @@ def case(family, y, sizes, fixed, free):
 def test_each_family(family):
     model, expected, log_evidence = case(family, *FAMILIES[family])
     assert_agrees(quick(model, 22_000, 2000), expected, log_evidence)
+
+
+@pytest.mark.parametrize("family", catalogue.FAMILIES)
+def test_each_family_knows_the_sides_on_which_its_density_does_not_vanish(family):
+    y, sizes, fixed, (name, low, high) = FAMILIES[family]
+    seen = np.isfinite(y)
+    size = np.broadcast_to(next(iter(sizes.values()), 1.0), len(y))[seen]
+    y = np.array(y)[seen]
+    parameters = fixed | {name: (low + high) / 2}
+
+    def is_open(direction):
+        near, far = (oracles.LOG_DENSITY[family](y, direction * signal, size, parameters) for signal in (15, 30))
+        return np.isfinite(far) & (far > near - 0.01)
+
+    below = is_open(-1)
+    above = is_open(1)
+    expected = np.select([below & above, below, above], [np.nan, -1, 1], default=0)
+    np.testing.assert_array_equal(catalogue.FAMILIES[family].open_side(y, size), expected)
 
 
 @functools.cache

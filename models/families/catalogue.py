@@ -80,11 +80,15 @@ class BuiltInFamily(Family):
         parameters.
     domains : dict, optional
         The range of each parameter, by its name.
+    noise_parameter : str, optional
+        For a continuous y, the parameter that sets its noise about the signal. Constant data are refused if it is free.
     normaliser_of : str, optional
         The name of another family, whose normaliser this one shares.
     is_log_concave : bool, default True
         Whether the log density is concave in the signal. If not, the latent states may have several modes, and the
         Laplace approximation takes more care.
+    is_zero_inflated : bool, default False
+        Whether a count may be 0 whatever the signal.
     """
 
     def __init__(
@@ -96,8 +100,10 @@ class BuiltInFamily(Family):
         guess: Callable,
         mean: Callable,
         domains: Mapping[str, Domain] | None = None,
+        noise_parameter: str = "",
         normaliser_of: str = "",
         is_log_concave: bool = True,
+        is_zero_inflated: bool = False,
     ) -> None:
         super().__init__(getattr(densities, name), getattr(densities, f"{name}_derivatives"), simulate)
         self._normaliser = getattr(densities, f"{normaliser_of or name}_normaliser")
@@ -105,7 +111,9 @@ class BuiltInFamily(Family):
         self._guess = guess
         self._mean = mean
         self._domains = dict(domains or {})
+        self._is_zero_inflated = is_zero_inflated
         self.name = name
+        self.noise_parameter = noise_parameter
         self.is_log_concave = is_log_concave
         self.is_volatility = support is _RETURNS
 
@@ -133,12 +141,12 @@ class BuiltInFamily(Family):
         return ~self._support.contains(y, size), self._support.requirement
 
     def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
-        if "zero_inflation" in self._domains:  # a zero is possible at any signal
-            return np.where(y == 0, np.nan, 0)
-        if "sd_obs" in self._domains:  # y is continuous, and its density vanishes on both sides
-            return np.zeros(len(y), np.int64)
-        if self.is_volatility:  # a return has no trials, and only one of 0 allows a variance of 0
+        if self.is_volatility:  # only a return of 0 allows a variance of 0
             return np.where(y == 0, -1, 0)
+        if not self.is_discrete:  # the density of a continuous y vanishes on both sides
+            return np.zeros(len(y), np.int64)
+        if self._is_zero_inflated:  # a zero is possible at any signal
+            return np.where(y == 0, np.nan, 0)
         return super().open_side(y, size)
 
     def check(self, y: float, size: float, parameters: Mapping[str, float]) -> None:
@@ -286,6 +294,7 @@ FAMILIES = {
         guess=lambda y, size: np.log(y / size),
         mean=_rate,
         domains={"shape": POSITIVE},
+        noise_parameter="shape",
     ),
     "gaussian": BuiltInFamily(
         "gaussian",
@@ -294,6 +303,7 @@ FAMILIES = {
         guess=lambda y, size: y,
         mean=lambda signal: signal,
         domains={"sd_obs": SD},
+        noise_parameter="sd_obs",
     ),
     "student_t": BuiltInFamily(
         "student_t",
@@ -302,6 +312,7 @@ FAMILIES = {
         guess=lambda y, size: y,
         mean=lambda signal: signal,
         domains={"sd_obs": _NOISE_SD, "df": POSITIVE},
+        noise_parameter="sd_obs",
         is_log_concave=False,
     ),
     "lognormal": BuiltInFamily(
@@ -311,6 +322,7 @@ FAMILIES = {
         guess=lambda y, size: np.log(y / size),
         mean=lambda signal, size, sd_obs: _rate(signal + sd_obs**2 / 2, size),
         domains={"sd_obs": _NOISE_SD},
+        noise_parameter="sd_obs",
     ),
     "beta": BuiltInFamily(
         "beta",
@@ -319,6 +331,7 @@ FAMILIES = {
         guess=lambda y, size: np.clip(np.log(y / (1 - y)), -6, 6),
         mean=_chance,
         domains={"precision": POSITIVE},
+        noise_parameter="precision",
         is_log_concave=False,
     ),
     "beta_binomial": BuiltInFamily(
@@ -339,6 +352,7 @@ FAMILIES = {
         domains={"zero_inflation": SHARE},
         normaliser_of="poisson",
         is_log_concave=False,
+        is_zero_inflated=True,
     ),
     "zero_inflated_negative_binomial": BuiltInFamily(
         "zero_inflated_negative_binomial",
@@ -349,6 +363,7 @@ FAMILIES = {
         domains={"dispersion": POSITIVE, "zero_inflation": SHARE},
         normaliser_of="negative_binomial",
         is_log_concave=False,
+        is_zero_inflated=True,
     ),
     "sv": BuiltInFamily(
         "sv",

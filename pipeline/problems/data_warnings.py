@@ -16,7 +16,6 @@ from ismcmc.problems.problem import Problem
 #: Numbers that data files often hold in place of a missing value.
 _CODES = [-9, -9.9, -9.99, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768]
 _CODES += [999, 999.9, 9999, 9999.9, 99999, 999999]
-_SPREADS = ("sd_obs", "shape", "precision")  # the parameters of families that measure the noise in y
 
 
 def lag_one_autocorrelation(values: np.ndarray) -> float:
@@ -70,16 +69,11 @@ def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndar
     """Yield a warning if y is constant or a counter. A constant is refused if its noise is to be estimated."""
     name = model.data.series[series]
     family = model.families[series]
-    spreads = [
-        known
-        for own, known in model.family_parameters[series].items()
-        if own in _SPREADS and "trials" not in family.sizes
-    ]
-    needs_noise = isinstance(family, BuiltInFamily) and any(known in model.parameters.free for known in spreads)
+    noise = model.family_parameters[series].get(family.noise_parameter)
     if len(y) >= 5 and not np.ptp(y) and not np.ptp(size):
         found = f"{name!r} is constant: every value is {y[0]:g}"
-        if needs_noise:
-            raise InputError(f"{found}. So {spreads[0]} has nothing to measure. Check that data.y is the right column.")
+        if noise in model.parameters.free:
+            raise InputError(f"{found}. So {noise} has nothing to measure. Check that data.y is the right column.")
         if not asked or (y[0] != 0 and "trials" not in family.sizes and isinstance(family, BuiltInFamily)):
             yield f"{found}. Check that data.y is the right column."
     elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], rtol=1e-9, atol=0):

@@ -10,6 +10,7 @@ from ismcmc.base.errors import some_of
 from ismcmc.inference.interfaces import MESH_TOLERANCE
 from ismcmc.inference.kinds.catalogue import kind_of
 from ismcmc.kernels.faults import NOT_A_NUMBER, UNCONVERGED
+from ismcmc.models.families.catalogue import FAMILIES
 from ismcmc.models.parameters.priors import unconstrained
 from ismcmc.reducer.bridge import stored_marginal_likelihood
 from ismcmc.reducer.sample import WeightedSample
@@ -136,7 +137,8 @@ def _about_mesh(sample: WeightedSample) -> Iterator[str]:
 def _about_precision(sample: WeightedSample, estimates: Estimates) -> Iterator[str]:
     """Warn where sd_obs may be near 0 under a bootstrap filter, whose particles then all miss the data."""
     config = sample.store.header.config
-    has_noise = {"gaussian", "student_t"} & {*np.ravel(config["model"]["family"])}
+    built_in = [FAMILIES[name] for name in np.ravel(config["model"]["family"]) if name in FAMILIES]
+    has_noise = any(family.noise_parameter == "sd_obs" for family in built_in)
     is_untwisted = sample.correction and sample.correction.record.twisting == "none"
     if not (has_noise and (is_untwisted or kind_of(sample.store.header.phase1).traits.is_bootstrap)):
         return
