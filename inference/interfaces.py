@@ -278,7 +278,7 @@ class Weighter(ForModel, Protocol):
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
         """The work of one estimate V with so many particles. It must be above 0."""
 
-    def state_work(self, settings: Phase2Settings, particles: int, other_work: float) -> float:
+    def draw_work(self, settings: Phase2Settings, particles: int, other_work: float) -> float:
         """All the work for one accepted draw, which the pilot trades against the noise of V.
 
         `other_work` is the part that does not depend on the particles: Phase 1's steps, and storing the trajectory.

@@ -235,7 +235,7 @@ def tune_weighting(
     key = root_key(seed, "pilot")
 
     def draw_work(tried: Phase2Settings, particles: int) -> float:
-        return inference.state_work(tried, particles, other_work)
+        return inference.draw_work(tried, particles, other_work)
 
     best_settings = settings
     best: Pilot | None = None

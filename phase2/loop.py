@@ -23,7 +23,7 @@ from ismcmc.kernels.random.streams import subkey, uniform
 
 
 class Batch(Struct):
-    """The inputs and outputs of `weigh`, with a row for each accepted draw, and its workspace."""
+    """The inputs and outputs of `weigh`, with an entry for each accepted draw, and its workspace."""
 
     key: int  # of the chain; with a draw's index it fixes that draw's random stream
     theta: Floats2

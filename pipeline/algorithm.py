@@ -11,8 +11,14 @@ It is consistent under the paper's conditions C1 to C3: L_a is positive wherever
 chain is Harris ergodic, and E[V_k f(θ_k, x_k) | θ_k] is proportional to L(θ_k) E[f | θ_k, data]. So a poor L_a costs
 variance, and leaves no bias in the limit.
 
-`runs.driver.Driver` carries out the steps of `fit`. The formula is computed in three places:
+The paper gives each particle a weight V_k^(i). Our V_k is their sum. For the mean of a latent state, f(θ_k, x_k) is
+replaced by the particles' weighted mean, which has less noise; sds and quantiles use the one trajectory.
 
+`runs.driver.Driver` carries out the steps of `fit`. The formula's parts are computed in these places:
+
+    L_a(θ) and V           by the model's kind of inference, in its `approximation` and `weighting`. For most models
+                           that is `inference.kinds.laplace.Laplace`: L_a is `kernels.gaussian.laplace.find_mode`, and V
+                           is `kernels.twisted.psi_apf`, which `kernels.particles.filter.run_filter` runs
     log(V_k / L_a(θ_k))    `phase2.task.log_ratios`, on a worker, from the log L_a that the chain stored
     w_k                    `reducer.sample.WeightedSample.__init__`, from the store, as the attribute `weights`
     E_n(f)                 `reducer.estimates.weighted_mean`, with its Monte Carlo error in `mean_and_error`

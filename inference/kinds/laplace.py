@@ -39,7 +39,7 @@ from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.gaussian import coefficients
 from ismcmc.kernels.gaussian.covariance import new_covariance
 from ismcmc.kernels.gaussian.kalman import new_smoother
-from ismcmc.kernels.gaussian.laplace import WIDENINGS, laplace_estimator
+from ismcmc.kernels.gaussian.laplace import WIDENINGS, LaplaceSolver, laplace_estimator
 from ismcmc.kernels.gaussian.square_root import backward_square_root
 from ismcmc.kernels.gaussian.systems import Structure, new_system
 from ismcmc.kernels.particles.filter import HISTORY_BYTES, FilterOptions, particle_bytes
@@ -248,11 +248,13 @@ class Laplace(Inference):
         steps, tolerance = (60, 1e-6) if self.anchor.precise else (200, 1e-12)
         return self._laplace(self._guesses, steps, tolerance, completes=completes, guards_overshoot=True)
 
+    def _anchored_laplace(self) -> Estimator:
+        """The approximation from the anchor's starts. V builds on it, even if a subclass has another L_a."""
+        return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
+
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """A search for the mode needs the local approximation, fully converged."""
-        if searching:
-            return self._searcher()
-        return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
+        return self._searcher() if searching else self._anchored_laplace()
 
     def precompile(self) -> None:
         self.weighting(Phase2Settings(weighting="psi"), WIDTH)
@@ -331,7 +333,9 @@ class Laplace(Inference):
         weighted = settings.estimator != "approximate"
         bootstrap = settings.weighting == "bsf"
         options = filter_options(settings, most_particles)
-        approximation = after or self.approximation()
+        if after and not isinstance(after.context, LaplaceSolver):
+            after = None  # a subclass's L_a, which has no smoother to reuse
+        approximation = after or self._anchored_laplace()
         data = self.model.observations(self.anchor.precise)
         if self._mixes(settings):
             guides = self._laplace(self._every_start, integrates=False).context

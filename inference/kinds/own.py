@@ -114,7 +114,7 @@ class Own(Inference):
     def weighting_work(self, settings: Phase2Settings, particles: int) -> float:
         return _PYTHON_CALL_WORK
 
-    def state_work(self, settings: Phase2Settings, particles: int, other_work: float) -> float:
+    def draw_work(self, settings: Phase2Settings, particles: int, other_work: float) -> float:
         """The pilot needs a work that grows with the particles, so we assume that it does so in proportion."""
         return other_work * (1 + particles / _USUAL_PARTICLES)
 

@@ -87,6 +87,11 @@ def new_target(plan: ChainPlan) -> Target:
         second = None
     else:
         first = inference.approximation(plan.start.particles)
+        if len(first.trajectory.coefficients) != len(model.parameters.integrated):
+            raise TypeError(
+                f"{type(inference).__name__} integrates coefficients out, but its L_a does not draw them. "
+                "Let its `reduced` return the object itself."
+            )
         particles = plan.start.particles
         second = exact and inference.weighting(exact, exact_particles, after=first)
     rule = METROPOLIS

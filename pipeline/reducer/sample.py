@@ -107,7 +107,7 @@ class WeightedSample:
             raise RunError(f"{store.label}: the correction has unwritten weights. `ismcmc phase2` computes them again.")
         if self.log_scale == -np.inf:
             raise RunError(
-                "Every state has weight 0: in each filter, every particle died. Raise phase2.particles, "
+                "Every draw has weight 0: in each filter, every particle died. Raise phase2.particles, "
                 "or check that the model can produce these data."
             )
         # w_k = N_k V_k / L_a(θ_k). Taking out the largest log ratio keeps the exponential from overflowing.
