@@ -267,11 +267,12 @@ class Weighter(ForModel, Protocol):
     """The unbiased estimate V of the likelihood, which Phase 2 weights with."""
 
     @abstractmethod
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         """A new estimator of V(θ), which also gives a trajectory. The method is exact only if E[V] = L(θ).
 
-        `most_particles` sizes its workspace. `after` is an estimator from `approximation` that the caller always
-        prepares first, at the same θ, so that the weighting may reuse its results. A kind is free to ignore it.
+        `most_particles` sizes its workspace. `prepared` is an estimator from `approximation` that the caller always
+        prepares first, at the same θ, so that the weighting may reuse its results. A kind is free to ignore it, and
+        must if a subclass has replaced `approximation`.
         """
 
     @abstractmethod

@@ -11,8 +11,9 @@ It is consistent under the paper's conditions C1 to C3: L_a is positive wherever
 chain is Harris ergodic, and E[V_k f(θ_k, x_k) | θ_k] is proportional to L(θ_k) E[f | θ_k, data]. So a poor L_a costs
 variance, and leaves no bias in the limit.
 
-The paper gives each particle a weight V_k^(i). Our V_k is their sum. For the mean of a latent state, f(θ_k, x_k) is
-replaced by the particles' weighted mean, which has less noise; sds and quantiles use the one trajectory.
+The paper gives each particle a weight V_k^(i). Our V_k is their sum. Regression coefficients that L_a integrates out
+count as latent states. For the mean of a latent state, f(θ_k, x_k) is replaced by the particles' weighted mean, which
+has less noise; sds and quantiles use the one trajectory.
 
 `runs.driver.Driver` carries out the steps of `fit`. The formula's parts are computed in these places:
 

@@ -1,20 +1,27 @@
-"""A kind of inference that is added as docs/architecture.md says. It changes L_a, and keeps the V of `Laplace`."""
+"""Kinds of inference that change L_a, and keep the V of `Laplace`.
 
+A real kind is listed in `KINDS` under a name of its own. These borrow the name "global", which configs already allow.
+"""
+
+import copy
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 from support import TOLERANCE, assert_agrees, quick, z_scores
 from test_coefficients import counts_case
+from test_posteriors import case
 
 from ismcmc.inference.kinds import catalogue
 from ismcmc.inference.kinds.laplace import Laplace
 from ismcmc.kernels.callback import callback_estimator
 from ismcmc.kernels.estimator import evaluate, new_trajectory
+from ismcmc.models.families.catalogue import FAMILIES
 
 
 @dataclass
 class Flattened(Laplace):
-    """L_a is the square root of the Laplace approximation. It takes the name "global", which configs already allow."""
+    """L_a is the square root of the Laplace approximation."""
 
     traits = Laplace.traits._replace(approximations=("global",), batch_width=1, holds_gil=True, takes_surrogate=False)
 
@@ -35,6 +42,16 @@ class Flattened(Laplace):
         return self
 
 
+@dataclass
+class QuasiLikelihood(Flattened):
+    """L_a is the Laplace approximation of another model, whose observations are Gaussian."""
+
+    def approximation(self, particles=0, searching=False):
+        gaussian = copy.copy(self.model)
+        gaussian.families = [FAMILIES["gaussian"]]
+        return Laplace(gaussian, self.settings, self.anchor).approximation(particles, searching)
+
+
 @pytest.fixture(autouse=True)
 def listed(monkeypatch):
     monkeypatch.setattr(catalogue, "KINDS", (Flattened, *catalogue.KINDS))
@@ -50,6 +67,13 @@ def test_the_weights_correct_a_subclass_with_another_approximation():
 def test_delayed_acceptance_works_with_it():
     model, expected, *_ = counts_case()
     assert_agrees(quick(model, phase1={"approximation": "global", "sampler": "da"}), expected)
+
+
+@pytest.mark.parametrize("sampler", ["pm", "da"])
+def test_an_exact_sampler_does_not_build_its_filter_on_the_approximation_of_another_model(sampler, monkeypatch):
+    monkeypatch.setattr(catalogue, "KINDS", (QuasiLikelihood, *catalogue.KINDS))
+    model, expected, _ = case("student_t", [0.1, 0.5, np.nan, 4, 0.2, -1], {}, {"sd_obs": 1.5}, ("df", 1, 12))
+    assert_agrees(quick(model, 12_000, phase1={"approximation": "global", "sampler": sampler}), expected)
 
 
 def test_an_approximation_must_draw_the_coefficients_that_it_integrates_out(monkeypatch):

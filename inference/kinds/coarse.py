@@ -168,7 +168,7 @@ class Coarse(Inference):
             self._dynamics(cheap=True), theta, self.settings.level, FilterOptions(particles), self._tries
         )
 
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         options = FilterOptions(
             most_particles, settings.resampling, settings.resample_below, settings.smoother, SIMULATED_HISTORY_BYTES
         )

@@ -60,7 +60,7 @@ class Deterministic(Coarse):
             return super().surrogate_weighting(settings)
         return None  # L_a is the exact likelihood
 
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         return deterministic_estimator(self._dynamics(), self.model.parameters.blank, settings.level)
 
     def approximation_work(self, particles: int = 0) -> float:

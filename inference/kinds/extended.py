@@ -175,7 +175,7 @@ class Extended(Coarse):
         share = min(0.1, 1 / len(self.model.data.y))
         return max(share, _LEAST_SHARE_FOR_COUNTS) if self._latent.named_states else share
 
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         if not self._is_guided(settings):
             return super().weighting(settings, most_particles)
         share = self._bootstrap_share(settings)

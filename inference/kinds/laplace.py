@@ -39,7 +39,7 @@ from ismcmc.kernels.estimator import Estimator, evaluate, sample_paths
 from ismcmc.kernels.gaussian import coefficients
 from ismcmc.kernels.gaussian.covariance import new_covariance
 from ismcmc.kernels.gaussian.kalman import new_smoother
-from ismcmc.kernels.gaussian.laplace import WIDENINGS, LaplaceSolver, laplace_estimator
+from ismcmc.kernels.gaussian.laplace import WIDENINGS, laplace_estimator
 from ismcmc.kernels.gaussian.square_root import backward_square_root
 from ismcmc.kernels.gaussian.systems import Structure, new_system
 from ismcmc.kernels.particles.filter import HISTORY_BYTES, FilterOptions, particle_bytes
@@ -329,23 +329,23 @@ class Laplace(Inference):
     def surrogate_weighting(self, settings: Phase2Settings) -> Phase2Settings | None:
         return None if self._is_gaussian else Phase2Settings(weighting="psi")
 
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         weighted = settings.estimator != "approximate"
         bootstrap = settings.weighting == "bsf"
         options = filter_options(settings, most_particles)
-        if after and not isinstance(after.context, LaplaceSolver):
-            after = None  # a subclass's L_a, which has no smoother to reuse
-        approximation = after or self._anchored_laplace()
+        if type(self).approximation is not Laplace.approximation:
+            prepared = None  # a subclass's L_a need not be an approximation that V can build on
+        approximation = prepared or self._anchored_laplace()
         data = self.model.observations(self.anchor.precise)
         if self._mixes(settings):
             guides = self._laplace(self._every_start, integrates=False).context
             options = options._replace(check_every=1)
-            return mixed_estimator(approximation, guides, data, options, follows_approximation=after is not None)
+            return mixed_estimator(approximation, guides, data, options, follows_approximation=prepared is not None)
         twist = Twist(
             refits=self._refits(settings),
             bootstrap=weighted and bootstrap,
             weighted=weighted,
-            follows_laplace=after is not None,
+            follows_laplace=prepared is not None,
             is_gaussian=self._is_gaussian,
         )
         return twisted_estimator(approximation, data, twist, options)

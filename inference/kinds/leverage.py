@@ -85,13 +85,15 @@ class Leverage(Inference):
     def surrogate_weighting(self, settings: Phase2Settings) -> Phase2Settings | None:
         return Phase2Settings(weighting="psi")
 
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         weighted = settings.estimator != "approximate"
         twisted = settings.weighting != "bsf" or not weighted
         options = filter_options(settings, most_particles)
-        approximation = after or self.approximation()
+        if type(self).approximation is not Leverage.approximation:
+            prepared = None  # a subclass's L_a need not be an approximation that V can build on
+        approximation = prepared or Leverage.approximation(self)
         return volatility_filter(
-            approximation, options, follows_laplace=after is not None, twisted=twisted, weighted=weighted
+            approximation, options, follows_laplace=prepared is not None, twisted=twisted, weighted=weighted
         )
 
     def approximation_work(self, particles: int = 0) -> float:

@@ -97,7 +97,7 @@ class Own(Inference):
 
     # Weighter: V, for Phase 2.
 
-    def weighting(self, settings: Phase2Settings, most_particles: int, after: Estimator | None = None) -> Estimator:
+    def weighting(self, settings: Phase2Settings, most_particles: int, prepared: Estimator | None = None) -> Estimator:
         weighting = self._functions.weighting
         # The latent values are stored as if they were a trajectory of one component, with one value at each time.
         trajectory = new_trajectory(steps=self.model.latent_size, components=1, dimension=0)

@@ -93,7 +93,7 @@ def new_target(plan: ChainPlan) -> Target:
                 "Let its `reduced` return the object itself."
             )
         particles = plan.start.particles
-        second = exact and inference.weighting(exact, exact_particles, after=first)
+        second = exact and inference.weighting(exact, exact_particles, prepared=first)
     rule = METROPOLIS
     if second:
         rule = PSEUDO_MARGINAL if settings.sampler == "pm" else DELAYED_ACCEPTANCE
