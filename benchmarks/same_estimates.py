@@ -15,8 +15,10 @@ from measure import CONFIGS, Process, print_table, run
 
 
 def shipped_models() -> list[Path]:
-    """The other files there are studies and cluster files."""
-    return [path for path in sorted(CONFIGS.rglob("*.toml")) if "model" in tomllib.loads(path.read_text())]
+    """The other files there are studies, cluster files, and a model whose table is not shipped."""
+    configs = {path: tomllib.loads(path.read_text()) for path in sorted(CONFIGS.rglob("*.toml"))}
+    models = {path: config for path, config in configs.items() if "model" in config}
+    return [path for path, config in models.items() if (path.parent / config["data"]["path"]).exists()]
 
 
 def both_versions(config: Path, settings: dict[str, str], other: Path) -> tuple[Process, Process]:
