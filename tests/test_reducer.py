@@ -99,3 +99,14 @@ def test_all_the_particles_beat_one_trajectory(sampler):
 def test_the_window_does_not_depend_on_the_scale_even_where_squares_overflow():
     theta, holding = np.random.default_rng(0).normal(size=(1, 500)).cumsum(axis=1), np.ones(500, np.int64)
     assert chain_window(theta * 2.0**700, holding, [500]) == chain_window(theta, holding, [500]) > 20
+
+
+def test_a_run_that_meets_few_rare_values_does_not_claim_a_small_error():
+    """Each row is a run. In 1.5% of its draws, a share 0.3 of the particles has the value 1, and the rest 0."""
+    rng = np.random.default_rng(0)
+    runs = 3000
+    draws = 1000
+    means = np.where(rng.random((runs, draws)) < 0.015, 0.3, 0.0)
+    paths = rng.binomial(1, means).astype(float)
+    found = estimates.summarise(means, paths, np.ones(draws), np.ones((draws, 1)), [draws], 0)
+    assert np.abs((found["mean"] - 0.015 * 0.3) / found["mcse"]).max() < 4

@@ -175,10 +175,9 @@ def summarise(
         for quantity in np.flatnonzero(is_nearly_constant & (mcse > 0) & (weights >= 0).all()):
             alive = draws[quantity, draw_weights != 0]
             variance[quantity] = _variance_from_means(means[quantity], alive, weights, variance[quantity])
-            if not np.ptp(alive):
-                # No stored path has another value. Those values come from lineages that resampling seldom keeps, so the
-                # means only seem precise, and we cap the ESS at the number of paths.
-                mcse[quantity] = max(mcse[quantity], np.sqrt(variance[quantity] / len(alive)))
+            # The rare values come from lineages that resampling seldom keeps. A run that has met too few of them has
+            # both a low mean and a low error, so we cap the ESS at the number of paths.
+            mcse[quantity] = max(mcse[quantity], np.sqrt(variance[quantity] / len(alive)))
         sd = np.sqrt(variance)
         ess = np.where(mcse > 0, (sd / mcse) ** 2, np.nan)
     return {
