@@ -47,7 +47,7 @@ class Tier(NamedTuple):
 TIERS = {
     1: Tier(random_case, answer, range(90_000, 90_200)),
     2: Tier(random_large_case, large_answer, range(1101, 1307)),
-    3: Tier(random_epidemic, epidemic_answer, range(3000, 3040)),
+    3: Tier(random_epidemic, epidemic_answer, range(3080, 3120)),
 }
 
 
