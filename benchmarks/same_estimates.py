@@ -3,7 +3,8 @@
     same_estimates.py OTHER [CONFIG …]
 
 OTHER is a folder that holds another version of the package, as `uv pip install --no-deps --target OTHER CHECKOUT`
-makes. With no configs it takes every model in configs/. The times are of one run each, so only their sum says much.
+makes. With no configs it takes every model in configs/ whose table is shipped. The times are of one run each, so only
+their sum says much.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from measure import CONFIGS, Process, print_table, run
 
 
 def shipped_models() -> list[Path]:
-    """The other files there are studies, cluster files, and a model whose table is not shipped."""
+    """The configs in configs/ that have a model and a shipped table. That leaves out studies and cluster files."""
     configs = {path: tomllib.loads(path.read_text()) for path in sorted(CONFIGS.rglob("*.toml"))}
     models = {path: config for path, config in configs.items() if "model" in config}
     return [path for path, config in models.items() if (path.parent / config["data"]["path"]).exists()]

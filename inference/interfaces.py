@@ -170,7 +170,7 @@ class Suitability(ForModel, Protocol):
 
         `catalogue.check_settings` has the checks that all kinds share. This default refuses data with no noise.
         """
-        if self.model.has_exact_series:
+        if self.model.has_noiseless_series:
             raise InputError(
                 "An sd_obs of 0 needs linear-Gaussian dynamics, and phase2.weighting = 'psi' or 'spdk': no simulated "
                 "particle would meet the data. Give it a value above 0."
@@ -271,8 +271,8 @@ class Weighter(ForModel, Protocol):
         """A new estimator of V(θ), which also gives a trajectory. The method is exact only if E[V] = L(θ).
 
         `most_particles` sizes its workspace. `prepared` is an estimator from `approximation` that the caller always
-        prepares first, at the same θ, so that the weighting may reuse its results. A kind is free to ignore it, and
-        must if a subclass has replaced `approximation`.
+        prepares first, at the same θ, so that the weighting may reuse its results. A kind is free to ignore it. It
+        must ignore it if a subclass has replaced `approximation`.
         """
 
     @abstractmethod

@@ -141,7 +141,7 @@ class Posterior:
         return self.parameters.index(self.latent.domains)
 
     @property
-    def has_exact_series(self) -> bool:
+    def has_noiseless_series(self) -> bool:
         """Whether some series is observed without noise."""
         pairs = zip(self.families, self.family_parameters, strict=True)
         return any(

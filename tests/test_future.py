@@ -16,9 +16,8 @@ UNEVEN = ["2024-01-01", "2024-01-04", "2024-01-09", "2024-01-20"]
 def ahead(past, coming, horizon=2, continuous=False, period=None, name="date", **keys):
     table_format = TableFormat(**keys)
     data = pd.DataFrame({"date": past, "y": 1.0})
-    timeline = table_from_frame(
-        data, ["y"], "date", table_format, Needs(continuous, [period] if period else [])
-    ).timeline
+    needs = Needs(continuous, [period] if period else [])
+    timeline = table_from_frame(data, ["y"], "date", table_format, needs).timeline
     source = {name: coming, "x": np.arange(len(coming))}
     future = read_future(source, ["x"], "date", table_format, timeline, horizon, continuous)
     gaps = np.array(future.ahead.timeline.positions) - timeline.positions[-1]

@@ -61,10 +61,10 @@ def test_the_weights_correct_a_subclass_with_another_approximation():
     model, expected, _, log_evidence, _ = counts_case()
     fit = quick(model, phase1={"approximation": "global"})
     assert_agrees(fit, expected, log_evidence)
-    assert max(map(abs, z_scores(fit, {"beta_x0": expected["beta_x0"]}, "approx_mean").values())) > TOLERANCE
+    assert abs(z_scores(fit, {"beta_x0": expected["beta_x0"]}, "approx_mean")["beta_x0"]) > TOLERANCE
 
 
-def test_delayed_acceptance_works_with_it():
+def test_delayed_acceptance_is_exact_for_a_subclass_with_another_approximation():
     model, expected, *_ = counts_case()
     assert_agrees(quick(model, phase1={"approximation": "global", "sampler": "da"}), expected)
 

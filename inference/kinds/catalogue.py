@@ -34,7 +34,7 @@ def inference_for(model: Posterior, settings: Phase1Settings, anchor: Anchor | N
     suited = [kind for kind in KINDS if kind.suits(model)]
     default = next(kind for kind in suited if kind.is_preferred(model))
     kind = next((kind for kind in suited if settings.approximation in kind.traits.approximations), default)
-    return kind(model, settings, anchor or Anchor(precise=model.has_exact_series))  # type: ignore[call-arg]
+    return kind(model, settings, anchor or Anchor(precise=model.has_noiseless_series))  # type: ignore[call-arg]
 
 
 def check_settings(inference: Suitability, phase2: Phase2Settings) -> None:

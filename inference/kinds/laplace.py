@@ -248,13 +248,11 @@ class Laplace(Inference):
         steps, tolerance = (60, 1e-6) if self.anchor.precise else (200, 1e-12)
         return self._laplace(self._guesses, steps, tolerance, completes=completes, guards_overshoot=True)
 
-    def _anchored_laplace(self) -> Estimator:
-        """The approximation from the anchor's starts. V builds on it, even if a subclass has another L_a."""
-        return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
-
     def approximation(self, particles: int = 0, searching: bool = False) -> Estimator:
         """A search for the mode needs the local approximation, fully converged."""
-        return self._searcher() if searching else self._anchored_laplace()
+        if searching:
+            return self._searcher()
+        return self._laplace(self._starts, 1 if self.settings.approximation == "global" else NEWTON_STEPS)
 
     def precompile(self) -> None:
         self.weighting(Phase2Settings(weighting="psi"), WIDTH)
@@ -333,9 +331,10 @@ class Laplace(Inference):
         weighted = settings.estimator != "approximate"
         bootstrap = settings.weighting == "bsf"
         options = filter_options(settings, most_particles)
+        # V is unbiased only if it builds on this class's own approximation, and a subclass may have another L_a.
         if type(self).approximation is not Laplace.approximation:
-            prepared = None  # a subclass's L_a need not be an approximation that V can build on
-        approximation = prepared or self._anchored_laplace()
+            prepared = None
+        approximation = prepared or Laplace.approximation(self)
         data = self.model.observations(self.anchor.precise)
         if self._mixes(settings):
             guides = self._laplace(self._every_start, integrates=False).context

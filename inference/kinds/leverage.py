@@ -89,8 +89,9 @@ class Leverage(Inference):
         weighted = settings.estimator != "approximate"
         twisted = settings.weighting != "bsf" or not weighted
         options = filter_options(settings, most_particles)
+        # V is unbiased only if it builds on this class's own approximation, and a subclass may have another L_a.
         if type(self).approximation is not Leverage.approximation:
-            prepared = None  # a subclass's L_a need not be an approximation that V can build on
+            prepared = None
         approximation = prepared or Leverage.approximation(self)
         return volatility_filter(
             approximation, options, follows_laplace=prepared is not None, twisted=twisted, weighted=weighted

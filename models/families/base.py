@@ -71,7 +71,7 @@ class Family:
     _normaliser: Callable | None = None  # the terms without the signal, which only a built-in family keeps apart
     is_log_concave = False  # whether the log density is known to be concave in the signal
     is_volatility = False  # whether the signal is the log variance of y
-    noise_parameter = ""  # the parameter that sets the noise of a continuous y, if one is known to
+    noise_parameter = ""  # the name of the parameter that sets the noise of a continuous y, or "" if unknown
     remarks: tuple[str, ...] = ()  # for each compiled function, why it runs one lane at a time, or else ""
 
     def __init__(

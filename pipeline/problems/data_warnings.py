@@ -69,11 +69,13 @@ def _about_constants(model: Posterior, series: int, y: np.ndarray, size: np.ndar
     """Yield a warning if y is constant or a counter. A constant is refused if its noise is to be estimated."""
     name = model.data.series[series]
     family = model.families[series]
-    noise = model.family_parameters[series].get(family.noise_parameter)
+    noise_parameter = model.family_parameters[series].get(family.noise_parameter)
     if len(y) >= 5 and not np.ptp(y) and not np.ptp(size):
         found = f"{name!r} is constant: every value is {y[0]:g}"
-        if noise in model.parameters.free:
-            raise InputError(f"{found}. So {noise} has nothing to measure. Check that data.y is the right column.")
+        if noise_parameter in model.parameters.free:
+            raise InputError(
+                f"{found}. So {noise_parameter} has nothing to measure. Check that data.y is the right column."
+            )
         if not asked or (y[0] != 0 and "trials" not in family.sizes and isinstance(family, BuiltInFamily)):
             yield f"{found}. Check that data.y is the right column."
     elif len(y) >= 10 and y[1] != y[0] and np.allclose(np.diff(y), y[1] - y[0], rtol=1e-9, atol=0):
